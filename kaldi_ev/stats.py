@@ -1,0 +1,125 @@
+"""Sufficient statistics of a speaker: sparse over the Gaussians, and additive."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kaldi_ev.arrays import Array, blocks, compact, edges, triangle, with_ones
+from kaldi_ev.gmm import Gmm
+
+
+@dataclass(frozen=True)
+class Shares:
+    """How frames are shared among Gaussians: Q pairs in frame order, each with its weight."""
+
+    frame: Array
+    gaussian: Array
+    weight: Array
+    log_like: float = 0.0
+
+    def scaled(self, factor: float) -> Shares:
+        return (
+            self
+            if factor == 1
+            else replace(self, weight=self.weight * factor, log_like=self.log_like * factor)
+        )
+
+
+@dataclass(frozen=True)
+class Stats:
+    """For the n `gaussians` seen: occupancies `count` (n) and first moments `first` (n, D).
+
+    Moments are of the frames' distances from a Gaussian's mean, in units of its standard deviation.
+    `outer` (D, D + 1, D + 1) is what a feature transform needs: for each dimension, the sum of
+    [x 1] [x 1]' weighted by that dimension's precision. `terms` is what a kernel space needs: it has
+    no sufficient statistics, so there is a row for each pair of a frame and a Gaussian.
+    """
+
+    gaussians: Array
+    count: Array
+    first: Array
+    outer: Array | None = None
+    terms: Array | None = None
+
+    @staticmethod
+    def empty(dim: int) -> Stats:
+        return Stats(np.zeros(0, np.int64), np.zeros(0), np.zeros((0, dim)))
+
+    @property
+    def total(self) -> float:
+        return float(self.count.sum())
+
+    def __add__(self, other: Stats) -> Stats:
+        if not len(self.gaussians) or not len(other.gaussians):
+            return self if len(self.gaussians) else other
+        both = np.concatenate([self.gaussians, other.gaussians])
+        gaussians, place = compact(both, int(both.max()) + 1)
+
+        def merged(mine: Array, theirs: Array) -> Array:
+            out = np.zeros((len(gaussians), *mine.shape[1:]))
+            out[place[: len(mine)]] = mine
+            out[place[len(mine) :]] += theirs
+            return out
+
+        return Stats(
+            gaussians,
+            merged(self.count, other.count),
+            merged(self.first, other.first),
+            None if self.outer is None or other.outer is None else self.outer + other.outer,
+            None if self.terms is None or other.terms is None else np.concatenate([self.terms, other.terms]),
+        )
+
+    def select(self, keep: Array | slice) -> Stats:
+        return Stats(self.gaussians[keep], self.count[keep], self.first[keep])
+
+    def about(self, offsets: Array) -> Stats:
+        """The first moments about means that have moved by `offsets` (n, D)."""
+        return replace(self, first=self.first - self.count[:, None] * offsets)
+
+    def gain(self, offsets: Array) -> float:
+        """How much the auxiliary function rises when the means move by `offsets` (n, D)."""
+        return float(np.vdot(self.first - 0.5 * self.count[:, None] * offsets, offsets))
+
+    def sums(self, gmm: Gmm) -> Array:
+        """The plain sums of the frames, (n, D), as Kaldi keeps them."""
+        return self.first * gmm.deviations[self.gaussians] + self.count[:, None] * gmm.means[self.gaussians]
+
+    def transformed(self, transform: Array, gmm: Gmm, target: Gmm) -> Stats:
+        """The statistics that the transformed frames would have given against `target`."""
+        sums = self.sums(gmm) @ transform[:, :-1].T
+        centres = target.means[self.gaussians] - transform[:, -1]
+        first = (sums - self.count[:, None] * centres) / target.deviations[self.gaussians]
+        return Stats(self.gaussians, self.count, first)
+
+
+def weighted_outer(weights: Array, points: Array) -> Array:
+    """For each column m of `weights` (n, M), the sum of weight x point x point', (M, d, d)."""
+    rows, columns, place = triangle(points.shape[1])
+    packed = np.zeros((len(rows), weights.shape[1]))
+    for block in blocks(len(points), 256):
+        part = np.ascontiguousarray(points[block].T)
+        products = part[rows]
+        products *= part[columns]
+        packed += products @ weights[block].astype(points.dtype, copy=False)
+    return packed.T[:, place]
+
+
+def accumulate(gmm: Gmm, feats: Array, shares: Shares, target: Gmm | None = None) -> Stats:
+    """Statistics of `feats` (T, D) against `gmm`; with `target`, also those for a transform towards it."""
+    from scipy.sparse import csr_matrix
+
+    gaussians, column = compact(shares.gaussian, gmm.num_gaussians)
+    bounds = edges(np.bincount(shares.frame, minlength=len(feats))).astype(np.int32)
+    matrix = csr_matrix((shares.weight.astype(np.float64), column, bounds), (len(feats), len(gaussians)))
+    frames = with_ones(feats.astype(np.float64))
+    sums = matrix.T @ frames
+    count, means, deviations = sums[:, -1], gmm.means[gaussians], gmm.deviations[gaussians]
+    centred = sums[:, :-1] - count[:, None] * means
+    outer = None
+    if target is not None:
+        used = np.diff(bounds) > 0
+        precisions = matrix @ (1 / target.variances[gaussians])
+        outer = weighted_outer(precisions[used], frames[used].astype(np.float32))
+    return Stats(gaussians, count, centred / deviations, outer)
