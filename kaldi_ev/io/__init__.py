@@ -1,0 +1,1 @@
+"""Kaldi's files and our own: formats, specifiers and directories. No estimation happens here."""

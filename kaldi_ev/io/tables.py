@@ -1,0 +1,181 @@
+"""Reading Kaldi's tables, in order or by key."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import logging
+import re
+import tempfile
+from collections.abc import Callable, Generator, Iterator
+from typing import IO, Any, Generic, TypeVar
+
+import numpy as np
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.io.inputs import open_input
+from kaldi_ev.io.outputs import writing
+from kaldi_ev.io.source import Source, shown, to_text
+from kaldi_ev.io.specifiers import ReadSpec, parse_rspecifier
+from kaldi_ev.io.text import read_keyed
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+_ROW_SLACK = 3  # Kaldi lets a row range overshoot by this much, for rounding in segment times
+
+
+class Table(Generic[T]):
+    """The entries of one or more tables. Iterate over it, or `take` entries by key in any order.
+
+    Archives are read once, from the front. Entries passed over on the way to a key wait in a
+    temporary file, so memory does not depend on the order. With `drain`, leaving the context reads
+    to the end, which is what reveals a truncated archive, a repeated key or a failed pipe.
+    """
+
+    def __init__(
+        self, specs: str | ReadSpec | list[ReadSpec], read: Callable[[Source], T], drain: bool = True
+    ) -> None:
+        if not isinstance(specs, list):
+            specs = [parse_rspecifier(specs) if isinstance(specs, str) else specs]
+        self.name = ", ".join(str(spec.name) for spec in specs[:2]) + (", ..." if specs[2:] else "")
+        self._read, self._drain = read, drain
+        self._seen: set[str] = set()
+        self._waiting: dict[str, Callable[[], T | None]] = {}
+        self._spill: IO[bytes] | None = None
+        self._entries = self._archives([spec for spec in specs if not spec.script])
+        for spec in specs:
+            if spec.script:
+                self._list(spec)
+
+    def __enter__(self) -> Table[T]:
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        try:
+            if failure[0] is None and self._drain:
+                self.untaken()
+        finally:
+            self._entries.close()
+            if self._spill:
+                with contextlib.suppress(OSError):
+                    self._spill.close()
+
+    def __iter__(self) -> Iterator[tuple[str, T]]:
+        for key in list(self._waiting):
+            if (value := self.take(key)) is not None:
+                yield key, value
+        for key, value, _ in self._entries:
+            yield key, value
+
+    def take(self, key: str) -> T | None:
+        """The entry of `key`, once; None if there is none."""
+        if key in self._waiting:
+            return self._waiting.pop(key)()
+        for found, value, raw in self._entries:
+            if found == key:
+                return value
+            self._set_aside(found, raw)
+        return None
+
+    def untaken(self) -> list[str]:
+        """Read to the end, and give the keys that nobody asked for."""
+        return [*self._waiting, *(key for key, _, _ in self._entries)]
+
+    def _set_aside(self, key: str, raw: bytes) -> None:
+        with writing(f"a temporary file in {tempfile.gettempdir()}"):
+            spill = self._spill = self._spill or tempfile.TemporaryFile()  # noqa: SIM115
+            start, size = spill.seek(0, io.SEEK_END), len(raw)
+            spill.write(raw)
+            spill.flush()
+
+        def load() -> T:
+            spill.seek(start)
+            source = Source(io.BytesIO(spill.read(size)), self.name, size)
+            source.detect_binary()
+            return self._read(source)
+
+        self._waiting[key] = load
+
+    def _archives(self, specs: list[ReadSpec]) -> Generator[tuple[str, T, bytes], None, None]:
+        for spec in specs:
+            with open_input(spec.name) as source:
+                try:
+                    yield from self._archive(source)
+                except KaldiEvError as error:
+                    if not spec.permissive:
+                        raise
+                    log.warning("%s; with 'p' the rest of this archive is left out", error)
+
+    def _archive(self, source: Source) -> Iterator[tuple[str, T, bytes]]:
+        _refuse_single_object(source)
+        while not source.at_end():
+            word = source.word()
+            if re.search(rb"[\x00-\x1f\x7f]", word):
+                place = "as the first key" if source.entry is None else "after this entry"
+                source.fail(f"found {shown(word)} {place}: not a table of this kind, or a damaged one")
+            key = source.entry = to_text(word)
+            if key in self._seen:
+                source.fail("the key is repeated")
+            self._seen.add(key)
+            if not source.peek(1):
+                source.fail("truncated: the file ends after the key")
+            if source.peek(1) in b" \t":
+                source.read(1)
+            source.start_tape()
+            source.detect_binary()
+            if not source.binary and re.match(rb"[^\s\[]+:\d+\s", source.peek(256)):
+                source.fail("this is a script file: read it with 'scp:' in place of 'ark:'")
+            value = self._read(source)
+            yield key, value, source.stop_tape()
+
+    def _list(self, spec: ReadSpec) -> None:
+        def loader(key: str, place: str) -> Callable[[], T | None]:
+            return lambda: self._load(spec, key, place)
+
+        for key, place in read_keyed(spec.name).items():
+            if place in ("", "-") or place.startswith("["):
+                raise KaldiEvError(f"{spec.name}: '{key}' names no file; an archive is read with 'ark:'")
+            self._waiting[key] = loader(key, place)
+
+    def _load(self, spec: ReadSpec, key: str, place: str) -> T | None:
+        ranged = re.fullmatch(r"(.*)\[([^][]*)\]", place)
+        try:
+            with open_input(ranged[1] if ranged else place) as source:
+                source.detect_binary()
+                value = self._read(source)
+                return _cut(source, value, ranged[2]) if ranged else value
+        except KaldiEvError as error:
+            if not spec.permissive:
+                raise KaldiEvError(f"{spec.name}, entry '{key}': {error}") from None
+            log.warning("%s, entry '%s' is left out: %s", spec.name, key, error)
+            return None
+
+
+def _refuse_single_object(source: Source) -> None:
+    head = source.peek(32)
+    if head.removeprefix(b"\0B").startswith(b"<TransitionModel>"):
+        source.fail("this is a model, not a table; check the order of the arguments")
+    if re.match(rb"\0B[FDC][MV]|\s*\[\s", head):
+        source.fail("this is a single matrix or vector with no key, not a table")
+
+
+def _cut(source: Source, matrix: Any, text: str) -> Any:
+    """Apply a range such as `3:5` or `0:9,0:12`. Ranges include their end."""
+    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2:
+        source.fail(f"the range [{text}] needs a matrix")
+    parts = text.split(",")
+    cuts = []
+    for part, size, slack in zip(parts, matrix.shape, (_ROW_SLACK, 0), strict=False):
+        match = re.fullmatch(r"([0-9]{1,9}):([0-9]{1,9})", part.strip())
+        if part == ":":
+            cuts.append(slice(None))
+        elif match and int(match[1]) <= int(match[2]) < size + slack and int(match[1]) < size:
+            cuts.append(slice(int(match[1]), int(match[2]) + 1))
+    if len(cuts) != len(parts):
+        source.fail(f"the range [{text}] does not fit a {matrix.shape[0]} x {matrix.shape[1]} matrix")
+    return matrix[tuple(cuts)]
+
+
+def read_all(specs: str | ReadSpec | list[ReadSpec], read: Callable[[Source], T]) -> dict[str, T]:
+    with Table(specs, read) as table:
+        return dict(table)
