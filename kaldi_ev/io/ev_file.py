@@ -1,0 +1,151 @@
+"""final.ev. docs/formats.md describes it. A new layout needs a new VERSION, and a reader for the old."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_ev.arrays import Array
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.gmm import Gmm
+from kaldi_ev.io import tensors
+from kaldi_ev.io.model import Model, load_model
+from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.spaces.base import Space
+from kaldi_ev.spaces.eigenspace import Eigenspace, View
+from kaldi_ev.spaces.kernel import KernelSpace
+from kaldi_ev.spaces.linear import LinearSpace
+from kaldi_ev.spaces.segments import Segments
+from kaldi_ev.spaces.transforms import TransformSpace
+from kaldi_ev.tree import Tree
+
+KIND, VERSION = "an eigenspace", 1
+_VIEWS = ("plain", "residual")
+# For each type of space, its arrays and their axes: G Gaussians, D dimensions, E = D + 1, K eigenvoices,
+# M segments, S speakers, C regression classes, N kernel references.
+_COMMON = {"eigenvalues": "MK", "coordinates": "SMK"}
+_LAYOUTS: dict[str, tuple[type, dict[str, str]]] = {
+    "linear": (LinearSpace, _COMMON | {"centre": "GD", "basis": "GDK"}),
+    "transform": (TransformSpace, _COMMON | {"classes": "G", "centre": "CDE", "basis": "CDEK"}),
+    "kernel": (KernelSpace, _COMMON | {"references": "GND", "mixing": "NK", "start": "K"}),
+}
+
+
+def save_eigenspace(path: Path, eigenspace: Eigenspace, outputs: Outputs) -> None:
+    header: dict[str, Any] = {
+        "speakers": eigenspace.speakers,
+        "discount": eigenspace.discount,
+        "options": eigenspace.options,
+        "tree_depth": eigenspace.tree.depth,
+    }
+    arrays = {"tree": eigenspace.tree.leaf, "occupancy": eigenspace.occupancy.astype(np.float32)}
+    arrays["silence_pdfs"] = eigenspace.silence_pdfs.astype(np.int32)
+    for name in _VIEWS:
+        view: View = getattr(eigenspace, name)
+        fields = {"fingerprint": view.gmm.fingerprint}
+        if view.widening is not None:
+            fields["widening"] = view.widening
+        header[name] = {"type": None}
+        for kind, (cls, layout) in _LAYOUTS.items():
+            if isinstance(view.space, cls):
+                header[name]["type"] = kind
+                fields |= {field: getattr(view.space, field) for field in layout}
+        if isinstance(view.space, LinearSpace):
+            fields |= {"of_gaussian": view.space.segments.of_gaussian, "of_dim": view.space.segments.of_dim}
+        if isinstance(view.space, KernelSpace):
+            header[name]["beta"] = view.space.beta
+        arrays |= {f"{name}.{field}": array for field, array in fields.items()}
+    tensors.store(path, outputs, KIND, VERSION, header, arrays)
+
+
+class EvFile:
+    """An opened final.ev, mapped into memory. It becomes an `Eigenspace` once it meets its models."""
+
+    def __init__(self, path: Path, check_all: bool = False) -> None:
+        self.path = path / "final.ev" if path.is_dir() else path
+        self.header, self.arrays = tensors.decode(
+            tensors.mapped(self.path), self.path, KIND, VERSION, check_all
+        )
+
+    def fits(self, view: str, gmm: Gmm) -> bool:
+        with tensors.damage_reported(self.path):
+            return gmm.matches(self.arrays[f"{view}.fingerprint"])
+
+    def _stranger(self, name: str) -> KaldiEvError:
+        return KaldiEvError(
+            f"{self.path} and {name} do not belong together: the eigenspace was built for another model"
+        )
+
+    def models(self, given: Model) -> tuple[Model, Model]:
+        """final.alimdl and final.mdl, from either. The other is looked for beside final.ev and beside `given`."""
+        found = {view: given for view in _VIEWS if self.fits(view, given.gmm)}
+        if not found:
+            raise self._stranger(given.name)
+        for view, name in zip(_VIEWS, ("final.alimdl", "final.mdl"), strict=True):
+            for path in (self.path.parent / name, Path(given.name).parent / name):
+                if view not in found and path.exists() and self.fits(view, (model := load_model(path)).gmm):
+                    found[view] = model
+            if view not in found:
+                raise KaldiEvError(
+                    f"{self.path} is of a SAT system, and needs that system's {name} beside it"
+                )
+        return found["plain"], found["residual"]
+
+    def bind(self, gmm: Gmm, target: Gmm, name: str) -> Eigenspace:
+        """`name` is what to call the models if they are the wrong ones."""
+        if not self.fits("plain", gmm) or not self.fits("residual", target):
+            raise self._stranger(name)
+        header = self.header
+        with tensors.damage_reported(self.path):
+            sizes = {"G": gmm.num_gaussians, "D": gmm.dim, "E": gmm.dim + 1, "P": gmm.num_pdfs}
+            tree = Tree(self._array("tree", "G", sizes), int(header["tree_depth"]))
+            if (
+                not 0 <= tree.depth <= 16
+                or (tree.leaf >> tree.depth != 1).any()
+                or not header["discount"] > 0
+            ):
+                raise ValueError("the tree or the discount is out of range")
+            plain, residual = (
+                self._view("plain", gmm, dict(sizes)),
+                self._view("residual", target, dict(sizes)),
+            )
+            occupancy, silence = self._array("occupancy", "P", sizes), self.arrays["silence_pdfs"]
+            return Eigenspace(
+                plain,
+                residual,
+                tree,
+                occupancy,
+                silence,
+                header["speakers"],
+                header["discount"],
+                header["options"],
+            )
+
+    def _array(self, key: str, axes: str, sizes: dict[str, int]) -> Array:
+        array = self.arrays[key]
+        if array.shape != tuple(
+            sizes.setdefault(axis, size) for axis, size in zip(axes, array.shape, strict=True)
+        ):
+            raise ValueError(f"'{key}' has the shape {array.shape}")
+        return array
+
+    def _view(self, name: str, gmm: Gmm, sizes: dict[str, int]) -> View:
+        widening = self._array(f"{name}.widening", "GD", sizes) if f"{name}.widening" in self.arrays else None
+        space: Space | None = None
+        if kind := self.header[name]["type"]:
+            cls, layout = _LAYOUTS[kind]
+            fields: dict[str, Any] = {
+                key: self._array(f"{name}.{key}", axes, sizes) for key, axes in layout.items()
+            }
+            if cls is LinearSpace:
+                labels = (
+                    self._array(f"{name}.of_gaussian", "G", sizes),
+                    self._array(f"{name}.of_dim", "D", sizes),
+                )
+                fields["segments"] = Segments(*labels)
+            if cls is KernelSpace:
+                fields["beta"] = float(self.header[name]["beta"])
+            space = cls(gmm, **fields)
+        return View(gmm, space, widening)

@@ -1,0 +1,121 @@
+"""Statistics on disk: an entry of a table, or a speaker's saved state. See docs/formats.md."""
+
+from __future__ import annotations
+
+import struct
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_ev.arrays import Array
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.gmm import Gmm, same_model
+from kaldi_ev.io import tensors
+from kaldi_ev.io.inputs import open_input
+from kaldi_ev.io.matrices import describe
+from kaldi_ev.io.outputs import Outputs, writing
+from kaldi_ev.io.source import Source
+from kaldi_ev.io.table_writer import TableWriter
+from kaldi_ev.io.tables import Table
+from kaldi_ev.spaces.build import SpeakerStats
+from kaldi_ev.stats import Stats
+
+KIND, VERSION = "a speaker's statistics", 1
+_TOKEN = b"<EvStats> "
+_TYPES = {"gaussians": "<i4", "count": "<f4", "first": "<f4", "outer": "<f8", "terms": "<f4"}
+Stamped = tuple[SpeakerStats, Array]  # with the fingerprint of the model
+
+
+def encode_stats(stats: SpeakerStats, fingerprint: Array) -> bytes:
+    """What follows the binary mark in a table."""
+    arrays = {"fingerprint": fingerprint}
+    if stats.regressions is not None:
+        arrays["regressions"] = stats.regressions
+    for name, part in (("plain", stats.plain), ("residual", stats.residual)):
+        for field, dtype in _TYPES.items():
+            if (array := getattr(part, field, None)) is not None:
+                arrays[f"{name}.{field}"] = array.astype(dtype)
+    body = tensors.encode(KIND, VERSION, {}, arrays)
+    return _TOKEN + struct.pack("<Q", len(body)) + body
+
+
+def _stats(arrays: dict[str, Array], name: str, dim: int) -> Stats:
+    fields: dict[str, Any] = {field: arrays[key] for field in _TYPES if (key := f"{name}.{field}") in arrays}
+    stats = Stats(**fields)
+    shapes = stats.gaussians.shape, stats.count.shape, stats.first.shape
+    size = len(stats.gaussians)
+    if shapes != ((size,), (size,), (size, dim)) or (np.diff(stats.gaussians, prepend=-1) <= 0).any():
+        raise ValueError(f"'{name}' has arrays that do not fit together")
+    return stats
+
+
+def read_stats(source: Source) -> Stamped:
+    if source.peek(len(_TOKEN)) != _TOKEN:
+        source.fail(f"expected statistics from kaldi-ev acc-stats or acc-train, found {describe(source)}")
+    size = struct.unpack("<Q", source.read(len(_TOKEN) + 8)[-8:])[0]
+    name = source.name + (f", entry '{source.entry}'," if source.entry else "")
+    _, arrays = tensors.decode(source.read(source.within(size, "bytes", 1 << 32)), name, KIND, VERSION)
+    with tensors.damage_reported(name):
+        dim = arrays["fingerprint"].shape[1] // 2
+        residual = _stats(arrays, "residual", dim) if "residual.count" in arrays else None
+        return SpeakerStats(_stats(arrays, "plain", dim), residual, arrays.get("regressions")), arrays[
+            "fingerprint"
+        ]
+
+
+def stats_for(gmm: Gmm, stamped: Stamped, name: object, model: object) -> SpeakerStats:
+    stats, fingerprint = stamped
+    if not gmm.matches(fingerprint):
+        raise KaldiEvError(f"{name} and {model} do not belong together: the statistics are of another model")
+    return stats
+
+
+def encode_state(stats: Stats, gmm: Gmm) -> bytes:
+    """A file of one speaker's statistics."""
+    return b"\0B" + encode_stats(SpeakerStats(stats), gmm.fingerprint)
+
+
+def load_state(path: Path, gmm: Gmm) -> Stats:
+    with open_input(path) as source:
+        source.detect_binary()
+        return stats_for(gmm, read_stats(source), path, "this model").plain
+
+
+class StatsWriter:
+    def __init__(self, wspecifier: str, outputs: Outputs) -> None:
+        self._table = TableWriter(wspecifier, outputs)
+        if not self._table.binary:
+            raise KaldiEvError(f"'{wspecifier}': statistics have no text form; leave out ',t'")
+
+    def write(self, speaker: str, stats: SpeakerStats, fingerprint: Array) -> None:
+        self._table.write(speaker, [encode_stats(stats, fingerprint)])
+
+
+def merged_by_speaker(rspecifiers: Sequence[str]) -> Iterator[tuple[str, Stamped]]:
+    """Each speaker of the tables once, in sorted order, so that the split into jobs leaves no trace.
+
+    Entries wait in a temporary file, and only one speaker's are in memory at a time.
+    """
+    with tempfile.TemporaryFile() as scratch:
+        places: dict[str, list[tuple[int, int]]] = {}
+        first: Array | None = None
+        for rspecifier in rspecifiers:
+            with Table(rspecifier, read_stats) as table:
+                for speaker, (stats, fingerprint) in table:
+                    first = fingerprint if first is None else first
+                    if not same_model(first, fingerprint):
+                        raise KaldiEvError(f"{table.name}, entry '{speaker}': statistics of different models")
+                    with writing(f"a temporary file in {tempfile.gettempdir()}"):
+                        place = scratch.tell(), scratch.write(encode_stats(stats, fingerprint))
+                    places.setdefault(speaker, []).append(place)
+        if first is None:
+            raise KaldiEvError(f"{', '.join(rspecifiers)} holds no statistics")
+        for speaker in sorted(places):
+            parts = []
+            for start, size in places[speaker]:
+                scratch.seek(start)
+                parts.append(read_stats(Source(scratch, speaker, size))[0])
+            yield speaker, (sum(parts[1:], parts[0]), first)

@@ -1,0 +1,1 @@
+"""Offline: what the training speakers teach about how voices differ. Arrays only, no files."""

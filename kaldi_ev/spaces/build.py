@@ -1,0 +1,195 @@
+"""From the training speakers' statistics to an eigenspace."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass, replace
+from typing import IO
+
+import numpy as np
+
+from kaldi_ev.arrays import Array
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.gmm import Gmm
+from kaldi_ev.options import DEFAULT_DISCOUNT, DEFAULT_EIGENVOICES, FITS, REFERENCES, SPACES, TrainOptions
+from kaldi_ev.spaces import fit_ml
+from kaldi_ev.spaces.base import Space
+from kaldi_ev.spaces.eigenspace import Eigenspace, View
+from kaldi_ev.spaces.fit_pca import fit_pca, gram_matrices
+from kaldi_ev.spaces.kernel import fit_kernel
+from kaldi_ev.spaces.references import References, Regressor
+from kaldi_ev.spaces.segments import Segments, default_blocks, make_segments, parse_blocks, parse_segments
+from kaldi_ev.spaces.store import StatsStore
+from kaldi_ev.spaces.transforms import fit_transforms
+from kaldi_ev.stats import Stats
+from kaldi_ev.tree import Tree
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class SpeakerStats:
+    """A speaker's `plain` statistics and, from training, the `residual` ones after the speaker's
+    feature transform. `regressions` (2, C, D, D + 1), for the two, save the fit from estimating them."""
+
+    plain: Stats
+    residual: Stats | None = None
+    regressions: Array | None = None
+
+    def __add__(self, other: SpeakerStats) -> SpeakerStats:
+        both = self.residual + other.residual if self.residual and other.residual else None
+        return SpeakerStats(self.plain + other.plain, both)
+
+
+@dataclass(frozen=True)
+class System:
+    """What training knows of the Kaldi system. `gmm` takes speaker-independent features; `target` is
+    final.mdl. `occupancy` (P) is final.occs, `set_of_pdf` (P) each pdf's phone set, and `static_dim`
+    the number of cepstra if the features are those and their deltas."""
+
+    gmm: Gmm
+    target: Gmm
+    silence_pdfs: Array
+    occupancy: Array | None = None
+    set_of_pdf: Array | None = None
+    static_dim: int | None = None
+
+
+def check_options(options: TrainOptions, own_models: bool = False) -> None:
+    """Refuse what does not go together, before any work is done."""
+    for name, choices in (("space", SPACES), ("fit", FITS), ("reference", (None, *REFERENCES))):
+        if getattr(options, name) not in choices:
+            raise KaldiEvError(f"--{name} is one of {', '.join(filter(None, choices))}")
+    if options.space != "linear" and (parse_segments(options.segments) or options.fit != "pca"):
+        raise KaldiEvError(f"--segments and --fit=pca-corr or ml need --space=linear, not {options.space}")
+    if options.space.startswith("mllr") and (own_models or options.reference not in (None, "mllr")):
+        raise KaldiEvError(
+            f"--space={options.space} takes only --reference=mllr; others need linear or kernel"
+        )
+    if own_models and (options.reference or options.fit == "ml"):
+        raise KaldiEvError("--reference-models replaces --reference, and goes with --fit=pca or pca-corr")
+    parse_segments(options.segments)
+
+
+class _Speakers:
+    """The statistics of all the training speakers against one model."""
+
+    def __init__(self, gmm: Gmm, options: TrainOptions, scratch: IO[bytes] | None) -> None:
+        self.store = StatsStore(gmm, scratch)
+        self._options = options
+        self._given: list[Array | None] = []
+
+    def add(self, stats: Stats, regression: Array | None) -> None:
+        self.store.add(stats)
+        self._given.append(regression)
+
+    def references(self, tree: Tree) -> References:
+        options, store = self._options, self.store
+        kind = options.reference or ("mllr" if options.space.startswith("mllr") else "mllr+map")
+        if kind == "smap":
+            return References.structural(store, tree, options.tau)
+        if kind in ("map", "ml"):  # with "ml", the one frame keeps a barely seen Gaussian finite
+            return References(store, options.tau if kind == "map" else 1.0)
+        regressor = Regressor(store.gmm, options.regression_classes)
+        regressions = [
+            given
+            if given is not None and len(given) == len(regressor.members)
+            else regressor(store.speaker(s))
+            for s, given in enumerate(self._given)
+        ]
+        return References(
+            store, None if kind == "mllr" else options.tau, regressor.classes, np.stack(regressions)
+        )
+
+    def widening(self, occupancy: Array) -> Array:
+        """A speaker pulled each mean by their share of its frames. Undoing that gives held-out residuals."""
+        total = np.maximum(self.store.occupancy, occupancy)
+        extra = np.zeros(self.store.gmm.means.shape, np.float32)
+        for stats in map(self.store.speaker, range(len(self.store))):
+            share = np.minimum(stats.count / (total[stats.gaussians] + 5), 0.8)
+            weight = ((1 - share) ** -2 - 1) / np.maximum(stats.count, 1e-5)
+            extra[stats.gaussians] += weight[:, None].astype(np.float32) * stats.first**2
+        return np.minimum(1 + extra / (total[:, None] + 1e-3), 10).astype(np.float32)
+
+
+def _fit(
+    references: References, segments: Segments, system: System, options: TrainOptions
+) -> tuple[Space, float]:
+    """The space, and the frame discount to use with it."""
+    store = references.store
+    count = min(options.num_eigenvoices or DEFAULT_EIGENVOICES, len(store) - 1)
+    if options.space == "kernel":
+        return fit_kernel(references, count, options.kernel_references, options.kernel_beta), DEFAULT_DISCOUNT
+    if options.space != "linear" and references.labels is not None and references.regressions is not None:
+        space = fit_transforms(store.gmm, references.labels, references.regressions, options.space[-1], count)
+        return space, DEFAULT_DISCOUNT
+    units = options.units or ("means" if options.reference == "mllr" else "deviations")
+    grams = gram_matrices(references, segments, "correlation" if options.fit == "pca-corr" else units)
+    if options.fit != "ml":
+        return fit_pca(references, segments, grams, count), DEFAULT_DISCOUNT
+    speech = ~np.isin(np.arange(store.gmm.num_pdfs), system.silence_pdfs)
+    choice = fit_ml.choose(references, segments, grams, count, options.num_eigenvoices is not None, speech)
+    return fit_ml.fit_ml(references, segments, grams, choice), choice.discount
+
+
+def _own_references(
+    gmm: Gmm, models: Iterable[tuple[str, Array]], scratch: IO[bytes] | None
+) -> tuple[list[str], References]:
+    names, store = [], StatsStore(gmm, scratch)
+    everyone = np.arange(gmm.num_gaussians)
+    for name, means in models:
+        names.append(name)
+        store.add(Stats(everyone, np.ones(len(everyone)), (means - gmm.means) / gmm.deviations))
+    return names, References(store, 0.0)
+
+
+def build(
+    system: System,
+    speakers: Iterable[tuple[str, SpeakerStats]],
+    options: TrainOptions,
+    scratch: Callable[[], IO[bytes] | None] = lambda: None,
+    models: Iterable[tuple[str, Array]] | None = None,
+) -> Eigenspace:
+    """`scratch` opens a file to keep statistics in. `models` are the user's own references' means (G, D)."""
+    check_options(options, models is not None)
+    gmm = system.gmm
+    blocks = parse_blocks(options.feature_blocks, gmm.dim) if options.feature_blocks else None
+    blocks = default_blocks(gmm.dim, system.static_dim) if blocks is None else blocks
+    segments = make_segments(gmm, parse_segments(options.segments), system.set_of_pdf, blocks)
+    plain, residual = _Speakers(gmm, options, scratch()), _Speakers(system.target, options, scratch())
+    names = []
+    for name, stats in speakers:
+        if stats.plain.total < 1:
+            log.warning("training speaker '%s' has no aligned speech, and is left out", name)
+            continue
+        names.append(name)
+        given = (None, None) if stats.regressions is None else stats.regressions
+        plain.add(stats.plain, given[0])
+        if stats.residual:
+            residual.add(stats.residual, given[1])
+    tree = Tree.build(gmm, options.tree_depth)
+    complete = len(residual.store) == len(names) > 1 and options.space != "kernel"
+    own = None if models is None else _own_references(gmm, models, scratch())
+    names = own[0] if own else names
+    if len(names) < 2:
+        raise KaldiEvError(f"an eigenspace needs two reference speakers or more, and there are {len(names)}")
+    space, discount = _fit(own[1] if own else plain.references(tree), segments, system, options)
+    found = space.eigenvalues.shape[1]
+    if found < (options.num_eigenvoices or 0):
+        log.warning(
+            "%d eigenvoices were asked for, and the speakers allow %d", options.num_eigenvoices, found
+        )
+    second = _fit(residual.references(tree), segments, system, options)[0] if complete else None
+
+    occupancy = np.bincount(gmm.pdf_of, plain.store.occupancy)
+    if system.occupancy is not None:
+        occupancy = np.maximum(occupancy, system.occupancy)
+    by_gaussian = occupancy[gmm.pdf_of] * gmm.weights
+    views = [View(gmm, space, None), View(system.target, second, None)]
+    if options.space == "linear":  # the transform spaces must not grow with the model
+        views[0] = replace(views[0], widening=plain.widening(by_gaussian))
+        views[1] = replace(views[1], widening=residual.widening(by_gaussian))
+    return Eigenspace(
+        views[0], views[1], tree, occupancy, system.silence_pdfs, names, discount, asdict(options)
+    )

@@ -1,0 +1,152 @@
+"""Kernel eigenvoices (Kwok, Mak and Ho 2003): PCA under a composite Gaussian kernel.
+
+With z a frame and d_i reference i's mean, both in standard deviations from the unadapted mean, a
+Gaussian's kernel is exp(-beta |z - d_i|^2). A speaker is a mix c of the references in the kernel's
+feature space, and equation 6 of the paper then reads
+
+    log-likelihood = unadapted log-likelihood + log(sum_i c_i r_i) / (2 beta),
+    r_i = exp(beta (2 z.d_i - |d_i|^2)).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_ev.arrays import Array, Index, blocks, with_ones
+from kaldi_ev.gmm import FRAME_BLOCK, expand, log_sum_mixtures
+from kaldi_ev.spaces.base import Space
+from kaldi_ev.spaces.pca import principal
+from kaldi_ev.spaces.references import References
+from kaldi_ev.stats import Shares
+from kaldi_ev.tree import cluster
+
+KERNEL_FLOOR = 1e-3  # some c_i are negative, so the sum may not be positive: it is kept above this
+_MAX_EXPONENT = 40.0
+_LEAST_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class KernelSpace(Space):
+    """`references` is (G, N, D). Weights w give the mix c = (1 + `mixing` w) / N, and `start` are the
+    weights of the unadapted model (equation 8)."""
+
+    references: Array
+    mixing: Array
+    start: Array
+    beta: float
+
+    def ratios(self, feats: Array, gaussians: Array) -> Array:
+        """r, (Q, N), for the pairs of a frame and a Gaussian."""
+        out = np.empty((len(gaussians), len(self.mixing)), np.float32)
+        for block in blocks(len(gaussians), 128):
+            which = gaussians[block]
+            points = (feats[block] - self.gmm.means[which]) / self.gmm.deviations[which]
+            references = self.references[which]
+            out[block] = np.einsum("qnd,qnd->qn", references, 2 * points[:, None] - references)
+        return np.exp(np.clip(self.beta * out, -_MAX_EXPONENT, _MAX_EXPONENT))
+
+    def terms(self, feats: Array, shares: Shares) -> Array:
+        """All that the weights depend on, a row a pair: its share, then B / A of equation 5 for each
+        eigenvoice, then the like for the step from the references' centre to the unadapted model."""
+        keep = shares.weight > _LEAST_SHARE
+        ratios = self.ratios(feats[shares.frame[keep]], shares.gaussian[keep])
+        total = ratios.sum(axis=1, keepdims=True)
+        columns = [shares.weight[keep, None], ratios @ self.mixing / total, len(self.mixing) / total - 1]
+        return np.concatenate(columns, axis=1).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class KernelSpeaker:
+    """A point of the feature space: `weights` (K), and the share `unadapted` of the unadapted model."""
+
+    space: KernelSpace
+    weights: Array
+    unadapted: float = 0.0
+
+    @property
+    def mix(self) -> Array:
+        mixing = self.space.mixing
+        return ((1 - self.unadapted + mixing @ self.weights) / len(mixing)).astype(np.float32)
+
+    def _log_ratio(self, mixed: Array) -> Array:
+        return np.log(np.maximum(mixed + self.unadapted, KERNEL_FLOOR)) / (2 * self.space.beta)
+
+    def gains(self, feats: Array, gaussians: Array) -> Array:
+        """What the speaker adds to the unadapted log-likelihood of each pair."""
+        return self._log_ratio(self.space.ratios(feats, gaussians) @ self.mix)
+
+    def likes(self, feats: Array) -> Iterator[Array]:
+        """Exact log-likelihoods, in pieces (t, P)."""
+        space, gmm, mix = self.space, self.space.gmm, self.mix
+        for block in blocks(len(feats), 2 * FRAME_BLOCK):
+            expanded, points = expand(feats[block]).T, np.ascontiguousarray(with_ones(feats[block]).T)
+            out = np.empty((gmm.num_pdfs, points.shape[1]), np.float32)
+            for pdfs, gaussians in gmm.tiles:
+                references = space.references[gaussians]
+                centres = (gmm.means[gaussians] / gmm.deviations[gaussians])[:, None]
+                constant = -np.einsum("gnd,gnd->gn", references, references + 2 * centres)[..., None]
+                rows = space.beta * np.concatenate(
+                    [2 * references / gmm.deviations[gaussians, None], constant], 2
+                )
+                mixed = np.empty((len(gaussians), points.shape[1]), np.float32)
+                for part in blocks(len(gaussians), 4):
+                    exponents = rows[part].reshape(-1, len(points)) @ points
+                    if exponents.max() > _MAX_EXPONENT:
+                        np.minimum(exponents, _MAX_EXPONENT, out=exponents)
+                    mixed[part] = mix @ np.exp(exponents, out=exponents).reshape(
+                        -1, len(mix), points.shape[1]
+                    )
+                scores = gmm.score_table(gaussians) @ expanded + self._log_ratio(mixed)
+                out[pdfs] = log_sum_mixtures(scores.reshape(-1, len(pdfs), points.shape[1]))
+            yield out.T
+
+    def preimage(self, which: Index) -> Array:
+        """Offsets (n, D) whose image lies nearest, by the fixed-point rule of Mika et al. (1999)."""
+        references, mix, beta = self.space.references[which], self.mix, self.space.beta
+        norms = np.einsum("gnd,gnd->gn", references, references)
+        offsets = mix @ references
+        for _ in range(2):
+            exponents = beta * (2 * (references @ offsets[..., None])[..., 0] - norms)
+            pull = mix * np.exp(np.clip(exponents, -_MAX_EXPONENT, _MAX_EXPONENT))
+            total = pull.sum(axis=1, keepdims=True) + self.unadapted
+            moved = (pull[:, None] @ references)[:, 0] / np.maximum(total, 0.5)
+            offsets = np.where(total > 0.5, moved, offsets)
+        return offsets
+
+
+def fit_kernel(references: References, count: int, most: int, beta: float | None) -> KernelSpace:
+    """Every reference costs a pass over the model when decoding, so more than `most` are merged by likeness."""
+    store, gmm = references.store, references.store.gmm
+    group = np.arange(len(store)) if len(store) <= most else _alike(references, most)
+    averaging = (group == np.arange(group.max() + 1)[:, None]) / np.bincount(group)[:, None]
+    points = np.empty((gmm.num_gaussians, len(averaging), gmm.dim), np.float32)
+    for block in store.blocks():
+        points[block] = np.tensordot(averaging.astype(np.float32), references.offsets(block), 1).transpose(
+            1, 0, 2
+        )
+    if beta is None:  # the mean squared distance between a frame of one reference and a frame of another
+        beta = 1 / (
+            2 * gmm.dim + 2 * float(points[:: len(points) // 1000 + 1].var(axis=1).sum(axis=1).mean())
+        )
+    gram, unadapted = np.zeros((len(averaging),) * 2), np.zeros(len(averaging))
+    for block in blocks(len(points), 256):
+        part = points[block].astype(np.float64)
+        norms = np.einsum("gnd,gnd->gn", part, part)
+        gram += np.exp(beta * (2 * part @ part.transpose(0, 2, 1) - norms[:, None] - norms[..., None])).sum(0)
+        unadapted += np.exp(-beta * norms).sum(axis=0)
+    values, mixing = principal(gram, min(count, len(gram) - 1))
+    start = (unadapted - gram.mean(axis=1)) @ mixing / (len(gram) * np.maximum(values, 1e-12))
+    return KernelSpace(gmm, values[None], mixing[group, None], points, mixing, start, beta)
+
+
+def _alike(references: References, count: int) -> Array:
+    gram = np.zeros((len(references.store),) * 2)
+    for block in references.store.blocks():
+        flat = references.offsets(block).reshape(len(gram), -1)
+        gram += flat @ flat.T
+    values, coordinates = principal(gram, count)
+    points = coordinates * np.sqrt(values / max(values.sum(), 1e-12))
+    return cluster(points, np.ones_like(points), count)

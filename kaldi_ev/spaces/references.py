@@ -1,0 +1,84 @@
+"""Reference speakers: a full set of mean offsets for each training speaker, made block by block.
+
+A speaker touches few of a triphone model's Gaussians. With MAP alone, PCA would model which words
+were read; a regression first moves every Gaussian, and MAP then adds the detail.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_ev import mllr
+from kaldi_ev.arrays import Array, with_ones
+from kaldi_ev.gmm import Gmm
+from kaldi_ev.smap import leaf_shifts, map_offsets
+from kaldi_ev.spaces.store import StatsStore
+from kaldi_ev.stats import Stats
+from kaldi_ev.tree import Tree, cluster, groups
+
+_SHRINK_FRAMES = 100.0  # of a regression towards no change, and of a class's towards the global one
+_CLASS_SHRINK_FRAMES = 500.0
+
+
+class Regressor:
+    """Estimates a speaker's regressions (C, D, D + 1), one for each class of Gaussians."""
+
+    def __init__(self, gmm: Gmm, num_classes: int) -> None:
+        self.gmm = gmm
+        self.classes = np.zeros(gmm.num_gaussians, np.int32)
+        if num_classes > 1:
+            self.classes[:] = cluster(gmm.means, gmm.variances, num_classes)
+        self.members = [members for _, members in groups(self.classes)]
+        self._priors = [mllr.prior_curvature(gmm, members, gmm.means[members]) for members in self.members]
+
+    def __call__(self, stats: Stats) -> Array:
+        gmm = self.gmm
+        means = gmm.means[stats.gaussians]
+        whole = mllr.estimate(gmm, stats, means, _SHRINK_FRAMES * np.mean(self._priors, axis=0))
+        regressions = np.repeat(whole[None], len(self.members), axis=0)
+        if len(self.members) > 1:
+            rest = stats.about(mllr.offsets(gmm, whole, stats.gaussians))
+            for label, rows in groups(self.classes[stats.gaussians]):
+                prior = _CLASS_SHRINK_FRAMES * self._priors[label]
+                regressions[label] += mllr.estimate(gmm, rest.select(rows), means[rows], prior)
+        return regressions.astype(np.float32)
+
+
+@dataclass(frozen=True)
+class References:
+    """Offsets are MAP estimates worth `tau` frames about a smooth guess; `tau` None keeps the guess alone.
+
+    The guess comes from `regressions` (S, C, D, D + 1) or from `shifts` (S, labels, D), by `labels` (G).
+    """
+
+    store: StatsStore
+    tau: float | None
+    labels: Array | None = None
+    regressions: Array | None = None
+    shifts: Array | None = None
+
+    @staticmethod
+    def structural(store: StatsStore, tree: Tree, tau: float) -> References:
+        shifts = np.stack([leaf_shifts(tree, store.speaker(s), tau) for s in range(len(store))])
+        return References(store, tau, tree.leaf, shifts=shifts)
+
+    def guess(self, block: slice) -> Array:
+        """(S, n, D)"""
+        gmm = self.store.gmm
+        if self.labels is not None and self.shifts is not None:
+            return self.shifts[:, self.labels[block]]
+        out = np.zeros((len(self.store), block.stop - block.start, gmm.dim), np.float32)
+        if self.labels is not None and self.regressions is not None:
+            points = with_ones(gmm.means[block])
+            for label, rows in groups(self.labels[block]):
+                out[:, rows] = points[rows] @ self.regressions[:, label].transpose(0, 2, 1)
+            out /= gmm.deviations[block]
+        return out
+
+    def offsets(self, block: slice) -> Array:
+        """(S, n, D)"""
+        if self.tau is None:
+            return self.guess(block)
+        return map_offsets(*self.store.dense(block), self.guess(block), self.tau)

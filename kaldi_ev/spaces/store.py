@@ -1,0 +1,64 @@
+"""The training speakers' statistics, kept out of memory and read back in blocks of Gaussians."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from kaldi_ev.arrays import Array, blocks
+from kaldi_ev.gmm import Gmm
+from kaldi_ev.stats import Stats
+
+_PAGE = 64  # Gaussians for each entry of a speaker's index
+BLOCK_ELEMENTS = 1 << 24  # speakers x Gaussians x dimensions in memory at once
+
+
+class StatsStore:
+    """Sparse statistics in a scratch file. Memory holds only an index of speakers x Gaussians / 64."""
+
+    def __init__(self, gmm: Gmm, scratch: IO[bytes] | None = None) -> None:
+        self.gmm = gmm
+        self.occupancy = np.zeros(gmm.num_gaussians)
+        self._file = scratch or io.BytesIO()
+        self._row = np.dtype([("gaussian", "<i4"), ("count", "<f4"), ("first", "<f4", (gmm.dim,))])
+        self._pages: list[Array] = []
+        self._rows = 0
+
+    def __len__(self) -> int:
+        return len(self._pages)
+
+    def add(self, stats: Stats) -> None:
+        rows = np.empty(len(stats.gaussians), self._row)
+        rows["gaussian"], rows["count"], rows["first"] = stats.gaussians, stats.count, stats.first
+        self._file.seek(self._rows * self._row.itemsize)
+        self._file.write(rows.tobytes())
+        firsts = np.arange(0, self.gmm.num_gaussians + _PAGE, _PAGE)
+        self._pages.append(self._rows + np.searchsorted(stats.gaussians, firsts))
+        self._rows += len(rows)
+        self.occupancy[stats.gaussians] += rows["count"]
+
+    def _read(self, speaker: int, block: slice) -> Array:
+        start, stop = self._pages[speaker][[block.start // _PAGE, -(-block.stop // _PAGE)]]
+        self._file.seek(start * self._row.itemsize)
+        return np.frombuffer(self._file.read((stop - start) * self._row.itemsize), self._row)
+
+    def speaker(self, speaker: int) -> Stats:
+        rows = self._read(speaker, slice(0, self.gmm.num_gaussians))
+        return Stats(rows["gaussian"], rows["count"], rows["first"])
+
+    def blocks(self) -> Iterator[slice]:
+        pages = max(BLOCK_ELEMENTS // (len(self) * self.gmm.dim * _PAGE), 1)
+        return blocks(self.gmm.num_gaussians, min(pages, 16) * _PAGE)
+
+    def dense(self, block: slice) -> tuple[Array, Array]:
+        """Counts (S, n) and first moments (S, n, D) of one of the `blocks`."""
+        count = np.zeros((len(self), block.stop - block.start), np.float32)
+        first = np.zeros((*count.shape, self.gmm.dim), np.float32)
+        for speaker in range(len(self)):
+            rows = self._read(speaker, block)
+            place = rows["gaussian"] - block.start
+            count[speaker, place], first[speaker, place] = rows["count"], rows["first"]
+        return count, first
