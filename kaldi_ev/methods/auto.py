@@ -1,0 +1,55 @@
+"""`auto`: one estimator that grows with the speech. docs/auto.md has the equations.
+
+Every stage always runs, under a prior that is the stage before. With little speech a stage stays
+at its prior, so nothing switches, and nothing dips where one stage takes over from another.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from kaldi_ev.arrays import apply_affine
+from kaldi_ev.methods import ev, fmllr, mllr
+from kaldi_ev.methods import map as map_
+from kaldi_ev.methods.context import Context
+from kaldi_ev.stats import Stats
+from kaldi_ev.voice import Voice
+
+_DETAIL_TAU = 100.0
+_MOST_BLIND_FRAMES = 1200.0
+
+
+def blind_share(frames: float) -> float:
+    """How far to trust posteriors from the Gaussians alone over those of a first pass.
+
+    They cannot reinforce a wrong hypothesis, which matters most when that one hypothesis is all there is.
+    """
+    return min(max((_MOST_BLIND_FRAMES - frames) / 1000, 0.0), 1.0)
+
+
+def coarse(context: Context, stats: Stats, voice: Voice) -> Voice:
+    """The first stage alone: enough to share the frames better for the next iteration."""
+    voice = ev.plain(context, stats, voice)
+    return replace(voice, shape=context.eigenspace.plain.shape if context.eigenspace else None)
+
+
+def estimate(context: Context, stats: Stats, voice: Voice) -> Voice:
+    first = coarse(context, stats, voice)
+    hold = fmllr.prior_frames(stats.total)
+    if not context.may_transform or not context.eigenspace:
+        return map_.structural(context, stats, mllr.shrunk(stats, first, hold), _DETAIL_TAU)
+    voice = fmllr.with_prior(context, stats, first, hold)
+    assert voice.transform is not None
+    target, residual = context.target, context.eigenspace.residual
+    after = stats.transformed(voice.transform, context.gmm, target)
+    # Two estimates of what the transform leaves unexplained: the first stage's means carried through
+    # it, and eigenvoices of transformed speakers. The first fades as the transform leaves its prior.
+    trust = hold / (hold + stats.total)
+    offsets = (apply_affine(voice.transform, first.means()) - target.means) / target.deviations
+    if residual.space:
+        second = ev.plain(replace(context, blind=context.blind / 3), after, voice).offsets()
+        offsets = trust / 2 * offsets + (1 - trust / 2) * second
+    else:
+        offsets *= trust
+    voice = replace(voice.moved(offsets), shape=residual.shape)
+    return map_.structural(context, after, voice, _DETAIL_TAU)

@@ -1,0 +1,92 @@
+"""An adapted speaker, whatever the method that found it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kaldi_ev.arrays import ALL, Array, Index, apply_affine
+from kaldi_ev.gmm import Gmm, PdfScorer
+
+if TYPE_CHECKING:
+    from kaldi_ev.spaces.kernel import KernelSpeaker
+
+
+@dataclass(frozen=True, eq=False)
+class Voice:
+    """Frames pass through `transform` (D, D + 1), if there is one, and meet `gmm` with moved means.
+
+    `shift` gives the offsets of any Gaussians, in standard deviations; nothing is computed for
+    Gaussians that nobody asks about. `shape`, if set, supplies other variances and mixture weights.
+    `weights` are the eigenvoice weights.
+    """
+
+    gmm: Gmm
+    shift: Callable[[Index], Array] | None = None
+    transform: Array | None = None
+    weights: Array | None = None
+    shape: Gmm | None = None
+    kernel: KernelSpeaker | None = None
+    transform_gain: float = 0.0
+    shift_gain: float | None = None  # of the auxiliary function, where the method has it at hand
+
+    def moved(
+        self, shift: Callable[[Index], Array] | Array, weights: Array | None = None, gain: float | None = None
+    ) -> Voice:
+        """This voice with other offsets: a function of the Gaussians, or an array (G, D)."""
+        shift = shift if callable(shift) else shift.astype(np.float32, copy=False).__getitem__
+        weights = self.weights if weights is None else weights
+        return replace(self, shift=shift, weights=weights, kernel=None, shift_gain=gain)
+
+    def offsets(self, which: Index = ALL) -> Array:
+        if self.shift is None:
+            return np.zeros_like(self.gmm.means[which])
+        if (
+            isinstance(which, slice)
+            or "_all_offsets" in vars(self)
+            or 3 * len(which) > self.gmm.num_gaussians
+        ):
+            return self._all_offsets[which]
+        return self.shift(which)
+
+    @cached_property
+    def _all_offsets(self) -> Array:
+        return np.asarray(self.shift(ALL) if self.shift else self.offsets(), np.float32)
+
+    def means(self, which: Index = ALL) -> Array:
+        return self.gmm.moved(self.offsets(which), which)
+
+    def model(self) -> Gmm:
+        """The adapted model, for features that have been through `transform`."""
+        shape = self.shape or self.gmm
+        return Gmm(shape.weights, self.means(), shape.variances, shape.sizes)
+
+    def score_table(self, which: Index = ALL) -> Array:
+        if self.shift is None and self.shape is None:
+            return self.gmm.score_table(which)
+        return (self.shape or self.gmm).score_table(which, self.means(which))
+
+    def features(self, feats: Array) -> Array:
+        return feats if self.transform is None else apply_affine(self.transform, feats)
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """What a frame's log-likelihood gains from the transform's change of volume."""
+        return 0.0 if self.transform is None else float(np.linalg.slogdet(self.transform[:, :-1])[1])
+
+    @cached_property
+    def _scorer(self) -> PdfScorer:
+        return PdfScorer(self.gmm, self.score_table())
+
+    def likes(self, feats: Array) -> Iterator[Array]:
+        """Log-likelihoods of all the pdfs, in pieces (t, P), from speaker-independent features."""
+        return self.kernel.likes(feats) if self.kernel else self._scorer(self.features(feats))
+
+    def log_likelihoods(self, feats: Array) -> Array:
+        """Log-likelihoods (T, P) of speaker-independent features (T, D). As in Kaldi, without the Jacobian."""
+        feats = np.asarray(feats, np.float32)
+        return np.concatenate([np.zeros((0, self.gmm.num_pdfs), np.float32), *self.likes(feats)])
