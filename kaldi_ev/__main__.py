@@ -1,0 +1,3 @@
+from kaldi_ev.cli.main import main
+
+main()

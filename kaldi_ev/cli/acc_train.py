@@ -1,0 +1,36 @@
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from kaldi_ev.cli import options as opt
+from kaldi_ev.io.dirs import DataDir
+from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.speech import Tally
+from kaldi_ev.io.stats_file import StatsWriter
+from kaldi_ev.options import TrainOptions
+from kaldi_ev.training import Training
+
+log = logging.getLogger(__name__)
+
+
+@opt.kaldi_command(
+    opt.option("job", opt.COUNT, None, "Look in this job's alignments first, and read no more than needed."),
+    opt.regression_classes,
+    opt.max_skipped,
+    opt.threads,
+    opt.arguments("data_dir", "lang_dir", "ali_dir"),
+    opt.arguments("stats_wspecifier", kind=str),
+)
+def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str, **values: Any) -> None:
+    """The per-speaker part of `train`, for one job's part of the data. `est-space` does the rest."""
+    data, tally = DataDir.load(data_dir), Tally(values["max_skipped"])
+    training = Training.load(lang_dir, ali_dir, TrainOptions())
+    with Outputs() as outputs:
+        writer = StatsWriter(stats_wspecifier, outputs)
+        for speaker, stats in training.accumulate(
+            data, values["regression_classes"], tally, values["num_threads"], values["job"]
+        ):
+            writer.write(speaker, stats, training.model.gmm.fingerprint)
+    log.info("%s", tally)

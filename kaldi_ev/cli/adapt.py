@@ -1,0 +1,131 @@
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from kaldi_ev.adaptation import Adaptation, Adapted, Totals
+from kaldi_ev.cli import options as opt
+from kaldi_ev.cli.tables import read_speakers, silence_pdfs
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.incremental import Running
+from kaldi_ev.io.dirs import check_paired
+from kaldi_ev.io.ev_file import EvFile
+from kaldi_ev.io.model import Model, load_model
+from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.speech import Tally
+from kaldi_ev.io.voices import voice_writer
+from kaldi_ev.methods.chain import Chain
+from kaldi_ev.methods.context import Context
+from kaldi_ev.options import AdaptOptions
+from kaldi_ev.parallel import ordered_map
+from kaldi_ev.posteriors import Utterance
+
+log = logging.getLogger(__name__)
+_Unit = tuple[str, Adapted, list[Utterance]]
+
+
+def _context(model: Model, values: dict[str, Any]) -> Context:
+    options, silence = opt.pick(AdaptOptions, values), silence_pdfs(model, values)
+    independent, final, eigenspace = model, model, None
+    if values["space"]:
+        file = EvFile(Path(values["space"]))
+        independent, final = file.models(model)
+        eigenspace = file.bind(independent.gmm, final.gmm, model.name)
+        if values["one_pass"] and values["silence_phones"] is None:
+            silence = (
+                eigenspace.silence_pdfs
+            )  # with no table of posteriors, nothing else could have weighted it
+    elif values["alignment_model"]:
+        independent = load_model(values["alignment_model"])
+        check_paired(independent, final)
+    may_transform = values["output"] in ("trans", "likes") or bool(values["write_trans"])
+    return Context(independent.gmm, final.gmm, eigenspace, options, silence, may_transform)
+
+
+def _adaptations(context: Context, values: dict[str, Any]) -> tuple[Adaptation, Adaptation | None]:
+    """The one for the output, and a second if that gives no transform and --write-trans wants one."""
+    output, method = values["output"], context.options.method
+    chain = Chain.parse(method)
+    posteriors = "none" if values["one_pass"] else "first-pass" if values["first_pass"] else "trusted"
+    if output == "weights" and not chain.uses_space:
+        raise KaldiEvError(f"--method={method} has no weights; auto, ev, robust-ev, sev and rsw have")
+    if output == "trans":
+        return Adaptation(context.with_options(method=chain.transform_method), posteriors), None
+    main = Adaptation(context, posteriors)
+    if not values["write_trans"] or chain.transforms(context):
+        return main, None
+    if output != "likes":
+        raise KaldiEvError(
+            f"with --method={method} the output is for untransformed features; drop --write-trans"
+        )
+    return main, Adaptation(context.with_options(method=chain.transform_method), posteriors)
+
+
+@opt.kaldi_command(
+    opt.method,
+    opt.option("space", str, None, "The final.ev to use."),
+    opt.option("output", click.Choice(["gmm", "mdl", "weights", "likes", "trans"]), "gmm", "What to write."),
+    opt.option(
+        "write-trans",
+        str,
+        None,
+        "Wspecifier for feature transforms too. Models are then for transformed features.",
+    ),
+    opt.option("alignment-model", str, None, "A SAT system's final.alimdl, for methods that use no --space."),
+    opt.tables,
+    opt.one_pass,
+    opt.option(
+        "first-pass", bool, False, "The posteriors are a decoder's guesses, which auto then trusts less."
+    ),
+    opt.option("incremental", bool, False, "Give each utterance what its speaker's earlier ones gave."),
+    opt.estimation,
+    opt.max_skipped,
+    opt.threads,
+    opt.arguments("model_in", "feats_rspecifier", kind=str),
+    click.argument("rest", nargs=-1, metavar="POST_RSPECIFIER WSPECIFIER"),
+)
+def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **values: Any) -> None:
+    """Adapt to each speaker. Features are speaker-independent ones, also on a SAT system.
+
+    WSPECIFIER is a folder for --output=mdl. With --one-pass=true, leave out POST_RSPECIFIER.
+    """
+    if len(rest) != 2 - values["one_pass"]:
+        wanted = "3 arguments with --one-pass=true" if values["one_pass"] else "4 arguments"
+        raise click.UsageError(f"expected {wanted}, and got {len(rest) + 2}", click.get_current_context())
+    model, tally, totals = load_model(model_in), Tally(values["max_skipped"]), Totals()
+    adaptation, for_transform = _adaptations(_context(model, values), values)
+
+    def units(speaker: str, utterances: list[Utterance]) -> tuple[list[_Unit], _Unit]:
+        """What to write for the output, and what to write as the speaker's transform."""
+        if values["incremental"]:
+            running, result = Running(adaptation), []
+            for utterance in utterances:
+                result.append((utterance.key, replace(running.adapted, frames=0, gain=0), [utterance]))
+                running.add(utterance)
+            adapted = running.adapted
+        else:
+            adapted = adaptation.adapt_speaker(speaker, utterances)
+            result = [(speaker, adapted, utterances)]
+        if for_transform:
+            adapted = replace(adapted, voice=for_transform.adapt(utterances).voice)
+        return result, (speaker, adapted, utterances)
+
+    with Outputs() as outputs:
+        write = voice_writer(values["output"], rest[-1], model, outputs)
+        write_transform = values["write_trans"] and voice_writer(
+            "trans", values["write_trans"], model, outputs
+        )
+        speakers = read_speakers(model, feats_rspecifier, rest[0] if rest[1:] else None, values, tally)
+        for result, (speaker, adapted, _) in ordered_map(
+            lambda item: units(*item), speakers, values["num_threads"]
+        ):
+            for key, part, utterances in result:
+                write(key, part.voice, utterances)
+            if write_transform:
+                write_transform(speaker, adapted.voice, [])
+            totals.add(adapted)
+    log.info("%s; %s", tally, totals)

@@ -1,0 +1,117 @@
+"""`kaldi-ev`. Recipes start it many times, so a command's module is imported only when it runs."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import os
+import signal
+import sys
+from typing import Any
+
+import click
+
+from kaldi_ev import __version__
+from kaldi_ev.errors import KaldiEvError
+
+_COMMANDS = {
+    "train": "Build an eigenspace from a Kaldi system's training alignments.",
+    "decode": "Adapt and recognise a data directory, with no Kaldi installed.",
+    "compare": "Compare methods: error rates, significance, adaptation curves.",
+    "plot": "Draw the eigenvalues, and the speakers on the first eigenvoices.",
+    "info": "Describe a model, an eigenspace or a directory.",
+    "demo": "Train and decode a small synthetic corpus.",
+    "install-steps": "Put steps_ev/ into a Kaldi recipe.",
+    "adapt": "Adapt to each speaker of a table: models, likelihoods or transforms.",
+    "acc-stats": "Accumulate each speaker's statistics into a table.",
+    "sum-stats": "Add tables of statistics, speaker by speaker.",
+    "acc-train": "One job of training: the statistics of a data directory's speakers.",
+    "est-space": "Estimate final.ev from tables of statistics.",
+    "feats": "Write a data directory's features as a model directory implies them.",
+    "copy-data": "Check a data directory, and write a copy that Kaldi's scripts can read.",
+}
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+log = logging.getLogger("kaldi_ev")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        _log_as(f"kaldi-ev {cmd_name}")
+        return importlib.import_module(f"kaldi_ev.cli.{cmd_name.replace('-', '_')}").command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(_COMMANDS.items()))
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(__version__, prog_name="kaldi-ev")
+def group() -> None:
+    """Rapid speaker adaptation with eigenvoices for Kaldi's GMM-HMM systems."""
+
+
+class _KaldiStyle(logging.Formatter):
+    def __init__(self, program: str) -> None:
+        super().__init__()
+        self._program = program
+
+    def format(self, record: logging.LogRecord) -> str:
+        level = "LOG" if record.levelno < logging.WARNING else record.levelname
+        return f"{level} ({self._program}) {record.getMessage()}"
+
+
+def _log_as(program: str) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_KaldiStyle(program))
+    log.handlers[:] = [handler]
+    log.setLevel(logging.INFO)
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command line, and give its exit status."""
+    _log_as("kaldi-ev")
+    try:
+        status = group.main(arguments or ["--help"], "kaldi-ev", standalone_mode=False)
+        sys.stdout.flush()
+        return int(status or 0)
+    except click.ClickException as error:
+        usage = getattr(error, "ctx", None)
+        log.error("%s%s", error.format_message(), f"\n{usage.get_usage()}" if usage else "")
+        return 2
+    except KaldiEvError as error:
+        log.error("%s", error)
+    except OSError as error:
+        log.error("%s%s", f"{error.filename}: " if error.filename else "", error.strerror or error)
+    except MemoryError:
+        log.error("out of memory")
+    except (click.Abort, KeyboardInterrupt):
+        log.error("interrupted")
+        return 130
+    return 1
+
+
+def _stop(number: int, _frame: Any) -> None:
+    """Unwind, so that half-written outputs are removed."""
+    raise KaldiEvError(f"stopped by {signal.Signals(number).name}")
+
+
+def main() -> None:
+    # Recipes run many jobs a machine. Set before NumPy loads, this also saves starting idle threads.
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _stop)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding="utf-8", errors="surrogateescape")  # keys go out as they came in
+    status = run(sys.argv[1:])
+    if status:  # whatever stdout still holds must not be flushed into a closed pipe on the way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    sys.exit(status)

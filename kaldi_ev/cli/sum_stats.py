@@ -1,0 +1,25 @@
+from __future__ import annotations
+
+import logging
+
+import click
+
+from kaldi_ev.cli import options as opt
+from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.stats_file import StatsWriter, merged_by_speaker
+
+log = logging.getLogger(__name__)
+
+
+@opt.kaldi_command(
+    click.argument("stats_wspecifier"), click.argument("stats_rspecifiers", nargs=-1, required=True)
+)
+def command(stats_wspecifier: str, stats_rspecifiers: tuple[str, ...]) -> None:
+    """Add tables of statistics, speaker by speaker. The output comes first, as in gmm-sum-accs."""
+    speakers = 0
+    with Outputs() as outputs:
+        writer = StatsWriter(stats_wspecifier, outputs)
+        for speaker, stamped in merged_by_speaker(stats_rspecifiers):
+            writer.write(speaker, *stamped)
+            speakers += 1
+    log.info("Done %d, failed 0", speakers)

@@ -1,0 +1,29 @@
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from kaldi_ev.cli import options as opt
+from kaldi_ev.io.dirs import DataDir
+from kaldi_ev.io.speech import Tally
+from kaldi_ev.options import TrainOptions
+from kaldi_ev.spaces.build import check_options
+from kaldi_ev.training import Training
+
+log = logging.getLogger(__name__)
+
+
+@opt.kaldi_command(
+    opt.training, opt.max_skipped, opt.threads, opt.arguments("data_dir", "lang_dir", "ali_dir", "ev_dir")
+)
+def command(data_dir: Path, lang_dir: Path, ali_dir: Path, ev_dir: Path, **values: Any) -> None:
+    """Build an eigenspace from training alignments. EV_DIR becomes ALI_DIR's model directory plus final.ev."""
+    options, tally = opt.pick(TrainOptions, values), Tally(values["max_skipped"])
+    check_options(options, bool(values["reference_models"]))
+    data = DataDir.load(data_dir)
+    training = Training.load(lang_dir, ali_dir, options, values["phone_sets"])
+    speakers = training.accumulate(data, options.regression_classes, tally, 1)
+    with opt.blas_threads(values["num_threads"]):
+        eigenspace = training.write(ev_dir, speakers, options, values["reference_models"], data_dir)
+    log.info("%s; wrote %s: %s", tally, ev_dir / "final.ev", eigenspace)

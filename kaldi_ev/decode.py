@@ -1,0 +1,98 @@
+"""Recognition with the embedded decoder: a first pass, adaptation, and the adapted pass."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from kaldi_ev.adaptation import Adaptation, Adapted
+from kaldi_ev.incremental import Running
+from kaldi_ev.io import dirs
+from kaldi_ev.io.ev_file import EvFile
+from kaldi_ev.io.graph import Graph, load_graph
+from kaldi_ev.io.model import Model
+from kaldi_ev.io.speech import Speech, Tally
+from kaldi_ev.methods.chain import Chain
+from kaldi_ev.methods.context import Context
+from kaldi_ev.options import AdaptOptions, SearchOptions
+from kaldi_ev.posteriors import Posteriors, Utterance
+from kaldi_ev.search import BestPath, search
+from kaldi_ev.voice import Voice
+
+log = logging.getLogger(__name__)
+Transcripts = dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Recogniser:
+    """A model directory with its graph. `remembered` keeps first passes, if it is not None."""
+
+    folder: Path
+    model: Model
+    context: Context
+    graph: Graph
+    options: SearchOptions
+    remembered: dict[str, BestPath] | None = field(default=None, repr=False)
+
+    @staticmethod
+    def load(
+        ev_dir: Path, graph_dir: Path, methods: Sequence[str], adapt: AdaptOptions, options: SearchOptions
+    ) -> Recogniser:
+        """A plain model directory serves if none of the `methods` needs an eigenspace."""
+        needs_space = any([Chain.parse(method).uses_space for method in methods])  # noqa: C419  (check every name)
+        model, final = dirs.load_models(ev_dir)
+        if needs_space or (ev_dir / "final.ev").exists():
+            path = dirs.require(ev_dir, "final.ev", "a directory made by kaldi-ev train")
+            eigenspace = EvFile(path).bind(model.gmm, final.gmm, final.name)
+            silence = eigenspace.silence_pdfs
+        else:
+            eigenspace, silence = None, model.transitions.pdfs_of(dirs.silence_phones(graph_dir))
+        context = Context(model.gmm, final.gmm, eigenspace, adapt, silence)
+        return Recogniser(ev_dir, model, context, load_graph(graph_dir, model), options)
+
+    def speakers(
+        self, data: dirs.DataDir, per_utt: bool, tally: Tally
+    ) -> Iterator[tuple[str, list[Utterance]]]:
+        with dirs.open_features(data, self.folder) as feats:
+            yield from Speech(self.model, feats, None, tally).speakers(data.speakers(per_utt))
+        tally.check(data.path)
+
+    def best_path(self, voice: Voice, utterance: Utterance) -> BestPath:
+        return search(self.graph.fst, voice.likes(utterance.feats), self.options.final)
+
+    def words(self, path: BestPath, key: str) -> list[str]:
+        if not len(path.pdfs):
+            log.warning("no path through the graph survived for utterance '%s'; try a wider --beam", key)
+        return [self.graph.words[word] for word in path.words]
+
+    def first_pass(self, utterances: Sequence[Utterance]) -> list[Utterance]:
+        """The utterances with the unadapted model's best paths as their posteriors."""
+        voice, paths = Voice(self.context.gmm), {} if self.remembered is None else self.remembered
+        for utt in utterances:
+            if utt.key not in paths:
+                paths[utt.key] = search(self.graph.fst, voice.likes(utt.feats), self.options.first)
+        return [aligned(utt, paths[utt.key]) for utt in utterances]
+
+    def adapt(self, adaptation: Adaptation, speaker: str, utterances: Sequence[Utterance]) -> Adapted:
+        if adaptation.adapts and adaptation.posteriors == "first-pass":
+            utterances = self.first_pass(utterances)
+        return adaptation.adapt_speaker(speaker, utterances)
+
+    def recognise(self, voice: Voice, utterances: Sequence[Utterance]) -> Transcripts:
+        return {utt.key: self.words(self.best_path(voice, utt), utt.key) for utt in utterances}
+
+    def recognise_incrementally(self, running: Running, utterances: Sequence[Utterance]) -> Transcripts:
+        """Each utterance is decoded once, with what the earlier ones gave."""
+        transcripts = {}
+        for utterance in utterances:
+            path = self.best_path(running.adapted.voice, utterance)
+            transcripts[utterance.key] = self.words(path, utterance.key)
+            running.add(aligned(utterance, path))
+        return transcripts
+
+
+def aligned(utterance: Utterance, path: BestPath) -> Utterance:
+    whole = len(path.pdfs) == len(utterance.feats)
+    return replace(utterance, posteriors=Posteriors.from_alignment(path.pdfs) if whole else None)

@@ -1,0 +1,1 @@
+"""Judging methods: error rates, significance, adaptation curves and plots."""

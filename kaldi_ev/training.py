@@ -1,0 +1,165 @@
+"""Training: each speaker's statistics, and the directories that they come from."""
+
+from __future__ import annotations
+
+import contextlib
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ev.arrays import Array
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.evidence import Evidence
+from kaldi_ev.io import dirs
+from kaldi_ev.io.ev_file import save_eigenspace
+from kaldi_ev.io.features import Pipeline
+from kaldi_ev.io.inputs import open_input
+from kaldi_ev.io.matrices import read_matrix, read_vector
+from kaldi_ev.io.model import Model, read_any_mixtures
+from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.posteriors import read_alignment
+from kaldi_ev.io.speech import Speech, Tally
+from kaldi_ev.io.tables import Table
+from kaldi_ev.io.text import encode_lines, read_pairs
+from kaldi_ev.methods import fmllr
+from kaldi_ev.methods.context import Context
+from kaldi_ev.options import AdaptOptions, TrainOptions
+from kaldi_ev.parallel import ordered_map, progress
+from kaldi_ev.posteriors import Utterance
+from kaldi_ev.spaces.build import SpeakerStats, System, build
+from kaldi_ev.spaces.eigenspace import Eigenspace
+from kaldi_ev.spaces.references import Regressor
+from kaldi_ev.voice import Voice
+
+SPEAKER_LABELS = ("spk2gender", "spk2age")
+
+
+class Accumulator:
+    """All the work that training does for one speaker."""
+
+    def __init__(self, system: System, regression_classes: int) -> None:
+        self._context = Context(system.gmm, system.target, None, AdaptOptions(), system.silence_pdfs)
+        self._unweighted = self._context.with_options(silence_weight=1.0)
+        self._regressors = [Regressor(gmm, regression_classes) for gmm in (system.gmm, system.target)]
+
+    def __call__(self, utterances: Sequence[Utterance], transform: Array | None = None) -> SpeakerStats:
+        """Frames are shared after the speaker's feature transform, as SAT shares them, so that a
+        speaker's frames go to the Gaussians of the right sound and not to those of like speakers."""
+        context = self._context
+        voice = Voice(context.target, transform=transform)
+        if transform is None:
+            stats, _ = Evidence(context, utterances).collect(Voice(context.gmm), context.target)
+            voice = fmllr.with_prior(context, stats, Voice(context.gmm), fmllr.prior_frames(stats.total) / 4)
+        assert voice.transform is not None
+        plain, _ = Evidence(self._unweighted, utterances).collect(voice)
+        both = plain, plain.transformed(voice.transform, context.gmm, context.target)
+        regressions = [regressor(stats) for regressor, stats in zip(self._regressors, both, strict=True)]
+        return SpeakerStats(*both, np.stack(regressions))
+
+
+@dataclass(frozen=True)
+class Training:
+    """A lang directory, and an alignment directory with its models."""
+
+    lang: Path
+    ali_dir: Path
+    model: Model
+    system: System
+
+    @staticmethod
+    def load(lang: Path, ali_dir: Path, options: TrainOptions, phone_sets: Path | None = None) -> Training:
+        silence = dirs.silence_phones(lang)
+        model, final = dirs.load_models(ali_dir)
+        dirs.check_same_phones(lang, ali_dir)
+        pipeline = Pipeline.load(ali_dir)
+        static_dim = None if pipeline.lda is not None else max(model.gmm.dim // (pipeline.delta_order + 1), 1)
+        system = System(model.gmm, final.gmm, model.transitions.pdfs_of(silence), static_dim=static_dim)
+        if (ali_dir / "final.occs").exists():
+            with open_input(ali_dir / "final.occs") as source:
+                source.detect_binary()
+                occupancy = read_vector(source)
+                if len(occupancy) != model.gmm.num_pdfs or not np.isfinite(occupancy).all():
+                    source.fail(
+                        f"these are not the occupancies of the {model.gmm.num_pdfs} pdfs of {model.name}"
+                    )
+            system = replace(system, occupancy=occupancy)
+        if "phone" in options.segments:
+            sets = dirs.read_phone_sets(
+                phone_sets or dirs.require(lang, "phones/sets.int", "a lang directory"), lang
+            )
+            set_of_pdf = np.full(model.gmm.num_pdfs, len(sets))  # phones in no set make one more
+            for number, phones in enumerate(sets):
+                set_of_pdf[model.transitions.pdfs_of(phones)] = number
+            system = replace(system, set_of_pdf=set_of_pdf)
+        return Training(lang, ali_dir, model, system)
+
+    def accumulate(
+        self, data: dirs.DataDir, classes: int, tally: Tally, threads: int, job: int | None = None
+    ) -> Iterator[tuple[str, SpeakerStats]]:
+        """With `job`, that job's archives are read first, and the others only as far as needed."""
+        accumulator = Accumulator(self.system, classes)
+        has_transforms = (self.ali_dir / "trans.1").exists()
+        with contextlib.ExitStack() as stack:
+            feats = stack.enter_context(dirs.open_features(data, self.ali_dir))
+            alignments = Table(dirs.job_files(self.ali_dir, "ali.JOB.gz", job or 1), read_alignment, not job)
+            files = dirs.job_files(self.ali_dir, "trans.JOB", job or 1) if has_transforms else []
+            transforms = stack.enter_context(Table(files, read_matrix, not job))
+            speech = Speech(self.model, feats, stack.enter_context(alignments), tally)
+            speakers = data.speakers()
+            work = (
+                (name, utts, self._transform(transforms, name)) for name, utts in speech.speakers(speakers)
+            )
+            results = ordered_map(lambda item: (item[0], accumulator(*item[1:])), work, threads)
+            yield from progress(results, len(speakers), "speakers")
+        tally.check(data.path)
+
+    def _transform(self, transforms: Table[Array], speaker: str) -> Array | None:
+        transform, dim = transforms.take(speaker), self.model.gmm.dim
+        if transform is not None and (transform.shape != (dim, dim + 1) or not np.isfinite(transform).all()):
+            raise KaldiEvError(
+                f"{transforms.name}, entry '{speaker}': not a finite {dim} x {dim + 1} transform"
+            )
+        return transform
+
+    def _own_models(self, rspecifier: str) -> Iterator[tuple[str, Array]]:
+        gmm = self.model.gmm
+        with Table(rspecifier, read_any_mixtures) as table:
+            for name, mixtures in table:
+                if (
+                    mixtures.inv_vars.shape != gmm.means.shape
+                    or mixtures.sizes.tolist() != gmm.sizes.tolist()
+                ):
+                    raise KaldiEvError(
+                        f"{table.name}, entry '{name}': its Gaussians are not those of {self.model.name}"
+                    )
+                yield name, mixtures.gmm().means
+
+    def write(
+        self,
+        ev_dir: Path,
+        speakers: Iterable[tuple[str, SpeakerStats]],
+        options: TrainOptions,
+        models: str | None,
+        data: Path | None,
+    ) -> Eigenspace:
+        """Fit the space and write `ev_dir`, with the speakers' labels from `data` for plots."""
+        with Outputs() as outputs, contextlib.ExitStack() as stack:
+            dirs.copy_model_dir(self.ali_dir, ev_dir, outputs)
+            for name in SPEAKER_LABELS:
+                if data and (data / name).exists():
+                    outputs.put(ev_dir / name, encode_lines(read_pairs(data / name).items()))
+                else:
+                    outputs.remove(ev_dir / name)
+            near = next(folder for folder in (ev_dir, *ev_dir.absolute().parents) if folder.is_dir())
+            eigenspace = build(
+                self.system,
+                speakers,
+                options,
+                lambda: stack.enter_context(tempfile.TemporaryFile(dir=near)),  # /tmp may be memory
+                self._own_models(models) if models else None,
+            )
+            save_eigenspace(ev_dir / "final.ev", eigenspace, outputs)
+        return eigenspace
