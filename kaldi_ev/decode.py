@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kaldi_ev.adaptation import Adaptation, Adapted
@@ -25,36 +25,38 @@ log = logging.getLogger(__name__)
 Transcripts = dict[str, list[str]]
 
 
+def load_context(
+    ev_dir: Path, methods: Sequence[str], options: AdaptOptions, graph_dir: Path | None
+) -> tuple[Model, Context]:
+    """A plain model directory serves if none of the `methods` needs an eigenspace."""
+    chains = [Chain.parse(method) for method in methods]
+    model, final = dirs.load_models(ev_dir)
+    if any(chain.uses_space for chain in chains) or (ev_dir / "final.ev").exists():
+        path = dirs.require(ev_dir, "final.ev", "a directory made by kaldi-ev train")
+        eigenspace = EvFile(path).bind(model.gmm, final.gmm, final.name)
+        return model, Context(model.gmm, final.gmm, eigenspace, options, eigenspace.silence_pdfs)
+    silence = model.transitions.pdfs_of(dirs.silence_phones(graph_dir) if graph_dir else [])
+    return model, Context(model.gmm, final.gmm, None, options, silence)
+
+
 @dataclass(frozen=True)
 class Recogniser:
-    """A model directory with its graph. `remembered` keeps first passes, if it is not None."""
+    """A model directory with its graph."""
 
     folder: Path
     model: Model
     context: Context
     graph: Graph
     options: SearchOptions
-    remembered: dict[str, BestPath] | None = field(default=None, repr=False)
 
     @staticmethod
     def load(
         ev_dir: Path, graph_dir: Path, methods: Sequence[str], adapt: AdaptOptions, options: SearchOptions
     ) -> Recogniser:
-        """A plain model directory serves if none of the `methods` needs an eigenspace."""
-        needs_space = any([Chain.parse(method).uses_space for method in methods])  # noqa: C419  (check every name)
-        model, final = dirs.load_models(ev_dir)
-        if needs_space or (ev_dir / "final.ev").exists():
-            path = dirs.require(ev_dir, "final.ev", "a directory made by kaldi-ev train")
-            eigenspace = EvFile(path).bind(model.gmm, final.gmm, final.name)
-            silence = eigenspace.silence_pdfs
-        else:
-            eigenspace, silence = None, model.transitions.pdfs_of(dirs.silence_phones(graph_dir))
-        context = Context(model.gmm, final.gmm, eigenspace, adapt, silence)
+        model, context = load_context(ev_dir, methods, adapt, graph_dir)
         return Recogniser(ev_dir, model, context, load_graph(graph_dir, model), options)
 
-    def speakers(
-        self, data: dirs.DataDir, per_utt: bool, tally: Tally
-    ) -> Iterator[tuple[str, list[Utterance]]]:
+    def speakers(self, data: dirs.DataDir, per_utt: bool, tally: Tally) -> Iterator[tuple[str, list[Utterance]]]:
         with dirs.open_features(data, self.folder) as feats:
             yield from Speech(self.model, feats, None, tally).speakers(data.speakers(per_utt))
         tally.check(data.path)
@@ -69,11 +71,8 @@ class Recogniser:
 
     def first_pass(self, utterances: Sequence[Utterance]) -> list[Utterance]:
         """The utterances with the unadapted model's best paths as their posteriors."""
-        voice, paths = Voice(self.context.gmm), {} if self.remembered is None else self.remembered
-        for utt in utterances:
-            if utt.key not in paths:
-                paths[utt.key] = search(self.graph.fst, voice.likes(utt.feats), self.options.first)
-        return [aligned(utt, paths[utt.key]) for utt in utterances]
+        voice, pruning = Voice(self.context.gmm), self.options.first
+        return [aligned(utt, search(self.graph.fst, voice.likes(utt.feats), pruning)) for utt in utterances]
 
     def adapt(self, adaptation: Adaptation, speaker: str, utterances: Sequence[Utterance]) -> Adapted:
         if adaptation.adapts and adaptation.posteriors == "first-pass":

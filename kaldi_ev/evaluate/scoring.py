@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_ev.arrays import Array
+from kaldi_ev.decode import Transcripts
 
 _DRAWS = 4000
-Transcripts = dict[str, list[str]]
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,7 @@ class Score:
         numbers: dict[str, str] = {}  # kaldialign takes valid Unicode alone, and words may be any bytes
         edits = []
         for key, reference in references.items():
-            pair = [
-                [numbers.setdefault(w, str(len(numbers))) for w in s]
-                for s in (reference, hypotheses.get(key, []))
-            ]
+            pair = [[numbers.setdefault(w, str(len(numbers))) for w in s] for s in (reference, hypotheses.get(key, []))]
             found = edit_distance(*pair) if reference else {"ins": len(pair[1]), "del": 0, "sub": 0}
             edits.append([found["ins"], found["del"], found["sub"]])
         return Score(np.array([len(words) for words in references.values()]), np.array(edits).reshape(-1, 3))
@@ -56,9 +53,7 @@ class Score:
         differences = self.errors - other.errors
         differences = differences[differences != 0]
         random = np.random.default_rng(0)
-        sums = np.array(
-            [differences @ (2 * random.integers(2, size=len(differences)) - 1) for _ in range(_DRAWS)]
-        )
+        sums = np.array([differences @ (2 * random.integers(2, size=len(differences)) - 1) for _ in range(_DRAWS)])
         return float(((np.abs(sums) >= abs(differences.sum())).sum() + 1) / (_DRAWS + 1))
 
     def __str__(self) -> str:

@@ -1,0 +1,32 @@
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+
+import click
+
+from kaldi_ev import synthetic
+from kaldi_ev.cli import decode, train
+from kaldi_ev.cli import options as opt
+
+
+@opt.kaldi_command(
+    opt.option("seed", click.IntRange(0), 0, "Of the synthetic corpus."),
+    click.argument("work_dir", type=opt.PATH, required=False),
+)
+def command(seed: int, work_dir: Path | None) -> None:
+    """Train a space on a synthetic corpus, and decode it unadapted and adapted. WORK_DIR keeps the files."""
+    with tempfile.TemporaryDirectory() as scratch:
+        root = (work_dir or Path(scratch)).absolute()
+        click.echo(f"The corpus is synthetic (seed {seed}): real Kaldi files and a real graph, but not speech.")
+        synthetic.write_corpus(root, seed)
+        ev_dir = root / "exp/mono_ev"
+
+        def run(step: click.Command, *arguments: object) -> None:
+            step.main(list(map(str, arguments)), standalone_mode=False)
+
+        run(train.command, root / "data/train", root / "data/lang", root / "exp/mono_ali", ev_dir)
+        for method, label in (("si", "unadapted"), ("auto", "adapted from one utterance")):
+            click.echo(f"{label}:")
+            folders = ev_dir, root / "exp/mono/graph", root / "data/test", ev_dir / f"decode_{method}"
+            run(decode.command, f"--method={method}", "--per-utt=true", *folders)

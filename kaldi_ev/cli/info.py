@@ -1,0 +1,74 @@
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+from kaldi_ev.cli import options as opt
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.io import tensors
+from kaldi_ev.io.dirs import DataDir, load_models
+from kaldi_ev.io.ev_file import EvFile
+from kaldi_ev.io.features import Pipeline
+from kaldi_ev.io.model import Model, load_model
+
+Facts = Iterator[tuple[str, object]]
+
+
+def _model(model: Model) -> Facts:
+    yield "phones", max(model.transitions.topology_of)
+    yield "pdfs", model.gmm.num_pdfs
+    yield "transition-ids", model.transitions.num_ids
+    yield "transition-states", len(model.transitions.tuples)
+    yield "dimension", model.gmm.dim
+    yield "gaussians", model.gmm.num_gaussians
+
+
+def _eigenspace(file: EvFile) -> Facts:
+    with tensors.damage_reported(file.path):
+        eigenvalues = file.arrays["plain.eigenvalues"]
+        yield "format-version", file.header["version"]
+        yield "reference-speakers", len(file.header["speakers"])
+        yield "eigenvoices", eigenvalues.shape[1]
+        yield "segment-count", eigenvalues.shape[0]
+        yield "eigenvalues", " ".join(f"{value:.4g}" for value in eigenvalues.sum(axis=0))
+        yield "discount", file.header["discount"]
+        if "beta" in file.header["plain"]:
+            yield "beta", f"{file.header['plain']['beta']:.4g}"
+        yield "bytes", file.path.stat().st_size
+        for name, value in file.header["options"].items():
+            if value not in (None, ""):
+                yield name.replace("_", "-"), value
+
+
+def _folder(path: Path) -> Facts:
+    if (path / "feats.scp").exists():
+        data = DataDir.load(path)
+        yield "utterances", len(data.utt2spk)
+        yield "speakers", len(data.speakers())
+    elif (path / "final.mdl").exists():
+        model, final = load_models(path)
+        yield from _model(final)
+        yield "features", "deltas" if Pipeline.load(path).lda is None else "splicing and final.mat"
+        yield "speaker-adaptively-trained", str(model is not final).lower()
+        if (path / "final.ev").exists():
+            file = EvFile(path, check_all=True)
+            file.bind(model.gmm, final.gmm, final.name)
+            yield from _eigenspace(file)
+    else:
+        raise KaldiEvError(f"{path} has neither final.mdl nor feats.scp")
+
+
+@opt.kaldi_command(click.argument("name"))
+def command(name: str) -> None:
+    """Describe NAME: a model, a final.ev (whose checksums are verified), or a model or data directory."""
+    path = Path(name)
+    if path.is_dir():
+        facts = list(_folder(path))
+    elif path.is_file() and (path.suffix == ".ev" or tensors.mapped(path)[8:10] == b'{"'):
+        facts = list(_eigenspace(EvFile(path, check_all=True)))
+    else:
+        facts = list(_model(load_model(path if path.exists() else name)))
+    for key, value in facts:
+        click.echo(f"{key} {value}")
