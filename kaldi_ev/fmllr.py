@@ -35,21 +35,10 @@ class TransformStats:
         outer = weighted_outer(precisions, points)
         diagonal = np.arange(precisions.shape[1])
         outer[:, diagonal, diagonal] += precisions.T @ source[1]
-        return TransformStats(
-            float(count.sum()), (precisions * target[0]).T.astype(np.float64) @ points, outer
-        )
+        return TransformStats(float(count.sum()), (precisions * target[0]).T.astype(np.float64) @ points, outer)
 
     def __add__(self, other: TransformStats) -> TransformStats:
-        return TransformStats(
-            self.frames + other.frames, self.linear + other.linear, self.outer + other.outer
-        )
-
-    def with_looser_offset(self, share: float) -> TransformStats:
-        """As a prior: just as firm on A, with the same optimum, but only `share` as firm on b."""
-        column = self.outer[:, :, -1]
-        removed = (1 - share) * column / column[:, -1:]
-        outer = self.outer - removed[:, :, None] * column[:, None]
-        return TransformStats(self.frames, self.linear - removed * self.linear[:, -1:], outer)
+        return TransformStats(self.frames + other.frames, self.linear + other.linear, self.outer + other.outer)
 
     def objective(self, transform: Array) -> float:
         quadratic = np.einsum("ij,ijk,ik->", transform, self.outer, transform)
@@ -87,23 +76,21 @@ def solve(stats: TransformStats, update_type: str = "full", sweeps: int = 40) ->
 
 def _row_by_row(stats: TransformStats, sweeps: int) -> Array:
     """Each row in turn is set to its optimum given the others. The inverse of A follows by rank-one updates."""
-    from scipy.linalg.blas import dger
-
     dim = len(stats.linear)
     transform = identity(dim)
     inverses = np.linalg.inv(stats.outer)
     centres = np.einsum("ijk,ik->ij", inverses, stats.linear)
     rows = list(zip(np.ascontiguousarray(inverses[:, :, :dim]), centres, transform, strict=True))
     for _ in range(sweeps):
-        inverse = np.asfortranarray(np.linalg.inv(transform[:, :dim]))
+        inverse = np.linalg.inv(transform[:, :dim].T)  # transposed, so that a column of it is contiguous
         for number, (spread, centre, row) in enumerate(rows):
-            cofactors = inverse[:, number].copy()
+            cofactors = inverse[number]
             direction = spread.dot(cofactors)
             a, b = float(direction[:dim].dot(cofactors)), float(centre[:dim].dot(cofactors))
             root = (b * b + 4 * a * stats.frames) ** 0.5
             step = ((root if b >= 0 else -root) - b) / (2 * a)
             row[:] = centre + step * direction
-            change = row[:dim].dot(inverse)
+            change = inverse.dot(row[:dim])
             change[number] -= 1
-            inverse = dger(-1 / (step * a + b), cofactors, change, a=inverse, overwrite_a=True)
+            inverse -= (change / (step * a + b))[:, None] * cofactors
     return transform

@@ -13,6 +13,7 @@ from kaldi_ev.errors import KaldiEvError
 
 FRAME_BLOCK = 512
 _GAUSSIAN_BLOCK = 192  # with FRAME_BLOCK, a tile of scores that stays in the processor's cache
+MAX_FEATURE = 1e8  # squares and their sums must stay within single precision
 LOG_ZERO = -1e10
 EXP_FLOOR = -60.0  # exp() of less gives denormal numbers further on, which are slow
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from kaldi_ev.adaptation import Adaptation, Adapted
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.posteriors import Utterance
@@ -14,26 +12,20 @@ from kaldi_ev.voice import Voice
 class Running:
     """A speaker's statistics so far, and the voice that they give. With none, it is the unadapted model."""
 
-    def __init__(
-        self, adaptation: Adaptation, stats: Stats | None = None, name: object = "the state"
-    ) -> None:
+    def __init__(self, adaptation: Adaptation, stats: Stats | None = None, name: object = "the state") -> None:
         self._adaptation = adaptation
         self.stats = stats or Stats.empty(adaptation.context.gmm.dim)
         if len(self.stats.gaussians) and not adaptation.can_use(self.stats):
-            raise KaldiEvError(
-                f"{name} was saved with another method or space, and lacks what this one needs"
-            )
+            raise KaldiEvError(f"{name} was saved with another method or space, and lacks what this one needs")
         self.adapted = self._estimate()
 
     def _estimate(self) -> Adapted:
         adaptation = self._adaptation
         if not self.stats.total:
             return Adapted(Voice(adaptation.context.gmm), 0.0, 0.0)
-        return adaptation.estimate(
-            self.stats, replace(adaptation.context, blind=float(adaptation.posteriors == "none"))
-        )
+        return adaptation.estimate(self.stats)
 
-    def add(self, utterance: Utterance) -> None:
+    def add(self, utterance: Utterance, blind: bool = False) -> None:
         """Its frames are shared under the voice so far; earlier frames are not visited again."""
-        self.stats += self._adaptation.collect([utterance], self.adapted.voice)
+        self.stats += self._adaptation.collect([utterance], self.adapted.voice, blind)
         self.adapted = self._estimate()

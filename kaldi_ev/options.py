@@ -36,6 +36,7 @@ class AdaptOptions:
 
     method: str = "auto"
     tau: float = 10.0
+    structural_tau: float = 500.0
     prior: bool = True
     discount: float | None = None
     num_iters: int | None = None

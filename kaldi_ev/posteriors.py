@@ -29,6 +29,11 @@ class Posteriors:
     def from_alignment(labels: Array) -> Posteriors:
         return Posteriors(len(labels), np.arange(len(labels)), labels, np.ones(len(labels), np.float32))
 
+    @property
+    def is_soft(self) -> bool:
+        """Whether some frame has several entries, as from a lattice and never from an alignment."""
+        return bool((np.diff(self.frame) == 0).any())
+
     def best_path(self) -> Array:
         """The heaviest label of each frame that has any."""
         order = np.lexsort((-self.weight, self.frame))

@@ -58,11 +58,9 @@ class Candidates:
         frame, gaussian = np.divmod(np.concatenate(pairs), len(table))
         needed, place = compact(gaussian, len(table))
         sizes, mass = np.bincount(frame), np.ones(len(feats), np.float32)
-        return Candidates(
-            frame.astype(np.int32), needed, place, sizes, mass, log_prior[needed], scale[needed]
-        )
+        return Candidates(frame.astype(np.int32), needed, place, sizes, mass, log_prior[needed], scale[needed])
 
-    def given(self, weight: Array, log_like: float = 0.0) -> Shares:
+    def _kept(self, weight: Array, log_like: float = 0.0) -> Shares:
         keep = np.flatnonzero(weight)
         place, weight = self.place[keep], weight[keep]
         if self.scale is not None:
@@ -72,7 +70,7 @@ class Candidates:
     def shares(self, scores: Array) -> Shares:
         """Divide each group's mass in proportion to the exponentials of the pairs' `scores`."""
         if not len(self.sizes):
-            return self.given(np.zeros(0, np.float32))
+            return self._kept(np.zeros(0, np.float32))
         if self.log_prior is not None:
             scores = scores + self.log_prior[self.place]
         starts = edges(self.sizes)[:-1]
@@ -81,7 +79,7 @@ class Candidates:
         total = np.add.reduceat(weight, starts)
         weight[weight < _NEGLIGIBLE] = 0
         weight *= np.repeat(self.mass / total, self.sizes)
-        return self.given(weight, float(self.mass.astype(np.float64) @ (best + np.log(total))))
+        return self._kept(weight, float(self.mass.astype(np.float64) @ (best + np.log(total))))
 
     def scores(self, expanded: Array, table_of: Callable[[Array], Array]) -> Array:
         """Each pair's log-likelihood, from expanded frames and the Gaussians' score table."""

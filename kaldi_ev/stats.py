@@ -20,11 +20,7 @@ class Shares:
     log_like: float = 0.0
 
     def scaled(self, factor: float) -> Shares:
-        return (
-            self
-            if factor == 1
-            else replace(self, weight=self.weight * factor, log_like=self.log_like * factor)
-        )
+        return self if factor == 1 else replace(self, weight=self.weight * factor, log_like=self.log_like * factor)
 
 
 @dataclass(frozen=True)
@@ -106,20 +102,29 @@ def weighted_outer(weights: Array, points: Array) -> Array:
     return packed.T[:, place]
 
 
+def transform_outer(feats: Array, frames: Array, precisions: Array) -> Array:
+    """`Stats.outer`, from each of the `frames`' precisions (n, D) summed over its shares."""
+    return weighted_outer(precisions, with_ones(feats[frames]))
+
+
+def from_sums(gmm: Gmm, gaussians: Array, sums: Array, outer: Array | None) -> Stats:
+    """From the weighted sums of [x 1], (n, D + 1)."""
+    count = sums[:, -1].copy()
+    first = sums[:, :-1] - count[:, None] * gmm.means.take(gaussians, 0)
+    first /= gmm.deviations.take(gaussians, 0)
+    return Stats(gaussians, count, first, outer)
+
+
 def accumulate(gmm: Gmm, feats: Array, shares: Shares, target: Gmm | None = None) -> Stats:
     """Statistics of `feats` (T, D) against `gmm`; with `target`, also those for a transform towards it."""
     from scipy.sparse import csr_matrix
 
     gaussians, column = compact(shares.gaussian, gmm.num_gaussians)
-    bounds = edges(np.bincount(shares.frame, minlength=len(feats))).astype(np.int32)
-    matrix = csr_matrix((shares.weight.astype(np.float64), column, bounds), (len(feats), len(gaussians)))
-    frames = with_ones(feats.astype(np.float64))
-    sums = matrix.T @ frames
-    count, means, deviations = sums[:, -1], gmm.means[gaussians], gmm.deviations[gaussians]
-    centred = sums[:, :-1] - count[:, None] * means
+    sizes = np.bincount(shares.frame, minlength=len(feats))
+    layout = shares.weight.astype(np.float32), column, edges(sizes).astype(np.int32)
+    matrix = csr_matrix(layout, (len(feats), len(gaussians)))
     outer = None
     if target is not None:
-        used = np.diff(bounds) > 0
-        precisions = matrix @ (1 / target.variances[gaussians])
-        outer = weighted_outer(precisions[used], frames[used].astype(np.float32))
-    return Stats(gaussians, count, centred / deviations, outer)
+        used = np.flatnonzero(sizes)
+        outer = transform_outer(feats, used, (matrix @ (1 / target.variances[gaussians]))[used])
+    return from_sums(gmm, gaussians, matrix.T @ with_ones(feats), outer)

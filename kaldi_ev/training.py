@@ -12,7 +12,7 @@ import numpy as np
 
 from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.evidence import Evidence
+from kaldi_ev.evidence import Evidence, Wanted
 from kaldi_ev.io import dirs
 from kaldi_ev.io.ev_file import save_eigenspace
 from kaldi_ev.io.features import Pipeline
@@ -34,8 +34,6 @@ from kaldi_ev.spaces.eigenspace import Eigenspace
 from kaldi_ev.spaces.references import Regressor
 from kaldi_ev.voice import Voice
 
-SPEAKER_LABELS = ("spk2gender", "spk2age")
-
 
 class Accumulator:
     """All the work that training does for one speaker."""
@@ -51,7 +49,7 @@ class Accumulator:
         context = self._context
         voice = Voice(context.target, transform=transform)
         if transform is None:
-            stats, _ = Evidence(context, utterances).collect(Voice(context.gmm), context.target)
+            stats, _ = Evidence(context, utterances).collect(Voice(context.gmm), Wanted(context.target))
             voice = fmllr.with_prior(context, stats, Voice(context.gmm), fmllr.prior_frames(stats.total) / 4)
         assert voice.transform is not None
         plain, _ = Evidence(self._unweighted, utterances).collect(voice)
@@ -82,14 +80,10 @@ class Training:
                 source.detect_binary()
                 occupancy = read_vector(source)
                 if len(occupancy) != model.gmm.num_pdfs or not np.isfinite(occupancy).all():
-                    source.fail(
-                        f"these are not the occupancies of the {model.gmm.num_pdfs} pdfs of {model.name}"
-                    )
+                    source.fail(f"these are not the occupancies of the {model.gmm.num_pdfs} pdfs of {model.name}")
             system = replace(system, occupancy=occupancy)
         if "phone" in options.segments:
-            sets = dirs.read_phone_sets(
-                phone_sets or dirs.require(lang, "phones/sets.int", "a lang directory"), lang
-            )
+            sets = dirs.read_phone_sets(phone_sets or dirs.require(lang, "phones/sets.int", "a lang directory"), lang)
             set_of_pdf = np.full(model.gmm.num_pdfs, len(sets))  # phones in no set make one more
             for number, phones in enumerate(sets):
                 set_of_pdf[model.transitions.pdfs_of(phones)] = number
@@ -109,9 +103,7 @@ class Training:
             transforms = stack.enter_context(Table(files, read_matrix, not job))
             speech = Speech(self.model, feats, stack.enter_context(alignments), tally)
             speakers = data.speakers()
-            work = (
-                (name, utts, self._transform(transforms, name)) for name, utts in speech.speakers(speakers)
-            )
+            work = ((name, utts, self._transform(transforms, name)) for name, utts in speech.speakers(speakers))
             results = ordered_map(lambda item: (item[0], accumulator(*item[1:])), work, threads)
             yield from progress(results, len(speakers), "speakers")
         tally.check(data.path)
@@ -119,19 +111,14 @@ class Training:
     def _transform(self, transforms: Table[Array], speaker: str) -> Array | None:
         transform, dim = transforms.take(speaker), self.model.gmm.dim
         if transform is not None and (transform.shape != (dim, dim + 1) or not np.isfinite(transform).all()):
-            raise KaldiEvError(
-                f"{transforms.name}, entry '{speaker}': not a finite {dim} x {dim + 1} transform"
-            )
+            raise KaldiEvError(f"{transforms.name}, entry '{speaker}': not a finite {dim} x {dim + 1} transform")
         return transform
 
     def _own_models(self, rspecifier: str) -> Iterator[tuple[str, Array]]:
         gmm = self.model.gmm
         with Table(rspecifier, read_any_mixtures) as table:
             for name, mixtures in table:
-                if (
-                    mixtures.inv_vars.shape != gmm.means.shape
-                    or mixtures.sizes.tolist() != gmm.sizes.tolist()
-                ):
+                if mixtures.inv_vars.shape != gmm.means.shape or mixtures.sizes.tolist() != gmm.sizes.tolist():
                     raise KaldiEvError(
                         f"{table.name}, entry '{name}': its Gaussians are not those of {self.model.name}"
                     )
@@ -148,7 +135,7 @@ class Training:
         """Fit the space and write `ev_dir`, with the speakers' labels from `data` for plots."""
         with Outputs() as outputs, contextlib.ExitStack() as stack:
             dirs.copy_model_dir(self.ali_dir, ev_dir, outputs)
-            for name in SPEAKER_LABELS:
+            for name in dirs.SPEAKER_LABELS:
                 if data and (data / name).exists():
                     outputs.put(ev_dir / name, encode_lines(read_pairs(data / name).items()))
                 else:
@@ -158,7 +145,7 @@ class Training:
                 self.system,
                 speakers,
                 options,
-                lambda: stack.enter_context(tempfile.TemporaryFile(dir=near)),  # /tmp may be memory
+                lambda: stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=near)),  # /tmp may be memory
                 self._own_models(models) if models else None,
             )
             save_eigenspace(ev_dir / "final.ev", eigenspace, outputs)

@@ -5,15 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kaldi_ev.arrays import ALL, Array, Index, apply_affine
 from kaldi_ev.gmm import Gmm, PdfScorer
-
-if TYPE_CHECKING:
-    from kaldi_ev.spaces.kernel import KernelSpeaker
+from kaldi_ev.spaces.kernel import KernelSpeaker
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +42,7 @@ class Voice:
     def offsets(self, which: Index = ALL) -> Array:
         if self.shift is None:
             return np.zeros_like(self.gmm.means[which])
-        if (
-            isinstance(which, slice)
-            or "_all_offsets" in vars(self)
-            or 3 * len(which) > self.gmm.num_gaussians
-        ):
+        if isinstance(which, slice) or "_all_offsets" in vars(self) or 3 * len(which) > self.gmm.num_gaussians:
             return self._all_offsets[which]
         return self.shift(which)
 

@@ -31,6 +31,7 @@ from kaldi_ev.io.text import (
 )
 
 log = logging.getLogger(__name__)
+SPEAKER_LABELS = ("spk2gender", "spk2age")
 _MODEL_FILES = (
     *("final.mdl", "final.alimdl", "final.mat", "full.mat", "final.occs", "tree", "phones.txt"),
     *("cmvn_opts", "delta_opts", "splice_opts"),
@@ -67,8 +68,7 @@ class DataDir:
             for utt in inverted.keys() & utt2spk.keys():
                 if inverted[utt] != utt2spk[utt]:
                     raise KaldiEvError(
-                        f"{path}: utt2spk and spk2utt give '{utt}' different speakers; "
-                        "run utils/fix_data_dir.sh"
+                        f"{path}: utt2spk and spk2utt give '{utt}' different speakers; run utils/fix_data_dir.sh"
                     )
             utt2spk = inverted | utt2spk
         utt2spk = {utt: utt for utt in listed} | (utt2spk or {})
@@ -89,9 +89,7 @@ class DataDir:
             return None
         text = {utt: words for utt, words in read_lists(path).items() if utt in self.utt2spk}
         if missing := [utt for utt in self.utt2spk if utt not in text]:
-            log.warning(
-                "%s lacks %d utterances, such as '%s'; they are not scored", path, len(missing), missing[0]
-            )
+            log.warning("%s lacks %d utterances, such as '%s'; they are not scored", path, len(missing), missing[0])
         return text or None
 
 
@@ -152,9 +150,7 @@ def read_phone_sets(path: Path, lang: Path) -> list[list[int]]:
     sets = []
     for line_number, line in read_lines(path):
         where = f"{path}, line {line_number} (not a name in {lang / 'phones.txt'})"
-        sets.append(
-            [n for word in split_words(line) for n in numbers.get(word) or parse_integers(word, where)]
-        )
+        sets.append([n for word in split_words(line) for n in numbers.get(word) or parse_integers(word, where)])
     return sets
 
 
@@ -170,9 +166,7 @@ def load_models(folder: Path) -> tuple[Model, Model]:
 
 def check_paired(one: Model, other: Model) -> None:
     if one.gmm.dim != other.gmm.dim or one.gmm.sizes.tolist() != other.gmm.sizes.tolist():
-        raise KaldiEvError(
-            f"{one.name} and {other.name} do not belong together: their Gaussians do not pair up"
-        )
+        raise KaldiEvError(f"{one.name} and {other.name} do not belong together: their Gaussians do not pair up")
 
 
 def copy_model_dir(source: Path, target: Path, outputs: Outputs) -> None:
@@ -204,9 +198,7 @@ def job_files(folder: Path, pattern: str, first: int = 1) -> list[ReadSpec]:
 def copy_data(data: DataDir, target: Path, outputs: Outputs) -> None:
     """A copy as Kaldi's scripts need it: plain line ends, sorted, with both utt2spk and spk2utt."""
     outputs.put(target / "utt2spk", encode_lines(data.utt2spk.items()))
-    outputs.put(
-        target / "spk2utt", encode_lines([spk, *utts] for spk, utts in sorted(data.speakers().items()))
-    )
+    outputs.put(target / "spk2utt", encode_lines([spk, *utts] for spk, utts in sorted(data.speakers().items())))
     for name in ("feats.scp", "cmvn.scp", "text"):
         if (data.path / name).exists():
             lines = read_keyed(data.path / name)

@@ -65,9 +65,7 @@ class EvFile:
 
     def __init__(self, path: Path, check_all: bool = False) -> None:
         self.path = path / "final.ev" if path.is_dir() else path
-        self.header, self.arrays = tensors.decode(
-            tensors.mapped(self.path), self.path, KIND, VERSION, check_all
-        )
+        self.header, self.arrays = tensors.decode(tensors.mapped(self.path), self.path, KIND, VERSION, check_all)
 
     def fits(self, view: str, gmm: Gmm) -> bool:
         with tensors.damage_reported(self.path):
@@ -88,9 +86,7 @@ class EvFile:
                 if view not in found and path.exists() and self.fits(view, (model := load_model(path)).gmm):
                     found[view] = model
             if view not in found:
-                raise KaldiEvError(
-                    f"{self.path} is of a SAT system, and needs that system's {name} beside it"
-                )
+                raise KaldiEvError(f"{self.path} is of a SAT system, and needs that system's {name} beside it")
         return found["plain"], found["residual"]
 
     def bind(self, gmm: Gmm, target: Gmm, name: str) -> Eigenspace:
@@ -101,11 +97,7 @@ class EvFile:
         with tensors.damage_reported(self.path):
             sizes = {"G": gmm.num_gaussians, "D": gmm.dim, "E": gmm.dim + 1, "P": gmm.num_pdfs}
             tree = Tree(self._array("tree", "G", sizes), int(header["tree_depth"]))
-            if (
-                not 0 <= tree.depth <= 16
-                or (tree.leaf >> tree.depth != 1).any()
-                or not header["discount"] > 0
-            ):
+            if not 0 <= tree.depth <= 16 or (tree.leaf >> tree.depth != 1).any() or not header["discount"] > 0:
                 raise ValueError("the tree or the discount is out of range")
             plain, residual = (
                 self._view("plain", gmm, dict(sizes)),
@@ -125,9 +117,7 @@ class EvFile:
 
     def _array(self, key: str, axes: str, sizes: dict[str, int]) -> Array:
         array = self.arrays[key]
-        if array.shape != tuple(
-            sizes.setdefault(axis, size) for axis, size in zip(axes, array.shape, strict=True)
-        ):
+        if array.shape != tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, array.shape, strict=True)):
             raise ValueError(f"'{key}' has the shape {array.shape}")
         return array
 
@@ -136,9 +126,7 @@ class EvFile:
         space: Space | None = None
         if kind := self.header[name]["type"]:
             cls, layout = _LAYOUTS[kind]
-            fields: dict[str, Any] = {
-                key: self._array(f"{name}.{key}", axes, sizes) for key, axes in layout.items()
-            }
+            fields: dict[str, Any] = {key: self._array(f"{name}.{key}", axes, sizes) for key, axes in layout.items()}
             if cls is LinearSpace:
                 labels = (
                     self._array(f"{name}.of_gaussian", "G", sizes),

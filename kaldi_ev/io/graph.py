@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import shutil
 import struct
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -31,26 +32,37 @@ class Graph:
     words: dict[int, str]
 
 
+def _mismatch(folder: Path, model: Model) -> KaldiEvError:
+    return KaldiEvError(f"{folder} was not made for {model.name}; run utils/mkgraph.sh for this model")
+
+
+def check_graph(folder: Path, model: Model) -> bytes:
+    """Check that the graph is whole and of this model, as far as that needs no copy. Gives the FST's type."""
+    path = require(folder, "HCLG.fst", "a graph directory")
+    if (folder / "num_pdfs").exists() and read_integer_file(folder / "num_pdfs") != [model.gmm.num_pdfs]:
+        raise _mismatch(folder, model)
+    kind = _header(path)[0]
+    if kind == b"const" and not _fits(*_tables(path, path, "r"), model):
+        raise _mismatch(folder, model)
+    return kind
+
+
 def load_graph(folder: Path, model: Model) -> Graph:
     import kaldifst
 
-    path = require(folder, "HCLG.fst", "a graph directory")
+    kind, path = check_graph(folder, model), folder / "HCLG.fst"
     words = read_symbols(require(folder, "words.txt", "a graph directory"))
-    mismatch = KaldiEvError(f"{path} was not made for {model.name}; run utils/mkgraph.sh for this model")
-    if (folder / "num_pdfs").exists() and read_integer_file(folder / "num_pdfs") != [model.gmm.num_pdfs]:
-        raise mismatch
     with writing("a temporary copy of the graph"), tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch) / "graph.fst"
-        if _header(path)[0] == b"vector":
-            fst = kaldifst.StdVectorFst.read(str(path))
-            if fst is None:
-                raise KaldiEvError(f"{path} is truncated or damaged")
+        if kind == b"const":
+            shutil.copyfile(path, copy)
+        elif (fst := kaldifst.StdVectorFst.read(str(path))) is not None:
             kaldifst.StdConstFst(fst).write(str(copy))
         else:
-            copy.write_bytes(path.read_bytes())
-        states, arcs = _tables(copy, path)
-        if arcs[:, 0].max() > model.transitions.num_ids or not _fits(states, arcs, model):
-            raise mismatch
+            raise KaldiEvError(f"{path} is truncated or damaged")
+        states, arcs = _tables(copy, path, "r+")
+        if not _fits(states, arcs, model):
+            raise _mismatch(folder, model)
         for unknown in set(np.unique(arcs[:, 1]).tolist()) - words.keys() - {0}:
             raise KaldiEvError(f"{folder / 'words.txt'} has no word number {unknown}, which {path} uses")
         arcs[:, 0] = model.transitions.ids.pdf[arcs[:, 0]] + 1
@@ -79,24 +91,26 @@ def _header(path: Path) -> tuple[bytes, int, int, int]:
     return kind, start, states, arcs
 
 
-def _tables(copy: Path, path: Path) -> tuple[Array, Array]:
-    """The states, and the arcs mapped for writing. The decoder trusts them, so they are checked here."""
+def _tables(copy: Path, path: Path, mode: Literal["r", "r+"]) -> tuple[Array, Array]:
+    """The states, and the arcs. The decoder trusts them, so they are checked here."""
     _, _, num_states, num_arcs = _header(copy)
     offset = copy.stat().st_size - _ARC_BYTES * num_arcs
     if num_arcs < 1 or offset < _STATE_BYTES * num_states:
         raise KaldiEvError(f"{path} is truncated or has no arcs")
-    arcs = np.memmap(copy, "<i4", "r+", offset, (num_arcs, 4))
+    arcs = np.memmap(copy, "<i4", mode, offset, (num_arcs, 4))
     for padding in range(0, min(16, offset - _STATE_BYTES * num_states), 4):  # an aligned file has some
         states = np.memmap(copy, "<i4", "r", offset - padding - _STATE_BYTES * num_states, (num_states, 5))
         ends = np.cumsum(states[:, 2], dtype=np.int64)
-        if ends[-1] == num_arcs and states[:, 2].min() >= 0 and (ends - states[:, 2] == states[:, 1]).all():
-            if arcs[:, [0, 1, 3]].min() >= 0 and arcs[:, 3].max() < num_states:
-                return states, arcs
+        whole = ends[-1] == num_arcs and states[:, 2].min() >= 0 and (ends - states[:, 2] == states[:, 1]).all()
+        if whole and arcs[:, [0, 1, 3]].min() >= 0 and arcs[:, 3].max() < num_states:
+            return states, arcs
     raise KaldiEvError(f"{path} is truncated or damaged")
 
 
 def _fits(states: Array, arcs: Array, model: Model) -> bool:
     """Whether sampled pairs of consecutive arcs are steps that the model's HMMs allow."""
+    if arcs[:, 0].max() > model.transitions.num_ids:
+        return False
     first = arcs[:: max(len(arcs) // 500, 1)]
     first = first[(first[:, 0] > 0) & (states[first[:, 3], 2] > 0)]
     following = arcs[states[first[:, 3], 1], 0]

@@ -159,9 +159,7 @@ def encode_rows(pieces: Iterable[Array], rows: int, binary: bool) -> Iterator[by
         yield b"]\n"
 
 
-def encode_integers(values: Array, binary: bool = True) -> bytes:
-    if not binary:
-        return b"".join(b"%d " % value for value in values) + b"\n"
+def encode_integers(values: Array) -> bytes:
     items = np.empty(len(values), SIZED_INT)
     items["size"], items["value"] = 4, values
     return encode_integer(len(values)) + items.tobytes()

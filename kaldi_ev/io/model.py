@@ -81,9 +81,7 @@ def read_mixtures(source: Source) -> Mixtures:
         source.fail("the model has no pdfs")
     with np.errstate(all="ignore"):
         dtype = pdfs[0][1].dtype if source.binary else np.float32
-        gconsts, weights, linear, precisions = (
-            np.concatenate(p).astype(dtype) for p in zip(*pdfs, strict=True)
-        )
+        gconsts, weights, linear, precisions = (np.concatenate(p).astype(dtype) for p in zip(*pdfs, strict=True))
         sizes = np.array([len(pdf[1]) for pdf in pdfs])
         usable = (precisions > 1e-15) & (precisions < 1e15) & (np.abs(linear / precisions) < 1e9)
         if not (usable.all() and (weights >= 0).all() and (weights < 2).all()):

@@ -66,9 +66,11 @@ class Outputs:
         self._moves[path] = staged
         return staged
 
-    def put(self, path: Path, data: bytes) -> None:
+    def put(self, path: Path, data: bytes, executable: bool = False) -> None:
         with writing(path):
-            self.stage(path).write_bytes(data)
+            staged = self.stage(path)
+            staged.touch(0o777 if executable else 0o666)
+            staged.write_bytes(data)
 
     def open_file(self, path: Path) -> Write:
         """Claim `path` now, so that a place that cannot be written is found before the work is done."""

@@ -48,18 +48,18 @@ def _binary_posteriors(source: Source) -> tuple[Array, Array, Array]:
     """Every number takes five bytes, so the entry is one array once the frames' counts are found."""
     frames = _frame_count(source)
     heads: list[int] = []
-    end, wanted = 0, 4 * frames
+    end, wanted = 0, 10 * frames
     while len(heads) < frames:
         data = source.peek(5 * wanted)
         items = np.frombuffer(data, SIZED_INT, len(data) // 5)
         odd = np.flatnonzero(items["size"] != 4)
         usable = int(odd[0]) if len(odd) else len(items)
-        steps = np.abs(items["value"][:usable].astype(np.int64)).tolist()
+        steps = (1 + 2 * np.abs(items["value"][:usable].astype(np.int64))).data
         for _ in range(frames - len(heads)):
             if end >= usable:
                 break
             heads.append(end)
-            end += 1 + 2 * steps[end]
+            end += steps[end]
         if end > usable and len(odd) and items["size"][usable] == 8:
             return _double_posteriors(source, frames)
         if (len(heads) < frames or end > usable) and usable < wanted:

@@ -31,8 +31,7 @@ def _split(text: str, flags: set[str], role: str) -> tuple[list[str], list[str],
     if not colon or not kinds:
         kind = "scp" if text.endswith(".scp") else "ark"
         raise KaldiEvError(
-            f"'{text}' is not {role}: write '{kind}:{text}' if it is a table, "
-            "or check the order of the arguments"
+            f"'{text}' is not {role}: write '{kind}:{text}' if it is a table, or check the order of the arguments"
         )
     for word in words:
         if word not in flags and word not in kinds:

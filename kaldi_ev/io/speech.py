@@ -11,14 +11,13 @@ import numpy as np
 
 from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.gmm import PdfScorer
+from kaldi_ev.gmm import MAX_FEATURE, PdfScorer
 from kaldi_ev.io.model import Model
 from kaldi_ev.io.tables import Table
 from kaldi_ev.posteriors import Posteriors, Utterance
 
 log = logging.getLogger(__name__)
 MAX_SKIPPED = 0.2
-_MAX_FEATURE = 1e8  # squares and their sums must stay within single precision
 
 
 class Features(Protocol):
@@ -35,10 +34,20 @@ class Tally:
         self._max_skipped = max_skipped
         self._first = ""
 
-    def skip(self, key: str, cause: str) -> None:
-        log.warning("skipping utterance '%s': %s", key, cause)
-        self.failed += 1
-        self._first = self._first or f"'{key}': {cause}"
+    def skip(self, speaker: str, faults: dict[str, str], nothing_left: bool) -> None:
+        """Warn of each skipped utterance, or just once of a speaker who has nothing else."""
+        lines = [f"'{key}': {cause}" for key, cause in faults.items()]
+        if nothing_left and list(faults) != [speaker]:
+            log.warning(
+                "speaker '%s' has no usable speech, and keeps the prior; skipping %s",
+                speaker,
+                "; ".join(lines),
+            )
+        else:
+            for line in lines:
+                log.warning("skipping utterance %s", line)
+        self.failed += len(lines)
+        self._first = self._first or "".join(lines[:1])
 
     def leave(self, keys: list[str], cause: str) -> None:
         """Entries that nothing asked for. They do not fail the run: a job often gets part of a table."""
@@ -64,9 +73,7 @@ class Tally:
 class Speech:
     """Reads utterances for `model`. A bad one is skipped; a fault that would spoil all of them stops the run."""
 
-    def __init__(
-        self, model: Model, feats: Features, posteriors: Table[Posteriors] | None, tally: Tally
-    ) -> None:
+    def __init__(self, model: Model, feats: Features, posteriors: Table[Posteriors] | None, tally: Tally) -> None:
         self._model, self._feats, self._posteriors, self._tally = model, feats, posteriors, tally
         self._paths_checked = 0
 
@@ -74,32 +81,35 @@ class Speech:
         """Every speaker, with or without usable speech. With no `spk2utt`, each utterance is a speaker."""
         if spk2utt is None and isinstance(self._feats, Table):
             for key, feats in self._feats:
-                yield key, self._usable(key, feats)
+                yield key, self._speaker(key, {key: feats})
         for speaker, keys in (spk2utt or {}).items():
-            yield speaker, [utt for key in keys for utt in self._usable(key, self._feats.take(key))]
+            yield speaker, self._speaker(speaker, {key: self._feats.take(key) for key in keys})
 
-    def _usable(self, key: str, feats: Array | str | None) -> list[Utterance]:
+    def _speaker(self, speaker: str, feats: dict[str, Array | str | None]) -> list[Utterance]:
+        checked = {key: self._checked(key, matrix) for key, matrix in feats.items()}
+        faults = {key: fault for key, (_, fault) in checked.items() if fault}
+        self._tally.skip(speaker, faults, len(faults) == len(feats))
+        return [utterance for utterance, _ in checked.values() if utterance]
+
+    def _checked(self, key: str, feats: Array | str | None) -> tuple[Utterance | None, str]:
+        """The utterance, if it can at least be decoded, and why it cannot be adapted on, if so."""
         posteriors = self._posteriors.take(key) if self._posteriors else None
         if feats is None or isinstance(feats, str):
-            self._tally.skip(key, feats or f"it is not in {self._feats.name}")
-            return []
+            return None, feats or f"it is not in {self._feats.name}"
         if not feats.size:
-            self._tally.skip(key, f"its matrix in {self._feats.name} is empty")
-            return []
+            return None, f"its matrix in {self._feats.name} is empty"
         self._check_width(key, feats.shape[1])
-        if not max(feats.max(), -feats.min()) < _MAX_FEATURE:
-            self._tally.skip(key, f"its features from {self._feats.name} hold NaN, infinity or huge values")
-            return []
+        if not max(feats.max(), -feats.min()) < MAX_FEATURE:
+            return None, f"its features from {self._feats.name} hold NaN, infinity or huge values"
         utterance = Utterance(key, feats.astype(np.float32, copy=False))
         if self._posteriors is not None:
             fault = self._fault(key, len(feats), posteriors, self._posteriors.name)
             if fault or posteriors is None:
-                self._tally.skip(key, fault)
-                return [utterance]
+                return utterance, fault
             pdfs = self._to_pdfs(utterance, posteriors, f"{self._posteriors.name}, entry '{key}'")
             utterance = replace(utterance, posteriors=pdfs)
         self._tally.done += 1
-        return [utterance]
+        return utterance, ""
 
     def _check_width(self, key: str, width: int) -> None:
         dim = self._model.gmm.dim
@@ -124,10 +134,8 @@ class Speech:
         length = posteriors.num_frames
         if length == frames:
             with np.errstate(invalid="ignore"):
-                weights = (
-                    posteriors.weight if posteriors.gaussian_weight is None else posteriors.gaussian_weight
-                )
-                proper = ((weights >= 0) & (weights < _MAX_FEATURE)).all()
+                weights = posteriors.weight if posteriors.gaussian_weight is None else posteriors.gaussian_weight
+                proper = ((weights >= 0) & (weights < MAX_FEATURE)).all()
             return "" if proper else f"its posteriors in {name} hold NaN, infinity or negative weights"
         lengths = f"{frames} frames of features, and {length} in {name}"
         for factor in (2, 3, 4):
@@ -143,11 +151,7 @@ class Speech:
         if not len(labels):
             return posteriors
         if posteriors.sizes is not None:
-            if (
-                labels.min() < 0
-                or labels.max() >= gmm.num_pdfs
-                or (gmm.sizes[labels] != posteriors.sizes).any()
-            ):
+            if labels.min() < 0 or labels.max() >= gmm.num_pdfs or (gmm.sizes[labels] != posteriors.sizes).any():
                 raise KaldiEvError(f"{where}: these are not Gaussian posteriors of {self._model.name}")
             return posteriors
         if labels.min() < 1 or labels.max() > transitions.num_ids or self._is_foreign(utterance, posteriors):

@@ -61,9 +61,7 @@ def read_stats(source: Source) -> Stamped:
     with tensors.damage_reported(name):
         dim = arrays["fingerprint"].shape[1] // 2
         residual = _stats(arrays, "residual", dim) if "residual.count" in arrays else None
-        return SpeakerStats(_stats(arrays, "plain", dim), residual, arrays.get("regressions")), arrays[
-            "fingerprint"
-        ]
+        return SpeakerStats(_stats(arrays, "plain", dim), residual, arrays.get("regressions")), arrays["fingerprint"]
 
 
 def stats_for(gmm: Gmm, stamped: Stamped, name: object, model: object) -> SpeakerStats:

@@ -32,9 +32,7 @@ class Table(Generic[T]):
     to the end, which is what reveals a truncated archive, a repeated key or a failed pipe.
     """
 
-    def __init__(
-        self, specs: str | ReadSpec | list[ReadSpec], read: Callable[[Source], T], drain: bool = True
-    ) -> None:
+    def __init__(self, specs: str | ReadSpec | list[ReadSpec], read: Callable[[Source], T], drain: bool = True) -> None:
         if not isinstance(specs, list):
             specs = [parse_rspecifier(specs) if isinstance(specs, str) else specs]
         self.name = ", ".join(str(spec.name) for spec in specs[:2]) + (", ..." if specs[2:] else "")

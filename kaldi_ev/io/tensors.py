@@ -83,9 +83,7 @@ def decode(
     """The header, and the arrays as views of `data`. safetensors' own reader would copy them."""
     size = struct.unpack("<Q", data[:8])[0] if len(data) > 8 else 0
     if not 0 < size <= _MAX_HEADER or data[8:9] != b"{":
-        raise KaldiEvError(
-            f"{name} is {'empty or truncated, or ' if len(data) < 9 else ''}not {kind} of kaldi_ev"
-        )
+        raise KaldiEvError(f"{name} is {'empty or truncated, or ' if len(data) < 9 else ''}not {kind} of kaldi_ev")
     if len(data) < 8 + size:
         raise KaldiEvError(f"{name} is truncated, in its header")
     with damage_reported(name):

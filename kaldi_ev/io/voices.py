@@ -58,6 +58,4 @@ def voice_writer(output: str, destination: str, model: Model, outputs: Outputs) 
         dim = voice.gmm.dim
         table.write_floats(speaker, np.eye(dim, dim + 1) if voice.transform is None else voice.transform)
 
-    return {"gmm": write_gmm, "likes": write_likes, "weights": write_weights, "trans": write_transform}[
-        output
-    ]
+    return {"gmm": write_gmm, "likes": write_likes, "weights": write_weights, "trans": write_transform}[output]

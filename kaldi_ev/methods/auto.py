@@ -15,7 +15,7 @@ from kaldi_ev.methods.context import Context
 from kaldi_ev.stats import Stats
 from kaldi_ev.voice import Voice
 
-_DETAIL_TAU = 100.0
+_DETAIL_SHARE = 0.1  # of the transform's prior weight, for that of a single Gaussian's MAP
 _MOST_BLIND_FRAMES = 1200.0
 
 
@@ -24,7 +24,7 @@ def blind_share(frames: float) -> float:
 
     They cannot reinforce a wrong hypothesis, which matters most when that one hypothesis is all there is.
     """
-    return min(max((_MOST_BLIND_FRAMES - frames) / 1000, 0.0), 1.0)
+    return 0.6 * min(max((_MOST_BLIND_FRAMES - frames) / 900, 0.0), 1.0)
 
 
 def coarse(context: Context, stats: Stats, voice: Voice) -> Voice:
@@ -33,13 +33,10 @@ def coarse(context: Context, stats: Stats, voice: Voice) -> Voice:
     return replace(voice, shape=context.eigenspace.plain.shape if context.eigenspace else None)
 
 
-def estimate(context: Context, stats: Stats, voice: Voice) -> Voice:
-    first = coarse(context, stats, voice)
-    hold = fmllr.prior_frames(stats.total)
-    if not context.may_transform or not context.eigenspace:
-        return map_.structural(context, stats, mllr.shrunk(stats, first, hold), _DETAIL_TAU)
+def _transformed(context: Context, stats: Stats, first: Voice, hold: float) -> tuple[Stats, Voice]:
+    """The second and third stages, and the statistics as the third sees them."""
     voice = fmllr.with_prior(context, stats, first, hold)
-    assert voice.transform is not None
+    assert voice.transform is not None and context.eigenspace is not None
     target, residual = context.target, context.eigenspace.residual
     after = stats.transformed(voice.transform, context.gmm, target)
     # Two estimates of what the transform leaves unexplained: the first stage's means carried through
@@ -47,9 +44,21 @@ def estimate(context: Context, stats: Stats, voice: Voice) -> Voice:
     trust = hold / (hold + stats.total)
     offsets = (apply_affine(voice.transform, first.means()) - target.means) / target.deviations
     if residual.space:
-        second = ev.plain(replace(context, blind=context.blind / 3), after, voice).offsets()
+        second = ev.plain(context, after, voice).offsets()
         offsets = trust / 2 * offsets + (1 - trust / 2) * second
     else:
         offsets *= trust
-    voice = replace(voice.moved(offsets), shape=residual.shape)
-    return map_.structural(context, after, voice, _DETAIL_TAU)
+    return after, replace(voice.moved(offsets), shape=residual.shape)
+
+
+def estimate(context: Context, stats: Stats, voice: Voice) -> Voice:
+    """Where the caller cannot apply a feature transform, a regression of the means takes its place."""
+    voice, hold = coarse(context, stats, voice), fmllr.prior_frames(stats.total)
+    if context.transform_only:
+        return fmllr.with_prior(context, stats, voice, hold)
+    if context.may_transform:
+        stats, voice = _transformed(context, stats, voice, hold)
+    else:
+        voice = mllr.shrunk(stats, voice, hold)
+    # Without a transcript, single Gaussians would learn the first pass's errors.
+    return map_.about(stats, voice, _DETAIL_SHARE * hold) if context.supervised else voice

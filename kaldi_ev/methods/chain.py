@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.fmllr import identity
 from kaldi_ev.methods import auto, ev, fmllr, mllr, rsw, sev
 from kaldi_ev.methods import map as map_
 from kaldi_ev.methods.context import Context
-from kaldi_ev.spaces.kernel import KernelSpace
 from kaldi_ev.stats import Stats
 from kaldi_ev.voice import Voice
 
@@ -39,13 +39,9 @@ class Chain:
         names = tuple(method.split("+"))
         for name in names:
             if name not in STEPS:
-                raise KaldiEvError(
-                    f"unknown method '{name}'; the choices are {', '.join(STEPS)}, joined by +"
-                )
+                raise KaldiEvError(f"unknown method '{name}'; the choices are {', '.join(STEPS)}, joined by +")
         if "auto" in names[1:] or sum(name in ("auto", "fmllr") for name in names) > 1:
-            raise KaldiEvError(
-                f"--method={method}: auto comes first, and a chain has at most one of auto and fmllr"
-            )
+            raise KaldiEvError(f"--method={method}: auto comes first, and a chain has at most one of auto and fmllr")
         return Chain(tuple(name for name in names if name != "si"))
 
     @property
@@ -73,11 +69,10 @@ class Chain:
             )
         voice = Voice(context.gmm)
         for place, name in enumerate(self.names):
-            if name in _USING_SPACE and isinstance(context.space(voice), KernelSpace):
-                if place or name in ("sev", "rsw"):
-                    context.additive_space(voice)
+            if name in _USING_SPACE:
+                (context.additive_space if place or name in ("sev", "rsw") else context.space)(voice)
             if name in ("fmllr", "auto") and context.may_transform:
-                voice = Voice(context.target, transform=context.gmm.means[:0])
+                voice = Voice(context.target, transform=identity(context.gmm.dim))
 
     def estimate(self, context: Context, stats: Stats) -> tuple[Voice, float]:
         """The voice, and the auxiliary function's gain. Steps after a transform see transformed statistics."""
@@ -86,7 +81,5 @@ class Chain:
             voice = STEPS[name](context, current, voice)
             if voice.transform is not None and current is stats:
                 current = stats.transformed(voice.transform, context.gmm, context.target)
-        gain = (
-            current.gain(voice.offsets(current.gaussians)) if voice.shift_gain is None else voice.shift_gain
-        )
+        gain = current.gain(voice.offsets(current.gaussians)) if voice.shift_gain is None else voice.shift_gain
         return voice, gain + voice.transform_gain

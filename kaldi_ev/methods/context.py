@@ -21,17 +21,24 @@ _SAMPLE = 1024
 
 @dataclass(frozen=True)
 class Context:
-    """`gmm` takes speaker-independent features, and `target` transformed ones: final.alimdl and
-    final.mdl on a SAT system, else the same. `may_transform` is false if the caller cannot apply a
-    feature transform. `blind` is the share of the posteriors that owes nothing to a transcript."""
+    """`gmm` takes speaker-independent features, and `target` transformed ones.
+
+    They are final.alimdl and final.mdl on a SAT system, and otherwise the same.
+    """
 
     gmm: Gmm
     target: Gmm
     eigenspace: Eigenspace | None
     options: AdaptOptions
     silence_pdfs: Array
-    may_transform: bool = True
-    blind: float = 0.0
+    # What the caller wants:
+    may_transform: bool = True  # false if it cannot apply a feature transform
+    transform_only: bool = False
+    # What the EM loop knows of the current speaker:
+    blind: float = 0.0  # the share of the posteriors that comes from the Gaussians alone
+    supervised: bool = False  # the rest come from the right transcript
+    quick: bool = False  # they are lattice posteriors, whose many faint entries may be thinned out
+    last: Voice | None = None  # of the previous iteration
     _memo: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def with_options(self, **changes: Any) -> Context:
@@ -46,9 +53,7 @@ class Context:
             )
         space = (self.eigenspace.plain if voice.transform is None else self.eigenspace.residual).space
         if space is None:
-            raise KaldiEvError(
-                "this eigenspace has no eigenvoices for transformed features: put fmllr after ev"
-            )
+            raise KaldiEvError("this eigenspace has no eigenvoices for transformed features: put fmllr after ev")
         return space
 
     def additive_space(self, voice: Voice) -> AdditiveSpace:
@@ -65,12 +70,13 @@ class Context:
         """The weight of the eigenvoices' unit prior against the statistics.
 
         Neighbouring frames are far from independent, and a first pass reinforces its own errors, so
-        frames are discounted. Posteriors from the Gaussians alone already understate a speaker, and are not.
+        frames are discounted. Posteriors from the Gaussians alone already understate a speaker,
+        and count double.
         """
         if not self.options.prior:
             return 0.0
         discount = self.eigenspace.discount if self.eigenspace else DEFAULT_DISCOUNT
-        return 1 / (self.options.discount or discount + self.blind * (1 - discount))
+        return 1 / (self.options.discount or min(discount * (1 + self.blind), 1))
 
     @property
     def tree(self) -> Tree:
@@ -87,6 +93,13 @@ class Context:
         return self._memo["weights"]
 
     @property
+    def blind_pdf_weights(self) -> Array:
+        """Likewise for posteriors from the Gaussians alone, which no earlier program can have weighted."""
+        if self.eigenspace is None or len(self.silence_pdfs):
+            return self.pdf_weights
+        return replace(self, silence_pdfs=self.eigenspace.silence_pdfs, _memo={}).pdf_weights
+
+    @property
     def pdf_priors(self) -> Array:
         """(P). With no eigenspace, Kaldi's habit of giving more Gaussians to busier pdfs stands in."""
         frames = self.eigenspace.occupancy + 1 if self.eigenspace else self.gmm.sizes
@@ -96,7 +109,7 @@ class Context:
     def typical_speech(self) -> tuple[Array, Array]:
         """A sample of Gaussians that stand for all, and the share of speech that each stands for."""
         if "typical" not in self._memo:
-            mass = (self.pdf_priors * np.maximum(self.pdf_weights, 1e-6))[self.gmm.pdf_of] * self.gmm.weights
+            mass = (self.pdf_priors * np.maximum(self.blind_pdf_weights, 1e-6))[self.gmm.pdf_of] * self.gmm.weights
             edges = np.cumsum(mass, dtype=np.float64)
             drawn = np.searchsorted(edges, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * edges[-1])
             gaussians, times = np.unique(drawn, return_counts=True)

@@ -8,8 +8,6 @@ from kaldi_ev.methods.context import Context
 from kaldi_ev.stats import Stats
 from kaldi_ev.voice import Voice
 
-_OFFSET_PRIOR_FRAMES = 1000.0
-
 
 def prior_frames(frames: float) -> float:
     """What the prior is worth against `frames` real ones.
@@ -24,9 +22,7 @@ def _observed(context: Context, stats: Stats) -> TransformStats:
     return TransformStats.observed(stats, context.gmm, context.target)
 
 
-def _voice(
-    context: Context, voice: Voice, observed: TransformStats, total: TransformStats, sweeps: int
-) -> Voice:
+def _voice(context: Context, voice: Voice, observed: TransformStats, total: TransformStats, sweeps: int) -> Voice:
     transform = fmllr.solve(total, context.options.fmllr_update_type, sweeps)
     gain = observed.objective(transform) - observed.objective(fmllr.identity(context.gmm.dim))
     return Voice(context.target, transform=transform, weights=voice.weights, transform_gain=gain)
@@ -39,7 +35,6 @@ def with_prior(context: Context, stats: Stats, voice: Voice, frames: float) -> V
     target = context.target.means[gaussians], context.target.variances[gaussians]
     prior = TransformStats.expected(frames * share, source, target)
     observed = _observed(context, stats)
-    prior = prior.with_looser_offset(min(_OFFSET_PRIOR_FRAMES / frames, 1))
     return _voice(context, voice, observed, observed + prior, sweeps=6)
 
 

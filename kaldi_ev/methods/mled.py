@@ -12,7 +12,8 @@ from kaldi_ev.spaces.base import AdditiveSpace
 from kaldi_ev.stats import Stats
 from kaldi_ev.voice import Voice
 
-_LEAST_COUNT = 0.02  # under a prior, Gaussians with less than this are not worth their memory traffic
+# Under a prior, Gaussians with less than this are not worth their memory traffic.
+_LEAST_COUNT, _LEAST_QUICK_COUNT = 0.02, 0.2
 
 
 def regularised_solve(matrix: Array, vector: Array, ridge: float) -> Array:
@@ -62,7 +63,9 @@ def locate(
     """The most probable point. The prior is centred on `near`, or on the centre; `bounded` keeps extra in [0, 1]."""
     ridge = context.ridge
     if ridge:
-        stats = stats.select(stats.count > _LEAST_COUNT)
+        stats = stats.select(
+            np.flatnonzero(stats.count > (_LEAST_QUICK_COUNT if context.quick and not context.blind else _LEAST_COUNT))
+        )
     centre = space.centre_at(stats.gaussians)
     matrix, vector = equations(space, stats, centre)
     weights = regularised_solve(matrix, vector + ridge * near.weights if near else vector, ridge)
@@ -76,11 +79,7 @@ def locate(
     response = regularised_solve(matrix, cross, ridge)
     length = np.vdot(weighted, way)
     curvature = length + ridge - np.vdot(cross, response)
-    slope = (
-        np.vdot(stats.about(centre).first, way)
-        - np.vdot(cross, weights)
-        + ridge * (near.extra if near else 0)
-    )
+    slope = np.vdot(stats.about(centre).first, way) - np.vdot(cross, weights) + ridge * (near.extra if near else 0)
     extra = float(slope / curvature) if curvature > 1e-5 * length else 0.0
     if bounded:
         extra = min(max(extra, 0.0), 1.0)

@@ -12,7 +12,7 @@ from kaldi_ev.tree import Tree, groups
 from kaldi_ev.voice import Voice
 
 _GUARD_FRAMES = 1e-5  # keeps the equations solvable when few Gaussians were seen
-_NODE_PRIOR_FRAMES = 300.0
+_NODE_PRIOR_FRAMES = 1000.0
 
 
 def _regress(tree: Tree, stats: Stats, voice: Voice, threshold: float, hold: float) -> Voice:

@@ -64,9 +64,7 @@ def check_options(options: TrainOptions, own_models: bool = False) -> None:
     if options.space != "linear" and (parse_segments(options.segments) or options.fit != "pca"):
         raise KaldiEvError(f"--segments and --fit=pca-corr or ml need --space=linear, not {options.space}")
     if options.space.startswith("mllr") and (own_models or options.reference not in (None, "mllr")):
-        raise KaldiEvError(
-            f"--space={options.space} takes only --reference=mllr; others need linear or kernel"
-        )
+        raise KaldiEvError(f"--space={options.space} takes only --reference=mllr; others need linear or kernel")
     if own_models and (options.reference or options.fit == "ml"):
         raise KaldiEvError("--reference-models replaces --reference, and goes with --fit=pca or pca-corr")
     parse_segments(options.segments)
@@ -93,14 +91,10 @@ class _Speakers:
             return References(store, options.tau if kind == "map" else 1.0)
         regressor = Regressor(store.gmm, options.regression_classes)
         regressions = [
-            given
-            if given is not None and len(given) == len(regressor.members)
-            else regressor(store.speaker(s))
+            given if given is not None and len(given) == len(regressor.members) else regressor(store.speaker(s))
             for s, given in enumerate(self._given)
         ]
-        return References(
-            store, None if kind == "mllr" else options.tau, regressor.classes, np.stack(regressions)
-        )
+        return References(store, None if kind == "mllr" else options.tau, regressor.classes, np.stack(regressions))
 
     def widening(self, occupancy: Array) -> Array:
         """A speaker pulled each mean by their share of its frames. Undoing that gives held-out residuals."""
@@ -113,9 +107,7 @@ class _Speakers:
         return np.minimum(1 + extra / (total[:, None] + 1e-3), 10).astype(np.float32)
 
 
-def _fit(
-    references: References, segments: Segments, system: System, options: TrainOptions
-) -> tuple[Space, float]:
+def _fit(references: References, segments: Segments, system: System, options: TrainOptions) -> tuple[Space, float]:
     """The space, and the frame discount to use with it."""
     store = references.store
     count = min(options.num_eigenvoices or DEFAULT_EIGENVOICES, len(store) - 1)
@@ -177,9 +169,7 @@ def build(
     space, discount = _fit(own[1] if own else plain.references(tree), segments, system, options)
     found = space.eigenvalues.shape[1]
     if found < (options.num_eigenvoices or 0):
-        log.warning(
-            "%d eigenvoices were asked for, and the speakers allow %d", options.num_eigenvoices, found
-        )
+        log.warning("%d eigenvoices were asked for, and the speakers allow %d", options.num_eigenvoices, found)
     second = _fit(residual.references(tree), segments, system, options)[0] if complete else None
 
     occupancy = np.bincount(gmm.pdf_of, plain.store.occupancy)
@@ -190,6 +180,4 @@ def build(
     if options.space == "linear":  # the transform spaces must not grow with the model
         views[0] = replace(views[0], widening=plain.widening(by_gaussian))
         views[1] = replace(views[1], widening=residual.widening(by_gaussian))
-    return Eigenspace(
-        views[0], views[1], tree, occupancy, system.silence_pdfs, names, discount, asdict(options)
-    )
+    return Eigenspace(views[0], views[1], tree, occupancy, system.silence_pdfs, names, discount, asdict(options))

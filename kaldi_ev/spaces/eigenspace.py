@@ -23,11 +23,7 @@ class View:
     @cached_property
     def shape(self) -> Gmm | None:
         gmm = self.gmm
-        return (
-            None
-            if self.widening is None
-            else Gmm(gmm.weights, gmm.means, gmm.variances * self.widening, gmm.sizes)
-        )
+        return None if self.widening is None else Gmm(gmm.weights, gmm.means, gmm.variances * self.widening, gmm.sizes)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import itertools
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class _Piece:
     """One segment's part of one block: counts (S, n), first moments and guesses (S, n, d)."""
 
     block: slice
-    part: tuple[Array, ...]
+    part: tuple[Any, ...]
     pdfs: Array
     segment: int
     count: Array
@@ -57,9 +58,7 @@ class _Piece:
         vector = np.tensordot(self.first[speakers], points, (0, 0))
         prior = np.tensordot(self.guess[speakers], np.linalg.pinv(points, 1e-5).T, (0, 0))
         for shrinkage in shrinkages:
-            yield (vector + shrinkage * prior) @ np.linalg.inv(
-                matrix + shrinkage * np.eye(size, dtype=np.float32)
-            )
+            yield (vector + shrinkage * prior) @ np.linalg.inv(matrix + shrinkage * np.eye(size, dtype=np.float32))
 
 
 def _equations(voices: Array, count: Array, first: Array) -> tuple[Array, Array]:
@@ -99,9 +98,7 @@ def _trials(references: References, held: Array, speech: Array) -> Array:
     return masks
 
 
-def choose(
-    references: References, segments: Segments, grams: Array, count: int, fixed: bool, speech: Array
-) -> Choice:
+def choose(references: References, segments: Segments, grams: Array, count: int, fixed: bool, speech: Array) -> Choice:
     """Fit without every fifth speaker; adapt to a little of each of those; score the rest of their speech.
 
     `speech` (P) is false for silence. With `fixed`, K is `count`; otherwise at most that.
@@ -129,18 +126,14 @@ def choose(
     def score(place: int, number: int, discount: float) -> float:
         matrix, vector = matrices[place], vectors[place]
         weights = _weights(matrix[:, :_TRIALS], vector[:, :_TRIALS], number, discount)
-        return float(
-            np.vdot(vector[:, _TRIALS:] - (matrix[:, _TRIALS:] @ weights[..., None])[..., 0] / 2, weights)
-        )
+        return float(np.vdot(vector[:, _TRIALS:] - (matrix[:, _TRIALS:] @ weights[..., None])[..., 0] / 2, weights))
 
     sizes = [size] if fixed else [*(number for number in _SIZES if number < size), size]
     place, number, discount = max(
         itertools.product(range(len(_SHRINKAGES)), sizes, _DISCOUNTS), key=lambda c: score(*c)
     )
     choice = Choice(_SHRINKAGES[place], count if number == size else number, discount)
-    log.info(
-        "%d held-out speakers chose shrinkage %g, K=%d and discount %g", len(held), *vars(choice).values()
-    )
+    log.info("%d held-out speakers chose shrinkage %g, K=%d and discount %g", len(held), *vars(choice).values())
     return choice
 
 
@@ -170,7 +163,5 @@ def fit_ml(references: References, segments: Segments, grams: Array, choice: Cho
 
 def _standardised(weights: Array) -> Array:
     """The nearest coordinates (S, M, K) with zero mean and unit covariance, as the prior assumes."""
-    left, values, right = np.linalg.svd(
-        (weights - weights.mean(axis=0)).transpose(1, 0, 2), full_matrices=False
-    )
+    left, values, right = np.linalg.svd((weights - weights.mean(axis=0)).transpose(1, 0, 2), full_matrices=False)
     return ((left * (values > 1e-6)[:, None]) @ right).transpose(1, 0, 2) * len(weights) ** 0.5

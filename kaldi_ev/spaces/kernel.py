@@ -10,6 +10,7 @@ feature space, and equation 6 of the paper then reads
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -23,9 +24,20 @@ from kaldi_ev.spaces.references import References
 from kaldi_ev.stats import Shares
 from kaldi_ev.tree import cluster
 
-KERNEL_FLOOR = 1e-3  # some c_i are negative, so the sum may not be positive: it is kept above this
+KERNEL_FLOOR = 0.02
 _MAX_EXPONENT = 40.0
+_PREIMAGE_STEPS = 6
 _LEAST_SHARE = 1e-3
+
+
+def guarded_log(value: Array) -> Array:
+    """The logarithm of a kernel value, given as a share of the references' mean one.
+
+    Some c_i are negative, so it may not be positive. Below the floor the logarithm is mirrored about
+    that point: still smooth and falling, but finite, so that one stray frame cannot veto a speaker.
+    """
+    logs = np.log(np.maximum(value, 2 * KERNEL_FLOOR - value))
+    return np.where(value < KERNEL_FLOOR, 2 * math.log(KERNEL_FLOOR) - logs, logs)
 
 
 @dataclass(frozen=True)
@@ -71,16 +83,22 @@ class KernelSpeaker:
         mixing = self.space.mixing
         return ((1 - self.unadapted + mixing @ self.weights) / len(mixing)).astype(np.float32)
 
-    def _log_ratio(self, mixed: Array) -> Array:
-        return np.log(np.maximum(mixed + self.unadapted, KERNEL_FLOOR)) / (2 * self.space.beta)
+    @property
+    def _sums(self) -> Array:
+        """(2, N): what takes r to the speaker's sum, and to the references' mean."""
+        return np.stack([self.mix, np.full_like(self.mix, 1 / len(self.mix))])
+
+    def _log_ratio(self, mixed: Array, mean: Array) -> Array:
+        mean = np.maximum(mean, 1e-20)
+        return (guarded_log((mixed + self.unadapted) / mean) + np.log(mean)) / (2 * self.space.beta)
 
     def gains(self, feats: Array, gaussians: Array) -> Array:
         """What the speaker adds to the unadapted log-likelihood of each pair."""
-        return self._log_ratio(self.space.ratios(feats, gaussians) @ self.mix)
+        return self._log_ratio(*(self._sums @ self.space.ratios(feats, gaussians).T))
 
     def likes(self, feats: Array) -> Iterator[Array]:
         """Exact log-likelihoods, in pieces (t, P)."""
-        space, gmm, mix = self.space, self.space.gmm, self.mix
+        space, gmm, sums = self.space, self.space.gmm, self._sums
         for block in blocks(len(feats), 2 * FRAME_BLOCK):
             expanded, points = expand(feats[block]).T, np.ascontiguousarray(with_ones(feats[block]).T)
             out = np.empty((gmm.num_pdfs, points.shape[1]), np.float32)
@@ -88,18 +106,14 @@ class KernelSpeaker:
                 references = space.references[gaussians]
                 centres = (gmm.means[gaussians] / gmm.deviations[gaussians])[:, None]
                 constant = -np.einsum("gnd,gnd->gn", references, references + 2 * centres)[..., None]
-                rows = space.beta * np.concatenate(
-                    [2 * references / gmm.deviations[gaussians, None], constant], 2
-                )
-                mixed = np.empty((len(gaussians), points.shape[1]), np.float32)
+                rows = space.beta * np.concatenate([2 * references / gmm.deviations[gaussians, None], constant], 2)
+                mixed = np.empty((len(gaussians), 2, points.shape[1]), np.float32)
                 for part in blocks(len(gaussians), 4):
                     exponents = rows[part].reshape(-1, len(points)) @ points
                     if exponents.max() > _MAX_EXPONENT:
                         np.minimum(exponents, _MAX_EXPONENT, out=exponents)
-                    mixed[part] = mix @ np.exp(exponents, out=exponents).reshape(
-                        -1, len(mix), points.shape[1]
-                    )
-                scores = gmm.score_table(gaussians) @ expanded + self._log_ratio(mixed)
+                    mixed[part] = sums @ np.exp(exponents, out=exponents).reshape(-1, sums.shape[1], points.shape[1])
+                scores = gmm.score_table(gaussians) @ expanded + self._log_ratio(mixed[:, 0], mixed[:, 1])
                 out[pdfs] = log_sum_mixtures(scores.reshape(-1, len(pdfs), points.shape[1]))
             yield out.T
 
@@ -107,13 +121,13 @@ class KernelSpeaker:
         """Offsets (n, D) whose image lies nearest, by the fixed-point rule of Mika et al. (1999)."""
         references, mix, beta = self.space.references[which], self.mix, self.space.beta
         norms = np.einsum("gnd,gnd->gn", references, references)
-        offsets = mix @ references
-        for _ in range(2):
+        offsets = np.zeros((len(references), references.shape[2]), np.float32)
+        for _ in range(_PREIMAGE_STEPS):
             exponents = beta * (2 * (references @ offsets[..., None])[..., 0] - norms)
             pull = mix * np.exp(np.clip(exponents, -_MAX_EXPONENT, _MAX_EXPONENT))
             total = pull.sum(axis=1, keepdims=True) + self.unadapted
-            moved = (pull[:, None] @ references)[:, 0] / np.maximum(total, 0.5)
-            offsets = np.where(total > 0.5, moved, offsets)
+            # Where the kernel value is low the rule overshoots, so there it is a short step uphill.
+            offsets += ((pull[:, None] @ references)[:, 0] - total * offsets) / np.maximum(1.5 * total, 1)
         return offsets
 
 
@@ -124,13 +138,9 @@ def fit_kernel(references: References, count: int, most: int, beta: float | None
     averaging = (group == np.arange(group.max() + 1)[:, None]) / np.bincount(group)[:, None]
     points = np.empty((gmm.num_gaussians, len(averaging), gmm.dim), np.float32)
     for block in store.blocks():
-        points[block] = np.tensordot(averaging.astype(np.float32), references.offsets(block), 1).transpose(
-            1, 0, 2
-        )
-    if beta is None:  # the mean squared distance between a frame of one reference and a frame of another
-        beta = 1 / (
-            2 * gmm.dim + 2 * float(points[:: len(points) // 1000 + 1].var(axis=1).sum(axis=1).mean())
-        )
+        points[block] = np.tensordot(averaging.astype(np.float32), references.offsets(block), 1).transpose(1, 0, 2)
+    if beta is None:  # one over the mean squared distance between references; at 1/2 a kernel is the Gaussian itself
+        beta = 1 / max(2 * float(points[:: len(points) // 1000 + 1].var(axis=1).sum(axis=1).mean()), 2)
     gram, unadapted = np.zeros((len(averaging),) * 2), np.zeros(len(averaging))
     for block in blocks(len(points), 256):
         part = points[block].astype(np.float64)

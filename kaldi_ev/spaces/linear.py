@@ -48,6 +48,10 @@ class LinearSpace(AdditiveSpace):
             for segment, (rows, dims) in self.segments.parts(gaussians):
                 out[segment] = np.tensordot(values[rows, dims], self.basis[gaussians[rows], dims])
             return out
+        if 2 * len(gaussians) > len(self.basis):
+            everywhere = np.zeros_like(self.centre)
+            everywhere[gaussians] = values
+            return out + everywhere.reshape(-1) @ self.basis.reshape(-1, out.size)
         for block in blocks(len(gaussians), _BLOCK):
             out[0] += values[block].reshape(-1).dot(self._rows(gaussians[block]))
         return out

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Segments:
     def count(self) -> int:
         return (int(self.of_gaussian.max()) + 1) * (int(self.of_dim.max()) + 1)
 
-    def parts(self, which: Index) -> Iterator[tuple[int, tuple[Array, ...]]]:
+    def parts(self, which: Index) -> Iterator[tuple[int, tuple[Any, ...]]]:
         """Each segment's number, and its index into an array (n, D, ...) over the Gaussians `which`."""
         if self.count == 1:
             yield 0, ()

@@ -9,6 +9,7 @@ from typing import IO
 import numpy as np
 
 from kaldi_ev.arrays import Array, blocks
+from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.gmm import Gmm
 from kaldi_ev.stats import Stats
 
@@ -34,7 +35,12 @@ class StatsStore:
         rows = np.empty(len(stats.gaussians), self._row)
         rows["gaussian"], rows["count"], rows["first"] = stats.gaussians, stats.count, stats.first
         self._file.seek(self._rows * self._row.itemsize)
-        self._file.write(rows.tobytes())
+        try:
+            left = memoryview(rows.tobytes())
+            while left:  # the file may be unbuffered
+                left = left[self._file.write(left) :]
+        except OSError as error:
+            raise KaldiEvError(f"cannot write the scratch file of the statistics: {error.strerror}") from None
         firsts = np.arange(0, self.gmm.num_gaussians + _PAGE, _PAGE)
         self._pages.append(self._rows + np.searchsorted(stats.gaussians, firsts))
         self._rows += len(rows)
