@@ -25,9 +25,7 @@ log = logging.getLogger(__name__)
     opt.threads,
     opt.arguments("model_in", "feats_rspecifier", "post_rspecifier", "stats_wspecifier", kind=str),
 )
-def command(
-    model_in: str, feats_rspecifier: str, post_rspecifier: str, stats_wspecifier: str, **values: Any
-) -> None:
+def command(model_in: str, feats_rspecifier: str, post_rspecifier: str, stats_wspecifier: str, **values: Any) -> None:
     """Write each speaker's occupancies and first moments, for `sum-stats` and `est-space`."""
     model, tally = load_model(model_in), Tally(values["max_skipped"])
     gmm = model.gmm

@@ -25,6 +25,7 @@ from kaldi_ev.parallel import ordered_map
 from kaldi_ev.posteriors import Utterance
 
 log = logging.getLogger(__name__)
+_SOURCES = {True: "first-pass", False: "transcript", None: "either"}
 _Unit = tuple[str, Adapted, list[Utterance]]
 
 
@@ -35,22 +36,26 @@ def _context(model: Model, values: dict[str, Any]) -> Context:
         file = EvFile(Path(values["space"]))
         independent, final = file.models(model)
         eigenspace = file.bind(independent.gmm, final.gmm, model.name)
-        if values["one_pass"] and values["silence_phones"] is None:
-            silence = (
-                eigenspace.silence_pdfs
-            )  # with no table of posteriors, nothing else could have weighted it
     elif values["alignment_model"]:
         independent = load_model(values["alignment_model"])
         check_paired(independent, final)
     may_transform = values["output"] in ("trans", "likes") or bool(values["write_trans"])
-    return Context(independent.gmm, final.gmm, eigenspace, options, silence, may_transform)
+    return Context(
+        independent.gmm,
+        final.gmm,
+        eigenspace,
+        options,
+        silence,
+        may_transform,
+        transform_only=values["output"] == "trans",
+    )
 
 
 def _adaptations(context: Context, values: dict[str, Any]) -> tuple[Adaptation, Adaptation | None]:
     """The one for the output, and a second if that gives no transform and --write-trans wants one."""
     output, method = values["output"], context.options.method
     chain = Chain.parse(method)
-    posteriors = "none" if values["one_pass"] else "first-pass" if values["first_pass"] else "trusted"
+    posteriors = "none" if values["one_pass"] else _SOURCES[values["first_pass"]]
     if output == "weights" and not chain.uses_space:
         raise KaldiEvError(f"--method={method} has no weights; auto, ev, robust-ev, sev and rsw have")
     if output == "trans":
@@ -59,9 +64,7 @@ def _adaptations(context: Context, values: dict[str, Any]) -> tuple[Adaptation, 
     if not values["write_trans"] or chain.transforms(context):
         return main, None
     if output != "likes":
-        raise KaldiEvError(
-            f"with --method={method} the output is for untransformed features; drop --write-trans"
-        )
+        raise KaldiEvError(f"with --method={method} the output is for untransformed features; drop --write-trans")
     return main, Adaptation(context.with_options(method=chain.transform_method), posteriors)
 
 
@@ -79,7 +82,10 @@ def _adaptations(context: Context, values: dict[str, Any]) -> tuple[Adaptation, 
     opt.tables,
     opt.one_pass,
     opt.option(
-        "first-pass", bool, False, "The posteriors are a decoder's guesses, which auto then trusts less."
+        "first-pass",
+        bool,
+        None,
+        "Whether the posteriors are a decoder's guesses.  [default: if they are soft]",
     ),
     opt.option("incremental", bool, False, "Give each utterance what its speaker's earlier ones gave."),
     opt.estimation,
@@ -116,13 +122,9 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
 
     with Outputs() as outputs:
         write = voice_writer(values["output"], rest[-1], model, outputs)
-        write_transform = values["write_trans"] and voice_writer(
-            "trans", values["write_trans"], model, outputs
-        )
+        write_transform = values["write_trans"] and voice_writer("trans", values["write_trans"], model, outputs)
         speakers = read_speakers(model, feats_rspecifier, rest[0] if rest[1:] else None, values, tally)
-        for result, (speaker, adapted, _) in ordered_map(
-            lambda item: units(*item), speakers, values["num_threads"]
-        ):
+        for result, (speaker, adapted, _) in ordered_map(lambda item: units(*item), speakers, values["num_threads"]):
             for key, part, utterances in result:
                 write(key, part.voice, utterances)
             if write_transform:

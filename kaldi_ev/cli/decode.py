@@ -29,9 +29,7 @@ log = logging.getLogger(__name__)
     opt.method,
     opt.per_utt,
     opt.one_pass,
-    opt.option(
-        "incremental", bool, False, "Decode each utterance once, with what its speaker's earlier ones gave."
-    ),
+    opt.option("incremental", bool, False, "Decode each utterance once, with what its speaker's earlier ones gave."),
     opt.option(
         "state-dir",
         opt.PATH,
@@ -51,16 +49,12 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
     if states and not values["incremental"]:
         raise KaldiEvError("--state-dir needs --incremental=true")
     options = opt.pick(AdaptOptions, values)
-    recogniser = Recogniser.load(
-        ev_dir, graph_dir, [options.method], options, opt.pick(SearchOptions, values)
-    )
+    recogniser = Recogniser.load(ev_dir, graph_dir, [options.method], options, opt.pick(SearchOptions, values))
     adaptation = Adaptation(recogniser.context, "none" if values["one_pass"] else "first-pass")
     data, tally, totals = DataDir.load(data_dir), Tally(values["max_skipped"]), Totals()
     references, gmm = data.text(), recogniser.context.gmm
 
-    def recognise(
-        speaker: str, utterances: list[Utterance]
-    ) -> tuple[str, Transcripts, Adapted, Running | None]:
+    def recognise(speaker: str, utterances: list[Utterance]) -> tuple[str, Transcripts, Adapted, Running | None]:
         if not values["incremental"]:
             adapted = recogniser.adapt(adaptation, speaker, utterances)
             return speaker, recogniser.recognise(adapted.voice, utterances), adapted, None

@@ -1,14 +1,18 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
 from kaldi_ev.cli import options as opt
-from kaldi_ev.io.stats_file import merged_by_speaker, stats_for
+from kaldi_ev.io.specifiers import parse_rspecifier
+from kaldi_ev.io.stats_file import read_stats, stats_for
+from kaldi_ev.io.tables import Table
 from kaldi_ev.options import TrainOptions
+from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.training import Training
 
 log = logging.getLogger(__name__)
@@ -21,16 +25,19 @@ log = logging.getLogger(__name__)
     opt.arguments("lang_dir", "ali_dir", "ev_dir"),
     click.argument("stats_rspecifiers", nargs=-1, required=True),
 )
-def command(
-    lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tuple[str, ...], **values: Any
-) -> None:
-    """Fit the space to the tables that `acc-train` or `acc-stats` wrote, and write EV_DIR as `train` does."""
+def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tuple[str, ...], **values: Any) -> None:
+    """Fit the space to the tables that `acc-train` or `acc-stats` wrote, and write EV_DIR as `train` does.
+
+    A speaker is in one table only: `sum-stats` joins the parts of one who is in several.
+    """
     options = opt.pick(TrainOptions, values)
     training = Training.load(lang_dir, ali_dir, options, values["phone_sets"])
-    speakers = (
-        (speaker, stats_for(training.model.gmm, stamped, stats_rspecifiers[0], training.model.name))
-        for speaker, stamped in merged_by_speaker(stats_rspecifiers)
-    )
+
+    def speakers() -> Iterator[tuple[str, SpeakerStats]]:
+        with Table([parse_rspecifier(spec) for spec in stats_rspecifiers], read_stats) as table:
+            for name, stamped in table:
+                yield name, stats_for(training.model.gmm, stamped, table.name, training.model.name)
+
     with opt.blas_threads(values["num_threads"]):
-        eigenspace = training.write(ev_dir, speakers, options, values["reference_models"], values["data"])
+        eigenspace = training.write(ev_dir, speakers(), options, values["reference_models"], values["data"])
     log.info("wrote %s: %s", ev_dir / "final.ev", eigenspace)

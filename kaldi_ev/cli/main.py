@@ -28,6 +28,7 @@ _COMMANDS = {
     "acc-train": "One job of training: the statistics of a data directory's speakers.",
     "est-space": "Estimate final.ev from tables of statistics.",
     "feats": "Write a data directory's features as a model directory implies them.",
+    "check": "Check that a model directory, a method and a graph go together.",
     "copy-data": "Check a data directory, and write a copy that Kaldi's scripts can read.",
 }
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -49,9 +50,7 @@ class _Commands(click.Group):
             formatter.write_dl(list(_COMMANDS.items()))
 
 
-@click.group(
-    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
-)
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="kaldi-ev")
 def group() -> None:
     """Rapid speaker adaptation with eigenvoices for Kaldi's GMM-HMM systems."""
@@ -102,9 +101,20 @@ def _stop(number: int, _frame: Any) -> None:
     raise KaldiEvError(f"stopped by {signal.Signals(number).name}")
 
 
+def _keep_freed_memory() -> None:
+    """glibc returns each large temporary array to the system, and faulting it in again costs as much as using it."""
+    if sys.platform == "linux":
+        import ctypes
+
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+            mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
+            mallopt(-1, 128 << 20)  # M_TRIM_THRESHOLD
+
+
 def main() -> None:
     # Recipes run many jobs a machine. Set before NumPy loads, this also saves starting idle threads.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    _keep_freed_memory()
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _stop)

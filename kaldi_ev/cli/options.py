@@ -52,9 +52,7 @@ def _read_config(ctx: click.Context, _param: click.Parameter, path: Path | None)
         return
     from kaldi_ev.io.text import read_options
 
-    names = {
-        opt[2:]: param.name for param in ctx.command.params for opt in param.opts if opt.startswith("--")
-    }
+    names = {opt[2:]: param.name for param in ctx.command.params for opt in param.opts if opt.startswith("--")}
     settings = read_options(path)
     for name in sorted(settings.keys() - names.keys() - _FOREIGN_SETTINGS):
         log.warning("%s: '%s' is not an option of this command, and is ignored", path, name)
@@ -70,9 +68,7 @@ def blas_threads(threads: int) -> contextlib.AbstractContextManager[Any]:
 
 
 def option(name: str, kind: Any, default: Any, text: str) -> Decorator:
-    return click.option(
-        f"--{name}", type=kind, default=default, help=text, show_default=default not in (None, "")
-    )
+    return click.option(f"--{name}", type=kind, default=default, help=text, show_default=default not in (None, ""))
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -86,9 +82,7 @@ def together(*decorators: Decorator) -> Decorator:
 
 def kaldi_command(*decorators: Decorator) -> Decorator:
     text = "A file of options, as --name=value or name=value. The command line overrides it."
-    config = click.option(
-        "--config", type=PATH, is_eager=True, expose_value=False, callback=_read_config, help=text
-    )
+    config = click.option("--config", type=PATH, is_eager=True, expose_value=False, callback=_read_config, help=text)
     return together(click.command(cls=KaldiCommand), *decorators, config)
 
 
@@ -112,9 +106,7 @@ method = option(
 )
 one_pass = option("one-pass", bool, False, "Take posteriors from the Gaussians alone, with no first pass.")
 per_utt = option("per-utt", bool, False, "Adapt to each utterance alone.")
-silence_weight = option(
-    "silence-weight", SHARE, AdaptOptions.silence_weight, "What a frame of silence counts for."
-)
+silence_weight = option("silence-weight", SHARE, AdaptOptions.silence_weight, "What a frame of silence counts for.")
 regression_classes = option(
     "regression-classes",
     click.IntRange(1, 256),
@@ -123,6 +115,7 @@ regression_classes = option(
 )
 estimation = together(
     option("tau", NOT_NEGATIVE, AdaptOptions.tau, "MAP's prior weight, in frames."),
+    option("structural-tau", NOT_NEGATIVE, AdaptOptions.structural_tau, "Likewise for each level of smap."),
     option("prior", bool, AdaptOptions.prior, "false gives the papers' plain maximum likelihood."),
     option(
         "discount",
@@ -138,9 +131,7 @@ estimation = together(
     ),
     option("mllr-threshold", NOT_NEGATIVE, AdaptOptions.mllr_threshold, "Frames that a regression needs."),
     option("sev-threshold", NOT_NEGATIVE, AdaptOptions.sev_threshold, "Frames that a node of sev needs."),
-    option(
-        "sev-trigger", NOT_NEGATIVE, AdaptOptions.sev_trigger, "Frames in all before sev leaves the root."
-    ),
+    option("sev-trigger", NOT_NEGATIVE, AdaptOptions.sev_trigger, "Frames in all before sev leaves the root."),
     option(
         "fmllr-update-type",
         click.Choice(UPDATE_TYPES),
@@ -157,21 +148,15 @@ search = together(
     option("first-max-active", click.IntRange(2, 2**31 - 1), SearchOptions.first_max_active, "Likewise."),
 )
 tables = together(
-    option(
-        "spk2utt", str, None, "Rspecifier of speakers' utterances. Without it, each utterance is a speaker."
-    ),
+    option("spk2utt", str, None, "Rspecifier of speakers' utterances. Without it, each utterance is a speaker."),
     option("input", click.Choice(["post", "ali", "gpost"]), "post", "What the table of posteriors holds."),
     option("silence-phones", str, None, "Colon-separated phones that --silence-weight applies to."),
     option("silence-weight", SHARE, None, "What a frame of those phones counts for."),
 )
 training = together(
     option("space", click.Choice(SPACES), TrainOptions.space, "The kind of eigenspace."),
-    option(
-        "reference", click.Choice(REFERENCES), None, "How reference speakers are made.  [default: mllr+map]"
-    ),
-    option(
-        "reference-models", str, None, "Rspecifier of your own reference models, in place of --reference."
-    ),
+    option("reference", click.Choice(REFERENCES), None, "How reference speakers are made.  [default: mllr+map]"),
+    option("reference-models", str, None, "Rspecifier of your own reference models, in place of --reference."),
     option("fit", click.Choice(FITS), TrainOptions.fit, "PCA of covariances or correlations, or EM."),
     option("segments", str, "", "Any of mixture:N, phone:N and feature, joined by commas."),
     option("phone-sets", PATH, None, "Phone sets, one a line, for phone:N.  [default: the lang directory's]"),

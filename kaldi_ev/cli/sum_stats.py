@@ -11,9 +11,7 @@ from kaldi_ev.io.stats_file import StatsWriter, merged_by_speaker
 log = logging.getLogger(__name__)
 
 
-@opt.kaldi_command(
-    click.argument("stats_wspecifier"), click.argument("stats_rspecifiers", nargs=-1, required=True)
-)
+@opt.kaldi_command(click.argument("stats_wspecifier"), click.argument("stats_rspecifiers", nargs=-1, required=True))
 def command(stats_wspecifier: str, stats_rspecifiers: tuple[str, ...]) -> None:
     """Add tables of statistics, speaker by speaker. The output comes first, as in gmm-sum-accs."""
     speakers = 0

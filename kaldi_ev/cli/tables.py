@@ -34,9 +34,7 @@ def silence_pdfs(model: Model, values: dict[str, Any]) -> Array:
 def read_speakers(
     model: Model, feats: str, posteriors: str | None, values: dict[str, Any], tally: Tally
 ) -> Iterator[tuple[str, list[Utterance]]]:
-    names = [
-        parse_rspecifier(spec).name for spec in (feats, posteriors, values["spk2utt"]) if spec and ":" in spec
-    ]
+    names = [parse_rspecifier(spec).name for spec in (feats, posteriors, values["spk2utt"]) if spec and ":" in spec]
     if names.count("-") + (model.name == "standard input") > 1:
         raise KaldiEvError("only one input can come from standard input")
     spk2utt = None

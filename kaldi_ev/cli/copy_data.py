@@ -1,0 +1,25 @@
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from kaldi_ev.cli import options as opt
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.io.dirs import DataDir, copy_data
+from kaldi_ev.io.outputs import Outputs
+
+
+@opt.kaldi_command(
+    opt.option("nj", opt.COUNT, 1, "Fail unless there are speakers for this many jobs."),
+    opt.arguments("data_dir"),
+    click.argument("copy_dir", type=opt.PATH, required=False),
+)
+def command(data_dir: Path, copy_dir: Path | None, nj: int) -> None:
+    """Check DATA_DIR. Write its lists to COPY_DIR, if given, sorted and with plain line ends."""
+    data = DataDir.load(data_dir)
+    if (speakers := len(data.speakers())) < nj:
+        raise KaldiEvError(f"--nj {nj} asks for {nj} jobs, and {data_dir} has only {speakers} speaker(s)")
+    if copy_dir:
+        with Outputs() as outputs:
+            copy_data(data, copy_dir, outputs)

@@ -1,0 +1,111 @@
+#!/usr/bin/env bash
+# Aligns with speaker adaptation, in place of steps/align_fmllr.sh. The alignments are of final.mdl
+# on features transformed by trans.JOB, which is how every later stage will pair them.
+set -euo pipefail
+# shellcheck source=kaldi_ev/steps/common.sh
+. "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+
+usage() {
+  cat <<END
+Usage: $0 [options] <data> <lang> <ev-dir> <ali-dir>
+ e.g.: $0 --nj 8 data/train data/lang exp/tri3_ev exp/tri3_ev_ali
+It takes every option of steps/align_fmllr.sh, and these:
+  --method <m>          the prior of the transforms: auto (default), or another of 'kaldi-ev adapt --help'
+  --silence-weight <w>  default 0.0
+  --stage <n>           0 graphs, 1 first alignment, 2 transforms, 3 final alignment
+and the estimation options of 'kaldi-ev adapt --help', such as --tau and --num-iters.
+END
+}
+
+cmd=run.pl nj=4 stage=0 num_threads=1 use_graphs=false beam=10 retry_beam=40 careful=false
+scale_opts="--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
+boost_silence=1.0 silence_weight=0.0
+declare_empty "$for_adapt"
+echo "$0 $*"
+source_path
+read_options "cmd nj stage num_threads use_graphs beam retry_beam careful scale_opts boost_silence
+  silence_weight $for_adapt" "$@"
+[ ${#args[@]} -eq 4 ] || { usage >&2; exit 1; }
+data=${args[0]} lang=${args[1]} src=${args[2]} dir=${args[3]%/}
+
+plain_paths "$data" "$lang" "$src" "$dir"
+need_files "$data/feats.scp" "$data/text" "$lang"/{L.fst,words.txt,oov.int,phones/silence.csl}
+need_model_dir "$src"
+need_files "$src/tree"
+need_programs kaldi-ev compile-train-graphs gmm-align-compiled gmm-boost-silence transform-feats
+if [ -f "$src/phones.txt" ]; then
+  utils/lang/check_phones_compatible.sh "$lang/phones.txt" "$src/phones.txt" || die "$lang and $src have different phones"
+fi
+graphs=$dir
+if $use_graphs; then
+  graphs=$src
+  [ -f "$src/fsts.1.gz" ] || die "--use-graphs true needs $src/fsts.JOB.gz and num_jobs; link them from the model's directory"
+  [ "$(cat "$src/num_jobs")" -eq "$nj" ] || die "--nj is $nj, and the graphs in $src are for $(cat "$src/num_jobs") jobs"
+fi
+kaldi-ev check --method="${method:-auto}" "$src"
+pass_on "$for_adapt"
+claim "$data" "$dir" "$nj"
+feats=$(features "$src")
+work=$dir/.work
+boost="gmm-boost-silence --boost=$boost_silence $(phone_list "$lang/phones/optional_silence.csl")"
+
+# align <log> <model> <result> <command that writes the features...>
+align() {
+  local log=$1 model=$2 result=$3
+  shift 3
+  # shellcheck disable=SC2086  # the scaling options are several words
+  run_jobs "$dir/log/$log.JOB.log" "JOB=1:$nj" -- "$@" \| \
+    gmm-align-compiled $scale_opts --beam="$beam" --retry-beam="$retry_beam" --careful="$careful" \
+    "$boost $model - |" "ark:gunzip -c $graphs/fsts.JOB.gz |" ark,s,cs:- ark:- \| \
+    gzip -c ">$work/part.JOB" '&&' mv "$work/part.JOB" "$work/$result"
+}
+write_feats=(kaldi-ev feats "$src" "$sdata/JOB" ark:-)
+
+if [ "$stage" -le 0 ] && ! $use_graphs; then
+  echo "$0: compiling training graphs"
+  run_jobs "$dir/log/compile_graphs.JOB.log" "JOB=1:$nj" -- \
+    utils/sym2int.pl --map-oov "$(phone_list "$lang/oov.int")" -f 2- "$lang/words.txt" "$sdata/JOB/text" \| \
+    compile-train-graphs --read-disambig-syms="$lang/phones/disambig.int" "$src/tree" "$src/final.mdl" \
+    "$lang/L.fst" ark:- ark:- \| gzip -c ">$work/part.JOB" '&&' mv "$work/part.JOB" "$dir/fsts.JOB.gz"
+  remove_later_jobs "$dir/fsts.JOB.gz" "$nj"
+fi
+
+if [ "$stage" -le 1 ]; then
+  echo "$0: aligning with the unadapted model"
+  align align_pass1 "$(independent_model "$src")" pre_ali.JOB.gz "${write_feats[@]}"
+elif [ ! -f "$work/pre_ali.1.gz" ] && [ "$stage" -le 2 ]; then
+  die "--stage $stage resumes an interrupted run, and $dir has none; use --stage 1"
+fi
+
+if [ "$stage" -le 2 ]; then
+  echo "$0: estimating transforms"
+  run_jobs "$dir/log/fmllr.JOB.log" --num-threads "$num_threads" "JOB=1:$nj" -- \
+    kaldi-ev adapt --space="$src/final.ev" --output=trans --input=ali "--spk2utt=ark:$sdata/JOB/spk2utt" \
+    --silence-weight="$silence_weight" --silence-phones="$(phone_list "$lang/phones/silence.csl")" \
+    --num-threads="$num_threads" ${passed[@]+"${passed[@]}"} \
+    "$src/final.mdl" "$feats" "ark:$work/pre_ali.JOB.gz" "ark:$work/trans.JOB"
+  report_warnings "$dir/log/fmllr.JOB.log"
+fi
+
+if [ "$stage" -le 3 ]; then
+  echo "$0: aligning with the transforms"
+  for ((job = 1; job <= nj; job++)); do
+    [ -f "$work/trans.$job" ] || cp "$dir/trans.$job" "$work" || die "--stage $stage needs the transforms of $nj jobs"
+  done
+  align align_pass2 "$src/final.mdl" ali.JOB.gz "${write_feats[@]}" \| \
+    transform-feats "--utt2spk=ark:$sdata/JOB/utt2spk" "ark:$work/trans.JOB" ark:- ark:-
+  report_warnings "$dir/log/align_pass2.JOB.log"
+  for file in final.{mdl,alimdl,mat,occs} full.mat tree {cmvn,delta,splice}_opts; do
+    if [ ! -f "$src/$file" ]; then
+      rm -f "$dir/$file"
+    elif ! cmp -s "$src/$file" "$dir/$file"; then
+      cp "$src/$file" "$work/$file"
+      mv -f "$work/$file" "$dir/$file"
+    fi
+  done
+  cp -f "$lang/phones.txt" "$dir"
+  publish "$work" "$dir" "$nj" trans.JOB ali.JOB.gz
+fi
+
+rm -rf "$work"
+echo "$0: done"

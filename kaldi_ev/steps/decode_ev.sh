@@ -1,0 +1,111 @@
+#!/usr/bin/env bash
+# Decodes with speaker adaptation, in place of steps/decode_fmllr.sh. Kaldi's decoder searches; we
+# stream it the adapted likelihoods, so no adapted model touches the disk.
+set -euo pipefail
+# shellcheck source=kaldi_ev/steps/common.sh
+. "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+
+usage() {
+  cat <<END
+Usage: $0 [options] <graph-dir> <data> <ev-dir>/<decode-dir>
+ e.g.: $0 --nj 8 exp/tri3/graph data/test exp/tri3_ev/decode_test
+It takes every option of steps/decode_fmllr.sh, and these:
+  --method <m>              auto (default), or a method or chain of 'kaldi-ev adapt --help'
+  --one-pass <true|false>   adapt without a first pass (default false)
+  --per-utt <true|false>    adapt to each utterance alone (default false)
+  --incremental <true|false>  use only a speaker's earlier utterances (default false)
+  --stage <n>               0 first pass, 1 to 4 adapted pass, 5 and later scoring
+and the estimation options of 'kaldi-ev adapt --help', such as --tau and --num-iters.
+END
+}
+
+cmd=run.pl nj=4 stage=0 num_threads=1 si_dir='' skip_scoring=false scoring_opts=''
+acwt=0.083333 beam=13.0 lattice_beam=6.0 max_active=7000 first_beam=10.0 first_max_active=2000
+silence_weight=0.01 alignment_model='' adapt_model='' final_model='' parallel_opts='' max_fmllr_jobs=''
+one_pass=false per_utt=false incremental=false
+declare_empty "$for_adapt"
+echo "$0 $*"
+source_path
+read_options "cmd nj stage num_threads si_dir skip_scoring scoring_opts acwt beam lattice_beam max_active
+  first_beam first_max_active silence_weight alignment_model adapt_model final_model parallel_opts
+  max_fmllr_jobs one_pass per_utt incremental $for_adapt" "$@"
+[ ${#args[@]} -eq 3 ] || { usage >&2; exit 1; }
+graph=${args[0]} data=${args[1]} dir=${args[2]%/}
+src=$(dirname "$dir")
+
+[ -z "$parallel_opts" ] || warn "--parallel-opts has no meaning here, and is ignored"
+[ -z "$max_fmllr_jobs" ] || warn "--max-fmllr-jobs has no meaning here, and is ignored: adapting is part of decoding"
+if [ -n "$adapt_model" ] && ! cmp -s "$adapt_model" "$src/final.mdl"; then
+  warn "--adapt-model is ignored: the eigenspace belongs to $src/final.mdl"
+fi
+plain_paths "$graph" "$data" "$dir" "$si_dir" "$alignment_model" "$final_model"
+need_files "$graph/HCLG.fst" "$graph/words.txt" "$graph/phones/silence.csl" "$data/feats.scp"
+need_model_dir "$src"
+[ -n "$alignment_model" ] || alignment_model=$(independent_model "$src")
+need_files "$alignment_model" ${final_model:+"$final_model"}
+if [ -n "$final_model" ] && cmp -s "$final_model" "$src/final.mdl"; then final_model=; fi
+decoder=(latgen-faster-mapped)
+[ "$num_threads" -le 1 ] || decoder=(latgen-faster-mapped-parallel "--num-threads=$num_threads")
+need_programs kaldi-ev "${decoder[0]}" lattice-to-post
+$skip_scoring || [ -x local/score.sh ] || die "local/score.sh is missing or not executable; or pass --skip-scoring true"
+kaldi-ev check --method="${method:-auto}" --graph="$graph" "$src"
+pass_on "$for_adapt"
+claim "$data" "$dir" "$nj"
+
+feats=$(features "$src")
+decoder+=("--acoustic-scale=$acwt" --allow-partial=true "--word-symbol-table=$graph/words.txt")
+runner=(--num-threads "$num_threads" "JOB=1:$nj")
+
+score() {
+  # shellcheck disable=SC2086  # the scoring options are several words
+  $skip_scoring || local/score.sh $scoring_opts --cmd "$cmd" "$data" "$graph" "$1" || die "scoring $1 failed"
+}
+
+if ! $one_pass && [ -z "$si_dir" ]; then
+  si_dir=$dir.si
+  if [ "$stage" -le 0 ]; then
+    echo "$0: decoding with the unadapted model"
+    mkdir -p "$si_dir/log"
+    run_jobs "$si_dir/log/decode.JOB.log" "${runner[@]}" -- \
+      kaldi-ev adapt --method=si --one-pass=true --output=likes --max-skipped=1 "$alignment_model" "$feats" ark:- \| \
+      "${decoder[@]}" --beam="$first_beam" --max-active="$first_max_active" --lattice-beam=6.0 \
+      "$alignment_model" "$graph/HCLG.fst" ark:- ark:- \| gzip -c ">$dir/.work/lat.JOB.gz"
+    publish "$dir/.work" "$si_dir" "$nj" lat.JOB.gz
+    score "$si_dir"
+  fi
+fi
+
+if [ "$stage" -le 4 ]; then
+  echo "$0: adapting and decoding"
+  adapt=(kaldi-ev adapt --space="$src/final.ev" --output=likes "--write-trans=ark:$dir/.work/trans.JOB"
+    --silence-weight="$silence_weight" --silence-phones="$(phone_list "$graph/phones/silence.csl")"
+    --incremental="$incremental" --num-threads="$num_threads" ${passed[@]+"${passed[@]}"})
+  $per_utt || adapt+=("--spk2utt=ark:$sdata/JOB/spk2utt")
+  if $one_pass; then
+    adapt+=(--one-pass=true "$src/final.mdl" "$feats" ark:-)
+  else
+    need_files "$si_dir/num_jobs" "$si_dir/lat.1.gz"
+    [ "$(cat "$si_dir/num_jobs")" -eq "$nj" ] || die "--nj is $nj, and $si_dir was made by $(cat "$si_dir/num_jobs") jobs"
+    adapt+=(--first-pass=true "$src/final.mdl" "$feats"
+      "ark:gunzip -c $si_dir/lat.JOB.gz | lattice-to-post --acoustic-scale=$acwt ark:- ark:- |" ark:-)
+  fi
+  run_jobs "$dir/log/decode.JOB.log" "${runner[@]}" -- "${adapt[@]}" \| \
+    "${decoder[@]}" --beam="$beam" --max-active="$max_active" --lattice-beam="$lattice_beam" \
+    "$src/final.mdl" "$graph/HCLG.fst" ark:- ark:- \| gzip -c ">$dir/.work/lat.JOB.gz"
+  report_warnings "$dir/log/decode.JOB.log"
+
+  if [ -n "$final_model" ]; then
+    echo "$0: rescoring with $final_model, which takes the transforms but not the adapted means"
+    map=--utt2spk=ark:$sdata/JOB/utt2spk
+    if $per_utt; then map=--print-args=true; fi
+    run_jobs "$dir/log/acoustic_rescore.JOB.log" "JOB=1:$nj" -- \
+      gunzip -c "$dir/.work/lat.JOB.gz" \| gmm-rescore-lattice "$final_model" ark:- \
+      "$feats transform-feats $map ark:$dir/.work/trans.JOB ark:- ark:- |" ark:- \| \
+      gzip -c ">$dir/.work/new.JOB.gz" '&&' mv "$dir/.work/new.JOB.gz" "$dir/.work/lat.JOB.gz"
+  fi
+  publish "$dir/.work" "$dir" "$nj" trans.JOB lat.JOB.gz
+fi
+
+rm -rf "$dir/.work"
+score "$dir"
+echo "$0: done"
