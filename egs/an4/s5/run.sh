@@ -1,0 +1,72 @@
+#!/usr/bin/env bash
+# AN4 (Carnegie Mellon University), from audio to word error rates: fMLLR, basis fMLLR and eigenvoices.
+# Needs KALDI_ROOT, and kaldi-ev on the PATH.
+set -euo pipefail
+cd "$(dirname "$0")"
+
+stage=0
+stop_stage=7
+nj=2
+. ./cmd.sh
+. ./path.sh
+for name in steps utils; do
+  [ -e $name ] || ln -sfn "$KALDI_ROOT/egs/wsj/s5/$name" $name
+done
+. utils/parse_options.sh
+[ $# -eq 1 ] || { echo "Usage: $0 [--stage N] [--stop-stage N] [--nj N] <absolute path of the corpus>" >&2; exit 1; }
+kaldi-ev install-steps
+
+due() { [ "$stage" -le "$1" ] && [ "$1" -le "$stop_stage" ]; }
+train=(--nj "$nj" --cmd "$train_cmd")
+decode=(--nj "$nj" --cmd "$decode_cmd")
+
+if due 0; then
+  local/prepare.sh "$1"
+fi
+
+if due 1; then
+  for part in train test; do
+    steps/make_mfcc.sh "${train[@]}" data/$part exp/make_mfcc/$part mfcc
+    steps/compute_cmvn_stats.sh data/$part exp/make_mfcc/$part mfcc
+  done
+  # Every utterance as a speaker of its own. It keeps the mean normalisation of its real speaker.
+  mkdir -p data/test_utt
+  cp data/test/{feats.scp,text} data/test_utt
+  awk '{ print $1, $1 }' data/test/utt2spk | tee data/test_utt/spk2utt >data/test_utt/utt2spk
+  utils/apply_map.pl -f 2 data/test/cmvn.scp <data/test/utt2spk >data/test_utt/cmvn.scp
+fi
+
+if due 2; then
+  steps/train_mono.sh "${train[@]}" data/train data/lang exp/mono
+  steps/align_si.sh "${train[@]}" data/train data/lang exp/mono exp/mono_ali
+  steps/train_deltas.sh --cmd "$train_cmd" 500 3000 data/train data/lang exp/mono_ali exp/tri1
+  steps/align_si.sh "${train[@]}" data/train data/lang exp/tri1 exp/tri1_ali
+  steps/train_lda_mllt.sh --cmd "$train_cmd" 500 3000 data/train data/lang exp/tri1_ali exp/tri2
+  steps/align_si.sh "${train[@]}" data/train data/lang exp/tri2 exp/tri2_ali
+fi
+
+if due 3; then
+  steps/train_sat.sh --cmd "$train_cmd" 500 3000 data/train data/lang exp/tri2_ali exp/tri3
+  steps/align_fmllr.sh "${train[@]}" data/train data/lang exp/tri3 exp/tri3_ali
+  utils/mkgraph.sh data/lang exp/tri3 exp/tri3/graph
+fi
+
+if due 4; then  # Kaldi's adaptation: fMLLR for speakers, basis fMLLR for single utterances
+  steps/decode_fmllr.sh "${decode[@]}" exp/tri3/graph data/test exp/tri3/decode_fmllr
+  # get_fmllr_basis.sh looks for the model's options and transforms in $srcdir, which it never sets.
+  srcdir=exp/tri3 steps/get_fmllr_basis.sh --cmd "$train_cmd" data/train data/lang exp/tri3
+  steps/decode_basis_fmllr.sh "${decode[@]}" exp/tri3/graph data/test_utt exp/tri3/decode_basis_utt
+fi
+
+if due 5; then
+  steps_ev/train_ev.sh --cmd "$train_cmd" data/train data/lang exp/tri3_ali exp/tri3_ev
+fi
+
+if due 6; then
+  steps_ev/decode_ev.sh "${decode[@]}" exp/tri3/graph data/test exp/tri3_ev/decode
+  steps_ev/decode_ev.sh "${decode[@]}" exp/tri3/graph data/test_utt exp/tri3_ev/decode_utt
+fi
+
+if due 7; then
+  grep WER exp/tri3*/decode*/wer_*
+fi

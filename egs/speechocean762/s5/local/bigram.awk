@@ -1,0 +1,30 @@
+# Reads words.txt, then sentences. Prints a bigram with absolute discounting as a text FST.
+# State 0 starts a sentence, state 1 is the unigram, and each word has a state of its own.
+function arc(from, word, chance) {
+  if (word == "</s>") print from, -log(chance)
+  else print from, state[word], word, word, -log(chance)
+}
+BEGIN { discount = 0.7; state["<s>"] = 0 }
+NR == FNR { if ($1 !~ /^[<#]/) state[$1] = $2 + 1; next }
+{
+  last = "<s>"
+  for (i = 1; i <= NF + 1; i++) {
+    word = i <= NF ? $i : "</s>"
+    if (i <= NF && !(word in state)) continue
+    if (!pair[last, word]++) kinds[last]++
+    after[last]++; count[word]++; total++
+    last = word
+  }
+}
+END {
+  print 0, 1, "#0", "<eps>", -log(discount * kinds["<s>"] / after["<s>"])
+  for (word in count) {
+    arc(1, word, count[word] / total)
+    if (word != "</s>") print state[word], 1, "#0", "<eps>", -log(discount * kinds[word] / after[word])
+  }
+  for (key in pair) {
+    split(key, two, SUBSEP)
+    chance = (pair[key] - discount + discount * kinds[two[1]] * count[two[2]] / total) / after[two[1]]
+    arc(state[two[1]], two[2], chance)
+  }
+}
