@@ -1,0 +1,86 @@
+"""Kills, full disks and closed pipes, in real processes."""
+
+import shutil
+import signal
+import subprocess
+import time
+
+import pytest
+from helpers import ENVIRONMENT, shell
+
+from kaldi_ev.io.outputs import Outputs
+
+ADAPT = "kaldi-ev adapt --space=exp/ev/final.ev --one-pass --method=ev exp/ev/final.mdl"
+TRAIN = "kaldi-ev train data/train data/lang exp/mono_ali exp/ev"
+
+
+@pytest.fixture
+def here(corpus, tmp_path, monkeypatch):
+    shutil.copytree(corpus, tmp_path / "c")
+    monkeypatch.chdir(tmp_path / "c")
+    return tmp_path / "c"
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+def test_a_kill_keeps_the_old_output_and_a_rerun_is_undisturbed(here, number):
+    shell(f"{ADAPT} ark:feats/test.ark ark:out")
+    before = contents(here)
+    process = subprocess.Popen(
+        [*ADAPT.split(), "ark:-", "ark:out"],
+        stdin=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        env=ENVIRONMENT,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    process.stdin.write((here / "feats/test.ark").read_bytes()[:400_000])
+    process.stdin.flush()
+    while not any(path.stat().st_size for path in here.glob(".kaldi-ev*.part/*")):
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.send_signal(number)
+    assert b"Traceback" not in process.communicate()[1] and process.returncode != 0
+    assert (here / "out").read_bytes() == before[here / "out"]
+    shell(f"{ADAPT} ark:feats/test.ark ark:out")
+    assert contents(here) == before
+
+
+@pytest.mark.parametrize(
+    ("kilobytes", "command"),
+    [
+        (5, f"{ADAPT} ark:feats/test.ark ark:out"),
+        (5, f"{ADAPT} --output=mdl ark:feats/test.ark models"),
+        (5, TRAIN),
+        (100, TRAIN),
+        (300, TRAIN),
+    ],
+)
+def test_a_full_disk_changes_nothing(here, kilobytes, command):
+    (here / "out").write_text("old")
+    before = contents(here)
+    done = shell(f"ulimit -f {kilobytes}; {command}", check=False)
+    assert done.returncode == 1 and "ERROR" in done.stderr and "cannot write" in done.stderr
+    assert contents(here) == before
+
+
+@pytest.mark.parametrize("ending", ["ark:- | head -c 9", "'ark:| head -c 9'"])
+def test_a_closed_pipe_is_an_error(here, ending):
+    done = shell(f"{ADAPT} ark:feats/test.ark {ending}", check=False)
+    assert done.returncode == 1 and done.stderr.count("\n") == 1 and "ERROR" in done.stderr
+
+
+def test_false_headers_are_refused_under_a_memory_cap(here):
+    header = r"printf 'a \000BFM \004\000\000\200\000\004\144\000\000\000'"  # 3 GB
+    done = shell(f"ulimit -v 1000000 -t 20; ({header}; head -c 9999 /dev/zero) | {ADAPT} ark:- ark:out", check=False)
+    assert "truncated" in done.stderr
+
+
+def test_two_jobs_share_a_folder(tmp_path):
+    with Outputs() as one:
+        one.put(tmp_path / "a", b"1")
+        with Outputs() as other:
+            other.put(tmp_path / "b", b"2")
+    assert contents(tmp_path) == {tmp_path / "a": b"1", tmp_path / "b": b"2"}

@@ -1,0 +1,139 @@
+import os
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from helpers import ROOT, SHARED, plant
+from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+from kaldi_ev import synthetic
+from kaldi_ev.cli.main import run
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "data").is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs the shared data at {SHARED} (KALDI_EV_SHARED)")
+    return SHARED / "data"
+
+
+@pytest.fixture(scope="session")
+def golden(shared):
+    return shared / "golden"
+
+
+@pytest.fixture(scope="session")
+def inputs(shared):
+    return shared / "inputs"
+
+
+@pytest.fixture(scope="session")
+def tri1(shared):
+    return shared / "an4/exp/tri1/final.mdl"
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+class Cli:
+    """Runs kaldi-ev in this process. An exception that would be a traceback fails the test."""
+
+    def __init__(self, capfd):
+        self._capfd = capfd
+
+    def __call__(self, *arguments):
+        self._capfd.readouterr()
+        status = run(list(map(str, arguments)))
+        return Result(status, *self._capfd.readouterr())
+
+    def ok(self, *arguments):
+        result = self(*arguments)
+        assert result.status == 0, result.err
+        return result
+
+    def fails(self, *arguments, saying=()):
+        result = self(*arguments)
+        assert result.status != 0
+        assert result.err.count("ERROR") == 1, result.err
+        for words in [saying] if isinstance(saying, str) else saying:
+            assert words in result.err[result.err.index("ERROR") :], result.err
+        return result
+
+
+@pytest.fixture
+def cli(capfd):
+    return Cli(capfd)
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory):
+    """The synthetic corpus with a trained space in exp/ev, and its training features in feats/train.ark."""
+    root = tmp_path_factory.mktemp("corpus")
+    synthetic.write_corpus(root)
+    assert run(["train", *(str(root / name) for name in ("data/train", "data/lang", "exp/mono_ali", "exp/ev"))]) == 0
+    return root
+
+
+@pytest.fixture(scope="session")
+def an4_copy(shared, tmp_path_factory):
+    root = tmp_path_factory.mktemp("recipe") / "an4"
+    shutil.copytree(shared / "an4", root, copy_function=shutil.copyfile)
+    for folder in (root, *root.rglob("*/")):
+        folder.chmod(0o755)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(root)
+        for system in ("tri1", "tri3"):
+            assert run(["train", "data/train", "data/lang", f"exp/{system}_ali", f"exp/{system}_ev"]) == 0
+    return root
+
+
+@pytest.fixture
+def an4(an4_copy, monkeypatch):
+    """Inside a writable AN4 recipe, with spaces in exp/tri1_ev and exp/tri3_ev."""
+    monkeypatch.chdir(an4_copy)
+    return an4_copy
+
+
+@pytest.fixture(scope="session")
+def kaldi_root():
+    if not os.environ.get("KALDI_ROOT"):
+        pytest.skip("needs a compiled Kaldi: set KALDI_ROOT")
+    return Path(os.environ["KALDI_ROOT"])
+
+
+@pytest.fixture
+def recipe(kaldi_root, an4):
+    """As `an4`, with Kaldi's scripts and ours in place."""
+    if not (an4 / "steps").exists():
+        for name in ("steps", "utils"):
+            (an4 / name).symlink_to(kaldi_root / "egs/wsj/s5" / name)
+        shutil.copy(ROOT / "egs/an4/s5/path.sh", an4)
+        shutil.copytree(ROOT / "egs/an4/s5/local", an4 / "local")
+        assert run(["install-steps"]) == 0
+    return an4
+
+
+@pytest.fixture(scope="session")
+def world():
+    return plant()

@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+from helpers import NO_SILENCE, distance
+
+from kaldi_ev.arrays import ALL, with_ones
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.options import TrainOptions
+from kaldi_ev.spaces import store
+from kaldi_ev.spaces.build import System, build
+from kaldi_ev.spaces.segments import default_blocks, parse_blocks, parse_segments
+from kaldi_ev.tree import bhattacharyya
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"reference": kind} for kind in ("map", "smap", "mllr", "ml")),
+        *({"space": f"mllr-{kind}", "regression_classes": 2} for kind in "abc"),
+        *({"fit": fit} for fit in ("pca-corr", "ml")),
+        *({"segments": text} for text in ("mixture:2", "phone:2", "phone", "feature", "mixture:2,phone:2,feature")),
+        {"fit": "ml", "segments": "mixture:2,feature"},
+    ],
+    ids=str,
+)
+def test_every_space_recovers_a_planted_speaker(world, options):
+    offsets, space = world.speaker(), world.space(num_eigenvoices=3, **options)
+    assert distance(world.adapt(world.speak(offsets, 20_000), space, method="ev", num_iters=3), offsets) < 0.2
+
+
+@pytest.mark.parametrize("fit", ["pca", "pca-corr"])
+def test_gram_matrix_gives_the_svd_of_the_users_models(world, fit):
+    offsets = np.random.default_rng(0).normal(size=(9, *world.gmm.means.shape)) * np.linspace(0.1, 1, 4)
+    models = [(f"m{number}", world.gmm.moved(each)) for number, each in enumerate(offsets)]
+    space = build(
+        System(world.gmm, world.gmm, NO_SILENCE),
+        world.training,
+        TrainOptions(fit=fit, num_eigenvoices=4),
+        models=models,
+    )
+    flat = (offsets - offsets.mean(0)).reshape(9, -1)
+    scale = flat.std(0) if fit == "pca-corr" else 1
+    _, values, vectors = np.linalg.svd(flat / scale, full_matrices=False)
+    linear = space.plain.space
+    np.testing.assert_allclose(linear.eigenvalues[0], values[:4] ** 2 / 9, rtol=1e-4)
+    np.testing.assert_allclose(
+        abs(linear.basis.reshape(-1, 4).T), abs(values[:4, None] / 3 * vectors[:4] * scale), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize(("approach", "units"), [("b", None), ("c", "deviations")])
+@pytest.mark.parametrize("classes", [1, 3])
+def test_transform_spaces_equal_eigenvoices_of_mllr_references(world, approach, units, classes):
+    options, utterance = (
+        {"num_eigenvoices": 2, "regression_classes": classes},
+        world.speak(world.speaker(), 300),
+    )
+    small = world.adapt(utterance, world.space(space=f"mllr-{approach}", **options), method="ev")
+    large = world.adapt(utterance, world.space(reference="mllr", units=units, **options), method="ev")
+    np.testing.assert_allclose(small.weights, large.weights, atol=1e-3)
+    np.testing.assert_allclose(small.offsets(), large.offsets(), atol=1e-3)
+
+
+def test_fast_estimate_is_equation_3(world):
+    space, utterance = (
+        world.space(space="mllr-a", num_eigenvoices=3, regression_classes=2),
+        world.speak(world.speaker(), 300),
+    )
+    transforms, gmm, stats = space.plain.space, world.gmm, world.stats(utterance)
+    left, right = np.zeros(3), np.zeros((3, 3))
+    for g, count, total in zip(stats.gaussians, stats.count, stats.sums(gmm), strict=True):
+        point, label = with_ones(gmm.means)[g], transforms.classes[g]
+        mean = gmm.means[g] + transforms.centre[label] @ point
+        voices = [transforms.basis[label, :, :, k] @ point for k in range(3)]
+        for i in range(3):
+            left[i] += (total - count * mean) / gmm.variances[g] @ voices[i]
+            for j in range(3):
+                right[i, j] += count * voices[j] / gmm.variances[g] @ voices[i]
+    voice = world.adapt(utterance, space, method="ev", prior=False, num_iters=1)
+    np.testing.assert_allclose(voice.weights, np.linalg.solve(right, left), atol=1e-3)
+
+
+@pytest.mark.parametrize("segments", ["mixture:1", "phone:1"])
+def test_one_segment_is_ev(world, segments):
+    utterance = world.speak(world.speaker(), 300)
+    voices = [world.adapt(utterance, world.space(segments=text), method="ev") for text in (segments, "")]
+    np.testing.assert_array_equal(voices[0].offsets(), voices[1].offsets())
+
+
+def test_segments_follow_a_speaker_who_differs_between_them(world):
+    space = world.space(segments="mixture:2,feature", num_eigenvoices=3)
+    segments = space.plain.space.segments
+    offsets = np.where((segments.of_gaussian[:, None] + segments.of_dim) % 2, world.speaker(1), world.speaker(2))
+    utterance = world.speak(offsets, 40_000)
+    assert segments.count == 6
+    assert distance(world.adapt(utterance, space, method="ev", num_iters=3), offsets) < 0.2
+    assert distance(world.adapt(utterance, world.space(num_eigenvoices=3), method="ev"), offsets) > 0.4
+
+
+@pytest.mark.parametrize("fit", ["pca", "ml"])
+def test_block_size_does_not_change_the_space(world, monkeypatch, fit):
+    whole = world.space(fit=fit, num_eigenvoices=3).plain.space
+    monkeypatch.setattr(store, "_PAGE", 8)
+    monkeypatch.setattr(store, "BLOCK_ELEMENTS", 1)
+    np.testing.assert_allclose(world.space(fit=fit, num_eigenvoices=3).plain.space.basis, whole.basis, atol=1e-4)
+
+
+def test_held_out_speakers_reject_surplus_eigenvoices(world):
+    assert world.space(fit="ml").plain.space.eigenvalues.shape[1] < 23
+
+
+def test_cached_products_give_the_same_curvature(world):
+    linear, gaussians, count = world.space().plain.space, np.arange(0, 50, 2), np.arange(25.0)
+    first, *_, last = (linear.curvature(gaussians, count) for _ in range(5))
+    assert "_products" in vars(linear)
+    np.testing.assert_allclose(last, first, atol=1e-4)
+
+
+def test_too_many_eigenvoices_warn_once(world, caplog):
+    space = world.space(num_eigenvoices=99)
+    assert space.plain.space.offsets(np.ones((1, 23)), ALL).shape == world.gmm.means.shape
+    assert [record.levelname for record in caplog.records] == ["WARNING"]
+
+
+def test_bhattacharyya_distance_is_minus_the_log_overlap():
+    x = np.linspace(-30, 30, 60001)
+    densities = [np.exp(-((x - m) ** 2) / (2 * v)) / np.sqrt(2 * np.pi * v) for m, v in ((0, 1), (2, 3))]
+    expected = -np.log(np.sqrt(densities[0] * densities[1]).sum() * 1e-3)
+    assert bhattacharyya(np.zeros((1, 1)), np.ones((1, 1)), np.array([2.0]), np.array([3.0]))[0] == pytest.approx(
+        expected
+    )
+
+
+def test_feature_blocks():
+    assert default_blocks(39, 13).tolist() == parse_blocks("0,13,26:1-12:14-25,27-38", 39).tolist()
+    assert np.bincount(default_blocks(40, None)).tolist() == [14, 13, 13]
+    for text in ("0-3", "0-4:4", "0-5", "a"):
+        with pytest.raises(KaldiEvError, match="feature-blocks"):
+            parse_blocks(text, 5)
+    for text in ("mixture", "mixture:0", "feature:2", "word:3"):
+        with pytest.raises(KaldiEvError, match="mixture:N, phone:N, feature"):
+            parse_segments(text)

@@ -1,0 +1,144 @@
+"""Real Kaldi reads what we write, and the scripts replace its own. These need KALDI_ROOT."""
+
+import gzip
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import errors_in, shell
+
+
+def decoded(script, data, out, options="--nj 2", graph="exp/tri3/graph"):
+    shell(f"{script} {options} {graph} data/{data} {out}")
+    return errors_in(Path(out, "wer_14").read_text())
+
+
+def ours(data, name, options="--nj 2"):
+    return decoded("steps_ev/decode_ev.sh", data, f"exp/tri3_ev/{name}", options)
+
+
+def joined(folder, pattern):
+    return b"".join(
+        gzip.decompress(p.read_bytes()) if p.suffix == ".gz" else p.read_bytes()
+        for p in sorted(Path(folder).glob(pattern))
+    )
+
+
+def size(folder):
+    return sum(path.stat().st_size for path in Path(folder).rglob("*"))
+
+
+def test_kaldis_decoders_read_our_models(recipe, tmp_path):
+    model, graph, feats = "exp/tri1/final.mdl", "exp/tri1/graph/HCLG.fst", f"ark:{tmp_path}/feats"
+    search, words = "--acoustic-scale=0.0833 --beam=13 --allow-partial=true", f"ark:{tmp_path}/lat ark,t:-"
+
+    def errors(command):
+        score = "utils/int2sym.pl -f 2- data/lang/words.txt | compute-wer --text ark:data/test/text ark:-"
+        return errors_in(shell(f"{command} | {score}").stdout)
+
+    shell(f"kaldi-ev feats exp/tri1 data/test ark,scp:{tmp_path}/feats,{tmp_path}/scp")
+    unadapted = errors(f"gmm-latgen-faster {search} {model} {graph} {feats} {words}")
+    weigh = f"weight-silence-post 0.01 1:2:3:4:5 {model} ark:- ark:{tmp_path}/post"
+    shell(f"lattice-to-post --acoustic-scale=0.0833 ark:{tmp_path}/lat ark:- | {weigh}")
+    adapt = f"kaldi-ev adapt --space=exp/tri1_ev --spk2utt=ark:data/test/spk2utt {model} {feats} ark:{tmp_path}/post"
+    for form in ("ark", "ark,t"):
+        shell(f"{adapt} {form}:{tmp_path}/gmm")
+        mapped = f"gmm-latgen-map {search} --utt2spk=ark:data/test/utt2spk {model} ark:{tmp_path}/gmm"
+        assert errors(f"{mapped} {graph} {feats} {words}") < 0.85 * unadapted
+    shell(f"{adapt} --method=ev --output=mdl {tmp_path}/mdl")
+    each = f'gmm-latgen-faster {search} {tmp_path}/mdl/$s.mdl {graph} "scp:grep ^$s {tmp_path}/scp |" {words}'
+    assert errors(f"for s in $(cut -d' ' -f1 data/test/spk2utt); do {each}; done") < 0.85 * unadapted
+
+
+def test_per_speaker_as_good_as_fmllr_whatever_the_jobs(recipe):
+    fmllr = decoded("steps/decode_fmllr.sh", "test", "exp/tri3/decode")
+    assert ours("test", "one", "--nj 1") == ours("test", "four", "--nj 4") <= fmllr + 0.6 * 7.73
+    for pattern in ("trans.*", "lat.*.gz"):
+        assert joined("exp/tri3_ev/one", pattern) == joined("exp/tri3_ev/four", pattern)
+    assert (
+        decoded("steps/decode.sh", "test", "exp/tri3/ours", "--nj 4 --transform-dir exp/tri3_ev/four")
+        <= fmllr + 0.8 * 7.73
+    )
+    before = joined("exp/tri3_ev/four", "trans.*")
+    ours("test", "four", "--nj 4 --stage 1")
+    assert joined("exp/tri3_ev/four", "trans.*") == before
+
+
+def test_per_utterance_far_better_than_fmllr(recipe):
+    shell(
+        "mkdir -p data/utt; cp data/test/{feats.scp,text} data/utt; awk '{print $1, $1}' data/test/text | "
+        "tee data/utt/spk2utt >data/utt/utt2spk; "
+        "utils/apply_map.pl -f 2 data/test/cmvn.scp <data/test/utt2spk >data/utt/cmvn.scp"
+    )
+    assert ours("utt", "utt") <= 0.6 * decoded("steps/decode_fmllr.sh", "utt", "exp/tri3/decode_utt")
+    assert size("exp/tri3_ev/utt") <= 2 * size("exp/tri3/decode_utt")
+
+
+@pytest.mark.parametrize(
+    ("system", "train", "decode"),
+    [
+        ("mono", "--nj 3", "--one-pass true"),
+        ("tri2", "--space mllr-b --segments ''", "--method sev+smllr --num-threads 2"),
+        ("tri1", "--segments mixture:2,feature", "--final-model exp/tri1_ali/other.mdl"),
+    ],
+)
+def test_every_kind_of_system(recipe, system, train, decode):
+    shell(f"steps_ev/train_ev.sh {train} data/train data/lang exp/{system}_ali exp/{system}_s")
+    shell(f"gmm-copy --binary=false exp/{system}/final.mdl exp/{system}_ali/other.mdl")
+    graph = f"exp/{system}/graph"
+    adapted = decoded("steps_ev/decode_ev.sh", "test", f"exp/{system}_s/decode", f"--nj 2 {decode}", graph)
+    assert adapted < decoded("steps/decode.sh", "test", f"exp/{system}/decode", graph=graph)
+    assert Path(f"exp/{system}_s/decode/trans.2").stat().st_size > 5 * 39 * 40 * 4
+
+
+def test_train_sat_takes_our_alignments(recipe):
+    shell("steps_ev/align_ev.sh --nj 2 --boost-silence 1.25 data/train data/lang exp/tri3_ev exp/ev_ali")
+    log = shell(
+        "steps/train_sat.sh --num-iters 3 --max-iter-inc 2 400 1000 data/train data/lang exp/ev_ali exp/tri4"
+    ).stdout
+    assert "Using transforms from exp/ev_ali" in log and Path("exp/tri4/final.alimdl").exists()
+
+
+@pytest.mark.parametrize(("theirs", "script"), [("decode_fmllr", "decode_ev"), ("align_fmllr", "align_ev")])
+def test_every_option_of_kaldis_script_is_accepted(recipe, theirs, script):
+    settings = re.findall(
+        r"^([a-z_]+)=(\S*)", Path(f"steps/{theirs}.sh").read_text().split("parse_options")[0], re.MULTILINE
+    )
+    options = " ".join(f"--{name.replace('_', '-')} '{value}'" for name, value in settings)
+    assert len(settings) > 8 and shell(f"steps_ev/{script}.sh {options}", check=False).stderr.startswith("Usage")
+
+
+def test_a_failing_job_stops_the_script_and_keeps_the_old_result(recipe):
+    shutil.copytree("data/test", "data/broken", ignore=shutil.ignore_patterns("split*"))
+    for path in Path("data/broken").iterdir():
+        if path.name != "text":
+            path.write_bytes(b"\xef\xbb\xbf" + path.read_bytes().replace(b"\n", b"\r\n"))
+    ours("broken", "broken", "--nj 2 --one-pass true")
+    before = joined("exp/tri3_ev/broken", "lat.*.gz")
+    scp = Path("data/broken/feats.scp")
+    scp.write_bytes(scp.read_bytes().rsplit(b" ", 1)[0] + b" gone.ark:5\n")
+    done = shell(
+        "steps_ev/decode_ev.sh --nj 2 --one-pass true exp/tri3/graph data/broken exp/tri3_ev/broken",
+        check=False,
+    )
+    assert done.returncode and "exp/tri3_ev/broken/log/decode.2.log" in done.stderr and "gone.ark" in done.stderr
+    assert joined("exp/tri3_ev/broken", "lat.*.gz") == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("--nj 11 exp/tri3/graph data/test exp/tri3_ev/x", "11 jobs, and data/test has only 10"),
+        ("data/test exp/tri3/graph exp/tri3_ev/x", "order of the arguments"),
+        ("exp/tri3/graph data/test exp/tri3/x", "train_ev.sh"),
+        ("exp/mono/graph data/test exp/tri3_ev/x", "was not made for"),
+        ("exp/tri2/graph data/test exp/tri3_ev/x", "was not made for"),
+        ("--method evv exp/tri3/graph data/test exp/tri3_ev/x", "the choices are"),
+        ("--beam '$(touch x)' exp/tri3/graph data/test exp/tri3_ev/x", "is a number"),
+        ("exp/tri3/graph data/test 'exp/tri3_ev/x;y'", "shell character"),
+    ],
+)
+def test_bad_arguments(recipe, arguments, words):
+    done = shell(f"steps_ev/decode_ev.sh {arguments}", check=False)
+    assert done.returncode and words in done.stderr and not Path("exp/tri3_ev/x").exists()
