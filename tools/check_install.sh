@@ -1,0 +1,41 @@
+#!/usr/bin/env bash
+# Usage: tools/check_install.sh wheel|sdist|git...
+# Installs the committed tree each way into a new environment, and runs it outside the checkout.
+# The wheel is installed beside the oldest NumPy and SciPy that we support, and the methods are
+# tested there, if this Python is old enough to have them.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+cd "$scratch"
+git clone --quiet "$root" clone
+python=${PYTHON:-python3}
+"$python" -m venv builder
+builder/bin/pip install --quiet build
+builder/bin/python -m build --outdir dist clone >build.log 2>&1 || { cat build.log; exit 1; }
+
+export KALDI_EV_SHARED=${KALDI_EV_SHARED:-$root/../shared}
+for kind in "$@"; do
+  oldest=()
+  case $kind in
+    wheel)
+      target=$(echo dist/*.whl)
+      if "$python" -c 'import sys; sys.exit(sys.version_info >= (3, 12))'; then
+        oldest=("numpy==1.24.*" "scipy==1.10.*" pytest hypothesis)
+      fi
+      ;;
+    sdist) target=$(echo dist/*.tar.gz) ;;
+    git) target=git+file://$root ;;
+    *) echo "$0: '$kind' is none of wheel, sdist, git" >&2; exit 1 ;;
+  esac
+  "$python" -m venv "$kind"
+  "$kind/bin/pip" install --quiet "$target" ${oldest[@]+"${oldest[@]}"}
+  "$kind/bin/kaldi-ev" demo
+  "$kind/bin/kaldi-ev" install-steps "$kind"
+  "$kind/steps_ev/decode_ev.sh" --help >/dev/null
+  ls "$kind"/lib/*/site-packages/kaldi_ev/py.typed >/dev/null
+  if [ ${#oldest[@]} -gt 0 ]; then
+    "$kind/bin/pytest" --quiet clone/tests/{methods,spaces,test_golden.py,test_stored_files.py}
+  fi
+  echo "$kind: installs and runs"
+done

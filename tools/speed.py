@@ -1,0 +1,143 @@
+#!/usr/bin/env python3
+"""Our CPU time and memory against Kaldi's, as whole processes on the same files. Needs KALDI_ROOT.
+
+Usage: tools/speed.py <work-dir> [tables] [growth] [scoring] [decode[:N]]
+`decode:N` uses every Nth speaker of speechocean762's dev set; all of them take about half an hour.
+"""
+
+from __future__ import annotations
+
+import compileall
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from bench import Cost, pairs, recipe, row, run, subset
+from threadpoolctl import threadpool_limits
+
+import kaldi_ev
+from kaldi_ev.gmm import PdfScorer
+from kaldi_ev.io.matrices import read_integers, read_matrix
+from kaldi_ev.io.model import load_model
+from kaldi_ev.io.tables import read_all
+
+MODEL, FILES = "exp/tri2/final.mdl", "ark:feats.ark ark:post.ark"
+ADAPT, SPEAKERS = "kaldi-ev adapt --space=exp/tri2_ev/final.ev", "--spk2utt=ark:data/dev/spk2utt"
+
+
+def report(name: str, ours: Cost, theirs: Cost) -> None:
+    sides = [f"{cost.cpu:.2f} s, {cost.megabytes:.0f} MB" for cost in (ours, theirs)]
+    row(name, *sides, f"{ours.cpu / theirs.cpu:.2f}")
+
+
+def tables(folder: Path) -> None:
+    """The best of three runs a side, taken in turns."""
+    for name, ours, theirs in (
+        (
+            "`adapt --method=ev --output=weights`, per utterance",
+            f"{ADAPT} --method=ev --output=weights {MODEL} {FILES} ark:out",
+            f"gmm-est-basis-fmllr {MODEL} exp/tri2/fmllr.basis {FILES} ark:out",
+        ),
+        (
+            "`adapt --output=trans`, per speaker",
+            f"{ADAPT} --output=trans {SPEAKERS} {MODEL} {FILES} ark:out",
+            f"gmm-est-fmllr {SPEAKERS} {MODEL} {FILES} ark:out",
+        ),
+        (
+            "`acc-stats`",
+            f"kaldi-ev acc-stats {SPEAKERS} {MODEL} {FILES} ark:out",
+            f"gmm-acc-stats {MODEL} {FILES} out",
+        ),
+    ):
+        turns = [(run(ours, folder), run(theirs, folder)) for _ in range(3)]
+        report(name, *(min(side, key=lambda cost: cost.cpu) for side in zip(*turns, strict=True)))
+    row("`kaldi-ev --help`", f"{min(run('kaldi-ev --help', folder).wall for _ in range(5)):.3f} s", "", "")
+
+
+def growth(folder: Path) -> None:
+    """The dev set ten times over under new names, and one utterance of an hour."""
+    run(
+        "kaldi-ev feats exp/tri2 data/dev ark,scp:feats.ark,feats.scp; copy-post ark:post.ark ark,scp:p.ark,p.scp",
+        folder,
+    )
+    costs = []
+    for times in (1, 10):
+        for name in ("feats", "p"):
+            lines = (folder / f"{name}.scp").read_text().splitlines(True)
+            (folder / f"{name}.many").write_text("".join(f"{copy}{line}" for copy in range(times) for line in lines))
+        costs.append(run(f"{ADAPT} --method=ev --output=weights {MODEL} scp:feats.many scp:p.many ark:out", folder))
+    report("`adapt` on ten times the speech, against once", *costs[::-1])
+    run("kaldi-ev feats exp/tri2 data/train ark:train.ark", folder)
+    feats = read_all(f"ark:{folder}/train.ark", read_matrix)
+    alignments = read_all(f"ark:{folder}/exp/tri2_ali/ali.1.gz", read_integers)
+    import kaldiio
+
+    for name, table in (("feats", feats), ("ali", alignments)):
+        kaldiio.save_ark(
+            str(folder / f"hour.{name}"), {"hour": np.concatenate([table[k] for k in alignments])[:360_000]}
+        )
+    cost = run(f"{ADAPT} --input=ali --output=likes {MODEL} ark:hour.feats ark:hour.ali ark:/dev/null", folder)
+    row(
+        "`adapt --output=likes`, one utterance of an hour",
+        f"{cost.cpu:.1f} s, {cost.megabytes:.0f} MB",
+        "",
+        "",
+    )
+
+
+def scoring(folder: Path) -> None:
+    gmm = load_model(folder / MODEL).gmm
+    feats = np.concatenate(list(read_all(f"ark:{folder}/feats.ark", read_matrix).values()))[:30_000]
+    square = np.ones((3000, 3000), np.float32)
+    with threadpool_limits(1):
+        start = time.process_time()
+        square @ square
+        middle = time.process_time()
+        sum(map(len, PdfScorer(gmm, gmm.score_table())(feats)))
+        end = time.process_time()
+    peak = 2 * len(square) ** 3 / (middle - start) / 1e9
+    rate = 2 * len(feats) * gmm.score_table().size / (end - middle) / 1e9
+    row(
+        "scoring all pdfs, against a large matrix product",
+        f"{rate:.0f} GFLOP/s",
+        f"{peak:.0f} GFLOP/s",
+        f"{rate / peak:.2f}",
+    )
+
+
+def decode(folder: Path, every: int) -> None:
+    data = subset(folder, "data/dev", f"data/dev{every}", list(pairs(folder / "data/dev/spk2utt"))[::every])
+    run("kaldi-ev train data/train data/lang exp/tri3_ali exp/tri3_ev", folder)
+
+    def script(name: str, out: str) -> Cost:
+        cost = run(f"{name} --nj 1 --config conf/decode.config exp/tri3/graph {data} {out}", folder)
+        print(f"{name}: {run(f'grep WER {out}/wer_18', folder).output}", end="", file=sys.stderr)
+        return cost
+
+    theirs = script("steps/decode_fmllr.sh", "exp/tri3/decode")
+    report("`decode_ev.sh`, two passes", script("steps_ev/decode_ev.sh", "exp/tri3_ev/decode"), theirs)
+    report(
+        "`decode_ev.sh --one-pass true`",
+        script("steps_ev/decode_ev.sh --one-pass true", "exp/tri3_ev/one"),
+        theirs,
+    )
+
+
+def main(work: str, *parts: str) -> None:
+    compileall.compile_dir(Path(kaldi_ev.__file__).parent, quiet=1)  # as pip does on installing
+    folder = recipe("speechocean762", Path(work))
+    if not (folder / "exp/tri2_ev/final.ev").exists():
+        cost = run("kaldi-ev train data/train data/lang exp/tri2_ali exp/tri2_ev", folder)
+        row("`train`", f"{cost.cpu:.1f} s, {cost.megabytes:.0f} MB", "", "")
+    run("kaldi-ev feats exp/tri2 data/dev ark:feats.ark; gunzip -c exp/tri2/dev.post.gz >post.ark", folder)
+    for part in parts or ("tables", "growth", "scoring", "decode"):
+        name, _, every = part.partition(":")
+        if name == "decode":
+            decode(folder, int(every or 1))
+        else:
+            {"tables": tables, "growth": growth, "scoring": scoring}[name](folder)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:]) if sys.argv[1:] else sys.exit(__doc__)
