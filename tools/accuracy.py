@@ -63,7 +63,9 @@ class Bench:
     def trained(self, options: str = "", data: str = "data/train") -> Recogniser:
         folder = Path(f"exp/{self.system}_ev{options}{data.removeprefix('data/train')}")
         if not (folder / "final.ev").exists():
-            run(f"kaldi-ev train {options} {data} data/lang exp/{self.system}_ali {folder}", Path())
+            stats, system = f"{data}/{self.system}.stats", f"data/lang exp/{self.system}_ali"  # `train`, in two steps
+            run(f"[ -f {stats} ] || kaldi-ev acc-train {data} {system} ark:{stats}", Path())
+            run(f"kaldi-ev est-space {options} --data={data} {system} {folder} ark:{stats}", Path())
         return Recogniser.load(folder, Path(f"exp/{self.system}/graph"), ["auto"], AdaptOptions(), SEARCH[self.corpus])
 
     @cached_property

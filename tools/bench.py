@@ -65,7 +65,7 @@ def subset(folder: Path, source: str, name: str, speakers: list[str]) -> str:
     (folder / name).mkdir(parents=True, exist_ok=True)
     keys = {*speakers, *(utt for utt, spk in pairs(folder / source / "utt2spk").items() if spk in speakers)}
     for path in (folder / source).iterdir():
-        if path.is_file():
+        if path.is_file() and path.suffix in ("", ".scp"):
             lines = [line for line in path.read_text().splitlines(True) if line.split()[0] in keys]
             (folder / name / path.name).write_text("".join(lines))
     return name

@@ -61,7 +61,8 @@ def generate(work: Path, gaussians: int, speakers: int) -> None:
 def main(folder: str, gaussians: str = "150000", speakers: str = "1000") -> None:
     work = Path(folder).resolve()
     work.mkdir(parents=True, exist_ok=True)
-    generate(work, int(gaussians), int(speakers))
+    if not (work / "stats").exists():
+        generate(work, int(gaussians), int(speakers))
     row(
         "space",
         "fit: wall",

@@ -17,7 +17,7 @@ from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.model import Model, load_model
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.speech import Tally
-from kaldi_ev.io.voices import voice_writer
+from kaldi_ev.io.voices import Entry, VoiceWriter
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.context import Context
 from kaldi_ev.options import AdaptOptions
@@ -26,7 +26,7 @@ from kaldi_ev.posteriors import Utterance
 
 log = logging.getLogger(__name__)
 _SOURCES = {True: "first-pass", False: "transcript", None: "either"}
-_Unit = tuple[str, Adapted, list[Utterance]]
+_EAGER_FRAMES = 20_000  # a thread may hold the likelihoods of this many frames
 
 
 def _context(model: Model, values: dict[str, Any]) -> Context:
@@ -105,29 +105,32 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
     model, tally, totals = load_model(model_in), Tally(values["max_skipped"]), Totals()
     adaptation, for_transform = _adaptations(_context(model, values), values)
 
-    def units(speaker: str, utterances: list[Utterance]) -> tuple[list[_Unit], _Unit]:
-        """What to write for the output, and what to write as the speaker's transform."""
+    threads = values["num_threads"]
+
+    def work(speaker: str, utterances: list[Utterance]) -> tuple[str, Adapted, list[Entry]]:
+        """The speaker's result, whose voice has the transform to write, and the output's entries."""
         if values["incremental"]:
-            running, result = Running(adaptation), []
+            running, entries = Running(adaptation), []
             for utterance in utterances:
-                result.append((utterance.key, replace(running.adapted, frames=0, gain=0), [utterance]))
+                entries += writer.encode(utterance.key, running.adapted.voice, [utterance])
                 running.add(utterance)
             adapted = running.adapted
         else:
             adapted = adaptation.adapt_speaker(speaker, utterances)
-            result = [(speaker, adapted, utterances)]
+            entries = writer.encode(speaker, adapted.voice, utterances)
+        if threads > 1 and sum(len(utterance.feats) for utterance in utterances) < _EAGER_FRAMES:
+            entries = [(key, list(pieces)) for key, pieces in entries]
         if for_transform:
             adapted = replace(adapted, voice=for_transform.adapt(utterances).voice)
-        return result, (speaker, adapted, utterances)
+        return speaker, adapted, entries
 
     with Outputs() as outputs:
-        write = voice_writer(values["output"], rest[-1], model, outputs)
-        write_transform = values["write_trans"] and voice_writer("trans", values["write_trans"], model, outputs)
+        writer = VoiceWriter(values["output"], rest[-1], model, outputs)
+        transforms = VoiceWriter("trans", values["write_trans"], model, outputs) if values["write_trans"] else None
         speakers = read_speakers(model, feats_rspecifier, rest[0] if rest[1:] else None, values, tally)
-        for result, (speaker, adapted, _) in ordered_map(lambda item: units(*item), speakers, values["num_threads"]):
-            for key, part, utterances in result:
-                write(key, part.voice, utterances)
-            if write_transform:
-                write_transform(speaker, adapted.voice, [])
+        for speaker, adapted, entries in ordered_map(lambda item: work(*item), speakers, threads):
+            writer.write(entries)
+            if transforms:
+                transforms.write(transforms.encode(speaker, adapted.voice, []))
             totals.add(adapted)
     log.info("%s; %s", tally, totals)

@@ -38,6 +38,7 @@ log = logging.getLogger(__name__)
     opt.silence_weight,
     opt.estimation,
     opt.max_skipped,
+    opt.threads,
     opt.arguments("ev_dir", "graph_dir", "data_dir", "out_dir"),
 )
 def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **values: Any) -> None:
@@ -55,7 +56,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **valu
         log.warning("no curve: it needs speakers with two utterances or more")
     modes = values["per_utt"], values["one_pass"], values["supervised"]
     comparison = Comparison(recogniser, methods, references, amounts if values["curve"] else [], *modes)
-    with Outputs() as outputs:
+    with Outputs() as outputs, opt.blas_threads(values["num_threads"]):
         write_table, total = outputs.open_file(out_dir / "table.txt"), len(data.speakers())
         speakers = progress(recogniser.speakers(data, False, tally), total, "comparing")
         for number, (_, utterances) in enumerate(speakers, 1):

@@ -91,14 +91,14 @@ def run(arguments: list[str]) -> int:
     except MemoryError:
         log.error("out of memory")
     except (click.Abort, KeyboardInterrupt):
-        log.error("interrupted")
+        log.error("stopped by a signal")
         return 130
     return 1
 
 
-def _stop(number: int, _frame: Any) -> None:
+def _stop(_number: int, _frame: Any) -> None:
     """Unwind, so that half-written outputs are removed."""
-    raise KaldiEvError(f"stopped by {signal.Signals(number).name}")
+    raise KeyboardInterrupt
 
 
 def _keep_freed_memory() -> None:

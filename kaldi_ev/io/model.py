@@ -84,7 +84,7 @@ def read_mixtures(source: Source) -> Mixtures:
         gconsts, weights, linear, precisions = (np.concatenate(p).astype(dtype) for p in zip(*pdfs, strict=True))
         sizes = np.array([len(pdf[1]) for pdf in pdfs])
         usable = (precisions > 1e-15) & (precisions < 1e15) & (np.abs(linear / precisions) < 1e9)
-        if not (usable.all() and (weights >= 0).all() and (weights < 2).all()):
+        if not (usable.all() and (weights >= 0).all() and (weights < 1e6).all()):
             source.fail("the model is damaged: a weight, mean or variance is NaN or out of range")
     return Mixtures(sizes, gconsts, weights, linear, precisions)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import fcntl
+import itertools
 import os
 import shutil
 import subprocess
@@ -39,6 +40,7 @@ class Outputs:
         self._streams = contextlib.ExitStack()
         self._cleanup = contextlib.ExitStack()
         self._stages: dict[Path, Path] = {}
+        self._numbers = itertools.count()
         self._moves: dict[Path, Path | None] = {}
 
     def __enter__(self) -> Outputs:
@@ -62,7 +64,7 @@ class Outputs:
                 raise KaldiEvError(f"cannot write {path}: {folder} is not a folder")
             if folder not in self._stages:
                 self._stages[folder] = self._new_stage(folder)
-        staged = self._stages[folder] / f"{len(self._moves)}{path.suffix[:8]}"
+        staged = self._stages[folder] / f"{next(self._numbers)}"
         self._moves[path] = staged
         return staged
 

@@ -78,10 +78,11 @@ class Speech:
         self._paths_checked = 0
 
     def speakers(self, spk2utt: dict[str, list[str]] | None) -> Iterator[tuple[str, list[Utterance]]]:
-        """Every speaker, with or without usable speech. With no `spk2utt`, each utterance is a speaker."""
+        """Every speaker, with or without usable speech. With no `spk2utt`, each readable utterance is one."""
         if spk2utt is None and isinstance(self._feats, Table):
             for key, feats in self._feats:
-                yield key, self._speaker(key, {key: feats})
+                if utterances := self._speaker(key, {key: feats}):
+                    yield key, utterances
         for speaker, keys in (spk2utt or {}).items():
             yield speaker, self._speaker(speaker, {key: self._feats.take(key) for key in keys})
 

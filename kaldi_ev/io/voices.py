@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.matrices import encode_rows
+from kaldi_ev.fmllr import identity
+from kaldi_ev.io.matrices import encode_matrix, encode_rows, encode_vector
 from kaldi_ev.io.model import Mixtures, Model, encode_mixtures, encode_model
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.source import to_bytes
@@ -17,7 +18,7 @@ from kaldi_ev.io.table_writer import TableWriter
 from kaldi_ev.posteriors import Utterance
 from kaldi_ev.voice import Voice
 
-WriteVoice = Callable[[str, Voice, Sequence[Utterance]], None]
+Entry = tuple[str, Iterable[bytes]]
 
 
 def file_name(speaker: str, suffix: str) -> str:
@@ -30,32 +31,35 @@ def file_name(speaker: str, suffix: str) -> str:
     return os.fsdecode(raw)
 
 
-def voice_writer(output: str, destination: str, model: Model, outputs: Outputs) -> WriteVoice:
-    """`destination` is a folder for "mdl", and otherwise a wspecifier."""
-    if output == "mdl":
-        if destination.startswith(("ark:", "ark,", "scp:", "scp,")) or destination in ("", "-"):
+class VoiceWriter:
+    """`destination` is a folder for the output "mdl", and otherwise a wspecifier.
+
+    Encoding is apart from writing so that threads can do it. It is lazy, so that nothing large is held.
+    """
+
+    def __init__(self, output: str, destination: str, model: Model, outputs: Outputs) -> None:
+        if output == "mdl" and (destination.startswith(("ark:", "ark,", "scp:", "scp,")) or destination in ("", "-")):
             raise KaldiEvError(f"--output=mdl writes into a folder, and '{destination}' is a wspecifier")
+        self._output, self._folder, self._model, self._outputs = output, Path(destination), model, outputs
+        self._table = None if output == "mdl" else TableWriter(destination, outputs)
 
-        def write_model(speaker: str, voice: Voice, _: Sequence[Utterance]) -> None:
-            path = Path(destination) / file_name(speaker, ".mdl")
-            outputs.put(path, encode_model(model.transitions, Mixtures.of(voice.model())))
+    def encode(self, speaker: str, voice: Voice, utterances: Sequence[Utterance]) -> list[Entry]:
+        if self._table is None:
+            return [(speaker, [encode_model(self._model.transitions, Mixtures.of(voice.model()))])]
+        binary = self._table.binary
+        if self._output == "likes":
+            return [(utt.key, encode_rows(voice.likes(utt.feats), len(utt.feats), binary)) for utt in utterances]
+        if self._output == "gmm":
+            return [(speaker, encode_mixtures(Mixtures.of(voice.model()), binary))]
+        if self._output == "weights":
+            weights = np.zeros(0) if voice.weights is None else voice.weights
+            return [(speaker, [encode_vector(weights.astype(np.float32), binary)])]
+        transform = identity(voice.gmm.dim) if voice.transform is None else voice.transform
+        return [(speaker, [encode_matrix(transform.astype(np.float32), binary)])]
 
-        return write_model
-    table = TableWriter(destination, outputs)
-
-    def write_gmm(speaker: str, voice: Voice, _: Sequence[Utterance]) -> None:
-        table.write(speaker, encode_mixtures(Mixtures.of(voice.model()), table.binary))
-
-    def write_likes(_: str, voice: Voice, utterances: Sequence[Utterance]) -> None:
-        for utterance in utterances:
-            pieces = voice.likes(utterance.feats)
-            table.write(utterance.key, encode_rows(pieces, len(utterance.feats), table.binary))
-
-    def write_weights(speaker: str, voice: Voice, _: Sequence[Utterance]) -> None:
-        table.write_floats(speaker, np.zeros(0) if voice.weights is None else voice.weights)
-
-    def write_transform(speaker: str, voice: Voice, _: Sequence[Utterance]) -> None:
-        dim = voice.gmm.dim
-        table.write_floats(speaker, np.eye(dim, dim + 1) if voice.transform is None else voice.transform)
-
-    return {"gmm": write_gmm, "likes": write_likes, "weights": write_weights, "trans": write_transform}[output]
+    def write(self, entries: list[Entry]) -> None:
+        for key, pieces in entries:
+            if self._table is None:
+                self._outputs.put(self._folder / file_name(key, ".mdl"), b"".join(pieces))
+            else:
+                self._table.write(key, pieces)

@@ -80,7 +80,7 @@ class _Speakers:
 
     def add(self, stats: Stats, regression: Array | None) -> None:
         self.store.add(stats)
-        self._given.append(regression)
+        self._given.append(None if regression is None else regression.copy())  # a view would hold its whole entry
 
     def references(self, tree: Tree) -> References:
         options, store = self._options, self.store

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +22,6 @@ class LinearSpace(AdditiveSpace):
     centre: Array
     basis: Array
     segments: Segments
-    _visited: list[int] = field(default_factory=lambda: [0], init=False, repr=False)
 
     def centre_at(self, which: Index) -> Array:
         return self.centre[which]
@@ -60,11 +59,11 @@ class LinearSpace(AdditiveSpace):
         segments, size = self.eigenvalues.shape
         out = np.zeros((segments, size, size))
         count = count.astype(np.float32)
-        self._visited[0] += len(gaussians)
-        if segments == 1 and self._visited[0] > len(self.basis) and self._products is not None:
-            packed = sum(count[b].dot(self._products.take(gaussians[b], 0)) for b in blocks(len(count), 64))
-            out[0] += np.take(packed, self._unpack) if len(count) else 0
-            return out
+        if segments == 1 and 2 * len(self.basis) * size * (size + 1) <= _CACHE_BYTES:
+            products, packed = self._products_of(gaussians), np.zeros(size * (size + 1) // 2)
+            for block in blocks(len(count), 64):
+                packed += count[block].dot(products.take(gaussians[block], 0))
+            return packed[None, triangle(size)[2]]
         for block in blocks(len(gaussians), 1024):
             scaled = self.basis[gaussians[block]] * np.sqrt(count[block])[:, None, None]
             for segment, part in self.segments.parts(gaussians[block]):
@@ -76,19 +75,19 @@ class LinearSpace(AdditiveSpace):
         return self.basis.take(gaussians, 0).reshape(-1, self.basis.shape[2])
 
     @cached_property
-    def _unpack(self) -> Array:
-        return triangle(self.basis.shape[2])[2]
-
-    @cached_property
-    def _products(self) -> Array | None:
-        """Each Gaussian's own V'V, packed: worth making once a job has visited as many Gaussians."""
+    def _cache(self) -> tuple[Array, Array]:
         count, _, size = self.basis.shape
+        return np.empty((count, size * (size + 1) // 2), np.float32), np.zeros(count, bool)
+
+    def _products_of(self, gaussians: Array) -> Array:
+        """Each Gaussian's own V'V, packed, made on first use. A speaker's result must not depend on
+        who came before in the job, so the choice between this and the direct sum rests on size alone."""
+        (products, known), size = self._cache, self.basis.shape[2]
         rows, columns, _ = triangle(size)
-        if 4 * count * len(rows) > _CACHE_BYTES:
-            return None
-        out = np.empty((count, len(rows)), np.float32)
-        for block in blocks(count, _BLOCK):
-            part = self.basis[block]
+        missing = gaussians[~known[gaussians]]
+        for block in blocks(len(missing), _BLOCK):
+            part = self.basis[missing[block]]
             full = np.ascontiguousarray(part.transpose(0, 2, 1)) @ part
-            full.reshape(len(part), -1).take(rows * size + columns, 1, out[block], "clip")
-        return out
+            products[missing[block]] = full.reshape(len(part), -1).take(rows * size + columns, 1)
+        known[missing] = True
+        return products

@@ -37,9 +37,11 @@ if [ -f "$src/phones.txt" ]; then
   utils/lang/check_phones_compatible.sh "$lang/phones.txt" "$src/phones.txt" || die "$lang and $src have different phones"
 fi
 graphs=$dir
-if $use_graphs; then
+if $use_graphs && [ ! -f "$src/fsts.1.gz" ]; then
+  warn "--use-graphs true is ignored: $src has no fsts.JOB.gz, so they are compiled"
+  use_graphs=false
+elif $use_graphs; then
   graphs=$src
-  [ -f "$src/fsts.1.gz" ] || die "--use-graphs true needs $src/fsts.JOB.gz and num_jobs; link them from the model's directory"
   [ "$(cat "$src/num_jobs")" -eq "$nj" ] || die "--nj is $nj, and the graphs in $src are for $(cat "$src/num_jobs") jobs"
 fi
 kaldi-ev check --method="${method:-auto}" "$src"
@@ -70,11 +72,10 @@ if [ "$stage" -le 0 ] && ! $use_graphs; then
   remove_later_jobs "$dir/fsts.JOB.gz" "$nj"
 fi
 
-if [ "$stage" -le 1 ]; then
+# The first alignments do not outlive a finished run, so stage 2 may have to make them again.
+if [ "$stage" -le 1 ] || { [ "$stage" -eq 2 ] && [ ! -f "$work/pre_ali.$nj.gz" ]; }; then
   echo "$0: aligning with the unadapted model"
   align align_pass1 "$(independent_model "$src")" pre_ali.JOB.gz "${write_feats[@]}"
-elif [ ! -f "$work/pre_ali.1.gz" ] && [ "$stage" -le 2 ]; then
-  die "--stage $stage resumes an interrupted run, and $dir has none; use --stage 1"
 fi
 
 if [ "$stage" -le 2 ]; then

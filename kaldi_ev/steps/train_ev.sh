@@ -36,10 +36,10 @@ claim "$data" "$dir" "$nj"
 
 if [ "$stage" -le 0 ]; then
   echo "$0: accumulating the speakers' statistics"
-  run_jobs "$dir/log/acc.JOB.log" "JOB=1:$nj" -- \
+  run_jobs "$dir/log/ev_acc.JOB.log" "JOB=1:$nj" -- \
     kaldi-ev acc-train --job=JOB --regression-classes="$regression_classes" --max-skipped="$max_skipped" \
     "$sdata/JOB" "$lang" "$alidir" "ark:$dir/stats.JOB"
-  report_warnings "$dir/log/acc.JOB.log"
+  report_warnings "$dir/log/ev_acc.JOB.log"
 fi
 
 if [ "$stage" -le 1 ]; then
@@ -50,10 +50,10 @@ if [ "$stage" -le 1 ]; then
     stats+=("ark:$dir/stats.$job")
   done
   [ "$stage" -le 0 ] || [ ! -e "$dir/stats.$((nj + 1))" ] || die "$dir has statistics of more than $nj jobs"
-  run_jobs "$dir/log/fit.log" --num-threads "$num_threads" -- \
+  run_jobs "$dir/log/ev_fit.log" --num-threads "$num_threads" -- \
     kaldi-ev est-space --num-threads="$num_threads" --regression-classes="$regression_classes" \
     --data="$data" ${passed[@]+"${passed[@]}"} "$lang" "$alidir" "$dir" "${stats[@]}"
-  grep -a '^WARNING' "$dir/log/fit.log" >&2 || true
+  grep -a '^WARNING' "$dir/log/ev_fit.log" >&2 || true
   remove_later_jobs "$dir/stats.JOB" "$nj"
 fi
 

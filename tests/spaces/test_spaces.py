@@ -108,11 +108,11 @@ def test_held_out_speakers_reject_surplus_eigenvoices(world):
     assert world.space(fit="ml").plain.space.eigenvalues.shape[1] < 23
 
 
-def test_cached_products_give_the_same_curvature(world):
+def test_cached_products_give_the_direct_curvature(world, monkeypatch):
     linear, gaussians, count = world.space().plain.space, np.arange(0, 50, 2), np.arange(25.0)
-    first, *_, last = (linear.curvature(gaussians, count) for _ in range(5))
-    assert "_products" in vars(linear)
-    np.testing.assert_allclose(last, first, atol=1e-4)
+    cached = linear.curvature(gaussians, count)
+    monkeypatch.setattr("kaldi_ev.spaces.linear._CACHE_BYTES", 0)
+    np.testing.assert_allclose(linear.curvature(gaussians, count), cached, atol=1e-4)
 
 
 def test_too_many_eigenvoices_warn_once(world, caplog):

@@ -64,7 +64,7 @@ fi
 
 if due 6; then
   steps_ev/decode_ev.sh "${decode[@]}" exp/tri3/graph data/test exp/tri3_ev/decode
-  steps_ev/decode_ev.sh "${decode[@]}" exp/tri3/graph data/test_utt exp/tri3_ev/decode_utt
+  steps_ev/decode_ev.sh "${decode[@]}" --one-pass true exp/tri3/graph data/test_utt exp/tri3_ev/decode_utt
 fi
 
 if due 7; then
