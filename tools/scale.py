@@ -74,7 +74,7 @@ def main(folder: str, gaussians: str = "150000", speakers: str = "1000") -> None
         "auto: each",
     )
     for space in ("linear", "mllr-b"):
-        fit = run(f"kaldi-ev est-space --num-threads=2 --space={space} lang ali {space} ark:stats", work)
+        fit = run(f"kaldi-ev est-space --space={space} lang ali {space} ark:stats", work)
         adapt = f"kaldi-ev adapt --space={space}/final.ev --input=ali ali/final.mdl ark:feats ark:ali.txt ark:/dev/null"
         times = []
         for options in ("--method=ev --output=weights", "--output=gmm --write-trans=ark:/dev/null"):

@@ -10,12 +10,18 @@ from kaldi_ev.spaces.pca import principal
 from kaldi_ev.spaces.references import References
 from kaldi_ev.spaces.segments import Segments
 
+# The Gram matrix costs speakers squared for each Gaussian, and an even sample of this many measures
+# the speakers' distances well. The eigenvoices are still computed for every Gaussian.
+_ENOUGH_GAUSSIANS = 16_000
+
 
 def gram_matrices(references: References, segments: Segments, measure: str) -> Array:
     """(M, S, S). `measure` is "deviations", "means" for the features' own units, or "correlation"."""
     store = references.store
     grams = np.zeros((segments.count, len(store), len(store)))
-    for block in store.blocks():
+    blocks = list(store.blocks())
+    sample = blocks[:: max(store.gmm.num_gaussians // _ENOUGH_GAUSSIANS, 1) if segments.count == 1 else 1]
+    for block in sample:
         offsets = references.offsets(block)
         offsets -= offsets.mean(axis=0)
         if measure == "means":
@@ -25,7 +31,7 @@ def gram_matrices(references: References, segments: Segments, measure: str) -> A
         for segment, part in segments.parts(block):
             flat = offsets[(slice(None), *part)].reshape(len(store), -1)
             grams[segment] += flat @ flat.T
-    return grams
+    return grams * len(blocks) / len(sample)
 
 
 def components(grams: Array, count: int) -> tuple[Array, Array]:

@@ -69,16 +69,22 @@ class References:
         gmm = self.store.gmm
         if self.labels is not None and self.shifts is not None:
             return self.shifts[:, self.labels[block]]
-        out = np.zeros((len(self.store), block.stop - block.start, gmm.dim), np.float32)
-        if self.labels is not None and self.regressions is not None:
-            points = with_ones(gmm.means[block])
-            for label, rows in groups(self.labels[block]):
-                out[:, rows] = points[rows] @ self.regressions[:, label].transpose(0, 2, 1)
-            out /= gmm.deviations[block]
+        shape = (len(self.store), block.stop - block.start, gmm.dim)
+        if self.labels is None or self.regressions is None:
+            return np.zeros(shape, np.float32)
+        points, matrices = with_ones(gmm.means[block]), self.regressions.swapaxes(2, 3)
+        out = points @ matrices[:, 0]
+        for label, rows in groups(self.labels[block]):
+            if label:
+                out[:, rows] = points[rows] @ matrices[:, label]
+        out /= gmm.deviations[block]
         return out
 
     def offsets(self, block: slice) -> Array:
         """(S, n, D)"""
-        if self.tau is None:
-            return self.guess(block)
-        return map_offsets(*self.store.dense(block), self.guess(block), self.tau)
+        offsets = self.guess(block)
+        if self.tau is not None:
+            for speaker, mine in enumerate(offsets):
+                seen = self.store.within(speaker, block)
+                mine[seen.gaussians] = map_offsets(seen.count, seen.first, mine[seen.gaussians], self.tau)
+        return offsets

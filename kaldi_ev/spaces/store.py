@@ -14,7 +14,7 @@ from kaldi_ev.gmm import Gmm
 from kaldi_ev.stats import Stats
 
 _PAGE = 64  # Gaussians for each entry of a speaker's index
-BLOCK_ELEMENTS = 1 << 24  # speakers x Gaussians x dimensions in memory at once
+BLOCK_ELEMENTS = 1 << 23  # speakers x Gaussians x dimensions in memory at once
 
 
 class StatsStore:
@@ -46,14 +46,16 @@ class StatsStore:
         self._rows += len(rows)
         self.occupancy[stats.gaussians] += rows["count"]
 
-    def _read(self, speaker: int, block: slice) -> Array:
-        start, stop = self._pages[speaker][[block.start // _PAGE, -(-block.stop // _PAGE)]]
+    def within(self, speaker: int, block: slice) -> Stats:
+        """A speaker's statistics for one of the `blocks`, with the Gaussians numbered from its start."""
+        pages = self._pages[speaker]
+        start, stop = int(pages[block.start // _PAGE]), int(pages[-(-block.stop // _PAGE)])
         self._file.seek(start * self._row.itemsize)
-        return np.frombuffer(self._file.read((stop - start) * self._row.itemsize), self._row)
+        rows = np.frombuffer(self._file.read((stop - start) * self._row.itemsize), self._row)
+        return Stats(rows["gaussian"] - block.start, rows["count"], rows["first"])
 
     def speaker(self, speaker: int) -> Stats:
-        rows = self._read(speaker, slice(0, self.gmm.num_gaussians))
-        return Stats(rows["gaussian"], rows["count"], rows["first"])
+        return self.within(speaker, slice(0, self.gmm.num_gaussians))
 
     def blocks(self) -> Iterator[slice]:
         pages = max(BLOCK_ELEMENTS // (len(self) * self.gmm.dim * _PAGE), 1)
@@ -64,7 +66,6 @@ class StatsStore:
         count = np.zeros((len(self), block.stop - block.start), np.float32)
         first = np.zeros((*count.shape, self.gmm.dim), np.float32)
         for speaker in range(len(self)):
-            rows = self._read(speaker, block)
-            place = rows["gaussian"] - block.start
-            count[speaker, place], first[speaker, place] = rows["count"], rows["first"]
+            seen = self.within(speaker, block)
+            count[speaker, seen.gaussians], first[speaker, seen.gaussians] = seen.count, seen.first
         return count, first
