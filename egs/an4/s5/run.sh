@@ -7,6 +7,7 @@ cd "$(dirname "$0")"
 stage=0
 stop_stage=7
 nj=2
+# shellcheck source=egs/an4/s5/cmd.sh
 . ./cmd.sh
 . ./path.sh
 for name in steps utils; do
