@@ -108,7 +108,7 @@ def scoring(folder: Path) -> None:
 
 def decode(folder: Path, every: int) -> None:
     data = subset(folder, "data/dev", f"data/dev{every}", list(pairs(folder / "data/dev/spk2utt"))[::every])
-    run("kaldi-ev train data/train data/lang exp/tri3_ali exp/tri3_ev", folder)
+    run("[ -f exp/tri3_ev/final.ev ] || kaldi-ev train data/train data/lang exp/tri3_ali exp/tri3_ev", folder)
 
     def script(name: str, out: str) -> Cost:
         cost = run(f"{name} --nj 1 --config conf/decode.config exp/tri3/graph {data} {out}", folder)
