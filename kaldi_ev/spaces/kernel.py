@@ -127,7 +127,8 @@ class KernelSpeaker:
             pull = mix * np.exp(np.clip(exponents, -_MAX_EXPONENT, _MAX_EXPONENT))
             total = pull.sum(axis=1, keepdims=True) + self.unadapted
             # Where the kernel value is low the rule overshoots, so there it is a short step uphill.
-            offsets += ((pull[:, None] @ references)[:, 0] - total * offsets) / np.maximum(1.5 * total, 1)
+            step = ((pull[:, None] @ references)[:, 0] - total * offsets) / np.maximum(1.5 * total, 1)
+            offsets += np.clip(step, -1, 1) * (total > 0)  # with none, the rule would run away
         return offsets
 
 
