@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from kaldi_ev.gmm import Gmm
     from kaldi_ev.voice import Voice
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Adapter", "Gmm", "IncrementalSpeaker", "KaldiEvError", "Voice"]
 
 

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kaldi_ev.adaptation import Adaptation
+from kaldi_ev.arrays import Array, whole_numbers
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.gmm import MAX_FEATURE, Gmm
+from kaldi_ev.gmm import Gmm
 from kaldi_ev.incremental import Running
-from kaldi_ev.io.dirs import load_models, require
-from kaldi_ev.io.ev_file import EvFile, save_eigenspace
+from kaldi_ev.io.ev_file import MARK, EvFile, save_eigenspace
+from kaldi_ev.io.model_dir import load_models
 from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.stats_file import encode_state, load_state
+from kaldi_ev.io.ownership import refuse_unless_marked
+from kaldi_ev.io.paths import require
+from kaldi_ev.io.stats_file import STATS_MARK, encode_state, load_state
 from kaldi_ev.methods.context import Context
 from kaldi_ev.options import AdaptOptions, TrainOptions
 from kaldi_ev.posteriors import Posteriors, Utterance
@@ -27,22 +33,50 @@ from kaldi_ev.training import Accumulator
 from kaldi_ev.voice import Voice
 
 PathLike = str | os.PathLike[str]
+T = TypeVar("T")
+
+
+def _expect(value: object, kind: type[T], name: str) -> T:
+    if not isinstance(value, kind):
+        raise KaldiEvError(f"{name} must be of the type {kind.__name__}, not {type(value).__name__}")
+    return value
+
+
+@contextlib.contextmanager
+def _file(path: PathLike) -> Iterator[Path]:
+    """A caller's path, with the system's complaints about it as our error."""
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
+        raise KaldiEvError(f"{path!r} is not a path")
+    try:
+        yield Path(os.fsdecode(path))
+    except (OSError, UnicodeError) as error:
+        raise KaldiEvError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _pdf_ids(gmm: Gmm, values: object, what: str) -> Array:
+    labels = whole_numbers(values, what)
+    if len(labels) and (labels.min() < 0 or labels.max() >= gmm.num_pdfs):
+        raise KaldiEvError(f"{what} are whole numbers from 0 to {gmm.num_pdfs - 1}; these may be transition-ids")
+    return labels
 
 
 def _utterance(gmm: Gmm, feats: ArrayLike, pdfs: ArrayLike | None) -> Utterance:
-    frames = np.asarray(feats, np.float32)
-    if frames.ndim != 2 or frames.shape[1] != gmm.dim:
-        raise KaldiEvError(f"the features have the shape {frames.shape}, and the model needs (frames, {gmm.dim})")
-    if not (np.abs(frames) < MAX_FEATURE).all():
-        raise KaldiEvError("the features hold NaN, infinity or huge values")
+    frames = gmm.frames(feats)
     if pdfs is None:
         return Utterance("", frames)
-    labels = np.asarray(pdfs)
-    if labels.shape != (len(frames),):
-        raise KaldiEvError(f"there are {len(frames)} frames, and pdf-ids of the shape {labels.shape}")
-    if len(labels) and (labels.dtype.kind not in "iu" or labels.min() < 0 or labels.max() >= gmm.num_pdfs):
-        raise KaldiEvError(f"pdf-ids are whole numbers from 0 to {gmm.num_pdfs - 1}; these may be transition-ids")
-    return Utterance("", frames, Posteriors.from_alignment(labels.astype(np.int64)))
+    labels = _pdf_ids(gmm, pdfs, "the pdf-ids")
+    if len(labels) != len(frames):
+        raise KaldiEvError(f"there are {len(frames)} frames, and {len(labels)} pdf-ids")
+    return Utterance("", frames, Posteriors.from_alignment(labels))
+
+
+def _training_speech(gmm: Gmm, name: object, speech: Any) -> Utterance:
+    try:
+        if not isinstance(speech, Iterable) or len(pair := list(speech)) != 2 or pair[1] is None:
+            raise KaldiEvError("expected a pair of features and pdf-ids")
+        return _utterance(gmm, *pair)
+    except (KaldiEvError, TypeError) as error:
+        raise KaldiEvError(f"speaker '{name}': {error}") from None
 
 
 class Adapter:
@@ -56,12 +90,13 @@ class Adapter:
     @classmethod
     def load(cls, path: PathLike, gmm: Gmm | None = None) -> Adapter:
         """From a directory made by `kaldi-ev train`, or from a file of `save` and the `gmm` it was trained on."""
-        path = Path(path)
-        if gmm is not None:
-            return cls(EvFile(path).bind(gmm, gmm, "the given model"))
-        file = EvFile(require(path, "final.ev", "a directory made by kaldi-ev train"))
-        model, final = load_models(path)
-        return cls(file.bind(model.gmm, final.gmm, final.name))
+        with _file(path) as place:
+            if gmm is not None:
+                file, name = EvFile(place), "the given model"
+                return cls(file.bind(_expect(gmm, Gmm, "gmm"), file.target_for(gmm, name), name))
+            file = EvFile(require(place, "final.ev", "a directory made by kaldi-ev train, or a file with its gmm"))
+            model, final = load_models(place)
+            return cls(file.bind(model.gmm, final.gmm, final.name))
 
     @classmethod
     def train(
@@ -74,21 +109,27 @@ class Adapter:
         silence_pdfs: Sequence[int] = (),
     ) -> Adapter:
         """From each training speaker's features (T, D) and pdf-ids (T)."""
-        if num_eigenvoices is not None and num_eigenvoices < 1:
-            raise KaldiEvError("num_eigenvoices must be at least 1")
-        options = TrainOptions(space=space, num_eigenvoices=num_eigenvoices)
-        system = System(gmm, gmm, np.array(silence_pdfs, np.int32))
+        _expect(gmm, Gmm, "gmm")
+        if not hasattr(speakers, "items"):
+            raise KaldiEvError("speakers must map each name to a pair of features and pdf-ids")
+        if num_eigenvoices is not None and not (isinstance(num_eigenvoices, Integral) and num_eigenvoices >= 1):
+            raise KaldiEvError(f"num_eigenvoices must be a whole number of at least 1, not {num_eigenvoices!r}")
+        count = None if num_eigenvoices is None else int(num_eigenvoices)
+        options = TrainOptions(space=str(_expect(space, str, "space")), num_eigenvoices=count)
+        silence = list(silence_pdfs) if isinstance(silence_pdfs, Set | Iterator) else silence_pdfs
+        system = System(gmm, gmm, _pdf_ids(gmm, silence, "silence_pdfs").astype(np.int32))
         accumulate = Accumulator(system, options.regression_classes)
-        stats = ((name, accumulate([_utterance(gmm, *speech)])) for name, speech in speakers.items())
+        stats = ((str(name), accumulate([_training_speech(gmm, name, speech)])) for name, speech in speakers.items())
         return cls(build(system, stats, options))
 
     def save(self, path: PathLike) -> None:
         """Write the eigenspace as a final.ev file."""
-        with Outputs() as outputs:
-            save_eigenspace(Path(path), self._eigenspace, outputs)
+        with _file(path) as place, Outputs() as outputs:
+            refuse_unless_marked(place, MARK)
+            save_eigenspace(place, outputs.stage(place), self._eigenspace, with_target=True)
 
     def _adaptation(self, method: str, blind: bool) -> Adaptation:
-        context = replace(self._context, options=AdaptOptions(method))
+        context = replace(self._context, options=AdaptOptions(_expect(method, str, "method")))
         return Adaptation(context, "none" if blind else "transcript")
 
     def adapt(self, feats: ArrayLike, pdfs: ArrayLike | None = None, *, method: str = "auto") -> Voice:
@@ -100,9 +141,12 @@ class IncrementalSpeaker:
     """One speaker, adapted further with each utterance. `state` is a file of `save` to resume from."""
 
     def __init__(self, adapter: Adapter, *, method: str = "auto", state: PathLike | None = None) -> None:
-        self._gmm = adapter.gmm
-        stats = None if state is None else load_state(Path(state), self._gmm)
-        self._running = Running(adapter._adaptation(method, blind=False), stats, state)
+        self._gmm = _expect(adapter, Adapter, "adapter").gmm
+        adaptation = adapter._adaptation(method, blind=False)
+        self._running = Running(adaptation)
+        if state is not None:
+            with _file(state) as place:
+                self._running = Running(adaptation, *load_state(place, self._gmm), place)
 
     @property
     def voice(self) -> Voice:
@@ -115,5 +159,6 @@ class IncrementalSpeaker:
         return self.voice
 
     def save(self, path: PathLike) -> None:
-        with Outputs() as outputs:
-            outputs.put(Path(path), encode_state(self._running.stats, self._gmm))
+        with _file(path) as place, Outputs() as outputs:
+            refuse_unless_marked(place, STATS_MARK)
+            outputs.put(place, encode_state(self._running.stats, [*self._running.heard], self._gmm))

@@ -11,9 +11,30 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from kaldi_ev.errors import KaldiEvError
+
 Array: TypeAlias = NDArray[Any]
 Index: TypeAlias = Array | slice
 ALL = slice(None)
+
+
+def numbers(values: Any, what: str, dtype: type = np.float32) -> Array:
+    """Whatever a caller gave as an array of real numbers."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and array.ndim):
+            with np.errstate(over="ignore"):
+                return array.astype(dtype, copy=False)
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        pass
+    raise KaldiEvError(f"{what} are not an array of real numbers: got {type(values).__name__}")
+
+
+def whole_numbers(values: Any, what: str) -> Array:
+    array = numbers(values, what, np.float64)
+    if array.ndim != 1 or not (np.abs(array) < 2**31).all() or (array % 1).any():
+        raise KaldiEvError(f"{what} are not a list of whole numbers")
+    return array.astype(np.int64)
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:

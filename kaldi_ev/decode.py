@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kaldi_ev.adaptation import Adaptation, Adapted
+from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.incremental import Running
-from kaldi_ev.io import dirs
+from kaldi_ev.io.data_dir import DataDir, open_features
 from kaldi_ev.io.ev_file import EvFile
+from kaldi_ev.io.features import Pipeline
 from kaldi_ev.io.graph import Graph, load_graph
+from kaldi_ev.io.lang_dir import check_words, silence_phones
 from kaldi_ev.io.model import Model
+from kaldi_ev.io.model_dir import load_models
+from kaldi_ev.io.ownership import Rule, same_bytes
+from kaldi_ev.io.paths import present, require
 from kaldi_ev.io.speech import Speech, Tally
+from kaldi_ev.io.text import read_lists
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.context import Context
 from kaldi_ev.options import AdaptOptions, SearchOptions
@@ -30,12 +38,13 @@ def load_context(
 ) -> tuple[Model, Context]:
     """A plain model directory serves if none of the `methods` needs an eigenspace."""
     chains = [Chain.parse(method) for method in methods]
-    model, final = dirs.load_models(ev_dir)
-    if any(chain.uses_space for chain in chains) or (ev_dir / "final.ev").exists():
-        path = dirs.require(ev_dir, "final.ev", "a directory made by kaldi-ev train")
+    model, final = load_models(ev_dir)
+    Pipeline.load(ev_dir)
+    if any(chain.uses_space for chain in chains) or present(ev_dir / "final.ev"):
+        path = require(ev_dir, "final.ev", "a directory made by kaldi-ev train")
         eigenspace = EvFile(path).bind(model.gmm, final.gmm, final.name)
         return model, Context(model.gmm, final.gmm, eigenspace, options, eigenspace.silence_pdfs)
-    silence = model.transitions.pdfs_of(dirs.silence_phones(graph_dir) if graph_dir else [])
+    silence = model.transitions.pdfs_of(silence_phones(graph_dir) if graph_dir else [])
     return model, Context(model.gmm, final.gmm, None, options, silence)
 
 
@@ -46,6 +55,7 @@ class Recogniser:
     folder: Path
     model: Model
     context: Context
+    graph_dir: Path
     graph: Graph
     options: SearchOptions
 
@@ -54,12 +64,31 @@ class Recogniser:
         ev_dir: Path, graph_dir: Path, methods: Sequence[str], adapt: AdaptOptions, options: SearchOptions
     ) -> Recogniser:
         model, context = load_context(ev_dir, methods, adapt, graph_dir)
-        return Recogniser(ev_dir, model, context, load_graph(graph_dir, model), options)
+        return Recogniser(ev_dir, model, context, graph_dir, load_graph(graph_dir, model), options)
 
-    def speakers(self, data: dirs.DataDir, per_utt: bool, tally: Tally) -> Iterator[tuple[str, list[Utterance]]]:
-        with dirs.open_features(data, self.folder) as feats:
+    def speakers(self, data: DataDir, per_utt: bool, tally: Tally) -> Iterator[tuple[str, list[Utterance]]]:
+        with open_features(data, self.folder) as feats:
             yield from Speech(self.model, feats, None, tally).speakers(data.speakers(per_utt))
         tally.check(data.path)
+
+    def references(self, data: DataDir) -> tuple[Transcripts | None, bool]:
+        """The transcripts to score against, and whether the graph has their words."""
+        text = data.text()
+        words = self.graph.words.values()
+        return text, text is None or check_words(text, data.path / "text", words, self.graph_dir / "words.txt")
+
+    def could_have_written(self, data: DataDir) -> Rule:
+        """Passes a file of hypotheses that no ledger lists: sorted, with only the graph's words, not `text` itself."""
+
+        def rule(path: Path) -> bool:
+            with contextlib.suppress(KaldiEvError):
+                if not path.is_symlink() and not same_bytes(path, data.path / "text"):
+                    found = read_lists(path)
+                    said = {word for words in found.values() for word in words}
+                    return bool(said) and said <= set(self.graph.words.values()) and list(found) == sorted(found)
+            return False
+
+        return rule
 
     def best_path(self, voice: Voice, utterance: Utterance) -> BestPath:
         return search(self.graph.fst, voice.likes(utterance.feats), self.options.final)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kaldi_ev.arrays import ALL, Array, Index, blocks, edges, ranges
+from kaldi_ev.arrays import ALL, Array, Index, blocks, edges, numbers, ranges, whole_numbers
 from kaldi_ev.errors import KaldiEvError
 
 FRAME_BLOCK = 512
@@ -35,19 +35,32 @@ class Gmm:
     """
 
     def __init__(self, weights: ArrayLike, means: ArrayLike, variances: ArrayLike, sizes: ArrayLike) -> None:
-        self.weights: Array = np.asarray(weights, np.float32)
-        self.means: Array = np.asarray(means, np.float32)
-        self.variances: Array = np.asarray(variances, np.float32)
-        self.sizes: Array = np.asarray(sizes, np.int64)
+        self.weights = numbers(weights, "the weights")
+        self.means = numbers(means, "the means")
+        self.variances = numbers(variances, "the variances")
+        self.sizes = whole_numbers(sizes, "the sizes of the pdfs")
         self.starts = edges(self.sizes)
         count = int(self.starts[-1])
         shapes = self.weights.shape, self.means.shape, self.variances.shape
         if self.means.ndim != 2 or shapes != ((count,), *[(count, self.means.shape[1])] * 2):
             raise KaldiEvError(f"weights, means and variances of shapes {shapes} are not {count} Gaussians")
-        if not count or self.sizes.min() < 1 or not self.variances.min() > 0:
+        if not self.means.size or self.sizes.min() < 1 or not self.variances.min() > 0:
             raise KaldiEvError("every pdf needs a Gaussian, and every variance must be positive")
+        if not (
+            self.weights.min() >= 0 and all(np.isfinite(a).all() for a in (self.weights, self.means, self.variances))
+        ):
+            raise KaldiEvError("the Gaussians hold NaN, infinity or a negative weight")
         self.num_gaussians, self.dim = self.means.shape
         self.num_pdfs = len(self.sizes)
+
+    def frames(self, feats: ArrayLike) -> Array:
+        """A caller's features, checked, as (T, D) in single precision."""
+        frames = numbers(feats, "the features")
+        if frames.ndim != 2 or frames.shape[1] != self.dim:
+            raise KaldiEvError(f"the features have the shape {frames.shape}, and the model needs (frames, {self.dim})")
+        if not (np.abs(frames) < MAX_FEATURE).all():
+            raise KaldiEvError("the features hold NaN, infinity or huge values")
+        return frames
 
     @cached_property
     def deviations(self) -> Array:

@@ -6,6 +6,8 @@ Words are strings of three-state phones. Speakers move the means along a few hid
 from __future__ import annotations
 
 import gzip
+import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from kaldi_ev.gmm import Gmm
 from kaldi_ev.io.matrices import encode_integers, encode_matrix
 from kaldi_ev.io.model import Mixtures, encode_model
 from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.ownership import Folder, head_of
 from kaldi_ev.io.text import encode_lines
 from kaldi_ev.io.transitions import HmmState, Transitions
 
@@ -77,7 +80,7 @@ def _model(language: _Language) -> bytes:
     return encode_model(transitions(_PHONES), Mixtures.of(gmm))
 
 
-def _write_graph(language: _Language, path: Path) -> None:
+def _graph(language: _Language) -> bytes:
     """A loop over the words and silence, with transition-ids in and words out."""
     import kaldifst
 
@@ -89,7 +92,9 @@ def _write_graph(language: _Language, path: Path) -> None:
             onwards = states + 1 if place < len(pdfs) else 0
             arcs += [(states, states, 2 * pdf + 1, 0, 0.05), (states, onwards, 2 * pdf + 2, 0, 0.09)]
             states += 1
-    kaldifst.StdConstFst(kaldifst.compile(encode_lines([*arcs, (0,)]).decode())).write(str(path))
+    with tempfile.NamedTemporaryFile() as file:
+        kaldifst.StdConstFst(kaldifst.compile(encode_lines([*arcs, (0,)]).decode())).write(file.name)
+        return file.read()
 
 
 def _write_part(
@@ -99,7 +104,7 @@ def _write_part(
     each: int,
     language: _Language,
     random: np.random.Generator,
-    out: Outputs,
+    put: Callable[[Path, bytes], None],
 ) -> None:
     archive = (root / "feats" / f"{part}.ark").absolute()
     feats, alignments = bytearray(), bytearray()
@@ -116,11 +121,11 @@ def _write_part(
             files["utt2spk"].append([key, speaker])
             feats += key.encode() + b" \0B" + encode_matrix(frames)
             alignments += key.encode() + b" \0B" + encode_integers(ids)
-    out.put(archive, bytes(feats))
+    put(archive, bytes(feats))
     for name, rows in files.items():
-        out.put(root / "data" / part / name, encode_lines(rows))
+        put(root / "data" / part / name, encode_lines(rows))
     if part == "train":
-        out.put(root / "exp/mono_ali/ali.1.gz", gzip.compress(alignments, mtime=0))
+        put(root / "exp/mono_ali/ali.1.gz", gzip.compress(alignments, mtime=0))
 
 
 def write_corpus(root: Path, seed: int = 0) -> None:
@@ -128,14 +133,23 @@ def write_corpus(root: Path, seed: int = 0) -> None:
     random = np.random.default_rng(seed)
     language = _Language.draw(random)
     words = [("<eps>", 0), *((f"W{number}", number) for number in range(1, len(language.lexicon) + 1))]
-    with Outputs() as out:
-        _write_part(root, "train", 40, 12, language, random, out)
-        _write_part(root, "test", 12, 8, language, random, out)
-        out.put(root / "exp/mono_ali/final.mdl", _model(language))
-        out.put(root / "exp/mono_ali/num_jobs", b"1\n")
-        out.put(root / "exp/mono_ali/cmvn_opts", b"--norm-means=false\n")
-        out.put(root / "exp/mono_ali/delta_opts", b"--delta-order=0\n")
+    earlier = head_of(root / "feats/train.ark").startswith(b"train00-00 \0B")
+    folders: dict[Path, Folder] = {}
+
+    def put(path: Path, data: bytes) -> None:
+        if path.parent not in folders:
+            folders[path.parent] = Folder(path.parent, outputs)
+        folder = folders[path.parent]
+        folder.put(path.name, data, lambda _: earlier and not folder.has_ledger)
+
+    with Outputs() as outputs:
+        _write_part(root, "train", 40, 12, language, random, put)
+        _write_part(root, "test", 12, 8, language, random, put)
+        put(root / "exp/mono_ali/final.mdl", _model(language))
+        put(root / "exp/mono_ali/num_jobs", b"1\n")
+        put(root / "exp/mono_ali/cmvn_opts", b"--norm-means=false\n")
+        put(root / "exp/mono_ali/delta_opts", b"--delta-order=0\n")
         for folder in (root / "data/lang", root / "exp/mono/graph"):
-            out.put(folder / "words.txt", encode_lines(words))
-            out.put(folder / "phones/silence.csl", b"1\n")
-        _write_graph(language, out.stage(root / "exp/mono/graph/HCLG.fst"))
+            put(folder / "words.txt", encode_lines(words))
+            put(folder / "phones/silence.csl", b"1\n")
+        put(root / "exp/mono/graph/HCLG.fst", _graph(language))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kaldi_ev.arrays import ALL, Array, Index, apply_affine
 from kaldi_ev.gmm import Gmm, PdfScorer
@@ -79,7 +80,7 @@ class Voice:
         """Log-likelihoods of all the pdfs, in pieces (t, P), from speaker-independent features."""
         return self.kernel.likes(feats) if self.kernel else self._scorer(self.features(feats))
 
-    def log_likelihoods(self, feats: Array) -> Array:
+    def log_likelihoods(self, feats: ArrayLike) -> Array:
         """Log-likelihoods (T, P) of speaker-independent features (T, D). As in Kaldi, without the Jacobian."""
-        feats = np.asarray(feats, np.float32)
+        feats = self.gmm.frames(feats)
         return np.concatenate([np.zeros((0, self.gmm.num_pdfs), np.float32), *self.likes(feats)])

@@ -1,3 +1,4 @@
+import logging
 import os
 import shutil
 from pathlib import Path
@@ -82,7 +83,10 @@ class Cli:
 
 
 @pytest.fixture
-def cli(capfd):
+def cli(capfd, monkeypatch):
+    monkeypatch.setattr(
+        logging.getLogger("kaldi_ev"), "propagate", False
+    )  # reports cannot hold keys that are not UTF-8
     return Cli(capfd)
 
 
@@ -92,6 +96,15 @@ def corpus(tmp_path_factory):
     root = tmp_path_factory.mktemp("corpus")
     synthetic.write_corpus(root)
     assert run(["train", *(str(root / name) for name in ("data/train", "data/lang", "exp/mono_ali", "exp/ev"))]) == 0
+    return root
+
+
+@pytest.fixture
+def here(corpus, tmp_path, monkeypatch):
+    """Inside a copy of the synthetic corpus, whose path a shell would misread."""
+    root = tmp_path / "a récipe; $x |"
+    shutil.copytree(corpus, root)
+    monkeypatch.chdir(root)
     return root
 
 

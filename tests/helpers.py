@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -104,3 +105,56 @@ def plant(pdfs=30, speakers=24):
 def distance(voice, offsets):
     """How far the voice is from the planted offsets, as a share of their size."""
     return np.linalg.norm(voice.offsets() - offsets) / np.linalg.norm(offsets)
+
+
+def contents(folder):
+    """Everything under a folder: files' bytes, links' targets, and False for folders."""
+    return {
+        path.relative_to(Path(folder)): os.readlink(path) if path.is_symlink() else path.is_file() and path.read_bytes()
+        for path in Path(folder).rglob("*")
+    }
+
+
+def edit(path, change):
+    """Rewrite a file through a function of its list of lines, as bytes."""
+    Path(path).write_bytes(b"".join(change(Path(path).read_bytes().splitlines(True))))
+
+
+def subset(source, target, keep):
+    """A data directory with the utterances whose key and speaker pass `keep`. Gives its path."""
+    source, target = Path(source), Path(target)
+    pairs = [line.split() for line in (source / "utt2spk").read_text().splitlines()]
+    speakers = {}
+    for utt, speaker in pairs:
+        if keep(utt, speaker):
+            speakers.setdefault(speaker, []).append(utt)
+    keys = {*speakers, *(utt for utts in speakers.values() for utt in utts)}
+    target.mkdir(parents=True)
+    for name in ("utt2spk", "feats.scp", "cmvn.scp", "text"):
+        if (source / name).exists():
+            lines = (source / name).read_text().splitlines(True)
+            (target / name).write_text("".join(line for line in lines if line.split()[0] in keys))
+    (target / "spk2utt").write_text("".join(f"{speaker} {' '.join(utts)}\n" for speaker, utts in speakers.items()))
+    return target
+
+
+def rename_keys(folder, names):
+    """Replace bytes in the keys of a data directory, and sort its lists as Kaldi would."""
+    for name in ("utt2spk", "spk2utt", "feats.scp", "cmvn.scp", "text"):
+        if (path := Path(folder, name)).exists():
+            lines = []
+            for line in path.read_bytes().splitlines():
+                words = line.split()
+                for place in range(len(words) if "spk" in name else 1):
+                    old = next((old for old in names if words[place].startswith(old)), b"")
+                    words[place] = names.get(old, b"") + words[place][len(old) :]
+                lines.append(b" ".join(words) + b"\n")
+            path.write_bytes(b"".join(sorted(lines)))
+
+
+def keys_in(folder, kind):
+    """The utterances in a directory's ali.*.gz or lat.*.gz, as bytes. Needs Kaldi."""
+    program = "copy-int-vector" if kind == "ali" else "lattice-best-path"
+    with tempfile.NamedTemporaryFile() as file:
+        shell(f"gunzip -c {folder}/{kind}.*.gz | {program} ark:- ark,t:{file.name}")
+        return {line.split()[0] for line in file.read().splitlines()}

@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import ROOT, distance
+from helpers import ROOT, distance, matrices
 
 import kaldi_ev
 
@@ -68,3 +68,103 @@ def test_bad_arrays(adapter, feats, pdfs, words):
 
 def test_load_from_a_directory(corpus):
     assert kaldi_ev.Adapter.load(corpus / "exp/ev").adapt(np.zeros((9, 13))).weights.shape == (39,)
+
+
+def bad_features():
+    good = np.ones((5, 4))
+    return [good[:, :3], good[0], good * np.nan, good * 1e300, good * 1j, "feats", None, {}, [[1, 2], [3]], object()]
+
+
+@pytest.mark.parametrize("feats", bad_features(), ids=lambda value: type(value).__name__)
+def test_bad_features_to_any_method(world, adapter, feats):
+    speaker = kaldi_ev.IncrementalSpeaker(adapter)
+    for call in (
+        adapter.adapt,
+        speaker.add,
+        adapter.adapt(np.ones((5, 4))).log_likelihoods,
+        lambda feats: kaldi_ev.Adapter.train(world.gmm, {"a": (feats, [0] * 5)}),
+    ):
+        with pytest.raises(kaldi_ev.KaldiEvError, match="features"):
+            call(feats)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "Gmm([1], [[np.nan]], [[1]], [1])",
+        "Gmm([1], [[0]], [[np.inf]], [1])",
+        "Gmm([-1], [[0]], [[1]], [1])",
+        "Gmm([1], [[0]], [[1]], 1)",
+        "Gmm([1], [[0]], [[1]], [1.5])",
+        "Gmm([1], [[]], [[]], [1])",
+        "Gmm('w', [[0]], [[1]], [1])",
+        "Adapter.load(None)",
+        "Adapter.load('a\\0b')",
+        "Adapter.load('x' * 999)",
+        "Adapter.load('gone', gmm)",
+        "Adapter.load('saved.ev', 'final.mdl')",
+        "Adapter.load('saved.ev')",
+        "Adapter.train(None, speech)",
+        "Adapter.train(gmm, [feats])",
+        "Adapter.train(gmm, {})",
+        "Adapter.train(gmm, {'a': feats, 'b': feats})",
+        "Adapter.train(gmm, {'a': (feats, None), 'b': 3})",
+        "Adapter.train(gmm, speech, num_eigenvoices=1.5)",
+        "Adapter.train(gmm, speech, num_eigenvoices='2')",
+        "Adapter.train(gmm, speech, space=None)",
+        "Adapter.train(gmm, speech, space='cubic')",
+        "Adapter.train(gmm, speech, silence_pdfs=[99])",
+        "Adapter.train(gmm, speech, silence_pdfs='1:2')",
+        "adapter.adapt(feats, method=None)",
+        "adapter.adapt(feats, ['a'] * 5)",
+        "adapter.adapt(feats, [0.5] * 5)",
+        "adapter.adapt(feats, [[0], [1, 2]])",
+        "adapter.save(3)",
+        "adapter.save('.')",
+        "adapter.save('mine')",
+        "adapter.save('mine/final.ev')",
+        "IncrementalSpeaker(gmm)",
+        "IncrementalSpeaker(adapter, method=['ev'])",
+        "IncrementalSpeaker(adapter, state=5)",
+        "IncrementalSpeaker(adapter, state='saved.ev')",
+        "IncrementalSpeaker(adapter).save('mine')",
+    ],
+)
+def test_other_bad_input(world, adapter, tmp_path, monkeypatch, call):
+    monkeypatch.chdir(tmp_path)
+    adapter.save("saved.ev")
+    (tmp_path / "mine").write_text("mine")
+    feats = np.ones((5, 4))
+    names = {name: getattr(kaldi_ev, name) for name in kaldi_ev.__all__} | {"np": np, "gmm": world.gmm}
+    with pytest.raises(kaldi_ev.KaldiEvError):
+        eval(call, names | {"adapter": adapter, "feats": feats, "speech": dict.fromkeys("ab", (feats, [0] * 5))})
+    assert (tmp_path / "mine").read_text() == "mine"
+
+
+@pytest.mark.parametrize("space", ["linear", "kernel", "mllr-b"])
+def test_numpy_integers_save_as_pythons(world, tmp_path, space):
+    speech = [world.speak(world.speaker(n), 500, n) for n in range(5)]
+    for name, whole, many in (("python", int, set), ("numpy", np.int64, np.array)):
+        speakers = {whole(n): (utt.feats, utt.posteriors.label) for n, utt in enumerate(speech)}
+        options = {"num_eigenvoices": whole(2), "silence_pdfs": many([whole(0), whole(3)]), "space": space}
+        kaldi_ev.Adapter.train(world.gmm, speakers, **options).save(tmp_path / name)
+    assert (tmp_path / "python").read_bytes() == (tmp_path / "numpy").read_bytes()
+    assert len(kaldi_ev.Adapter.load(tmp_path / "numpy", world.gmm).adapt(speech[0].feats).weights) >= 2
+
+
+def test_a_sat_system_is_saved_and_loaded(an4, golden, tmp_path):
+    adapter, feats = kaldi_ev.Adapter.load("exp/tri3_ev"), matrices(golden / "feats.lda.ark")["fcaw-an406"]
+    adapter.save(tmp_path / "saved")
+    expected = adapter.adapt(feats).log_likelihoods(feats)
+    for path in (tmp_path / "saved", "exp/tri3_ev/final.ev"):
+        np.testing.assert_array_equal(
+            kaldi_ev.Adapter.load(path, adapter.gmm).adapt(feats).log_likelihoods(feats), expected
+        )
+
+
+def test_a_speaker_with_no_speech_is_saved_and_loaded(world, adapter, tmp_path):
+    speaker = kaldi_ev.IncrementalSpeaker(adapter)
+    speaker.add(np.zeros((0, 4)))
+    speaker.save(tmp_path / "state")
+    voice = kaldi_ev.IncrementalSpeaker(adapter, state=tmp_path / "state").voice
+    np.testing.assert_array_equal(voice.model().means, world.gmm.means)

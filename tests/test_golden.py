@@ -36,11 +36,11 @@ def test_features(cli, an4, golden, tmp_path, system, name):
 
 
 def test_features_with_other_options(an4, golden, tmp_path):
-    from kaldi_ev.io import dirs
+    from kaldi_ev.io import data_dir
 
     (tmp_path / "cmvn_opts").write_text("--norm-vars=true\n")
     (tmp_path / "delta_opts").write_text("--delta-order=3 --delta-window=3\n")
-    with dirs.open_features(dirs.DataDir.load(an4 / "data/test"), tmp_path) as feats:
+    with data_dir.open_features(data_dir.DataDir.load(an4 / "data/test"), tmp_path) as feats:
         for key, expected in matrices(golden / "feats.normvars-order3-window3.ark").items():
             np.testing.assert_allclose(feats.take(key), expected, atol=1e-5)
 

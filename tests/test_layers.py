@@ -5,7 +5,8 @@ import ast
 from helpers import ROOT, shell
 
 LAYERS = [
-    "errors options arrays parallel",
+    "errors",
+    "options arrays parallel",
     "posteriors gmm",
     "stats tree",
     "sharing mllr fmllr smap search",
@@ -16,7 +17,7 @@ LAYERS = [
     "adaptation",
     "incremental",
     "io",
-    "training decode synthetic",
+    "training decode synthetic recipe",
     "evaluate api",
     "__init__",
     "cli",

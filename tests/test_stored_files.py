@@ -14,6 +14,7 @@ from helpers import matrices
 from kaldi_ev import Adapter, IncrementalSpeaker
 from kaldi_ev.io.matrices import read_vector
 from kaldi_ev.io.model import load_model
+from kaldi_ev.io.stats_file import load_state
 from kaldi_ev.io.tables import read_all
 
 V1 = Path(__file__).parent / "data/v1"
@@ -34,6 +35,20 @@ def test_speaker_state():
     adapter = Adapter.load(V1 / "linear.ev", load_model(V1 / "final.mdl").gmm)
     speaker = IncrementalSpeaker(adapter, method="ev", state=V1 / "speaker.state")
     np.testing.assert_allclose(speaker.voice.weights, EXPECTED["state"], atol=1e-4)
+
+
+def test_a_state_keeps_its_utterances(tmp_path):
+    adapter = Adapter.load(V1 / "linear.ev", load_model(V1 / "final.mdl").gmm)
+    speaker = IncrementalSpeaker(adapter, method="ev", state=V1 / "parts.state")
+    np.testing.assert_allclose(speaker.voice.weights, EXPECTED["state"], atol=1e-4)
+    speaker.save(tmp_path / "state")
+    assert load_state(tmp_path / "state", adapter.gmm)[1] == ("u 90",)
+
+
+def test_a_saved_sat_system_brings_its_model():
+    gmm = load_model(V1 / "final.mdl").gmm
+    voice = Adapter.load(V1 / "sat.ev", gmm).adapt(matrices(V1 / "feats.ark")["u"], method="ev+fmllr")
+    np.testing.assert_allclose(voice.model().variances, 0.8 * gmm.variances)
 
 
 def test_training_statistics(cli, tmp_path):

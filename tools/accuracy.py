@@ -30,7 +30,7 @@ from threadpoolctl import threadpool_limits
 from kaldi_ev.adaptation import Adaptation
 from kaldi_ev.decode import Recogniser, Transcripts
 from kaldi_ev.evaluate.scoring import Score
-from kaldi_ev.io.dirs import DataDir
+from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.matrices import read_matrix
 from kaldi_ev.io.speech import Tally
 from kaldi_ev.io.tables import read_all

@@ -92,13 +92,14 @@ def stored(data: bytes) -> None:
     FILE.unlink(missing_ok=True)  # the last input may still be mapped
     FILE.write_bytes(data)
     with contextlib.suppress(KaldiEvError):
-        EvFile(FILE).bind(GMM, GMM, "the model")
+        file = EvFile(FILE)
+        file.bind(GMM, file.target_for(GMM, "the model"), "the model")
     with contextlib.suppress(KaldiEvError):
         stats_file.load_state(FILE, GMM)
 
 
 def stored_seeds() -> list[bytes]:
-    return [path.read_bytes() for path in (*STORED.glob("*.ev"), STORED / "speaker.state")]
+    return [path.read_bytes() for path in (*STORED.glob("*.ev"), *STORED.glob("*.state"))]
 
 
 def main(name: str, *options: str) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_ev.cli import options as opt
-from kaldi_ev.io.dirs import DataDir
+from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.speech import Tally
 from kaldi_ev.io.stats_file import StatsWriter
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 )
 def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str, **values: Any) -> None:
     """The per-speaker part of `train`, for one job's part of the data. `est-space` does the rest."""
-    data, tally = DataDir.load(data_dir), Tally(values["max_skipped"])
+    data, tally = DataDir.load(data_dir, values["max_skipped"]), Tally(values["max_skipped"])
     training = Training.load(lang_dir, ali_dir, TrainOptions())
     with Outputs() as outputs:
         writer = StatsWriter(stats_wspecifier, outputs)

@@ -12,9 +12,9 @@ from kaldi_ev.cli import options as opt
 from kaldi_ev.cli.tables import read_speakers, silence_pdfs
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.incremental import Running
-from kaldi_ev.io.dirs import check_paired
 from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.model import Model, load_model
+from kaldi_ev.io.model_dir import check_paired
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.speech import Tally
 from kaldi_ev.io.voices import Entry, VoiceWriter
@@ -33,6 +33,7 @@ def _context(model: Model, values: dict[str, Any]) -> Context:
     options, silence = opt.pick(AdaptOptions, values), silence_pdfs(model, values)
     independent, final, eigenspace = model, model, None
     if values["space"]:
+        opt.warn_unused("alignment_model", "--space says which models go together")
         file = EvFile(Path(values["space"]))
         independent, final = file.models(model)
         eigenspace = file.bind(independent.gmm, final.gmm, model.name)

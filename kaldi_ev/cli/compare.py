@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import logging
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,31 @@ from kaldi_ev.decode import Recogniser
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate import plots
 from kaldi_ev.evaluate.compare import WHOLE, Comparison, default_amounts, format_curve, format_table
-from kaldi_ev.io.dirs import DataDir
+from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.ownership import Folder, head_of
 from kaldi_ev.io.speech import Tally
-from kaldi_ev.io.text import encode_lines, parse_integers
+from kaldi_ev.io.text import by_key, encode_lines, parse_integers
 from kaldi_ev.options import AdaptOptions, SearchOptions
 from kaldi_ev.parallel import progress
 
 log = logging.getLogger(__name__)
+
+
+def _is_table(path: Path) -> bool:
+    return bool(re.match(rb"method [^\n]* 95%-interval ", head_of(path)))
+
+
+def _amounts(given: str | None, data: DataDir) -> list[int]:
+    if given is None:
+        return default_amounts(data.speakers())
+    amounts, most = sorted({*parse_integers(given, "--amounts")} - {0}), max(map(len, data.speakers().values()))
+    if not amounts or amounts[-1] > most // 2:
+        raise KaldiEvError(
+            f"--amounts={given} must lie from 1 to {most // 2}: the curve adapts on a speaker's first half, "
+            f"and no speaker of {data.path} has more than {most} utterances"
+        )
+    return amounts
 
 
 @opt.kaldi_command(
@@ -48,34 +66,50 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **valu
         ev_dir, graph_dir, methods, opt.pick(AdaptOptions, values), opt.pick(SearchOptions, values)
     )
     data, tally = DataDir.load(data_dir), Tally(values["max_skipped"])
-    references = data.text()
+    references, known = recogniser.references(data)
     if references is None:
-        raise KaldiEvError(f"{data_dir / 'text'} is needed to count errors")
-    amounts = sorted({*parse_integers(values["amounts"] or "", "--amounts")} - {0}) or default_amounts(data.speakers())
+        raise KaldiEvError(f"{data_dir / 'text'}, with the utterances of {data_dir}, is needed to count errors")
+    if not values["curve"]:
+        for name in ("amounts", "supervised"):
+            opt.warn_unused(name, "it is for the curve")
+    amounts = _amounts(values["amounts"], data) if values["curve"] else []
     if values["curve"] and not amounts:
         log.warning("no curve: it needs speakers with two utterances or more")
     modes = values["per_utt"], values["one_pass"], values["supervised"]
-    comparison = Comparison(recogniser, methods, references, amounts if values["curve"] else [], *modes)
+    comparison = Comparison(recogniser, methods, references, amounts, *modes)
     with Outputs() as outputs, opt.blas_threads(values["num_threads"]):
-        write_table, total = outputs.open_file(out_dir / "table.txt"), len(data.speakers())
+        target, total = Folder(out_dir, outputs), len(data.speakers())
+        write_table = target.open("table.txt", _is_table)
+        write_words = {
+            method: target.open(f"hyp.{method}.txt", recogniser.could_have_written(data)) for method in methods
+        }
+        curves = {"curve.txt": _is_table, "curve.png": plots.looks_ours}
+        for name in curves if amounts else ():
+            target.check(name, curves[name])
         speakers = progress(recogniser.speakers(data, False, tally), total, "comparing")
         for number, (_, utterances) in enumerate(speakers, 1):
             comparison.add_speaker(utterances)
             if not sys.stderr.isatty() and number % -(-total // 10) == 0:
                 log.info("%d of %d speakers", number, total)
-        report, points = format_table(comparison.table()), comparison.curve()
-        write_table(report.encode())
-        for method in methods:
-            lines = sorted(comparison.hypotheses[method, WHOLE].items())
-            outputs.put(out_dir / f"hyp.{method}.txt", encode_lines([key, *words] for key, words in lines))
+        scores, points = comparison.table(), comparison.curve()
+        if known:
+            min(scores.values(), key=lambda score: score.rate).warn_if_nonsense(data_dir / "text")
+        if points and comparison.too_short:
+            log.warning(
+                "the curve leaves out %d speakers with under %d utterances", comparison.too_short, 2 * amounts[-1]
+            )
+        write_table((report := format_table(scores)).encode())
+        for method, write in write_words.items():
+            write(encode_lines([key, *words] for key, words in by_key(comparison.hypotheses[method, WHOLE]).items()))
+        made = {}
         if points:
-            outputs.put(out_dir / "curve.txt", (curve := format_curve(points)).encode())
+            made["curve.txt"] = (curve := format_curve(points)).encode()
             report += "\n" + curve
             try:
-                outputs.put(out_dir / "curve.png", plots.curve(points, values["supervised"]))
+                made["curve.png"] = plots.curve(points, values["supervised"])
             except plots.NoPlotsError as error:
                 log.warning("%s", error)
-        for name in ("curve.txt", "curve.png"):
-            outputs.remove(out_dir / name)  # those of an earlier run, unless this one wrote its own
+        for name, movable in curves.items():
+            target.put(name, made[name], movable) if name in made else target.drop(name)
     log.info("%s", tally)
     click.echo(report, nl=False)

@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from kaldi_ev.cli import options as opt
-from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.dirs import DataDir, copy_data
+from kaldi_ev.io.data_dir import DataDir, copy_data
 from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.ownership import Folder
 
 
 @opt.kaldi_command(
@@ -18,8 +18,7 @@ from kaldi_ev.io.outputs import Outputs
 def command(data_dir: Path, copy_dir: Path | None, nj: int) -> None:
     """Check DATA_DIR. Write its lists to COPY_DIR, if given, sorted and with plain line ends."""
     data = DataDir.load(data_dir)
-    if (speakers := len(data.speakers())) < nj:
-        raise KaldiEvError(f"--nj {nj} asks for {nj} jobs, and {data_dir} has only {speakers} speaker(s)")
+    data.check_jobs(nj)
     if copy_dir:
         with Outputs() as outputs:
-            copy_data(data, copy_dir, outputs)
+            copy_data(data, Folder(copy_dir, outputs))

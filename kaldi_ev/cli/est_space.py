@@ -31,6 +31,7 @@ def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tupl
     A speaker is in one table only: `sum-stats` joins the parts of one who is in several.
     """
     options = opt.pick(TrainOptions, values)
+    opt.warn_unused_in_training(options)
     training = Training.load(lang_dir, ali_dir, options, values["phone_sets"])
 
     def speakers() -> Iterator[tuple[str, SpeakerStats]]:

@@ -8,10 +8,12 @@ import click
 from kaldi_ev.cli import options as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io import tensors
-from kaldi_ev.io.dirs import DataDir, load_models
+from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.features import Pipeline
 from kaldi_ev.io.model import Model, load_model
+from kaldi_ev.io.model_dir import load_models
+from kaldi_ev.io.paths import present
 
 Facts = Iterator[tuple[str, object]]
 
@@ -43,16 +45,16 @@ def _eigenspace(file: EvFile) -> Facts:
 
 
 def _folder(path: Path) -> Facts:
-    if (path / "feats.scp").exists():
+    if present(path / "feats.scp") and not present(path / "final.mdl"):
         data = DataDir.load(path)
         yield "utterances", len(data.utt2spk)
         yield "speakers", len(data.speakers())
-    elif (path / "final.mdl").exists():
+    elif present(path / "final.mdl"):
         model, final = load_models(path)
         yield from _model(final)
         yield "features", "deltas" if Pipeline.load(path).lda is None else "splicing and final.mat"
         yield "speaker-adaptively-trained", str(model is not final).lower()
-        if (path / "final.ev").exists():
+        if present(path / "final.ev"):
             file = EvFile(path, check_all=True)
             file.bind(model.gmm, final.gmm, final.name)
             yield from _eigenspace(file)

@@ -31,6 +31,7 @@ _COMMANDS = {
     "check": "Check that a model directory, a method and a graph go together.",
     "copy-data": "Check a data directory, and write a copy that Kaldi's scripts can read.",
 }
+_PRIVATE = "script"  # the Python half of the recipe scripts
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 log = logging.getLogger("kaldi_ev")
 
@@ -40,7 +41,7 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
+        if cmd_name not in (*_COMMANDS, _PRIVATE):
             return None
         _log_as(f"kaldi-ev {cmd_name}")
         return importlib.import_module(f"kaldi_ev.cli.{cmd_name.replace('-', '_')}").command
@@ -122,6 +123,8 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="surrogateescape")  # keys go out as they came in
     status = run(sys.argv[1:])
-    if status:  # whatever stdout still holds must not be flushed into a closed pipe on the way out
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    if status:
+        from kaldi_ev.io.outputs import discard_stdout
+
+        discard_stdout()
     sys.exit(status)

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import logging
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -47,16 +48,45 @@ class KaldiCommand(click.Command):
         return super().parse_args(ctx, args)
 
 
-def _read_config(ctx: click.Context, _param: click.Parameter, path: Path | None) -> None:
-    if path is None:
+def _read_config(ctx: click.Context, _param: click.Parameter, paths: tuple[Path, ...]) -> None:
+    if not paths:
         return
-    from kaldi_ev.io.text import read_options
+    from kaldi_ev.io.config import read_config
 
-    names = {opt[2:]: param.name for param in ctx.command.params for opt in param.opts if opt.startswith("--")}
-    settings = read_options(path)
-    for name in sorted(settings.keys() - names.keys() - _FOREIGN_SETTINGS):
-        log.warning("%s: '%s' is not an option of this command, and is ignored", path, name)
-    ctx.default_map = {names[name] or name: value for name, value in settings.items() if name in names}
+    params = {opt[2:]: param for param in ctx.command.params for opt in param.opts if opt.startswith("--")}
+    current = {name: _in_shell(param.default) for name, param in params.items() if name != "config"}
+    ctx.default_map = {}
+    for path in paths:
+        config = read_config(path, current)
+        os.environ.update(config.exports)
+        for name in sorted(config.settings.keys() - current.keys() - config.helpers - _FOREIGN_SETTINGS):
+            log.warning("%s: '%s' is not an option of this command, and is ignored", path, name)
+        known = {name: value for name, value in config.settings.items() if name in current}
+        current |= known
+        ctx.default_map |= {params[name].name or name: value for name, value in known.items()}
+
+
+def _in_shell(value: object) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value) if isinstance(value, str | int | float) else ""
+
+
+def warn_unused(name: str, reason: str) -> None:
+    """An option that the user gave and that changes nothing must not pass in silence."""
+    ctx = click.get_current_context()
+    default = next(param.default for param in ctx.command.params if param.name == name)
+    if ctx.params[name] not in (default, None):
+        log.warning("--%s is ignored: %s", name.replace("_", "-"), reason)
+
+
+def warn_unused_in_training(options: TrainOptions) -> None:
+    for name, used, reason in (
+        ("phone_sets", "phone" in options.segments, "--segments=phone"),
+        ("feature_blocks", "feature" in options.segments, "--segments=feature"),
+        ("kernel_beta", options.space == "kernel", "--space=kernel"),
+        ("kernel_references", options.space == "kernel", "--space=kernel"),
+    ):
+        if not used:
+            warn_unused(name, f"it needs {reason}")
 
 
 def blas_threads(threads: int) -> contextlib.AbstractContextManager[Any]:
@@ -81,8 +111,10 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 def kaldi_command(*decorators: Decorator) -> Decorator:
-    text = "A file of options, as --name=value or name=value. The command line overrides it."
-    config = click.option("--config", type=PATH, is_eager=True, expose_value=False, callback=_read_config, help=text)
+    text = "A file of options, as --name=value or as shell (name=value). The command line overrides it."
+    config = click.option(
+        "--config", type=PATH, multiple=True, is_eager=True, expose_value=False, callback=_read_config, help=text
+    )
     return together(click.command(cls=KaldiCommand), *decorators, config)
 
 

@@ -5,11 +5,14 @@ from pathlib import Path
 import click
 
 from kaldi_ev.cli import options as opt
+from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate import plots
 from kaldi_ev.io import tensors
-from kaldi_ev.io.dirs import SPEAKER_LABELS, require
+from kaldi_ev.io.data_dir import SPEAKER_LABELS
 from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.ownership import Folder
+from kaldi_ev.io.paths import present, require, require_folder
 from kaldi_ev.io.text import read_pairs
 
 
@@ -25,16 +28,21 @@ def command(ev_dir: Path, out_dir: Path | None, data: Path | None) -> None:
         values, coordinates = file.arrays["plain.eigenvalues"][0], file.arrays["plain.coordinates"][:, 0]
         names = file.header["speakers"]
     labels = {}
+    if data:
+        require_folder(data, "a data directory for --data")
     for name in SPEAKER_LABELS:
-        if (path := (data or ev_dir) / name).exists():
+        if present(path := (data or ev_dir) / name):
             table = read_pairs(path)
             labels[name.removeprefix("spk2")] = [table.get(speaker) for speaker in names]
+    if data and not any(any(values) for values in labels.values()):
+        raise KaldiEvError(f"--data={data} has no {' or '.join(SPEAKER_LABELS)} for the training speakers of {ev_dir}")
     pictures = {
         "eigenvalues.png": plots.eigenvalues(values),
         "speakers.png": plots.speakers(coordinates, labels),
     }
     with Outputs() as outputs:
+        target = Folder(out_dir or ev_dir, outputs)
         for name, picture in pictures.items():
-            outputs.put((out_dir or ev_dir) / name, picture)
+            target.put(name, picture, plots.looks_ours)
     for name in pictures:
         click.echo((out_dir or ev_dir) / name)

@@ -11,6 +11,7 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.matrices import read_matrix
 from kaldi_ev.io.model import Model
 from kaldi_ev.io.posteriors import READERS
+from kaldi_ev.io.source import to_bytes
 from kaldi_ev.io.specifiers import parse_rspecifier
 from kaldi_ev.io.speech import Speech, Tally
 from kaldi_ev.io.tables import Table
@@ -40,10 +41,14 @@ def read_speakers(
     spk2utt = None
     if spec := values["spk2utt"]:
         spk2utt = read_spk2utt(parse_rspecifier(spec).name if spec.startswith(("ark:", "ark,")) else spec)
+        if not spk2utt:
+            raise KaldiEvError(f"--spk2utt={spec} is empty")
     with Table(feats, read_matrix) as features, Table(posteriors or [], READERS[values["input"]]) as given:
         speech = Speech(model, features, given if posteriors else None, tally)
         yield from progress(speech.speakers(spk2utt), len(spk2utt) if spk2utt else None, "speakers")
         unused = features.untaken()
         tally.leave(unused, f"that are in {features.name} and not in --spk2utt")
-        tally.leave(sorted({*given.untaken()} - {*unused}), f"that are in {given.name} and have no features")
+        tally.leave(
+            sorted({*given.untaken()} - {*unused}, key=to_bytes), f"that are in {given.name} and have no features"
+        )
     tally.check(features.name)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_ev.cli import options as opt
-from kaldi_ev.io.dirs import DataDir
+from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.speech import Tally
 from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces.build import check_options
@@ -21,6 +21,7 @@ def command(data_dir: Path, lang_dir: Path, ali_dir: Path, ev_dir: Path, **value
     """Build an eigenspace from training alignments. EV_DIR becomes ALI_DIR's model directory plus final.ev."""
     options, tally = opt.pick(TrainOptions, values), Tally(values["max_skipped"])
     check_options(options, bool(values["reference_models"]))
+    opt.warn_unused_in_training(options)
     data = DataDir.load(data_dir)
     training = Training.load(lang_dir, ali_dir, options, values["phone_sets"])
     speakers = training.accumulate(data, options.regression_classes, tally, 1)

@@ -42,6 +42,7 @@ class Comparison:
     per_utt: bool = False
     one_pass: bool = False
     supervised: bool = False
+    too_short: int = 0  # speakers left out of the curve
     hypotheses: dict[tuple[str, int], Transcripts] = field(default_factory=lambda: defaultdict(dict))
     _frames: dict[int, list[int]] = field(default_factory=lambda: defaultdict(list))
 
@@ -60,11 +61,14 @@ class Comparison:
             for unit in [[utterance] for utterance in guessed] if self.per_utt else [guessed]:
                 self.hypotheses[method, WHOLE] |= recogniser.recognise(adaptation.adapt(unit).voice, unit)
         half = len(utterances) // 2
-        if not half or not self.amounts:
+        if not self.amounts:
+            return
+        if half < max(self.amounts):  # every point is on the same speakers, and each gave what its label says
+            self.too_short += 1
             return
         pool, held_out = guessed[:half], utterances[half:]
         if self.supervised:
-            pool = [self._forced(utterance) for utterance in utterances[: min(half, max(self.amounts))]]
+            pool = [self._forced(utterance) for utterance in utterances[: max(self.amounts)]]
         for amount in self.amounts:
             self._frames[amount].append(sum(len(utterance.feats) for utterance in pool[:amount]))
             for method, adaptation in (self._supervised if self.supervised else self._unsupervised).items():

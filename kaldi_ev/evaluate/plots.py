@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import io
 import math
+import struct
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ import numpy as np
 from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate.compare import Point
+from kaldi_ev.io.ownership import head_of
 
 _MARKERS = "osD^vP<X>*"
 
@@ -39,6 +42,12 @@ def _png(figure: Any) -> bytes:
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a script that the font lacks
         figure.savefig(out, format="png", metadata={"Software": None})
     return out.getvalue()
+
+
+def looks_ours(path: Path) -> bool:
+    """Whether a picture that no ledger lists has the height and the resolution of ours."""
+    head = head_of(path, 64)
+    return head.startswith(b"\x89PNG") and head[20:24] == struct.pack(">I", 462) and struct.pack(">I", 4331) in head
 
 
 def _legend(panel: Any, handles: list[Any], names: Sequence[str], **placing: Any) -> None:

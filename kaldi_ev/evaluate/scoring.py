@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from kaldi_ev.arrays import Array
 from kaldi_ev.decode import Transcripts
 
+log = logging.getLogger(__name__)
 _DRAWS = 4000
+_NONSENSE_RATE = 85.0
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,15 @@ class Score:
     @property
     def rate(self) -> float:
         return 100 * float(self.errors.sum()) / max(int(self.words.sum()), 1)
+
+    def warn_if_nonsense(self, text: object) -> None:
+        """For transcripts whose words the graph has."""
+        if self.rate >= _NONSENSE_RATE:
+            log.warning(
+                "%.0f%% errors is no better than guessing. Likely causes: the lines of %s belong to other utterances; "
+                "the features were made or normalised otherwise than in training; --acwt or --beam is far off",
+                *(self.rate, text),
+            )
 
     def interval(self) -> tuple[float, float]:
         """The 95% interval of the rate, from resampling utterances."""

@@ -12,7 +12,7 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.gmm import Gmm
 from kaldi_ev.io import tensors
 from kaldi_ev.io.model import Model, load_model
-from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.paths import present
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.eigenspace import Eigenspace, View
 from kaldi_ev.spaces.kernel import KernelSpace
@@ -22,6 +22,8 @@ from kaldi_ev.spaces.transforms import TransformSpace
 from kaldi_ev.tree import Tree
 
 KIND, VERSION = "an eigenspace", 1
+MARK = b'{"__metadata__":{"kaldi_ev":'  # near the start of the file
+_GMM_FIELDS = ("weights", "means", "variances")
 _VIEWS = ("plain", "residual")
 # For each type of space, its arrays and their axes: G Gaussians, D dimensions, E = D + 1, K eigenvoices,
 # M segments, S speakers, C regression classes, N kernel references.
@@ -33,7 +35,8 @@ _LAYOUTS: dict[str, tuple[type, dict[str, str]]] = {
 }
 
 
-def save_eigenspace(path: Path, eigenspace: Eigenspace, outputs: Outputs) -> None:
+def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_target: bool = False) -> None:
+    """`with_target` puts a SAT system's final.mdl in too, for a file that will lie apart from it."""
     header: dict[str, Any] = {
         "speakers": eigenspace.speakers,
         "discount": eigenspace.discount,
@@ -57,7 +60,9 @@ def save_eigenspace(path: Path, eigenspace: Eigenspace, outputs: Outputs) -> Non
         if isinstance(view.space, KernelSpace):
             header[name]["beta"] = view.space.beta
         arrays |= {f"{name}.{field}": array for field, array in fields.items()}
-    tensors.store(path, outputs, KIND, VERSION, header, arrays)
+    if with_target and not eigenspace.residual.gmm.matches(eigenspace.plain.gmm.fingerprint):
+        arrays |= {f"residual.{field}": getattr(eigenspace.residual.gmm, field) for field in _GMM_FIELDS}
+    tensors.store(path, staged, KIND, VERSION, header, arrays)
 
 
 class EvFile:
@@ -83,11 +88,25 @@ class EvFile:
             raise self._stranger(given.name)
         for view, name in zip(_VIEWS, ("final.alimdl", "final.mdl"), strict=True):
             for path in (self.path.parent / name, Path(given.name).parent / name):
-                if view not in found and path.exists() and self.fits(view, (model := load_model(path)).gmm):
+                if view not in found and present(path) and self.fits(view, (model := load_model(path)).gmm):
                     found[view] = model
             if view not in found:
                 raise KaldiEvError(f"{self.path} is of a SAT system, and needs that system's {name} beside it")
         return found["plain"], found["residual"]
+
+    def target_for(self, gmm: Gmm, name: str) -> Gmm:
+        """The model for transformed features: `gmm` itself, the one in the file, or final.mdl beside the file."""
+        if not self.fits("plain", gmm):
+            raise self._stranger(name)
+        if self.fits("residual", gmm):
+            return gmm
+        if "residual.means" in self.arrays:
+            with tensors.damage_reported(self.path):
+                weights, means, variances = (self.arrays[f"residual.{field}"] for field in _GMM_FIELDS)
+                return Gmm(weights, means, variances, gmm.sizes)
+        if not present(self.path.parent / "final.mdl"):
+            raise KaldiEvError(f"{self.path} is of a SAT system, and needs that system's final.mdl beside it")
+        return load_model(self.path.parent / "final.mdl").gmm
 
     def bind(self, gmm: Gmm, target: Gmm, name: str) -> Eigenspace:
         """`name` is what to call the models if they are the wrong ones."""

@@ -11,6 +11,7 @@ from kaldi_ev.arrays import Array, apply_affine
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io import limits
 from kaldi_ev.io.matrices import load_matrix
+from kaldi_ev.io.paths import present
 from kaldi_ev.io.text import parse_integers, read_options
 
 _TRUTH = {"true": True, "t": True, "1": True, "": True, "false": False, "f": False, "0": False}
@@ -21,7 +22,7 @@ class _Options:
 
     def __init__(self, path: Path, *known: str) -> None:
         self.path = path
-        self.values = read_options(path) if path.exists() else {}
+        self.values = read_options(path) if present(path) else {}
         if config := self.values.pop("config", None):
             self.values = read_options(Path(config)) | self.values
         for name in self.values.keys() - {*known, "print-args", "verbose"}:
@@ -40,6 +41,18 @@ class _Options:
         return values[0]
 
 
+def _refuse_other_layouts(folder: Path) -> None:
+    if present(folder / "lda.mat") and not present(folder / "final.mat"):
+        raise KaldiEvError(
+            f"{folder} has lda.mat and no final.mat, as Montreal Forced Aligner writes. Link final.mat to lda.mat, and "
+            "put that model's splicing (usually --left-context=3 --right-context=3) into splice_opts"
+        )
+    if present(folder / "tandem"):
+        raise KaldiEvError(
+            f"{folder / 'tandem'} marks a tandem system, whose two streams of features are not supported"
+        )
+
+
 @dataclass(frozen=True)
 class Pipeline:
     """As in Kaldi's scripts, a directory with final.mat splices, and one without adds deltas."""
@@ -56,6 +69,7 @@ class Pipeline:
 
     @staticmethod
     def load(folder: Path) -> Pipeline:
+        _refuse_other_layouts(folder)
         cmvn = _Options(folder / "cmvn_opts", "norm-means", "norm-vars", "skip-dims")
         delta = _Options(folder / "delta_opts", "delta-order", "delta-window")
         splice = _Options(folder / "splice_opts", "left-context", "right-context")
@@ -70,7 +84,7 @@ class Pipeline:
             delta.number("delta-window", 2, least=1),
             splice.number("left-context", 4),
             splice.number("right-context", 4),
-            load_matrix(folder / "final.mat") if (folder / "final.mat").exists() else None,
+            load_matrix(folder / "final.mat") if present(folder / "final.mat") else None,
         )
 
     def __call__(self, raw: Array, cmvn: Array | None) -> Array:

@@ -13,10 +13,10 @@ import numpy as np
 
 from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.dirs import require
 from kaldi_ev.io.inputs import open_input
 from kaldi_ev.io.model import Model
 from kaldi_ev.io.outputs import writing
+from kaldi_ev.io.paths import present, require
 from kaldi_ev.io.source import Source
 from kaldi_ev.io.text import read_integer_file, read_symbols
 
@@ -39,7 +39,7 @@ def _mismatch(folder: Path, model: Model) -> KaldiEvError:
 def check_graph(folder: Path, model: Model) -> bytes:
     """Check that the graph is whole and of this model, as far as that needs no copy. Gives the FST's type."""
     path = require(folder, "HCLG.fst", "a graph directory")
-    if (folder / "num_pdfs").exists() and read_integer_file(folder / "num_pdfs") != [model.gmm.num_pdfs]:
+    if present(folder / "num_pdfs") and read_integer_file(folder / "num_pdfs") != [model.gmm.num_pdfs]:
         raise _mismatch(folder, model)
     kind = _header(path)[0]
     if kind == b"const" and not _fits(*_tables(path, path, "r"), model):

@@ -110,12 +110,14 @@ def _unwrapped(source: Source) -> Source:
     head = source.peek(4)
     if head.startswith(codecs.BOM_UTF8):
         source.read(3)
+        source.marked = True
     elif encoding := _wide_encoding(head):
         try:
             data = to_bytes(_Rest(source).read().decode(encoding))
         except UnicodeError:
             source.fail(f"starts like {encoding} text but is not; save it as UTF-8")
         source = Source(io.BytesIO(data), source.name, len(data))
+        source.marked = True
     return source
 
 

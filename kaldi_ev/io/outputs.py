@@ -6,6 +6,7 @@ import contextlib
 import fcntl
 import itertools
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,13 +21,18 @@ from kaldi_ev.io.inputs import pipe_failure, start_shell
 Write = Callable[[Any], None]
 
 
+class ReaderGoneError(KaldiEvError):
+    """Whoever read an output has stopped, without failing."""
+
+
 @contextlib.contextmanager
 def writing(name: object) -> Iterator[None]:
     """Turn the system's complaints about an output into our error."""
     try:
         yield
     except OSError as error:
-        raise KaldiEvError(f"cannot write {name}: {error.strerror or error}") from None
+        kind = ReaderGoneError if isinstance(error, BrokenPipeError) else KaldiEvError
+        raise kind(f"cannot write {name}: {error.strerror or error}") from None
 
 
 class Outputs:
@@ -34,14 +40,17 @@ class Outputs:
 
     Until then they lie in a hidden folder on the same file system. A process holds a lock on its
     folder, so that the next run can tell what a killed one left behind, and remove it.
+    A `rehearsal` writes nothing: it shows whether the outputs would be refused.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, rehearsal: bool = False) -> None:
+        self._rehearsal = rehearsal
         self._streams = contextlib.ExitStack()
         self._cleanup = contextlib.ExitStack()
         self._stages: dict[Path, Path] = {}
         self._numbers = itertools.count()
         self._moves: dict[Path, Path | None] = {}
+        self._hooks: list[Callable[[], None]] = []
 
     def __enter__(self) -> Outputs:
         return self
@@ -49,7 +58,7 @@ class Outputs:
     def __exit__(self, *failure: Any) -> None:
         with self._cleanup:
             self._streams.__exit__(*failure)
-            if failure[0] is None:
+            if failure[0] is None and not self._rehearsal:
                 self._commit()
 
     def stage(self, path: Path) -> Path:
@@ -68,7 +77,20 @@ class Outputs:
         self._moves[path] = staged
         return staged
 
+    def staged(self, path: Path) -> Path:
+        return cast(Path, self._moves[path])
+
+    def adopt(self, path: Path, finished: Path) -> None:
+        """Have a file from the same file system take the name `path` at the end."""
+        self._moves[path] = finished
+
+    def before_commit(self, hook: Callable[[], None]) -> None:
+        """`hook` runs when every file is whole, and none has its name yet."""
+        self._hooks.append(hook)
+
     def put(self, path: Path, data: bytes, executable: bool = False) -> None:
+        if self._rehearsal:
+            return
         with writing(path):
             staged = self.stage(path)
             staged.touch(0o777 if executable else 0o666)
@@ -96,6 +118,7 @@ class Outputs:
             if not path.parent.is_dir():
                 raise KaldiEvError(f"cannot write {name}: there is no folder {path.parent}")
             if not _is_device(path):
+                _refuse_model(path)
                 path = self.stage(path.resolve())
             return self._streams.enter_context(_stream(path.open("wb"), name, close=True))
 
@@ -118,6 +141,8 @@ class Outputs:
             if staged:
                 with writing(path), staged.open("rb") as file:
                     os.fsync(file.fileno())
+        for hook in self._hooks:
+            hook()
         for path, staged in self._moves.items():
             with writing(path):
                 if staged:
@@ -125,6 +150,20 @@ class Outputs:
                     staged.replace(path)
                 else:
                     path.unlink(missing_ok=True)
+
+
+def discard_stdout() -> None:
+    """Whatever stdout still holds must not be flushed into a closed pipe on the way out."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
+def _refuse_model(path: Path) -> None:
+    """A wspecifier may name any file, as in Kaldi. But no table belongs where a model is."""
+    if path.is_file():
+        with path.open("rb") as file:
+            head = file.read(64)
+        if re.match(rb'(\0B)?(<TransitionModel>|ContextDependency)|.{8}\{"__metadata__"', head, re.DOTALL):
+            raise KaldiEvError(f"cannot write {path}: it holds a model; check the order of the arguments")
 
 
 def _is_device(path: Path) -> bool:
@@ -171,7 +210,7 @@ def _pipe(command: str) -> Iterator[Write]:
         except BrokenPipeError:
             if process.wait():
                 raise pipe_failure(command, process.returncode) from None
-            raise KaldiEvError(f"the command '{command.strip()}' stopped reading before the end") from None
+            raise ReaderGoneError(f"the command '{command.strip()}' stopped reading before the end") from None
 
     try:
         yield lambda data: attempt(stream.write, data)

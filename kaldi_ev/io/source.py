@@ -38,6 +38,7 @@ class Source:
         self.name = name
         self.entry: str | None = None
         self.binary = False
+        self.marked = False  # it began with a byte-order mark
         self._stream = stream
         self._unread = size
         self._buffer = b""

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import hashlib
+import logging
 import struct
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,16 +22,26 @@ from kaldi_ev.io.outputs import Outputs, writing
 from kaldi_ev.io.source import Source
 from kaldi_ev.io.table_writer import TableWriter
 from kaldi_ev.io.tables import Table
+from kaldi_ev.io.text import by_key
 from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.stats import Stats
 
 KIND, VERSION = "a speaker's statistics", 1
-_TOKEN = b"<EvStats> "
+STATS_MARK = b"<EvStats> "
 _TYPES = {"gaussians": "<i4", "count": "<f4", "first": "<f4", "outer": "<f8", "terms": "<f4"}
-Stamped = tuple[SpeakerStats, Array]  # with the fingerprint of the model
+log = logging.getLogger(__name__)
 
 
-def encode_stats(stats: SpeakerStats, fingerprint: Array) -> bytes:
+class Stamped(NamedTuple):
+    """Statistics with the `fingerprint` of their model. `parts` names what was added up in them, where that is
+    known, so that nothing is added again: utterances in a speaker's state, entries in a sum of tables."""
+
+    stats: SpeakerStats
+    fingerprint: Array
+    parts: tuple[str, ...] = ()
+
+
+def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] = ()) -> bytes:
     """What follows the binary mark in a table."""
     arrays = {"fingerprint": fingerprint}
     if stats.regressions is not None:
@@ -38,8 +50,8 @@ def encode_stats(stats: SpeakerStats, fingerprint: Array) -> bytes:
         for field, dtype in _TYPES.items():
             if (array := getattr(part, field, None)) is not None:
                 arrays[f"{name}.{field}"] = array.astype(dtype)
-    body = tensors.encode(KIND, VERSION, {}, arrays)
-    return _TOKEN + struct.pack("<Q", len(body)) + body
+    body = tensors.encode(KIND, VERSION, {"parts": list(parts)} if parts else {}, arrays)
+    return STATS_MARK + struct.pack("<Q", len(body)) + body
 
 
 def _stats(arrays: dict[str, Array], name: str, dim: int) -> Stats:
@@ -53,33 +65,34 @@ def _stats(arrays: dict[str, Array], name: str, dim: int) -> Stats:
 
 
 def read_stats(source: Source) -> Stamped:
-    if source.peek(len(_TOKEN)) != _TOKEN:
+    if source.peek(len(STATS_MARK)) != STATS_MARK:
         source.fail(f"expected statistics from kaldi-ev acc-stats or acc-train, found {describe(source)}")
-    size = struct.unpack("<Q", source.read(len(_TOKEN) + 8)[-8:])[0]
+    size = struct.unpack("<Q", source.read(len(STATS_MARK) + 8)[-8:])[0]
     name = source.name + (f", entry '{source.entry}'," if source.entry else "")
-    _, arrays = tensors.decode(source.read(source.within(size, "bytes", 1 << 32)), name, KIND, VERSION)
+    header, arrays = tensors.decode(source.read(source.within(size, "bytes", 1 << 32)), name, KIND, VERSION)
     with tensors.damage_reported(name):
         dim = arrays["fingerprint"].shape[1] // 2
         residual = _stats(arrays, "residual", dim) if "residual.count" in arrays else None
-        return SpeakerStats(_stats(arrays, "plain", dim), residual, arrays.get("regressions")), arrays["fingerprint"]
+        stats = SpeakerStats(_stats(arrays, "plain", dim), residual, arrays.get("regressions"))
+        return Stamped(stats, arrays["fingerprint"], tuple(map(str, header.get("parts", ()))))
 
 
 def stats_for(gmm: Gmm, stamped: Stamped, name: object, model: object) -> SpeakerStats:
-    stats, fingerprint = stamped
-    if not gmm.matches(fingerprint):
+    if not gmm.matches(stamped.fingerprint):
         raise KaldiEvError(f"{name} and {model} do not belong together: the statistics are of another model")
-    return stats
+    return stamped.stats
 
 
-def encode_state(stats: Stats, gmm: Gmm) -> bytes:
-    """A file of one speaker's statistics."""
-    return b"\0B" + encode_stats(SpeakerStats(stats), gmm.fingerprint)
+def encode_state(stats: Stats, heard: Sequence[str], gmm: Gmm) -> bytes:
+    """A file of one speaker's statistics, from the utterances `heard`."""
+    return b"\0B" + encode_stats(SpeakerStats(stats), gmm.fingerprint, heard)
 
 
-def load_state(path: Path, gmm: Gmm) -> Stats:
+def load_state(path: Path, gmm: Gmm) -> tuple[Stats, tuple[str, ...]]:
     with open_input(path) as source:
         source.detect_binary()
-        return stats_for(gmm, read_stats(source), path, "this model").plain
+        stamped = read_stats(source)
+        return stats_for(gmm, stamped, path, "this model").plain, stamped.parts
 
 
 class StatsWriter:
@@ -88,8 +101,33 @@ class StatsWriter:
         if not self._table.binary:
             raise KaldiEvError(f"'{wspecifier}': statistics have no text form; leave out ',t'")
 
-    def write(self, speaker: str, stats: SpeakerStats, fingerprint: Array) -> None:
-        self._table.write(speaker, [encode_stats(stats, fingerprint)])
+    def write(self, speaker: str, stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] = ()) -> None:
+        self._table.write(speaker, [encode_stats(stats, fingerprint, parts)])
+
+
+def _parts_of(entry: Stamped) -> tuple[str, ...]:
+    return entry.parts or (hashlib.sha256(encode_stats(*entry)).hexdigest()[:32],)
+
+
+def _added_once(speaker: str, entries: list[Stamped]) -> Stamped:
+    """The sum of the entries, less any that another already holds."""
+    parts = [_parts_of(entry) for entry in entries]
+    seen: set[str] = set()
+    kept = []
+    for place in sorted(range(len(entries)), key=lambda place: -len(parts[place])):
+        if seen.isdisjoint(parts[place]):
+            seen.update(parts[place])
+            kept.append(place)
+        elif not seen.issuperset(parts[place]):
+            raise KaldiEvError(
+                f"speaker '{speaker}' is in two sums that overlap; add up the tables that they came from"
+            )
+        elif entries[place].stats.plain.total:
+            log.warning("the same statistics of speaker '%s' are in two of the tables, and count once", speaker)
+    first, *rest = (entries[place] for place in sorted(kept))
+    if not rest:
+        return first
+    return Stamped(sum((entry.stats for entry in rest), first.stats), first.fingerprint, tuple(sorted(seen)))
 
 
 def merged_by_speaker(rspecifiers: Sequence[str]) -> Iterator[tuple[str, Stamped]]:
@@ -102,18 +140,18 @@ def merged_by_speaker(rspecifiers: Sequence[str]) -> Iterator[tuple[str, Stamped
         first: Array | None = None
         for rspecifier in rspecifiers:
             with Table(rspecifier, read_stats) as table:
-                for speaker, (stats, fingerprint) in table:
+                for speaker, (stats, fingerprint, parts) in table:
                     first = fingerprint if first is None else first
                     if not same_model(first, fingerprint):
                         raise KaldiEvError(f"{table.name}, entry '{speaker}': statistics of different models")
                     with writing(f"a temporary file in {tempfile.gettempdir()}"):
-                        place = scratch.tell(), scratch.write(encode_stats(stats, fingerprint))
+                        place = scratch.tell(), scratch.write(encode_stats(stats, fingerprint, parts))
                     places.setdefault(speaker, []).append(place)
         if first is None:
             raise KaldiEvError(f"{', '.join(rspecifiers)} holds no statistics")
-        for speaker in sorted(places):
-            parts = []
-            for start, size in places[speaker]:
+        for speaker, spans in by_key(places).items():
+            entries = []
+            for start, size in spans:
                 scratch.seek(start)
-                parts.append(read_stats(Source(scratch, speaker, size))[0])
-            yield speaker, (sum(parts[1:], parts[0]), first)
+                entries.append(read_stats(Source(scratch, speaker, size))._replace(fingerprint=first))
+            yield speaker, _added_once(speaker, entries)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 
 import numpy as np
@@ -32,7 +33,7 @@ class TableWriter:
         if self._archive:
             write, head = self._archive, to_bytes(key) + b" "
         elif self._places.get(key):
-            write, head = self._outputs.open(self._places[key]), b""
+            write, head = self._outputs.open(os.fsdecode(to_bytes(self._places[key]))), b""
         else:
             raise KaldiEvError(f"{self._spec.script} names no file for '{key}'")
         if self._index:

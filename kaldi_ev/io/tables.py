@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import logging
+import os
 import re
 import tempfile
 from collections.abc import Callable, Generator, Iterator
@@ -15,7 +16,7 @@ import numpy as np
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.inputs import open_input
 from kaldi_ev.io.outputs import writing
-from kaldi_ev.io.source import Source, shown, to_text
+from kaldi_ev.io.source import Source, shown, to_bytes, to_text
 from kaldi_ev.io.specifiers import ReadSpec, parse_rspecifier
 from kaldi_ev.io.text import read_keyed
 
@@ -133,7 +134,7 @@ class Table(Generic[T]):
         for key, place in read_keyed(spec.name).items():
             if place in ("", "-") or place.startswith("["):
                 raise KaldiEvError(f"{spec.name}: '{key}' names no file; an archive is read with 'ark:'")
-            self._waiting[key] = loader(key, place)
+            self._waiting[key] = loader(key, os.fsdecode(to_bytes(place)))
 
     def _load(self, spec: ReadSpec, key: str, place: str) -> T | None:
         ranged = re.fullmatch(r"(.*)\[([^][]*)\]", place)

@@ -16,7 +16,7 @@ import numpy as np
 
 from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.outputs import writing
 
 _DTYPES = {"F32": "<f4", "F64": "<f8", "I32": "<i4", "I64": "<i8"}
 _MAX_HEADER = 100_000_000
@@ -44,14 +44,13 @@ def encode(kind: str, version: int, header: dict[str, Any], arrays: dict[str, Ar
     return save(**_packed(kind, version, header, arrays))
 
 
-def store(
-    path: Path, outputs: Outputs, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Array]
-) -> None:
+def store(path: Path, staged: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Write into `staged` what is to become `path`."""
     from safetensors import SafetensorError
     from safetensors.numpy import save_file
 
-    staged = outputs.stage(path)
-    staged.touch()
+    with writing(path):
+        staged.touch()
     mode = staged.stat().st_mode
     try:
         save_file(filename=str(staged), **_packed(kind, version, header, arrays))

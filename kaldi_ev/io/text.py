@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import codecs
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import TypeVar
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io import limits
 from kaldi_ev.io.inputs import open_input
 from kaldi_ev.io.source import to_bytes, to_text
 
+T = TypeVar("T")
 _BLANK = " \t\r\n\f\v"  # Kaldi splits at these alone: a no-break space is part of a word
+
+
+def by_key(table: Mapping[str, T]) -> dict[str, T]:
+    """Sorted as Kaldi sorts: by the keys' bytes, whatever their encoding."""
+    return {key: table[key] for key in sorted(table, key=to_bytes)}
 
 
 def split_words(text: str, most: int = 0) -> list[str]:
@@ -26,21 +34,24 @@ def read_lines(name: str | Path) -> list[tuple[int, str]]:
         while head := source.peek(limits.MAX_KEY_BYTES):
             if b"\0" in head or b"\0" in (line := source.line()):
                 source.fail("expected text, found a binary file, or UTF-16 without a byte-order mark")
-            lines += line.removesuffix(b"\r").split(b"\r")
+            line = line.removesuffix(b"\r")
+            if source.marked:  # another such file may have been appended to a last line that had no end
+                line = line.removeprefix(codecs.BOM_UTF8).replace(codecs.BOM_UTF8, b"\r")
+            lines += line.split(b"\r")
     texts = (to_text(line).lstrip("\ufeff").strip(_BLANK) for line in lines)
     return [(number, text) for number, text in enumerate(texts, 1) if text]
 
 
 def read_keyed(name: str | Path) -> dict[str, str]:
-    """Lines of a key and the rest, in file order."""
+    """Lines of a key and the rest, in file order. A line that stands twice counts once."""
     table: dict[str, str] = {}
     for number, line in read_lines(name):
         key, *rest = split_words(line, 1)
         if len(key) > limits.MAX_KEY_BYTES:
             raise KaldiEvError(f"{name}, line {number}: a key of more than {limits.MAX_KEY_BYTES} bytes")
-        if key in table:
-            raise KaldiEvError(f"{name}, line {number}: the key '{key}' is repeated")
-        table[key] = rest[0] if rest else ""
+        value = rest[0] if rest else ""
+        if table.setdefault(key, value) != value and split_words(table[key]) != split_words(value):
+            raise KaldiEvError(f"{name}, line {number}: the key '{key}' is repeated, with another value")
     return table
 
 
@@ -93,9 +104,13 @@ def read_symbols(path: Path) -> dict[int, str]:
 
 
 def read_options(path: Path) -> dict[str, str]:
+    return parse_options(read_lines(path), path)
+
+
+def parse_options(lines: list[tuple[int, str]], path: Path) -> dict[str, str]:
     """Options in either of Kaldi's forms, `--max-active=2000` or `max_active=2000`, by dashed name."""
     options = {}
-    for number, line in read_lines(path):
+    for number, line in lines:
         line = re.sub(r"(^|\s)#.*", "", line)
         for item in re.findall(r"""(?:[^\s"';]|"[^"]*"|'[^']*')+""", line):
             match = re.fullmatch(r"--([\w-]+)(?:=(.*))?|([\w-]+)=(.*)", item)

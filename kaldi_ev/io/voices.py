@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -11,8 +12,9 @@ import numpy as np
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.fmllr import identity
 from kaldi_ev.io.matrices import encode_matrix, encode_rows, encode_vector
-from kaldi_ev.io.model import Mixtures, Model, encode_mixtures, encode_model
+from kaldi_ev.io.model import Mixtures, Model, encode_mixtures, encode_model, load_model
 from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.ownership import Folder
 from kaldi_ev.io.source import to_bytes
 from kaldi_ev.io.table_writer import TableWriter
 from kaldi_ev.posteriors import Utterance
@@ -40,7 +42,8 @@ class VoiceWriter:
     def __init__(self, output: str, destination: str, model: Model, outputs: Outputs) -> None:
         if output == "mdl" and (destination.startswith(("ark:", "ark,", "scp:", "scp,")) or destination in ("", "-")):
             raise KaldiEvError(f"--output=mdl writes into a folder, and '{destination}' is a wspecifier")
-        self._output, self._folder, self._model, self._outputs = output, Path(destination), model, outputs
+        self._output, self._model = output, model
+        self._folder = Folder(Path(destination), outputs, bare=True) if output == "mdl" else None
         self._table = None if output == "mdl" else TableWriter(destination, outputs)
 
     def encode(self, speaker: str, voice: Voice, utterances: Sequence[Utterance]) -> list[Entry]:
@@ -57,9 +60,19 @@ class VoiceWriter:
         transform = identity(voice.gmm.dim) if voice.transform is None else voice.transform
         return [(speaker, [encode_matrix(transform.astype(np.float32), binary)])]
 
+    def _is_adapted_copy(self, path: Path) -> bool:
+        """Whether `path` looks like an earlier run's model that has lost its mark, as by being copied."""
+        if path.is_symlink() or path.name == "final.mdl" or (path.parent / "tree").exists():
+            return False
+        with contextlib.suppress(KaldiEvError):
+            found, mine = load_model(path), self._model
+            same_hmms = np.array_equal(found.transitions.tuples, mine.transitions.tuples)
+            return same_hmms and not found.gmm.matches(mine.gmm.fingerprint)
+        return False
+
     def write(self, entries: list[Entry]) -> None:
         for key, pieces in entries:
-            if self._table is None:
-                self._outputs.put(self._folder / file_name(key, ".mdl"), b"".join(pieces))
-            else:
+            if self._folder:
+                self._folder.put(file_name(key, ".mdl"), b"".join(pieces), self._is_adapted_copy)
+            elif self._table:
                 self._table.write(key, pieces)

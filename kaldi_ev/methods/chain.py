@@ -80,6 +80,6 @@ class Chain:
         for name in self.names:
             voice = STEPS[name](context, current, voice)
             if voice.transform is not None and current is stats:
-                current = stats.transformed(voice.transform, context.gmm, context.target)
+                current = stats.transformed(voice.transform, context.gmm, voice.gmm)
         gain = current.gain(voice.offsets(current.gaussians)) if voice.shift_gain is None else voice.shift_gain
         return voice, gain + voice.transform_gain

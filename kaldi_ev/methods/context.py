@@ -51,7 +51,8 @@ class Context:
                 f"--method={self.options.method} needs an eigenspace, as in --space=final.ev; "
                 "si, map, smap, mllr, smllr and fmllr need none"
             )
-        space = (self.eigenspace.plain if voice.transform is None else self.eigenspace.residual).space
+        transformed = voice.transform is not None and voice.gmm is self.target
+        space = (self.eigenspace.residual if transformed else self.eigenspace.plain).space
         if space is None:
             raise KaldiEvError("this eigenspace has no eigenvoices for transformed features: put fmllr after ev")
         return space

@@ -39,10 +39,14 @@ def with_prior(context: Context, stats: Stats, voice: Voice, frames: float) -> V
 
 
 def estimate(context: Context, stats: Stats, voice: Voice) -> Voice:
-    """On its own this is Kaldi's gmm-est-fmllr: no change until there are enough frames."""
+    """On its own this is Kaldi's gmm-est-fmllr: no change until there are enough frames.
+
+    A speaker left without a transform keeps the model for untransformed features.
+    """
     if voice.shift:
         return with_prior(context, stats, voice, prior_frames(stats.total))
     observed = _observed(context, stats)
-    if stats.total > context.options.fmllr_min_count and fmllr.is_solvable(observed):
+    enough = stats.total > context.options.fmllr_min_count and fmllr.is_solvable(observed)
+    if enough and context.options.fmllr_update_type != "none":
         return _voice(context, voice, observed, observed, sweeps=40)
-    return Voice(context.target, transform=fmllr.identity(context.gmm.dim))
+    return Voice(context.gmm, transform=fmllr.identity(context.gmm.dim))

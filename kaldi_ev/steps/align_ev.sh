@@ -12,6 +12,7 @@ Usage: $0 [options] <data> <lang> <ev-dir> <ali-dir>
 It takes every option of steps/align_fmllr.sh, and these:
   --method <m>          the prior of the transforms: auto (default), or another of 'kaldi-ev adapt --help'
   --silence-weight <w>  default 0.0
+  --max-skipped <s>     fail if a larger share of all utterances is not aligned (default 0.2)
   --stage <n>           0 graphs, 1 first alignment, 2 transforms, 3 final alignment
 and the estimation options of 'kaldi-ev adapt --help', such as --tau and --num-iters.
 END
@@ -24,52 +25,58 @@ declare_empty "$for_adapt"
 echo "$0 $*"
 source_path
 read_options "cmd nj stage num_threads use_graphs beam retry_beam careful scale_opts boost_silence
-  silence_weight $for_adapt" "$@"
+  silence_weight max_skipped $for_adapt" "$@"
 [ ${#args[@]} -eq 4 ] || { usage >&2; exit 1; }
 data=${args[0]} lang=${args[1]} src=${args[2]} dir=${args[3]%/}
 
 plain_paths "$data" "$lang" "$src" "$dir"
-need_files "$data/feats.scp" "$data/text" "$lang"/{L.fst,words.txt,oov.int,phones/silence.csl}
+need_files "$data/feats.scp" "$lang"/{phones.txt,phones/silence.csl,phones/optional_silence.csl}
 need_model_dir "$src"
 need_files "$src/tree"
 need_programs kaldi-ev compile-train-graphs gmm-align-compiled gmm-boost-silence transform-feats
 if [ -f "$src/phones.txt" ]; then
   utils/lang/check_phones_compatible.sh "$lang/phones.txt" "$src/phones.txt" || die "$lang and $src have different phones"
 fi
-graphs=$dir
 if $use_graphs && [ ! -f "$src/fsts.1.gz" ]; then
   warn "--use-graphs true is ignored: $src has no fsts.JOB.gz, so they are compiled"
   use_graphs=false
 elif $use_graphs; then
-  graphs=$src
   [ "$(cat "$src/num_jobs")" -eq "$nj" ] || die "--nj is $nj, and the graphs in $src are for $(cat "$src/num_jobs") jobs"
 fi
 kaldi-ev check --method="${method:-auto}" "$src"
 pass_on "$for_adapt"
-claim "$data" "$dir" "$nj"
+model=(--model="$src" --phones="$lang/phones.txt")
+if $use_graphs; then
+  claim align "$data" "$dir" none "${model[@]}"
+  graphs=$src
+else
+  need_files "$data/text" "$lang"/{L.fst,words.txt,oov.int}
+  claim align "$data" "$dir" align "${model[@]}" --words="$lang/words.txt"
+  graphs=$work
+  [ "$stage" -le 0 ] || [ -f "$work/fsts.$nj.gz" ] || graphs=$dir
+fi
 feats=$(features "$src")
-work=$dir/.work
 boost="gmm-boost-silence --boost=$boost_silence $(phone_list "$lang/phones/optional_silence.csl")"
 
 # align <log> <model> <result> <command that writes the features...>
 align() {
-  local log=$1 model=$2 result=$3
+  local log=$1 mdl=$2 result=$3
   shift 3
   # shellcheck disable=SC2086  # the scaling options are several words
-  run_jobs "$dir/log/$log.JOB.log" "JOB=1:$nj" -- "$@" \| \
-    gmm-align-compiled $scale_opts --beam="$beam" --retry-beam="$retry_beam" --careful="$careful" \
-    "$boost $model - |" "ark:gunzip -c $graphs/fsts.JOB.gz |" ark,s,cs:- ark:- \| \
+  leniently gmm-align-compiled $scale_opts --beam="$beam" --retry-beam="$retry_beam" --careful="$careful" \
+    "$boost $mdl - |" "ark:gunzip -c $graphs/fsts.JOB.gz |" ark,s,cs:- ark:-
+  run_jobs "$dir/log/$log.JOB.log" "JOB=1:$nj" -- "$@" \| "${lenient[@]}" \| \
     gzip -c ">$work/part.JOB" '&&' mv "$work/part.JOB" "$work/$result"
 }
-write_feats=(kaldi-ev feats "$src" "$sdata/JOB" ark:-)
+write_feats=(kaldi-ev feats --max-skipped=1 "$src" "$sdata/JOB" ark:-)
 
 if [ "$stage" -le 0 ] && ! $use_graphs; then
   echo "$0: compiling training graphs"
+  leniently compile-train-graphs --read-disambig-syms="$lang/phones/disambig.int" "$src/tree" "$src/final.mdl" \
+    "$lang/L.fst" ark:- ark:-
   run_jobs "$dir/log/compile_graphs.JOB.log" "JOB=1:$nj" -- \
     utils/sym2int.pl --map-oov "$(phone_list "$lang/oov.int")" -f 2- "$lang/words.txt" "$sdata/JOB/text" \| \
-    compile-train-graphs --read-disambig-syms="$lang/phones/disambig.int" "$src/tree" "$src/final.mdl" \
-    "$lang/L.fst" ark:- ark:- \| gzip -c ">$work/part.JOB" '&&' mv "$work/part.JOB" "$dir/fsts.JOB.gz"
-  remove_later_jobs "$dir/fsts.JOB.gz" "$nj"
+    "${lenient[@]}" \| gzip -c ">$work/part.JOB" '&&' mv "$work/part.JOB" "$work/fsts.JOB.gz"
 fi
 
 # The first alignments do not outlive a finished run, so stage 2 may have to make them again.
@@ -83,7 +90,7 @@ if [ "$stage" -le 2 ]; then
   run_jobs "$dir/log/fmllr.JOB.log" --num-threads "$num_threads" "JOB=1:$nj" -- \
     kaldi-ev adapt --space="$src/final.ev" --output=trans --input=ali "--spk2utt=ark:$sdata/JOB/spk2utt" \
     --silence-weight="$silence_weight" --silence-phones="$(phone_list "$lang/phones/silence.csl")" \
-    --num-threads="$num_threads" ${passed[@]+"${passed[@]}"} \
+    --max-skipped=1 --num-threads="$num_threads" ${passed[@]+"${passed[@]}"} \
     "$src/final.mdl" "$feats" "ark:$work/pre_ali.JOB.gz" "ark:$work/trans.JOB"
   report_warnings "$dir/log/fmllr.JOB.log"
 fi
@@ -93,20 +100,15 @@ if [ "$stage" -le 3 ]; then
   for ((job = 1; job <= nj; job++)); do
     [ -f "$work/trans.$job" ] || cp "$dir/trans.$job" "$work" || die "--stage $stage needs the transforms of $nj jobs"
   done
-  align align_pass2 "$src/final.mdl" ali.JOB.gz "${write_feats[@]}" \| \
-    transform-feats "--utt2spk=ark:$sdata/JOB/utt2spk" "ark:$work/trans.JOB" ark:- ark:-
+  leniently transform-feats "--utt2spk=ark:$sdata/JOB/utt2spk" "ark:$work/trans.JOB" ark:- ark:-
+  align align_pass2 "$src/final.mdl" ali.JOB.gz "${write_feats[@]}" \| "${lenient[@]}"
   report_warnings "$dir/log/align_pass2.JOB.log"
-  for file in final.{mdl,alimdl,mat,occs} full.mat tree {cmvn,delta,splice}_opts; do
-    if [ ! -f "$src/$file" ]; then
-      rm -f "$dir/$file"
-    elif ! cmp -s "$src/$file" "$dir/$file"; then
-      cp "$src/$file" "$work/$file"
-      mv -f "$work/$file" "$dir/$file"
-    fi
-  done
-  cp -f "$lang/phones.txt" "$dir"
-  publish "$work" "$dir" "$nj" trans.JOB ali.JOB.gz
+  check_done "$dir/log/align_pass2.JOB.log" gmm-align-compiled
+  results=(trans.JOB ali.JOB.gz)
+  [ "$graphs" != "$work" ] || results+=(fsts.JOB.gz)
+  kaldi-ev script publish --nj="$nj" "${model[@]}" align "$work" "$dir" "${results[@]}"
 fi
 
+leave_split "$data"
 rm -rf "$work"
 echo "$0: done"

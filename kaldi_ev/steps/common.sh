@@ -3,7 +3,8 @@
 
 # shellcheck disable=SC2034  # for the calling scripts
 for_adapt="method tau structural_tau prior discount num_iters mllr_threshold sev_threshold sev_trigger fmllr_update_type
-  fmllr_min_count max_skipped"
+  fmllr_min_count"
+max_skipped=0.2
 
 die() { echo "$0: ERROR: $*" >&2; exit 1; }
 warn() { echo "$0: WARNING: $*" >&2; }
@@ -21,6 +22,7 @@ plain_paths() {
 need_files() {
   local file
   for file in "$@"; do
+    [ -e "$file" ] || [ ! -L "$file" ] || die "$file is a link to $(readlink "$file"), which does not exist"
     [ -f "$file" ] || die "$file does not exist; check the order of the arguments"
   done
 }
@@ -33,8 +35,9 @@ need_programs() {
 }
 
 need_model_dir() {
-  [ -f "$1/final.ev" ] || die "$1/final.ev does not exist; run steps_ev/train_ev.sh, or check the order of the arguments"
-  need_files "$1/final.mdl"
+  [ -e "$1/final.ev" ] || [ -L "$1/final.ev" ] ||
+    die "$1/final.ev does not exist; run steps_ev/train_ev.sh, or check the order of the arguments"
+  need_files "$1/final.ev" "$1/final.mdl"
 }
 
 independent_model() {
@@ -43,23 +46,16 @@ independent_model() {
 
 phone_list() { tr -dc 0-9: <"$1"; }
 
-# The rspecifier of a job's speaker-independent features, for the model directory $1.
-features() { echo "ark,s,cs:kaldi-ev feats --max-skipped=${max_skipped:-0.2} $1 $sdata/JOB ark:- |"; }
-
-# As many jobs as made the alignments in $1, or fewer if the data directory $2 has fewer speakers.
-count_jobs() {
-  local jobs speakers
-  jobs=$(tr -dc 0-9 <"$1/num_jobs" 2>/dev/null) || jobs=1
-  speakers=$(kaldi-ev info "$2" | awk '$1 == "speakers" { print $2 }')
-  echo $((speakers < jobs ? speakers : jobs))
-}
+# The rspecifier of a job's speaker-independent features, for the model directory $1. No job applies
+# --max-skipped, which is a share of the whole run: see check_done.
+features() { echo "ark,s,cs:kaldi-ev feats --max-skipped=1 $1 $sdata/JOB ark:- |"; }
 
 source_path() {
   set +eu # a recipe's path.sh is not written for these
   # shellcheck disable=SC1091
   [ ! -f path.sh ] || . ./path.sh
   set -eu
-  PATH=$PATH:$PWD/utils
+  export PATH=$PATH:$PWD/utils LC_ALL=C
 }
 
 declare_empty() {
@@ -80,7 +76,7 @@ pass_on() {
 }
 
 # read_options "<names>" "$@": sets the named variables from --config and then from `--name value`
-# or `--name=value`, and leaves the other arguments in `args`. Values are never evaluated.
+# or `--name=value`, and leaves the other arguments in `args`.
 read_options() {
   local names=" ${1//$'\n'/ } " name value pass
   shift
@@ -122,36 +118,92 @@ set_option() {
   printf -v "$1" %s "$2"
 }
 
-# Lines of name=value. One file often serves several scripts, so names of others are passed over.
+# The file is shell, and sees the options as variables. It often serves several scripts, so its other
+# variables are passed over, unless it exports them.
 read_config() {
-  local line name setting='^[[:space:]]*(export[[:space:]]+|--)?([A-Za-z0-9_-]+)=("([^"]*)"|'"'([^']*)'"'|([^[:space:];]*))'
-  [ -f "$2" ] || die "the config file $2 does not exist"
-  while IFS= read -r line || [ -n "$line" ]; do
-    line=${line#$'\xef\xbb\xbf'} line=${line%$'\r'}
-    if [[ $line =~ $setting ]]; then
-      name=${BASH_REMATCH[2]//-/_}
-      [[ $1 != *" $name "* ]] || set_option "$name" "${BASH_REMATCH[4]}${BASH_REMATCH[5]}${BASH_REMATCH[6]}"
-    elif [[ ! $line =~ ^[[:space:]]*(#|$) ]]; then
-      die "$2: expected name=value in UTF-8, found '$line'"
-    fi
-  done <"$2"
+  local kind name value current=()
+  need_programs kaldi-ev
+  for name in $1; do current+=("$name=${!name}"); done
+  while IFS= read -r -d '' kind && IFS= read -r -d '' name && IFS= read -r -d '' value; do
+    case $kind in
+      option) set_option "$name" "$value" ;;
+      export) export "$name=$value" ;;
+      end) return ;;
+    esac
+  done < <(kaldi-ev script config -- "$2" "${current[@]}")
+  die "cannot use the config file $2"
 }
 
-# claim <data> <dir> <nj>: takes <dir> for this run, and sets `sdata` to a private split of a checked
-# copy of the data. Kaldi's own splitter makes it, so later stages find each speaker in the job they expect.
+# claim <step> <data> <dir> <use of text> [options of `kaldi-ev script check`]: checks the data and <dir>, and
+# takes <dir> for this run. Sets `nj`; `work`, for unfinished files; and `sdata`, a split of a clean copy of the data.
 claim() {
-  [[ $3 =~ ^[1-9][0-9]*$ ]] || die "--nj is a positive whole number, not '$3'"
+  local step=$1 data=$2 dir=$3 text=$4 job
+  shift 4
+  [[ $nj =~ ^([1-9][0-9]*)?$ ]] || die "--nj is a positive whole number, not '$nj'"
+  awk -v share="$max_skipped" 'BEGIN { exit !(share >= 0 && share <= 1) }' || die "--max-skipped is from 0 to 1"
   need_files utils/split_data.sh
-  kaldi-ev copy-data --nj="$3" "$1"
-  mkdir -p "$2/log" "$2/.work"
+  nj=$(kaldi-ev script check ${nj:+"--nj=$nj"} "$@" "$step" "$data" "$dir")
+  mkdir -p "$dir/log"
   if command -v flock >/dev/null; then # two runs into one directory would mix their files
-    exec 9<"$2/log"
-    flock -n -E 75 9 2>/dev/null || [ $? -ne 75 ] || die "another run is writing into $2"
+    exec 9<"$dir/log"
+    flock -n -E 75 9 2>/dev/null || [ $? -ne 75 ] || die "another run is writing into $dir"
   fi
-  rm -rf "$2/.work/data"
-  kaldi-ev copy-data "$1" "$2/.work/data"
-  utils/split_data.sh "$2/.work/data" "$3" || die "utils/split_data.sh failed on $1"
-  sdata=$2/.work/data/split$3
+  work=$dir/.kaldi-ev-work sdata=$dir/.kaldi-ev-work/data/split$nj
+  # What a failed run left serves only a later --stage of the same step, with the same jobs.
+  # shellcheck disable=SC2154  # the stage is the caller's
+  if [ "$stage" -le 0 ] || [ ! -d "$sdata" ] || [ ! -e "$work/$step" ]; then rm -rf "$work"; fi
+  rm -rf "$work/data" "$work/score"
+  mkdir -p "$work"
+  touch "$work/$step"
+  kaldi-ev script copy --text="$text" "$data" "$work"
+  utils/split_data.sh "$work/data" "$nj" >/dev/null || die "utils/split_data.sh failed on $data"
+  if ! sort -c "$work/data/utt2spk" 2>/dev/null; then
+    for ((job = 1; job <= nj; job++)); do
+      sort -o "$sdata/$job/utt2spk" "$sdata/$job/utt2spk"
+      utils/utt2spk_to_spk2utt.pl "$sdata/$job/utt2spk" >"$sdata/$job/spk2utt"
+    done
+  fi
+}
+
+# Kaldi's scripts leave a split in the data directory $1, and some later stages count on it.
+leave_split() {
+  utils/split_data.sh "$1" "$nj" >/dev/null 2>&1 || warn "could not write $1/split$nj, which later stages may want"
+}
+
+# Our logs are known by the start of the command in them. Anybody else's go into the backup.
+clear_logs() {
+  local file job number=1 foreign=()
+  for file in "$1" "${1%%JOB*}"[0-9]*.log; do
+    job=${file#"${1%%JOB*}"}
+    [[ -f $file && ${job%.log} =~ ^[0-9]*$ ]] || continue
+    if grep -q -a -F 'set -o pipefail ; ' "$file"; then rm "$file"; else foreign+=("$file"); fi
+  done
+  [ ${#foreign[@]} -gt 0 ] || return 0
+  while [ -e "${1%/log/*}/.backup/log.$number" ]; do number=$((number + 1)); done
+  mkdir -p "${1%/log/*}/.backup/log.$number"
+  mv "${foreign[@]}" "${1%/log/*}/.backup/log.$number"
+}
+
+# Sets `lenient` to the words that run a Kaldi program within a job's pipeline. Status 1 means that it did no
+# utterance, which check_done judges for the whole run. And it may stop reading early, which is no fault.
+leniently() {
+  # shellcheck disable=SC2016,SC2034  # for the job's shell, and for the calling script
+  lenient=(\{ "$@" '||' \[ '$?' -eq 1 \] '&&' cat '>/dev/null' \; \})
+}
+
+# check_done <log> <program> [<how to warn>]: stops if that program, over all jobs, did too few of the utterances.
+check_done() {
+  local job total count=0 found
+  total=$(wc -l <"$work/data/utt2spk")
+  for ((job = 1; job <= nj; job++)); do
+    found=$(sed -n -E "s/^LOG \($2[^ ]* Done ([0-9]+).*/\1/p" "${1/JOB/$job}" | tail -n 1)
+    count=$((count + ${found:-0}))
+  done
+  [ "$count" -lt "$total" ] || return 0
+  found="$((total - count)) of $((total)) utterances were skipped"
+  awk -v n="$count" -v total="$total" -v share="$max_skipped" 'BEGIN { exit !(n > 0 && total - n <= share * total + 1e-9) }' ||
+    die "$found, more than --max-skipped $max_skipped allows; see ${1/JOB/*}"
+  ${3:-warn} "$found; see ${1/JOB/*}"
 }
 
 # run_jobs <log> <runner options...> -- <command...>: runs through $cmd, and stops if any stage of
@@ -161,7 +213,7 @@ run_jobs() {
   shift
   while [ "$1" != -- ]; do options+=("$1"); shift; done
   shift
-  rm -f "${log%%JOB*}"[0-9]*.log
+  clear_logs "$log"
   # shellcheck disable=SC2086,SC2154  # $cmd is the caller's, and may carry options
   $cmd ${options[@]+"${options[@]}"} "$log" set -o pipefail \; "$@" || {
     local failed
@@ -170,29 +222,6 @@ run_jobs() {
     [ -z "$failed" ] || grep -h -m 1 ERROR $failed >&2 || true
     die "a job failed; see" ${failed:-"${log/JOB/*}"}
   }
-}
-
-# Removes the files <pattern with JOB> of an earlier run with more than <nj> jobs.
-remove_later_jobs() {
-  local job=$(($2 + 1))
-  while [ -e "${1/JOB/$job}" ]; do
-    rm "${1/JOB/$job}"
-    job=$((job + 1))
-  done
-}
-
-# publish <from> <dir> <nj> <names with JOB...>: moves the files into place once every job has finished.
-publish() {
-  local from=$1 to=$2 jobs=$3 name job
-  shift 3
-  echo "$jobs" >"$from/num_jobs"
-  for name in "$@"; do
-    for ((job = 1; job <= jobs; job++)); do
-      mv -f "$from/${name/JOB/$job}" "$to/${name/JOB/$job}"
-    done
-    remove_later_jobs "$to/$name" "$jobs"
-  done
-  mv -f "$from/num_jobs" "$to/num_jobs"
 }
 
 # The jobs' logs name each utterance that was skipped. Say so here too, where the user is looking.

@@ -14,6 +14,7 @@ It takes every option of steps/decode_fmllr.sh, and these:
   --one-pass <true|false>   adapt without a first pass (default false)
   --per-utt <true|false>    adapt to each utterance alone (default false)
   --incremental <true|false>  use only a speaker's earlier utterances (default false)
+  --max-skipped <s>         fail if a larger share of all utterances is skipped (default 0.2)
   --stage <n>               0 first pass, 1 to 4 adapted pass, 5 and later scoring
 and the estimation options of 'kaldi-ev adapt --help', such as --tau and --num-iters.
 END
@@ -28,7 +29,7 @@ echo "$0 $*"
 source_path
 read_options "cmd nj stage num_threads si_dir skip_scoring scoring_opts acwt beam lattice_beam max_active
   first_beam first_max_active silence_weight alignment_model adapt_model final_model parallel_opts
-  max_fmllr_jobs one_pass per_utt incremental $for_adapt" "$@"
+  max_fmllr_jobs one_pass per_utt incremental max_skipped $for_adapt" "$@"
 [ ${#args[@]} -eq 3 ] || { usage >&2; exit 1; }
 graph=${args[0]} data=${args[1]} dir=${args[2]%/}
 src=$(dirname "$dir")
@@ -50,15 +51,32 @@ need_programs kaldi-ev "${decoder[0]}" lattice-to-post
 $skip_scoring || [ -x local/score.sh ] || die "local/score.sh is missing or not executable; or pass --skip-scoring true"
 kaldi-ev check --method="${method:-auto}" --graph="$graph" "$src"
 pass_on "$for_adapt"
-claim "$data" "$dir" "$nj"
+if $skip_scoring; then
+  claim decode "$data" "$dir" none
+else
+  claim decode "$data" "$dir" score --words="$graph/words.txt"
+fi
+leave_split "$data"
+if $per_utt; then
+  for ((job = 1; job <= nj; job++)); do
+    awk '{ print $1, $1 }' "$sdata/$job/utt2spk" >"$sdata/$job/utt2utt"
+  done
+  spk2utt=$sdata/JOB/utt2utt utt2spk=$sdata/JOB/utt2utt
+else
+  spk2utt=$sdata/JOB/spk2utt utt2spk=$sdata/JOB/utt2spk
+fi
 
 feats=$(features "$src")
 decoder+=("--acoustic-scale=$acwt" --allow-partial=true "--word-symbol-table=$graph/words.txt")
 runner=(--num-threads "$num_threads" "JOB=1:$nj")
 
+# Kaldi's script goes on if its last scoring fails, and so does ours where it made no first pass to score.
+on_failure=${si_dir:+warn}
 score() {
+  local against=$data
+  [ ! -d "$work/score" ] || against=$(echo "$work"/score/*)
   # shellcheck disable=SC2086  # the scoring options are several words
-  $skip_scoring || local/score.sh $scoring_opts --cmd "$cmd" "$data" "$graph" "$1" || die "scoring $1 failed"
+  $skip_scoring || local/score.sh $scoring_opts --cmd "$cmd" "$against" "$graph" "$1" || ${on_failure:-die} "scoring $1 failed"
 }
 
 if ! $one_pass && [ -z "$si_dir" ]; then
@@ -66,46 +84,48 @@ if ! $one_pass && [ -z "$si_dir" ]; then
   if [ "$stage" -le 0 ]; then
     echo "$0: decoding with the unadapted model"
     mkdir -p "$si_dir/log"
+    leniently "${decoder[@]}" --beam="$first_beam" --max-active="$first_max_active" --lattice-beam=6.0 \
+      "$alignment_model" "$graph/HCLG.fst" ark:- ark:-
     run_jobs "$si_dir/log/decode.JOB.log" "${runner[@]}" -- \
-      kaldi-ev adapt --method=si --one-pass=true --output=likes --max-skipped=1 "$alignment_model" "$feats" ark:- \| \
-      "${decoder[@]}" --beam="$first_beam" --max-active="$first_max_active" --lattice-beam=6.0 \
-      "$alignment_model" "$graph/HCLG.fst" ark:- ark:- \| gzip -c ">$dir/.work/lat.JOB.gz"
-    publish "$dir/.work" "$si_dir" "$nj" lat.JOB.gz
+      kaldi-ev adapt --method=si --one-pass=true --output=likes --max-skipped=1 "--spk2utt=ark:$spk2utt" \
+      "$alignment_model" "$feats" ark:- \| "${lenient[@]}" \| gzip -c ">$work/lat.JOB.gz"
+    check_done "$si_dir/log/decode.JOB.log" latgen-faster-mapped :
+    kaldi-ev script publish --nj="$nj" decode "$work" "$si_dir" lat.JOB.gz
     score "$si_dir"
   fi
 fi
 
 if [ "$stage" -le 4 ]; then
   echo "$0: adapting and decoding"
-  adapt=(kaldi-ev adapt --space="$src/final.ev" --output=likes "--write-trans=ark:$dir/.work/trans.JOB"
+  adapt=(kaldi-ev adapt --space="$src/final.ev" --output=likes "--write-trans=ark:$work/trans.JOB"
     --silence-weight="$silence_weight" --silence-phones="$(phone_list "$graph/phones/silence.csl")"
-    --incremental="$incremental" --num-threads="$num_threads" ${passed[@]+"${passed[@]}"})
-  $per_utt || adapt+=("--spk2utt=ark:$sdata/JOB/spk2utt")
+    --incremental="$incremental" --num-threads="$num_threads" --max-skipped=1 "--spk2utt=ark:$spk2utt"
+    ${passed[@]+"${passed[@]}"})
   if $one_pass; then
     adapt+=(--one-pass=true "$src/final.mdl" "$feats" ark:-)
   else
     need_files "$si_dir/num_jobs" "$si_dir/lat.1.gz"
     [ "$(cat "$si_dir/num_jobs")" -eq "$nj" ] || die "--nj is $nj, and $si_dir was made by $(cat "$si_dir/num_jobs") jobs"
     adapt+=(--first-pass=true "$src/final.mdl" "$feats"
-      "ark:gunzip -c $si_dir/lat.JOB.gz | lattice-to-post --acoustic-scale=$acwt ark:- ark:- |" ark:-)
+      "ark:gunzip -c $si_dir/lat.JOB.gz | { lattice-to-post --acoustic-scale=$acwt ark:- ark:- || [ \\\$? -eq 1 ]; } |" ark:-)
   fi
-  run_jobs "$dir/log/decode.JOB.log" "${runner[@]}" -- "${adapt[@]}" \| \
-    "${decoder[@]}" --beam="$beam" --max-active="$max_active" --lattice-beam="$lattice_beam" \
-    "$src/final.mdl" "$graph/HCLG.fst" ark:- ark:- \| gzip -c ">$dir/.work/lat.JOB.gz"
+  leniently "${decoder[@]}" --beam="$beam" --max-active="$max_active" --lattice-beam="$lattice_beam" \
+    "$src/final.mdl" "$graph/HCLG.fst" ark:- ark:-
+  run_jobs "$dir/log/decode.JOB.log" "${runner[@]}" -- "${adapt[@]}" \| "${lenient[@]}" \| gzip -c ">$work/lat.JOB.gz"
   report_warnings "$dir/log/decode.JOB.log"
+  check_done "$dir/log/decode.JOB.log" "kaldi-ev adapt" :
+  check_done "$dir/log/decode.JOB.log" latgen-faster-mapped
 
   if [ -n "$final_model" ]; then
     echo "$0: rescoring with $final_model, which takes the transforms but not the adapted means"
-    map=--utt2spk=ark:$sdata/JOB/utt2spk
-    if $per_utt; then map=--print-args=true; fi
-    run_jobs "$dir/log/acoustic_rescore.JOB.log" "JOB=1:$nj" -- \
-      gunzip -c "$dir/.work/lat.JOB.gz" \| gmm-rescore-lattice "$final_model" ark:- \
-      "$feats transform-feats $map ark:$dir/.work/trans.JOB ark:- ark:- |" ark:- \| \
-      gzip -c ">$dir/.work/new.JOB.gz" '&&' mv "$dir/.work/new.JOB.gz" "$dir/.work/lat.JOB.gz"
+    leniently gmm-rescore-lattice "$final_model" ark:- \
+      "$feats transform-feats --utt2spk=ark:$utt2spk ark:$work/trans.JOB ark:- ark:- |" ark:-
+    run_jobs "$dir/log/acoustic_rescore.JOB.log" "JOB=1:$nj" -- gunzip -c "$work/lat.JOB.gz" \| "${lenient[@]}" \| \
+      gzip -c ">$work/new.JOB.gz" '&&' mv "$work/new.JOB.gz" "$work/lat.JOB.gz"
   fi
-  publish "$dir/.work" "$dir" "$nj" trans.JOB lat.JOB.gz
+  kaldi-ev script publish --nj="$nj" decode "$work" "$dir" trans.JOB lat.JOB.gz
 fi
 
-rm -rf "$dir/.work"
 score "$dir"
+rm -rf "$work"
 echo "$0: done"

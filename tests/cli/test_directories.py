@@ -1,7 +1,5 @@
 """The commands on directories, on the synthetic corpus, so that they need no shared data."""
 
-import shutil
-
 import numpy as np
 import pytest
 from helpers import errors_in, matrices
@@ -9,14 +7,6 @@ from helpers import errors_in, matrices
 from kaldi_ev.io.text import read_lists
 
 GRAPH = "exp/mono/graph"
-
-
-@pytest.fixture
-def here(corpus, tmp_path, monkeypatch):
-    root = tmp_path / "a récipe; $x |"
-    shutil.copytree(corpus, root)
-    monkeypatch.chdir(root)
-    return root
 
 
 def decode(*options, data="data/test", out="out"):
@@ -177,8 +167,7 @@ def test_config_file_yields_to_the_command_line(cli, here):
         ({"exp/ev/delta_opts": b""}, decode(), "39 dimensions"),
         ({"exp/mono_ali/ali.1.gz": 900}, train(), "ali.1.gz"),
         ({"exp/mono_ali/num_jobs": b"2\n"}, train(), "ali.2.gz does not exist"),
-        ({"data/test/utt2spk": b"test00-00 other\n"}, decode(), "different speakers"),
-        ({"data/test/utt2spk": b"a b\na b\n"}, decode(), "line 2"),
+        ({"data/test/utt2spk": b"a b\na c\n"}, decode(), "line 2"),
         ({"data/test/text": "a b\n".encode("utf-16-le")}, decode(), "UTF-16"),
         ({"data/test/feats.scp": b"test00-00 gone.ark:5\n"}, decode(), "gone.ark"),
     ],

@@ -1,28 +1,17 @@
 """Kills, full disks and closed pipes, in real processes."""
 
-import shutil
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
-from helpers import ENVIRONMENT, shell
+from helpers import ENVIRONMENT, contents, shell
 
 from kaldi_ev.io.outputs import Outputs
 
 ADAPT = "kaldi-ev adapt --space=exp/ev/final.ev --one-pass --method=ev exp/ev/final.mdl"
 TRAIN = "kaldi-ev train data/train data/lang exp/mono_ali exp/ev"
-
-
-@pytest.fixture
-def here(corpus, tmp_path, monkeypatch):
-    shutil.copytree(corpus, tmp_path / "c")
-    monkeypatch.chdir(tmp_path / "c")
-    return tmp_path / "c"
-
-
-def contents(folder):
-    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
@@ -43,7 +32,7 @@ def test_a_kill_keeps_the_old_output_and_a_rerun_is_undisturbed(here, number):
         time.sleep(0.01)
     process.send_signal(number)
     assert b"Traceback" not in process.communicate()[1] and process.returncode != 0
-    assert (here / "out").read_bytes() == before[here / "out"]
+    assert (here / "out").read_bytes() == before[Path("out")]
     shell(f"{ADAPT} ark:feats/test.ark ark:out")
     assert contents(here) == before
 
@@ -83,4 +72,9 @@ def test_two_jobs_share_a_folder(tmp_path):
         one.put(tmp_path / "a", b"1")
         with Outputs() as other:
             other.put(tmp_path / "b", b"2")
-    assert contents(tmp_path) == {tmp_path / "a": b"1", tmp_path / "b": b"2"}
+    assert contents(tmp_path) == {Path("a"): b"1", Path("b"): b"2"}
+
+
+@pytest.mark.parametrize("ending", ["ark:- | head -c 9", "'ark:| head -c 9'"])
+def test_a_reader_of_features_may_stop_early(here, ending):
+    assert "ERROR" not in shell(f"kaldi-ev feats exp/ev data/train {ending}").stderr

@@ -1,0 +1,118 @@
+"""Kaldi's model and alignment directories, and copying a model from one to another."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.io.ev_file import EvFile
+from kaldi_ev.io.model import Model, load_model
+from kaldi_ev.io.ownership import Folder, Rule, head_of, same_bytes
+from kaldi_ev.io.paths import numbered, present, require
+from kaldi_ev.io.specifiers import ReadSpec
+from kaldi_ev.io.text import read_integer_file, read_options
+
+log = logging.getLogger(__name__)
+# The first say what the system is. The second only come along, so a target may keep its own.
+_SYSTEM_FILES = ("final.mdl", "final.alimdl", "final.mat", "tree", "cmvn_opts", "delta_opts", "splice_opts")
+_EXTRA_FILES = ("full.mat", "final.occs", "phones.txt")
+
+
+def load_models(folder: Path) -> tuple[Model, Model]:
+    """The model for speaker-independent features, and final.mdl. They differ on a SAT system."""
+    final = load_model(require(folder, "final.mdl", "a model directory"))
+    if not present(folder / "final.alimdl"):
+        return final, final
+    independent = load_model(folder / "final.alimdl")
+    check_paired(independent, final)
+    return independent, final
+
+
+def check_paired(one: Model, other: Model) -> None:
+    if one.gmm.dim != other.gmm.dim or one.gmm.sizes.tolist() != other.gmm.sizes.tolist():
+        raise KaldiEvError(f"{one.name} and {other.name} do not belong together: their Gaussians do not pair up")
+
+
+def count_jobs(folder: Path) -> int:
+    """How many jobs made an alignment directory."""
+    require(folder, "ali.1.gz", "an alignment directory")
+    if not present(folder / "num_jobs"):
+        return max(numbered(folder, "ali.JOB.gz"))
+    numbers = read_integer_file(folder / "num_jobs")
+    if len(numbers) != 1 or numbers == [0]:
+        raise KaldiEvError(f"{folder / 'num_jobs'} must hold one positive number{'' if numbers else ', and is empty'}")
+    return numbers[0]
+
+
+def job_files(folder: Path, pattern: str, first: int = 1) -> list[ReadSpec]:
+    """The archives `pattern` of all the jobs, with JOB for the number, starting at job `first`."""
+    count, paths = count_jobs(folder), []
+    for job in range(1, count + 1):
+        paths.append(folder / pattern.replace("JOB", str(job)))
+        if not present(paths[-1]):
+            raise KaldiEvError(f"{paths[-1]} does not exist, though {folder} was made by {count} jobs")
+    return [ReadSpec(path) for path in paths[first - 1 :] + paths[: first - 1]]
+
+
+def _means_the_same(one: Path, other: Path) -> bool:
+    """Allows for a model that was copied to text or to double, and for options written another way."""
+    if same_bytes(one, other):
+        return True
+    with contextlib.suppress(KaldiEvError):
+        if one.name.endswith("_opts"):
+            first, second = (read_options(path) if present(path) else {} for path in (one, other))
+            return first == second
+        if one.name.endswith("mdl"):
+            mine, theirs = load_model(one), load_model(other)
+            same_ids = np.array_equal(mine.transitions.tuples, theirs.transitions.tuples)
+            return same_ids and mine.gmm.matches(theirs.gmm.fingerprint)
+    return False
+
+
+def copied_without_ledger(target: Folder) -> Rule:
+    """Passes the model files if they look like the copies that a release with no ledger made, to train or to align."""
+    folder, copied = target.path, False
+    if not target.has_ledger:
+        copied = b"kaldi-ev adapt" in head_of(folder / "log/fmllr.1.log")
+        with contextlib.suppress(KaldiEvError):
+            if not copied and not (folder / "ali.1.gz").exists():
+                copied = EvFile(folder / "final.ev").fits("residual", load_model(folder / "final.mdl").gmm)
+    return lambda path: copied and not path.is_symlink()
+
+
+def copy_model_dir(source: Path, target: Folder, movable: Rule, phones: Path | None = None) -> None:
+    """Make `target` the same model directory as `source`, unless it holds somebody's other system."""
+    if target.path.exists() and target.path.samefile(source):
+        return
+    for name in _SYSTEM_FILES:
+        exists = present(source / name)
+        if target.is_foreign(name):
+            if _means_the_same(source / name, target.path / name):
+                target.keep(name, movable)
+                continue
+            if not target.may_move(name, movable):
+                raise KaldiEvError(
+                    f"{target.path} holds another model: {target.path / name} "
+                    f"{'differs from' if exists else 'has no counterpart'} {source / name}, and is not kaldi_ev's to "
+                    "replace. Name a new directory, or check the order of the arguments"
+                )
+        if exists:
+            target.put(name, (source / name).read_bytes(), movable)
+        else:
+            target.drop(name, movable)
+    replaced = target.is_foreign("final.mdl") and not _means_the_same(source / "final.mdl", target.path / "final.mdl")
+    for name in _EXTRA_FILES:
+        path = phones if phones and name == "phones.txt" else source / name
+        if target.is_foreign(name) and not (replaced and target.may_move(name, movable)):
+            target.keep(name, movable)
+        elif path.is_file():
+            target.put(name, path.read_bytes(), movable)
+        else:
+            if os.path.lexists(path):
+                log.warning("%s is a dead link or a folder, and is not copied", path)
+            target.drop(name, movable)
