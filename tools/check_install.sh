@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Usage: tools/check_install.sh wheel|sdist|git...
 # Installs the committed tree each way into a new environment, and runs it outside the checkout.
-# The wheel is installed beside the oldest NumPy and SciPy that we support, and the methods are
-# tested there, if this Python is old enough to have them.
+# The wheel is installed with every dependency at its lower bound in setup.cfg, and tested there,
+# if this Python is old enough to have them (3.10 or 3.11).
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -21,7 +21,9 @@ for kind in "$@"; do
     wheel)
       target=$(echo dist/*.whl)
       if "$python" -c 'import sys; sys.exit(sys.version_info >= (3, 12))'; then
-        oldest=("numpy==1.24.*" "scipy==1.10.*" pytest hypothesis)
+        mapfile -t oldest < <(sed -n -E 's/^ +([a-z-]+)>=([0-9.]+).*/\1==\2/p' clone/setup.cfg | sort -u)
+        echo "lower bounds: ${oldest[*]}"
+        oldest+=(pytest hypothesis kaldi-io)
       fi
       ;;
     sdist) target=$(echo dist/*.tar.gz) ;;
@@ -30,12 +32,12 @@ for kind in "$@"; do
   esac
   "$python" -m venv "$kind"
   "$kind/bin/pip" install --quiet "$target" ${oldest[@]+"${oldest[@]}"}
-  "$kind/bin/kaldi-ev" demo
+  timeout 300 "$kind/bin/kaldi-ev" demo # kaldi-decoder hangs with a kaldifst that it does not fit
   "$kind/bin/kaldi-ev" install-steps "$kind"
   "$kind/steps_ev/decode_ev.sh" --help >/dev/null
   ls "$kind"/lib/*/site-packages/kaldi_ev/py.typed >/dev/null
   if [ ${#oldest[@]} -gt 0 ]; then
-    "$kind/bin/pytest" --quiet clone/tests/{methods,spaces,test_golden.py,test_stored_files.py}
+    "$kind/bin/pytest" --quiet clone/tests/{io,methods,test_api.py,test_golden.py,test_stored_files.py,cli/test_directories.py}
   fi
   echo "$kind: installs and runs"
 done
