@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
-from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,24 +12,24 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kaldi_ev.adaptation import Adaptation
-from kaldi_ev.arrays import Array, whole_numbers
+from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.adapt.training_stats import TrainingAccumulator
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.gmm import Gmm
-from kaldi_ev.incremental import Running
 from kaldi_ev.io.ev_file import MARK, EvFile, save_eigenspace
 from kaldi_ev.io.model_dir import load_models
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.ownership import refuse_unless_marked
 from kaldi_ev.io.paths import require
 from kaldi_ev.io.stats_file import STATS_MARK, encode_state, load_state
-from kaldi_ev.methods.context import Context
+from kaldi_ev.methods.method import Models, Setup
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, TrainOptions
-from kaldi_ev.posteriors import Posteriors, Utterance
 from kaldi_ev.spaces.build import System, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
-from kaldi_ev.training import Accumulator
-from kaldi_ev.voice import Voice
+from kaldi_ev.stats.posteriors import Posteriors, Utterance
+from kaldi_ev.util.arrays import Array, whole_numbers
 
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
@@ -84,8 +83,8 @@ class Adapter:
 
     def __init__(self, eigenspace: Eigenspace) -> None:
         self._eigenspace = eigenspace
-        self.gmm = eigenspace.plain.gmm
-        self._context = Context(self.gmm, eigenspace.residual.gmm, eigenspace, AdaptOptions(), eigenspace.silence_pdfs)
+        self.gmm = eigenspace.si.gmm
+        self._models = Models(self.gmm, eigenspace.sat.gmm, eigenspace, eigenspace.silence_pdfs)
 
     @classmethod
     def load(cls, path: PathLike, gmm: Gmm | None = None) -> Adapter:
@@ -93,7 +92,7 @@ class Adapter:
         with _file(path) as place:
             if gmm is not None:
                 file, name = EvFile(place), "the given model"
-                return cls(file.bind(_expect(gmm, Gmm, "gmm"), file.target_for(gmm, name), name))
+                return cls(file.bind(_expect(gmm, Gmm, "gmm"), file.final_model_for(gmm, name), name))
             file = EvFile(require(place, "final.ev", "a directory made by kaldi-ev train, or a file with its gmm"))
             model, final = load_models(place)
             return cls(file.bind(model.gmm, final.gmm, final.name))
@@ -118,7 +117,7 @@ class Adapter:
         options = TrainOptions(space=str(_expect(space, str, "space")), num_eigenvoices=count)
         silence = list(silence_pdfs) if isinstance(silence_pdfs, Set | Iterator) else silence_pdfs
         system = System(gmm, gmm, _pdf_ids(gmm, silence, "silence_pdfs").astype(np.int32))
-        accumulate = Accumulator(system, options.regression_classes)
+        accumulate = TrainingAccumulator(system, options.regression_classes)
         stats = ((str(name), accumulate([_training_speech(gmm, name, speech)])) for name, speech in speakers.items())
         return cls(build(system, stats, options))
 
@@ -126,11 +125,11 @@ class Adapter:
         """Write the eigenspace as a final.ev file."""
         with _file(path) as place, Outputs() as outputs:
             refuse_unless_marked(place, MARK)
-            save_eigenspace(place, outputs.stage(place), self._eigenspace, with_target=True)
+            save_eigenspace(place, outputs.stage(place), self._eigenspace, with_final_model=True)
 
-    def _adaptation(self, method: str, blind: bool) -> Adaptation:
-        context = replace(self._context, options=AdaptOptions(_expect(method, str, "method")))
-        return Adaptation(context, "none" if blind else "transcript")
+    def _adaptation(self, method: str, ubm: bool) -> Adaptation:
+        setup = Setup(self._models, AdaptOptions(_expect(method, str, "method")))
+        return Adaptation(setup, "none" if ubm else "transcript")
 
     def adapt(self, feats: ArrayLike, pdfs: ArrayLike | None = None, *, method: str = "auto") -> Voice:
         """Adapt to features (T, D), aligned to `pdfs` (T), or with no transcript at all."""
@@ -142,23 +141,23 @@ class IncrementalSpeaker:
 
     def __init__(self, adapter: Adapter, *, method: str = "auto", state: PathLike | None = None) -> None:
         self._gmm = _expect(adapter, Adapter, "adapter").gmm
-        adaptation = adapter._adaptation(method, blind=False)
-        self._running = Running(adaptation)
+        adaptation = adapter._adaptation(method, ubm=False)
+        self._state = OnlineState(adaptation)
         if state is not None:
             with _file(state) as place:
-                self._running = Running(adaptation, *load_state(place, self._gmm), place)
+                self._state = OnlineState(adaptation, *load_state(place, self._gmm), place)
 
     @property
     def voice(self) -> Voice:
         """What the utterances so far give."""
-        return self._running.adapted.voice
+        return self._state.adapted.voice
 
     def add(self, feats: ArrayLike, pdfs: ArrayLike | None = None) -> Voice:
         """Take in one utterance, and give the new voice."""
-        self._running.add(_utterance(self._gmm, feats, pdfs), blind=pdfs is None)
+        self._state.add(_utterance(self._gmm, feats, pdfs), ubm=pdfs is None)
         return self.voice
 
     def save(self, path: PathLike) -> None:
         with _file(path) as place, Outputs() as outputs:
             refuse_unless_marked(place, STATS_MARK)
-            outputs.put(place, encode_state(self._running.stats, [*self._running.heard], self._gmm))
+            outputs.put(place, encode_state(self._state.stats, [*self._state.heard], self._gmm))

@@ -1,51 +1,128 @@
-"""The settings of training and adaptation, with their defaults. Light enough for `--help` to import."""
+"""Every option that more than one command or script takes, declared once.
+
+A field's name, default, kind and help become `--name` in the commands and in the recipe scripts. An option
+of a single command is declared in that command. Nothing here may import NumPy: the scripts ask for these often.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from kaldi_ev import tuning
 
 SPACES = ("linear", "kernel", "mllr-a", "mllr-b", "mllr-c")
 REFERENCES = ("mllr+map", "map", "smap", "mllr", "ml")
 FITS = ("pca", "pca-corr", "ml")
-UPDATE_TYPES = ("full", "diag", "offset", "none")
-DEFAULT_EIGENVOICES = 50
-DEFAULT_DISCOUNT = 0.3
+
+
+class Between(NamedTuple):
+    """Numbers from `least` to `most`: whole ones, if both are."""
+
+    least: float
+    most: float
+
+
+Kind = Between | tuple[str, ...] | type  # a range, the choices, or one of bool, str and Path
+NOT_NEGATIVE, POSITIVE, SHARE = Between(0.0, 1e12), Between(1e-6, 1e6), Between(0.0, 1.0)
+COUNT, STATES = Between(1, 1_000_000), Between(2, 2**31 - 1)
+
+
+class Option(NamedTuple):
+    name: str
+    default: Any
+    kind: Kind
+    help: str
+
+
+def option(default: Any, kind: Kind, text: str) -> Any:
+    """A default of None leaves the choice to the code, and `text` then says what it chooses."""
+    return field(default=default, metadata={"kind": kind, "help": text})
+
+
+def declared(group: type) -> list[Option]:
+    return [Option(f.name, f.default, f.metadata["kind"], f.metadata["help"]) for f in fields(group)]
+
+
+def in_shell(value: object) -> str:
+    """A default as a shell variable holds it."""
+    return str(value).lower() if isinstance(value, bool) else str(value) if isinstance(value, str | int | float) else ""
+
+
+@dataclass(frozen=True)
+class JobOptions:
+    max_skipped: float = option(0.2, SHARE, "Fail if a larger share of all the utterances is skipped.")
+    num_threads: int = option(1, Between(1, 256), "Threads for each job.")
 
 
 @dataclass(frozen=True)
 class TrainOptions:
-    """None leaves the choice to training. docs/commands.md describes each."""
+    """These are stored in final.ev."""
 
-    space: str = "linear"
-    reference: str | None = None
-    fit: str = "pca"
-    segments: str = ""
-    feature_blocks: str = ""
-    num_eigenvoices: int | None = None
-    tau: float = 10.0
-    units: str | None = None
-    regression_classes: int = 1
-    tree_depth: int = 6
-    kernel_beta: float | None = None
-    kernel_references: int = 32
+    space: str = option("linear", SPACES, "The kind of eigenspace.")
+    reference: str | None = option(None, REFERENCES, "How reference speakers are made.  [default: mllr+map]")
+    fit: str = option("pca", FITS, "PCA of covariances or correlations, or EM.")
+    segments: str = option("", str, "Any of mixture:N, phone:N and feature, joined by commas.")
+    feature_blocks: str = option("", str, "Blocks of dimensions for feature, such as 0,13,26:1-12:14-25,27-38.")
+    num_eigenvoices: int | None = option(
+        None, COUNT, f"K.  [default: {tuning.NUM_EIGENVOICES}, or as many as the speakers allow]"
+    )
+    tau: float = option(10.0, NOT_NEGATIVE, "MAP's prior count for the references, in frames.")
+    units: str | None = option(None, ("deviations", "means"), "Of PCA.  [default: means for --reference=mllr alone]")
+    regression_classes: int = option(1, Between(1, 256), "Classes of the references' MLLR.")
+    tree_depth: int = option(6, Between(0, 12), "Levels of the Gaussian tree below its root.")
+    kernel_beta: float | None = option(None, Between(1e-5, 10.0), "Of exp(-beta |x - y|^2).  [default: from the data]")
+    kernel_references: int = option(32, Between(2, 10_000), "Most references that a kernel space keeps.")
+
+
+@dataclass(frozen=True)
+class TrainInputs:
+    reference_models: str | None = option(
+        None, str, "Rspecifier of your own reference models, in place of --reference."
+    )
+    phone_sets: Path | None = option(
+        None, Path, "Phone sets, one a line, for phone:N.  [default: the lang directory's]"
+    )
 
 
 @dataclass(frozen=True)
 class AdaptOptions:
-    """None leaves the choice to the method or the eigenspace. docs/commands.md describes each."""
+    method: str = option("auto", str, "A method, or a chain of them joined by +.")
+    silence_weight: float = option(0.01, SHARE, "What a frame of silence counts for.")
+    tau: float = option(10.0, NOT_NEGATIVE, "MAP's prior count, in frames.")
+    structural_tau: float = option(500.0, NOT_NEGATIVE, "The prior count of each level of smap, in frames.")
+    prior: bool = option(True, bool, "false gives the papers' plain maximum likelihood.")
+    discount: float | None = option(
+        None, POSITIVE, "What a frame counts for against the eigenvalue prior.  [default: from final.ev]"
+    )
+    num_iters: int | None = option(
+        None,
+        Between(1, 100),
+        "EM iterations.  [default: auto 3, eigenvoices 2, others 1; 1 on a table of lattices' posteriors]",
+    )
+    mllr_threshold: float = option(1000.0, NOT_NEGATIVE, "Frames that a regression needs.")
+    sev_threshold: float = option(60.0, NOT_NEGATIVE, "Frames that a node of sev needs.")
+    sev_trigger: float = option(1000.0, NOT_NEGATIVE, "Frames in all before sev leaves the root.")
+    fmllr_update_type: str = option("full", ("full", "diag", "offset", "none"), "Form of the transform.")
+    fmllr_min_count: float = option(500.0, NOT_NEGATIVE, "Frames that plain fmllr needs.")
 
-    method: str = "auto"
-    tau: float = 10.0
-    structural_tau: float = 500.0
-    prior: bool = True
-    discount: float | None = None
-    num_iters: int | None = None
-    silence_weight: float = 0.01
-    mllr_threshold: float = 1000.0
-    sev_threshold: float = 60.0
-    sev_trigger: float = 1000.0
-    fmllr_update_type: str = "full"
-    fmllr_min_count: float = 500.0
+
+@dataclass(frozen=True)
+class ModeOptions:
+    per_utt: bool = option(False, bool, "Adapt to each utterance alone.")
+    one_pass: bool = option(False, bool, "Take posteriors from the Gaussians alone, with no first pass.")
+    incremental: bool = option(False, bool, "Give each utterance what its speaker's earlier ones gave.")
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    spk2utt: str | None = option(
+        None, str, "Rspecifier of speakers' utterances. Without it, each utterance is a speaker."
+    )
+    input: str = option("post", ("post", "ali", "gpost"), "What the table of posteriors holds.")
+    silence_phones: str | None = option(None, str, "Colon-separated phones that --silence-weight applies to.")
+    silence_weight: float | None = option(None, SHARE, "What a frame of those phones counts for.")
 
 
 @dataclass(frozen=True)
@@ -59,11 +136,11 @@ class Pruning:
 class SearchOptions:
     """Named as in steps/decode_fmllr.sh, and with its defaults."""
 
-    acwt: float = 0.083333
-    beam: float = 13.0
-    max_active: int = 7000
-    first_beam: float = 10.0
-    first_max_active: int = 2000
+    acwt: float = option(0.083333, POSITIVE, "Acoustic weight: one over the language model's.")
+    beam: float = option(13.0, POSITIVE, "Search beam.")
+    max_active: int = option(7000, STATES, "Most active states.")
+    first_beam: float = option(10.0, POSITIVE, "Beam of the first pass.")
+    first_max_active: int = option(2000, STATES, "Most active states in the first pass.")
 
     @property
     def first(self) -> Pruning:
@@ -72,3 +149,12 @@ class SearchOptions:
     @property
     def final(self) -> Pruning:
         return Pruning(self.acwt, self.beam, self.max_active)
+
+
+FOR_SCRIPTS: dict[str, tuple[type, ...]] = {
+    "job": (JobOptions,),
+    "train": (TrainOptions, TrainInputs),
+    "adapt": (AdaptOptions,),
+    "mode": (ModeOptions,),
+    "search": (SearchOptions,),
+}

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
-from helpers import ROOT, SHARED, plant
-from hypothesis import HealthCheck, settings
+from helpers import ROOT, SHARED
+from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
+from worlds import plant, plant_rough
 
-from kaldi_ev import synthetic
+from kaldi_ev.asr import synthetic
 from kaldi_ev.cli.main import run
 
 settings.register_profile(
@@ -18,6 +19,7 @@ settings.register_profile(
     deadline=None,
     max_examples=40,
     database=None,
+    phases=[Phase.explicit, Phase.generate],  # a failure is reported at once, which tools/mutate.py needs
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
@@ -150,3 +152,13 @@ def recipe(kaldi_root, an4):
 @pytest.fixture(scope="session")
 def world():
     return plant()
+
+
+@pytest.fixture(scope="session")
+def rough():
+    return plant_rough()
+
+
+@pytest.fixture(scope="session")
+def rough_space(rough):
+    return rough.space(num_eigenvoices=3, tree_depth=2)

@@ -1,4 +1,4 @@
-"""A small planted world, and shortcuts that several test files use."""
+"""Shortcuts that several test files use."""
 
 import io
 import os
@@ -6,28 +6,15 @@ import re
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-from kaldi_ev.adaptation import Adaptation
-from kaldi_ev.evidence import Evidence
-from kaldi_ev.gmm import Gmm
 from kaldi_ev.io.matrices import read_matrix
 from kaldi_ev.io.source import Source
 from kaldi_ev.io.tables import read_all
-from kaldi_ev.methods.context import Context
-from kaldi_ev.options import AdaptOptions, TrainOptions
-from kaldi_ev.posteriors import Posteriors, Utterance
-from kaldi_ev.spaces.build import System, build
-from kaldi_ev.training import Accumulator
-from kaldi_ev.voice import Voice
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = Path(os.environ.get("KALDI_EV_SHARED", ROOT.parent / "shared")).resolve()
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-NO_SILENCE = np.zeros(0, int)
 
 
 def matrices(path):
@@ -53,58 +40,6 @@ def shell(command, check=True, **options):
 
 def errors_in(text):
     return int(re.search(r"%WER \S+ \[ (\d+) /", text)[1])
-
-
-@dataclass
-class World:
-    """Speakers are `directions` (G, D, 3) times three hidden weights, in standard deviations."""
-
-    gmm: Gmm
-    directions: np.ndarray
-    training: list
-
-    def speak(self, offsets, frames=3000, seed=0):
-        random = np.random.default_rng(seed)
-        gaussians = random.choice(self.gmm.num_gaussians, frames)
-        feats = self.gmm.moved(offsets + 0 * self.gmm.means)[gaussians]
-        feats = feats + self.gmm.deviations[gaussians] * random.normal(size=feats.shape)
-        return Utterance("u", feats.astype(np.float32), Posteriors.from_alignment(self.gmm.pdf_of[gaussians]))
-
-    def speaker(self, seed=1):
-        return self.directions @ np.random.default_rng(seed).normal(size=3)
-
-    def space(self, **options):
-        system = System(self.gmm, self.gmm, NO_SILENCE, set_of_pdf=np.arange(self.gmm.num_pdfs) % 5, static_dim=2)
-        return build(system, self.training, TrainOptions(**options))
-
-    def context(self, space=None, **options):
-        return Context(self.gmm, self.gmm, space, AdaptOptions(**options), NO_SILENCE)
-
-    def adapt(self, utterance, space=None, **options):
-        return Adaptation(self.context(space, **options)).adapt([utterance]).voice
-
-    def stats(self, utterance):
-        return Evidence(self.context(), [utterance]).collect(Voice(self.gmm))[0]
-
-
-def plant(pdfs=30, speakers=24):
-    random = np.random.default_rng(7)
-    sizes = random.integers(1, 4, pdfs)
-    means = random.normal(0, 4, (sizes.sum(), 4))
-    gmm = Gmm(np.repeat(1 / sizes, sizes), means, random.uniform(0.5, 2, means.shape), sizes)
-    regressions = random.normal(0, 0.03, (3, 4, 5)) * [1, 1, 1, 1, 5]
-    directions = np.einsum("hde,ge->gdh", regressions, np.c_[means, np.ones(len(means))]) / gmm.deviations[..., None]
-    world = World(gmm, directions, [])
-    accumulate = Accumulator(System(gmm, gmm, NO_SILENCE), 1)
-    for number in range(speakers):
-        utterance = world.speak(world.speaker(100 + number), 6000, number)
-        world.training.append((f"s{number:02}", accumulate([utterance])))
-    return world
-
-
-def distance(voice, offsets):
-    """How far the voice is from the planted offsets, as a share of their size."""
-    return np.linalg.norm(voice.offsets() - offsets) / np.linalg.norm(offsets)
 
 
 def contents(folder):

@@ -2,7 +2,8 @@ import re
 
 import numpy as np
 import pytest
-from helpers import ROOT, distance, matrices
+from helpers import ROOT, matrices
+from worlds import distance
 
 import kaldi_ev
 

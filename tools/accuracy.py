@@ -27,16 +27,17 @@ import numpy as np
 from bench import TEST_SET, pairs, recipe, row, run, subset
 from threadpoolctl import threadpool_limits
 
-from kaldi_ev.adaptation import Adaptation
-from kaldi_ev.decode import Recogniser, Transcripts
-from kaldi_ev.evaluate.scoring import Score
+from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.asr.recogniser import Recogniser, Transcripts
+from kaldi_ev.asr.scoring import Score
 from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.matrices import read_matrix
-from kaldi_ev.io.speech import Tally
 from kaldi_ev.io.tables import read_all
+from kaldi_ev.io.utterances import Tally
+from kaldi_ev.methods.method import Output, Setup
+from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
-from kaldi_ev.posteriors import Utterance
-from kaldi_ev.voice import Voice
+from kaldi_ev.stats.posteriors import Utterance
 
 SEARCH = {"an4": SearchOptions(acwt=1 / 14), "speechocean762": SearchOptions(0.0556, 11.0, 2000, 10.0, 1000)}
 METHODS = "map smap mllr smllr fmllr ev robust-ev sev rsw ev+map ev+smllr sev+smllr smllr+ev smllr+sev auto"
@@ -81,8 +82,15 @@ class Bench:
             found |= self.recogniser.recognise(voice(name, utterances), utterances)
         return Score.of(self.text, found)
 
-    def ours(self, per_utt: bool, method: str = "auto", source: str = "first-pass", context: Any = None) -> Score:
-        adaptation = Adaptation((context or self.recogniser.context).with_options(method=method), source)
+    def ours(
+        self,
+        per_utt: bool,
+        method: str = "auto",
+        source: str = "first-pass",
+        setup: Any = None,
+        output: Output = Output.BOTH,
+    ) -> Score:
+        adaptation = Adaptation((setup or self.recogniser.setup).with_options(method=method), source, output)
         guess = source == "first-pass" and method != "si"
         return self.score(per_utt, lambda _, utterances: adaptation.adapt(utterances).voice, guess)
 
@@ -110,7 +118,7 @@ class Bench:
             estimate = f"gmm-est-fmllr-gpost --spk2utt=ark:{self.data}/spk2utt {exp}/final.mdl"
         share = f"gmm-post-to-gpost {first} ark:{stem}.feats 'ark:gunzip -c {post} |' ark:-"
         run(f"{share} | {estimate} ark:{stem}.feats ark:- ark:{stem}.trans", Path())
-        transforms, target = read_all(f"ark:{stem}.trans", read_matrix), self.recogniser.context.target
+        transforms, target = read_all(f"ark:{stem}.trans", read_matrix), self.recogniser.setup.models.final_model
         return self.score(per_utt, lambda name, _: Voice(target, transform=transforms.get(name)))
 
 
@@ -181,7 +189,7 @@ def few(benches: list[Bench]) -> None:
             theirs = show(f"{unit}: Kaldi's {'basis ' * per_utt}fMLLR", [b.kaldi(per_utt) for b in tests])
             show(
                 f"{unit}: auto",
-                [b.ours(per_utt, context=b.trained(data=data).context) for b in tests],
+                [b.ours(per_utt, setup=b.trained(data=data).setup) for b in tests],
                 theirs,
             )
 
@@ -190,7 +198,7 @@ def channel(benches: list[Bench]) -> None:
     """Every frame goes through one random affine map, which no eigenvoice describes."""
     tests = [Bench(b.corpus, b.system, b.data) for b in benches]
     for test in tests:
-        random, spread = np.random.default_rng(0), test.recogniser.context.gmm.deviations.mean(axis=0)
+        random, spread = np.random.default_rng(0), test.recogniser.model.gmm.deviations.mean(axis=0)
         mix = np.eye(len(spread)) + random.normal(0, 0.07, (len(spread),) * 2) * spread / spread[:, None]
         shift = random.normal(0, 0.3, len(spread)) * spread
         for utterances in test.speakers.values():
@@ -202,9 +210,9 @@ def channel(benches: list[Bench]) -> None:
 
 def methods(benches: list[Bench]) -> None:
     def both(name: str, method: str, options: str = "") -> None:
-        contexts = [bench.trained(options).context for bench in benches]
+        setups = [bench.trained(options).setup for bench in benches]
         units = (False,) if method == "si" else (True, False)
-        scores = [b.ours(u, method, context=c) for b, c in zip(benches, contexts, strict=True) for u in units]
+        scores = [b.ours(u, method, setup=c) for b, c in zip(benches, setups, strict=True) for u in units]
         row(name, *(f"{score.rate:.2f}" for score in scores))
 
     for method in ("si", *METHODS.split()):
@@ -217,39 +225,25 @@ def methods(benches: list[Bench]) -> None:
 
 
 def parts(benches: list[Bench]) -> None:
-    def without(**changes: None) -> Callable[[Any], Any]:
-        def change(context: Any) -> Any:
-            space = context.eigenspace
-            plain = replace(space.plain, **{k: v for k, v in changes.items() if k == "widening"})
-            return replace(context, eigenspace=replace(space, plain=plain, residual=replace(space.residual, **changes)))
+    def without(**changes: None) -> Callable[[Setup], dict[str, Any]]:
+        def change(setup: Setup) -> dict[str, Any]:
+            space: Any = setup.models.eigenspace
+            si = replace(space.si, **{k: v for k, v in changes.items() if k == "widening"})
+            space = replace(space, si=si, sat=replace(space.sat, **changes))
+            return {"setup": Setup(replace(setup.models, eigenspace=space), setup.options)}
 
         return change
 
-    def same(context: Any) -> Any:
-        return context
-
     for name, change, patched in (
-        ("all of `auto`", same, nullcontext()),
-        (
-            "no posteriors from the Gaussians alone",
-            same,
-            patch("kaldi_ev.methods.auto.blind_share", lambda _: 0.0),
-        ),
-        (
-            "a fixed prior of 1,000 frames",
-            same,
-            patch("kaldi_ev.methods.fmllr.prior_frames", lambda _: 1000.0),
-        ),
-        (
-            "no transform or second space",
-            lambda context: replace(context, may_transform=False),
-            nullcontext(),
-        ),
+        ("all of `auto`", without(), nullcontext()),
+        ("no posteriors from the Gaussians alone", without(), patch("kaldi_ev.tuning.MOST_UBM_WEIGHT", 0.0)),
+        ("a fixed prior of 1,000 frames", without(), patch("kaldi_ev.tuning.TRANSFORM_EASE_COUNT", 0.0)),
+        ("no transform or second space", lambda _: {"output": Output.MEANS}, nullcontext()),
         ("no second space", without(space=None), nullcontext()),
         ("no widened variances", without(widening=None), nullcontext()),
     ):
         with patched:
-            sides = [[b.ours(u, context=change(b.recogniser.context)) for b in benches] for u in (True, False)]
+            sides = [[b.ours(u, **change(b.recogniser.setup)) for b in benches] for u in (True, False)]
         row(name, *(f"{np.mean([score.rate for score in side]):.2f}" for side in sides))
 
 

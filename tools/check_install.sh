@@ -37,7 +37,7 @@ for kind in "$@"; do
   "$kind/steps_ev/decode_ev.sh" --help >/dev/null
   ls "$kind"/lib/*/site-packages/kaldi_ev/py.typed >/dev/null
   if [ ${#oldest[@]} -gt 0 ]; then
-    "$kind/bin/pytest" --quiet clone/tests/{io,methods,test_api.py,test_golden.py,test_stored_files.py,cli/test_directories.py}
+    "$kind/bin/pytest" --quiet clone/tests/{io,methods,test_api.py,cli/test_golden.py,cli/test_directories.py}
   fi
   echo "$kind: installs and runs"
 done

@@ -20,13 +20,14 @@ import kaldiio
 import numpy as np
 
 with atheris.instrument_imports(include=["kaldi_ev"]):
+    from kaldi_ev.model_file.gmm import Gmm
+
+    from kaldi_ev.asr.synthetic import transitions
     from kaldi_ev.errors import KaldiEvError
-    from kaldi_ev.gmm import Gmm
-    from kaldi_ev.io import matrices, model, posteriors, specifiers, stats_file, text
+    from kaldi_ev.io import matrices, model_file, posterior_tables, specifiers, stats_file, text
     from kaldi_ev.io.ev_file import EvFile
     from kaldi_ev.io.source import Source
     from kaldi_ev.io.tables import read_all
-    from kaldi_ev.synthetic import transitions
 
 STORED = Path(__file__).resolve().parent.parent / "tests/data/v1"
 SCRATCH = tempfile.TemporaryDirectory()
@@ -39,7 +40,7 @@ TEXT_MODEL = b"""<TransitionModel> <Topology> <TopologyEntry> <ForPhones> 1 </Fo
 
 def tables(data: bytes) -> None:
     FILE.write_bytes(data)
-    for read in (matrices.read_matrix, matrices.read_vector, *posteriors.READERS.values()):
+    for read in (matrices.read_matrix, matrices.read_vector, *posterior_tables.READERS.values()):
         with contextlib.suppress(KaldiEvError):
             read_all(specifiers.ReadSpec(FILE), read)
     for parse in (text.read_spk2utt, text.read_symbols, text.read_options, text.read_integer_file):
@@ -75,17 +76,17 @@ def models(data: bytes) -> None:
     source = Source(io.BytesIO(data), "input", len(data))
     with contextlib.suppress(KaldiEvError):
         source.detect_binary()
-        found = model.read_model(source)
+        found = model_file.read_model(source)
         assert found.gmm.num_pdfs > found.transitions.ids.pdf.max()
-        model.encode_model(found.transitions, found.mixtures)
+        model_file.encode_model(found.transitions, found.mixtures)
 
 
 def models_seeds() -> list[bytes]:
     gmm = Gmm(np.ones(3), np.zeros((3, 2)), np.ones((3, 2)), [1, 1, 1])
-    return [TEXT_MODEL, model.encode_model(transitions(1), model.Mixtures.of(gmm))]
+    return [TEXT_MODEL, model_file.encode_model(transitions(1), model_file.Mixtures.of(gmm))]
 
 
-GMM = model.load_model(STORED / "final.mdl").gmm
+GMM = model_file.load_model(STORED / "final.mdl").gmm
 
 
 def stored(data: bytes) -> None:
@@ -93,7 +94,7 @@ def stored(data: bytes) -> None:
     FILE.write_bytes(data)
     with contextlib.suppress(KaldiEvError):
         file = EvFile(FILE)
-        file.bind(GMM, file.target_for(GMM, "the model"), "the model")
+        file.bind(GMM, file.final_model_for(GMM, "the model"), "the model")
     with contextlib.suppress(KaldiEvError):
         stats_file.load_state(FILE, GMM)
 

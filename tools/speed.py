@@ -17,10 +17,10 @@ from bench import Cost, pairs, recipe, row, run, subset
 from threadpoolctl import threadpool_limits
 
 import kaldi_ev
-from kaldi_ev.gmm import PdfScorer
 from kaldi_ev.io.matrices import read_integers, read_matrix
-from kaldi_ev.io.model import load_model
+from kaldi_ev.io.model_file import load_model
 from kaldi_ev.io.tables import read_all
+from kaldi_ev.model.gmm import PdfScorer
 
 MODEL, FILES = "exp/tri2/final.mdl", "ark:feats.ark ark:post.ark"
 ADAPT, SPEAKERS = "kaldi-ev adapt --space=exp/tri2_ev/final.ev", "--spk2utt=ark:data/dev/spk2utt"

@@ -4,22 +4,25 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from kaldi_ev.cli import options as opt
+from kaldi_ev.asr.training import Training
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.speech import Tally
 from kaldi_ev.io.stats_file import StatsWriter
-from kaldi_ev.options import TrainOptions
-from kaldi_ev.training import Training
+from kaldi_ev.io.utterances import Tally
+from kaldi_ev.options import (
+    COUNT,
+    JobOptions,
+    TrainOptions,
+)
 
 log = logging.getLogger(__name__)
 
 
 @opt.kaldi_command(
-    opt.option("job", opt.COUNT, None, "Look in this job's alignments first, and read no more than needed."),
-    opt.regression_classes,
-    opt.max_skipped,
-    opt.threads,
+    opt.option("job", None, COUNT, "Look in this job's alignments first, and read no more than needed."),
+    opt.options(TrainOptions, "regression_classes"),
+    opt.options(JobOptions),
     opt.arguments("data_dir", "lang_dir", "ali_dir"),
     opt.arguments("stats_wspecifier", kind=str),
 )

@@ -7,29 +7,34 @@ from typing import Any
 
 import click
 
-from kaldi_ev.adaptation import Adaptation, Adapted, Totals
-from kaldi_ev.cli import options as opt
-from kaldi_ev.cli.tables import read_speakers, silence_pdfs
+from kaldi_ev.adapt.batch import Adaptation, Adapted, Totals
+from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.cli import parsing as opt
+from kaldi_ev.cli.speaker_tables import read_speakers, silence_pdfs
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.incremental import Running
 from kaldi_ev.io.ev_file import EvFile
-from kaldi_ev.io.model import Model, load_model
 from kaldi_ev.io.model_dir import check_paired
+from kaldi_ev.io.model_file import Model, load_model
 from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.speech import Tally
+from kaldi_ev.io.utterances import Tally
 from kaldi_ev.io.voices import Entry, VoiceWriter
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.context import Context
-from kaldi_ev.options import AdaptOptions
-from kaldi_ev.parallel import ordered_map
-from kaldi_ev.posteriors import Utterance
+from kaldi_ev.methods.method import Models, Output, Setup
+from kaldi_ev.options import (
+    AdaptOptions,
+    JobOptions,
+    ModeOptions,
+    TableOptions,
+)
+from kaldi_ev.stats.posteriors import Utterance
+from kaldi_ev.util.threads import ordered_map
 
 log = logging.getLogger(__name__)
 _SOURCES = {True: "first-pass", False: "transcript", None: "either"}
 _EAGER_FRAMES = 20_000  # a thread may hold the likelihoods of this many frames
 
 
-def _context(model: Model, values: dict[str, Any]) -> Context:
+def _setup(model: Model, values: dict[str, Any]) -> Setup:
     options, silence = opt.pick(AdaptOptions, values), silence_pdfs(model, values)
     independent, final, eigenspace = model, model, None
     if values["space"]:
@@ -40,58 +45,46 @@ def _context(model: Model, values: dict[str, Any]) -> Context:
     elif values["alignment_model"]:
         independent = load_model(values["alignment_model"])
         check_paired(independent, final)
-    may_transform = values["output"] in ("trans", "likes") or bool(values["write_trans"])
-    return Context(
-        independent.gmm,
-        final.gmm,
-        eigenspace,
-        options,
-        silence,
-        may_transform,
-        transform_only=values["output"] == "trans",
-    )
+    return Setup(Models(independent.gmm, final.gmm, eigenspace, silence), options)
 
 
-def _adaptations(context: Context, values: dict[str, Any]) -> tuple[Adaptation, Adaptation | None]:
+def _adaptations(setup: Setup, values: dict[str, Any]) -> tuple[Adaptation, Adaptation | None]:
     """The one for the output, and a second if that gives no transform and --write-trans wants one."""
-    output, method = values["output"], context.options.method
+    output, method = values["output"], setup.options.method
     chain = Chain.parse(method)
     posteriors = "none" if values["one_pass"] else _SOURCES[values["first_pass"]]
     if output == "weights" and not chain.uses_space:
         raise KaldiEvError(f"--method={method} has no weights; auto, ev, robust-ev, sev and rsw have")
     if output == "trans":
-        return Adaptation(context.with_options(method=chain.transform_method), posteriors), None
-    main = Adaptation(context, posteriors)
-    if not values["write_trans"] or chain.transforms(context):
+        return Adaptation(setup.with_options(method=chain.transform_method), posteriors, Output.TRANSFORM), None
+    main = Adaptation(setup, posteriors, Output.BOTH if output == "likes" or values["write_trans"] else Output.MEANS)
+    if not values["write_trans"] or chain.transforms:
         return main, None
     if output != "likes":
         raise KaldiEvError(f"with --method={method} the output is for untransformed features; drop --write-trans")
-    return main, Adaptation(context.with_options(method=chain.transform_method), posteriors)
+    return main, Adaptation(setup.with_options(method=chain.transform_method), posteriors)
 
 
 @opt.kaldi_command(
-    opt.method,
-    opt.option("space", str, None, "The final.ev to use."),
-    opt.option("output", click.Choice(["gmm", "mdl", "weights", "likes", "trans"]), "gmm", "What to write."),
+    opt.options(AdaptOptions, without="silence_weight"),
+    opt.option("space", None, str, "The final.ev to use."),
+    opt.option("output", "gmm", ("gmm", "mdl", "weights", "likes", "trans"), "What to write."),
     opt.option(
         "write-trans",
-        str,
         None,
+        str,
         "Wspecifier for feature transforms too. Models are then for transformed features.",
     ),
-    opt.option("alignment-model", str, None, "A SAT system's final.alimdl, for methods that use no --space."),
-    opt.tables,
-    opt.one_pass,
+    opt.option("alignment-model", None, str, "A SAT system's final.alimdl, for methods that use no --space."),
+    opt.options(TableOptions),
+    opt.options(ModeOptions, without="per_utt"),
     opt.option(
         "first-pass",
-        bool,
         None,
+        bool,
         "Whether the posteriors are a decoder's guesses.  [default: if they are soft]",
     ),
-    opt.option("incremental", bool, False, "Give each utterance what its speaker's earlier ones gave."),
-    opt.estimation,
-    opt.max_skipped,
-    opt.threads,
+    opt.options(JobOptions),
     opt.arguments("model_in", "feats_rspecifier", kind=str),
     click.argument("rest", nargs=-1, metavar="POST_RSPECIFIER WSPECIFIER"),
 )
@@ -104,18 +97,18 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
         wanted = "3 arguments with --one-pass=true" if values["one_pass"] else "4 arguments"
         raise click.UsageError(f"expected {wanted}, and got {len(rest) + 2}", click.get_current_context())
     model, tally, totals = load_model(model_in), Tally(values["max_skipped"]), Totals()
-    adaptation, for_transform = _adaptations(_context(model, values), values)
+    adaptation, for_transform = _adaptations(_setup(model, values), values)
 
     threads = values["num_threads"]
 
     def work(speaker: str, utterances: list[Utterance]) -> tuple[str, Adapted, list[Entry]]:
         """The speaker's result, whose voice has the transform to write, and the output's entries."""
         if values["incremental"]:
-            running, entries = Running(adaptation), []
+            state, entries = OnlineState(adaptation), []
             for utterance in utterances:
-                entries += writer.encode(utterance.key, running.adapted.voice, [utterance])
-                running.add(utterance)
-            adapted = running.adapted
+                entries += writer.encode(utterance.key, state.adapted.voice, [utterance])
+                state.add(utterance)
+            adapted = state.adapted
         else:
             adapted = adaptation.adapt_speaker(speaker, utterances)
             entries = writer.encode(speaker, adapted.voice, utterances)

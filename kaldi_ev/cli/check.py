@@ -2,17 +2,21 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from kaldi_ev.adaptation import Adaptation
-from kaldi_ev.cli import options as opt
-from kaldi_ev.decode import load_context
+from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.asr.recogniser import load_setup
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.io.graph import check_graph
-from kaldi_ev.options import AdaptOptions
+from kaldi_ev.options import (
+    AdaptOptions,
+)
 
 
-@opt.kaldi_command(opt.method, opt.option("graph", opt.PATH, None, "A graph directory."), opt.arguments("ev_dir"))
+@opt.kaldi_command(
+    opt.options(AdaptOptions, "method"), opt.option("graph", None, Path, "A graph directory."), opt.arguments("ev_dir")
+)
 def command(ev_dir: Path, method: str, graph: Path | None) -> None:
     """Say nothing if EV_DIR, the method and the graph go together. The scripts run it before any job."""
-    model, context = load_context(ev_dir, [method], AdaptOptions(method), graph)
-    Adaptation(context)
+    model, setup = load_setup(ev_dir, [method], AdaptOptions(method), graph)
+    Adaptation(setup)
     if graph:
         check_graph(graph, model)

@@ -8,18 +8,23 @@ from typing import Any
 
 import click
 
-from kaldi_ev.cli import options as opt
-from kaldi_ev.decode import Recogniser
+from kaldi_ev.asr import plots
+from kaldi_ev.asr.comparison import WHOLE, Comparison, default_amounts, format_curve, format_table
+from kaldi_ev.asr.recogniser import Recogniser
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.evaluate import plots
-from kaldi_ev.evaluate.compare import WHOLE, Comparison, default_amounts, format_curve, format_table
 from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.ownership import Folder, head_of
-from kaldi_ev.io.speech import Tally
 from kaldi_ev.io.text import by_key, encode_lines, parse_integers
-from kaldi_ev.options import AdaptOptions, SearchOptions
-from kaldi_ev.parallel import progress
+from kaldi_ev.io.utterances import Tally
+from kaldi_ev.options import (
+    AdaptOptions,
+    JobOptions,
+    ModeOptions,
+    SearchOptions,
+)
+from kaldi_ev.util.threads import blas_threads, progress
 
 log = logging.getLogger(__name__)
 
@@ -43,20 +48,17 @@ def _amounts(given: str | None, data: DataDir) -> list[int]:
 @opt.kaldi_command(
     opt.option(
         "methods",
-        str,
         "si,map,mllr,fmllr,ev,auto",
+        str,
         "Joined by commas. The others are tested against the first.",
     ),
-    opt.per_utt,
-    opt.one_pass,
-    opt.option("curve", bool, True, "Also adapt on part of each speaker's first half, and test on the second."),
-    opt.option("amounts", str, None, "The curve's numbers of utterances.  [default: 1,2,4,... up to half]"),
-    opt.option("supervised", bool, False, "The curve adapts on transcripts. The table never does."),
-    opt.search,
-    opt.silence_weight,
-    opt.estimation,
-    opt.max_skipped,
-    opt.threads,
+    opt.options(ModeOptions, without="incremental"),
+    opt.option("curve", True, bool, "Also adapt on part of each speaker's first half, and test on the second."),
+    opt.option("amounts", None, str, "The curve's numbers of utterances.  [default: 1,2,4,... up to half]"),
+    opt.option("supervised", False, bool, "The curve adapts on transcripts. The table never does."),
+    opt.options(SearchOptions),
+    opt.options(AdaptOptions, without="method"),
+    opt.options(JobOptions),
     opt.arguments("ev_dir", "graph_dir", "data_dir", "out_dir"),
 )
 def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **values: Any) -> None:
@@ -77,7 +79,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **valu
         log.warning("no curve: it needs speakers with two utterances or more")
     modes = values["per_utt"], values["one_pass"], values["supervised"]
     comparison = Comparison(recogniser, methods, references, amounts, *modes)
-    with Outputs() as outputs, opt.blas_threads(values["num_threads"]):
+    with Outputs() as outputs, blas_threads(values["num_threads"]):
         target, total = Folder(out_dir, outputs), len(data.speakers())
         write_table = target.open("table.txt", _is_table)
         write_words = {

@@ -4,14 +4,17 @@ from pathlib import Path
 
 import click
 
-from kaldi_ev.cli import options as opt
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.io.data_dir import DataDir, copy_data
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.ownership import Folder
+from kaldi_ev.options import (
+    COUNT,
+)
 
 
 @opt.kaldi_command(
-    opt.option("nj", opt.COUNT, 1, "Fail unless there are speakers for this many jobs."),
+    opt.option("nj", 1, COUNT, "Fail unless there are speakers for this many jobs."),
     opt.arguments("data_dir"),
     click.argument("copy_dir", type=opt.PATH, required=False),
 )

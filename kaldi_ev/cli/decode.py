@@ -7,23 +7,28 @@ from typing import Any
 
 import click
 
-from kaldi_ev.adaptation import Adaptation, Adapted, Totals
-from kaldi_ev.cli import options as opt
-from kaldi_ev.decode import Recogniser, Transcripts
+from kaldi_ev.adapt.batch import Adaptation, Adapted, Totals
+from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.asr.recogniser import Recogniser, Transcripts
+from kaldi_ev.asr.scoring import Score
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.evaluate.scoring import Score
-from kaldi_ev.incremental import Running
 from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.ownership import Folder, head_of
 from kaldi_ev.io.paths import present
-from kaldi_ev.io.speech import Tally
 from kaldi_ev.io.stats_file import encode_state, load_state
 from kaldi_ev.io.text import by_key, encode_lines
+from kaldi_ev.io.utterances import Tally
 from kaldi_ev.io.voices import file_name
-from kaldi_ev.options import AdaptOptions, SearchOptions
-from kaldi_ev.parallel import ordered_map, progress
-from kaldi_ev.posteriors import Utterance
+from kaldi_ev.options import (
+    AdaptOptions,
+    JobOptions,
+    ModeOptions,
+    SearchOptions,
+)
+from kaldi_ev.stats.posteriors import Utterance
+from kaldi_ev.util.threads import ordered_map, progress
 
 log = logging.getLogger(__name__)
 
@@ -34,21 +39,16 @@ def _is_score(path: Path) -> bool:
 
 
 @opt.kaldi_command(
-    opt.method,
-    opt.per_utt,
-    opt.one_pass,
-    opt.option("incremental", bool, False, "Decode each utterance once, with what its speaker's earlier ones gave."),
+    opt.options(AdaptOptions),
+    opt.options(ModeOptions),
     opt.option(
         "state-dir",
-        opt.PATH,
         None,
+        Path,
         "With --incremental: resume speakers from this folder, and save them to it.",
     ),
-    opt.search,
-    opt.silence_weight,
-    opt.estimation,
-    opt.max_skipped,
-    opt.threads,
+    opt.options(SearchOptions),
+    opt.options(JobOptions),
     opt.arguments("ev_dir", "graph_dir", "data_dir", "decode_dir"),
 )
 def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **values: Any) -> None:
@@ -60,17 +60,19 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
         opt.warn_unused("one_pass", "--incremental=true has no first pass in any case")
     options = opt.pick(AdaptOptions, values)
     recogniser = Recogniser.load(ev_dir, graph_dir, [options.method], options, opt.pick(SearchOptions, values))
-    adaptation = Adaptation(recogniser.context, "none" if values["one_pass"] else "first-pass")
+    adaptation = Adaptation(recogniser.setup, "none" if values["one_pass"] else "first-pass")
     data, tally, totals = DataDir.load(data_dir), Tally(values["max_skipped"]), Totals()
-    (references, known), gmm = recogniser.references(data), recogniser.context.gmm
+    (references, known), gmm = recogniser.references(data), recogniser.model.gmm
 
-    def recognise(speaker: str, utterances: list[Utterance]) -> tuple[str, Transcripts, Adapted, Running | None]:
+    def recognise(speaker: str, utterances: list[Utterance]) -> tuple[str, Transcripts, Adapted, OnlineState | None]:
         if not values["incremental"]:
             adapted = recogniser.adapt(adaptation, speaker, utterances)
             return speaker, recogniser.recognise(adapted.voice, utterances), adapted, None
         path = states / file_name(speaker, ".state") if states else None
-        running = Running(adaptation, *load_state(path, gmm), path) if path and present(path) else Running(adaptation)
-        return speaker, recogniser.recognise_incrementally(running, utterances), running.adapted, running
+        state = (
+            OnlineState(adaptation, *load_state(path, gmm), path) if path and present(path) else OnlineState(adaptation)
+        )
+        return speaker, recogniser.recognise_incrementally(state, utterances), state.adapted, state
 
     hypotheses: Transcripts = {}
     with Outputs() as outputs:
@@ -79,14 +81,14 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
         write_score = None if references is None else target.open("wer", _is_score)
         speakers = recogniser.speakers(data, values["per_utt"], tally)
         results = ordered_map(lambda item: recognise(*item), speakers, values["num_threads"])
-        for speaker, transcripts, adapted, running in progress(
+        for speaker, transcripts, adapted, state in progress(
             results, len(data.speakers(values["per_utt"])), "decoding"
         ):
             hypotheses |= transcripts
             totals.add(adapted)
-            if states and running:
-                outputs.put(states / file_name(speaker, ".state"), encode_state(running.stats, [*running.heard], gmm))
-                repeats += running.repeats
+            if states and state:
+                outputs.put(states / file_name(speaker, ".state"), encode_state(state.stats, [*state.heard], gmm))
+                repeats += state.repeats
         write(encode_lines([key, *words] for key, words in by_key(hypotheses).items()))
         if references and write_score:
             score = Score.of(references, hypotheses)

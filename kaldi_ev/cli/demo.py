@@ -5,13 +5,16 @@ from pathlib import Path
 
 import click
 
-from kaldi_ev import synthetic
+from kaldi_ev.asr import synthetic
 from kaldi_ev.cli import decode, train
-from kaldi_ev.cli import options as opt
+from kaldi_ev.cli import parsing as opt
+from kaldi_ev.options import (
+    Between,
+)
 
 
 @opt.kaldi_command(
-    opt.option("seed", click.IntRange(0), 0, "Of the synthetic corpus."),
+    opt.option("seed", 0, Between(0, 2**63 - 1), "Of the synthetic corpus."),
     click.argument("work_dir", type=opt.PATH, required=False),
 )
 def command(seed: int, work_dir: Path | None) -> None:

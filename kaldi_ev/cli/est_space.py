@@ -7,21 +7,27 @@ from typing import Any
 
 import click
 
-from kaldi_ev.cli import options as opt
+from kaldi_ev.asr.training import Training
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.io.specifiers import parse_rspecifier
 from kaldi_ev.io.stats_file import read_stats, stats_for
 from kaldi_ev.io.tables import Table
-from kaldi_ev.options import TrainOptions
+from kaldi_ev.options import (
+    JobOptions,
+    TrainInputs,
+    TrainOptions,
+)
 from kaldi_ev.spaces.build import SpeakerStats
-from kaldi_ev.training import Training
+from kaldi_ev.util.threads import blas_threads
 
 log = logging.getLogger(__name__)
 
 
 @opt.kaldi_command(
-    opt.training,
-    opt.option("data", opt.PATH, None, "A data directory whose spk2gender and spk2age are kept for `plot`."),
-    opt.threads,
+    opt.options(TrainOptions),
+    opt.options(TrainInputs),
+    opt.option("data", None, Path, "A data directory whose spk2gender and spk2age are kept for `plot`."),
+    opt.options(JobOptions, "num_threads"),
     opt.arguments("lang_dir", "ali_dir", "ev_dir"),
     click.argument("stats_rspecifiers", nargs=-1, required=True),
 )
@@ -39,6 +45,6 @@ def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tupl
             for name, stamped in table:
                 yield name, stats_for(training.model.gmm, stamped, table.name, training.model.name)
 
-    with opt.blas_threads(values["num_threads"]):
+    with blas_threads(values["num_threads"]):
         eigenspace = training.write(ev_dir, speakers(), options, values["reference_models"], values["data"])
     log.info("wrote %s: %s", ev_dir / "final.ev", eigenspace)

@@ -4,18 +4,25 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from kaldi_ev.cli import options as opt
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.io.data_dir import DataDir, open_features
-from kaldi_ev.io.model import load_model
+from kaldi_ev.io.model_file import load_model
 from kaldi_ev.io.outputs import Outputs, ReaderGoneError, discard_stdout
 from kaldi_ev.io.paths import require
-from kaldi_ev.io.speech import Speech, Tally
 from kaldi_ev.io.table_writer import TableWriter
+from kaldi_ev.io.utterances import Tally, UtteranceReader
+from kaldi_ev.options import (
+    JobOptions,
+)
 
 log = logging.getLogger(__name__)
 
 
-@opt.kaldi_command(opt.max_skipped, opt.arguments("model_dir", "data_dir"), opt.arguments("feats_wspecifier", kind=str))
+@opt.kaldi_command(
+    opt.options(JobOptions, "max_skipped"),
+    opt.arguments("model_dir", "data_dir"),
+    opt.arguments("feats_wspecifier", kind=str),
+)
 def command(model_dir: Path, data_dir: Path, feats_wspecifier: str, **values: Any) -> None:
     """Write speaker-independent features, sorted: CMVN, then deltas or splicing and final.mat."""
     model = load_model(require(model_dir, "final.mdl", "a model directory"))
@@ -23,7 +30,7 @@ def command(model_dir: Path, data_dir: Path, feats_wspecifier: str, **values: An
     try:
         with Outputs() as outputs, open_features(data, model_dir) as feats:
             writer = TableWriter(feats_wspecifier, outputs)
-            for key, utterances in Speech(model, feats, None, tally).speakers(data.speakers(per_utt=True)):
+            for key, utterances in UtteranceReader(model, feats, None, tally).speakers(data.speakers(per_utt=True)):
                 for utterance in utterances:
                     writer.write_floats(key, utterance.feats)
             tally.check(data_dir)

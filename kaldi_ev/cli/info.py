@@ -5,14 +5,14 @@ from pathlib import Path
 
 import click
 
-from kaldi_ev.cli import options as opt
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io import tensors
 from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.features import Pipeline
-from kaldi_ev.io.model import Model, load_model
 from kaldi_ev.io.model_dir import load_models
+from kaldi_ev.io.model_file import Model, load_model
 from kaldi_ev.io.paths import present
 
 Facts = Iterator[tuple[str, object]]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from kaldi_ev.cli import options as opt
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.ownership import Folder, digest

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from kaldi_ev.cli import options as opt
+from kaldi_ev.asr import plots
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.evaluate import plots
 from kaldi_ev.io import tensors
 from kaldi_ev.io.data_dir import SPEAKER_LABELS
 from kaldi_ev.io.ev_file import EvFile
@@ -17,7 +17,7 @@ from kaldi_ev.io.text import read_pairs
 
 
 @opt.kaldi_command(
-    opt.option("data", opt.PATH, None, "Where spk2gender and spk2age are.  [default: the copies in EV_DIR]"),
+    opt.option("data", None, Path, "Where spk2gender and spk2age are.  [default: the copies in EV_DIR]"),
     opt.arguments("ev_dir"),
     click.argument("out_dir", type=opt.PATH, required=False),
 )

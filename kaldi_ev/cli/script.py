@@ -9,12 +9,27 @@ from pathlib import Path
 
 import click
 
-from kaldi_ev.cli import options as opt
+from kaldi_ev.cli import parsing as opt
+from kaldi_ev.options import (
+    FOR_SCRIPTS,
+    declared,
+    in_shell,
+)
 
 
 @click.group()
 def command() -> None:
     """For the scripts in steps_ev alone."""
+
+
+@command.command()
+@click.argument("groups", nargs=-1, type=click.Choice(list(FOR_SCRIPTS)))
+def options(groups: tuple[str, ...]) -> None:
+    """Print each option's group, name, default and help, with a bar between them."""
+    for group in groups:
+        for each in (each for cls in FOR_SCRIPTS[group] for each in declared(cls)):
+            choices = f" One of {', '.join(map(str, each.kind))}." if type(each.kind) is tuple else ""
+            click.echo(f"{group}|{each.name}|{in_shell(each.default)}|{each.help}{choices}")
 
 
 @command.command()
@@ -42,14 +57,14 @@ _target = opt.together(
 
 @command.command()
 @_target
-@click.option("--nj", type=opt.COUNT, help="Without it, as many as made the alignments of --model.")
+@click.option("--nj", type=click.IntRange(1), help="Without it, as many as made the alignments of --model.")
 @click.option("--words", type=opt.PATH, help="The words.txt that the transcripts should fit.")
 @opt.arguments("data_dir", "target")
 def check(
     step: str, data_dir: Path, target: Path, model: Path | None, phones: Path | None, nj: int | None, words: Path | None
 ) -> None:
     """Refuse or warn before anything is written, and print the number of jobs."""
-    from kaldi_ev import recipe
+    from kaldi_ev.asr import recipe
     from kaldi_ev.io.data_dir import DataDir
     from kaldi_ev.io.model_dir import count_jobs
 
@@ -67,7 +82,7 @@ def check(
 @opt.arguments("data_dir", "work")
 def copy(data_dir: Path, work: Path, text: str) -> None:
     """Write a clean copy of the data into WORK. `check` has given the warnings."""
-    from kaldi_ev import recipe
+    from kaldi_ev.asr import recipe
     from kaldi_ev.io.data_dir import DataDir
 
     logging.getLogger("kaldi_ev").setLevel(logging.ERROR)
@@ -79,13 +94,13 @@ def copy(data_dir: Path, work: Path, text: str) -> None:
 
 @command.command()
 @_target
-@click.option("--nj", type=opt.COUNT, required=True)
+@click.option("--nj", type=click.IntRange(1), required=True)
 @opt.arguments("work", "target")
 @click.argument("patterns", nargs=-1)
 def publish(
     step: str, work: Path, target: Path, patterns: tuple[str, ...], model: Path | None, phones: Path | None, nj: int
 ) -> None:
     """Move the jobs' files, PATTERNS with JOB for the number, from WORK into TARGET."""
-    from kaldi_ev import recipe
+    from kaldi_ev.asr import recipe
 
     recipe.publish(step, work, target, nj, patterns, model, phones)

@@ -4,7 +4,7 @@ import logging
 
 import click
 
-from kaldi_ev.cli import options as opt
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.stats_file import StatsWriter, merged_by_speaker
 

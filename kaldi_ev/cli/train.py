@@ -4,18 +4,26 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from kaldi_ev.cli import options as opt
+from kaldi_ev.asr.training import Training
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.io.data_dir import DataDir
-from kaldi_ev.io.speech import Tally
-from kaldi_ev.options import TrainOptions
+from kaldi_ev.io.utterances import Tally
+from kaldi_ev.options import (
+    JobOptions,
+    TrainInputs,
+    TrainOptions,
+)
 from kaldi_ev.spaces.build import check_options
-from kaldi_ev.training import Training
+from kaldi_ev.util.threads import blas_threads
 
 log = logging.getLogger(__name__)
 
 
 @opt.kaldi_command(
-    opt.training, opt.max_skipped, opt.threads, opt.arguments("data_dir", "lang_dir", "ali_dir", "ev_dir")
+    opt.options(TrainOptions),
+    opt.options(TrainInputs),
+    opt.options(JobOptions),
+    opt.arguments("data_dir", "lang_dir", "ali_dir", "ev_dir"),
 )
 def command(data_dir: Path, lang_dir: Path, ali_dir: Path, ev_dir: Path, **values: Any) -> None:
     """Build an eigenspace from training alignments. EV_DIR becomes ALI_DIR's model directory plus final.ev."""
@@ -25,6 +33,6 @@ def command(data_dir: Path, lang_dir: Path, ali_dir: Path, ev_dir: Path, **value
     data = DataDir.load(data_dir)
     training = Training.load(lang_dir, ali_dir, options, values["phone_sets"])
     speakers = training.accumulate(data, options.regression_classes, tally, 1)
-    with opt.blas_threads(values["num_threads"]):
+    with blas_threads(values["num_threads"]):
         eigenspace = training.write(ev_dir, speakers, options, values["reference_models"], data_dir)
     log.info("%s; wrote %s: %s", tally, ev_dir / "final.ev", eigenspace)

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.features import Pipeline
 from kaldi_ev.io.matrices import read_matrix
@@ -18,6 +17,7 @@ from kaldi_ev.io.paths import present, require
 from kaldi_ev.io.specifiers import ReadSpec
 from kaldi_ev.io.tables import Table
 from kaldi_ev.io.text import by_key, encode_lines, read_keyed, read_lists, read_pairs, read_spk2utt
+from kaldi_ev.util.arrays import Array
 
 log = logging.getLogger(__name__)
 SPEAKER_LABELS = ("spk2gender", "spk2age")

@@ -7,24 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.gmm import Gmm
 from kaldi_ev.io import tensors
-from kaldi_ev.io.model import Model, load_model
+from kaldi_ev.io.model_file import Model, load_model
 from kaldi_ev.io.paths import present
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.tree import Tree
 from kaldi_ev.spaces.base import Space
-from kaldi_ev.spaces.eigenspace import Eigenspace, View
+from kaldi_ev.spaces.eigenspace import Eigenspace, ModelSpace
 from kaldi_ev.spaces.kernel import KernelSpace
 from kaldi_ev.spaces.linear import LinearSpace
 from kaldi_ev.spaces.segments import Segments
 from kaldi_ev.spaces.transforms import TransformSpace
-from kaldi_ev.tree import Tree
+from kaldi_ev.util.arrays import Array
 
 KIND, VERSION = "an eigenspace", 1
 MARK = b'{"__metadata__":{"kaldi_ev":'  # near the start of the file
 _GMM_FIELDS = ("weights", "means", "variances")
-_VIEWS = ("plain", "residual")
+_VIEWS = ("plain", "residual")  # the stored names of the si and the sat space
 # For each type of space, its arrays and their axes: G Gaussians, D dimensions, E = D + 1, K eigenvoices,
 # M segments, S speakers, C regression classes, N kernel references.
 _COMMON = {"eigenvalues": "MK", "coordinates": "SMK"}
@@ -35,8 +35,8 @@ _LAYOUTS: dict[str, tuple[type, dict[str, str]]] = {
 }
 
 
-def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_target: bool = False) -> None:
-    """`with_target` puts a SAT system's final.mdl in too, for a file that will lie apart from it."""
+def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_final_model: bool = False) -> None:
+    """`with_final_model` puts a SAT system's final.mdl in too, for a file that will lie apart from it."""
     header: dict[str, Any] = {
         "speakers": eigenspace.speakers,
         "discount": eigenspace.discount,
@@ -45,8 +45,7 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_targe
     }
     arrays = {"tree": eigenspace.tree.leaf, "occupancy": eigenspace.occupancy.astype(np.float32)}
     arrays["silence_pdfs"] = eigenspace.silence_pdfs.astype(np.int32)
-    for name in _VIEWS:
-        view: View = getattr(eigenspace, name)
+    for name, view in zip(_VIEWS, (eigenspace.si, eigenspace.sat), strict=True):
         fields = {"fingerprint": view.gmm.fingerprint}
         if view.widening is not None:
             fields["widening"] = view.widening
@@ -60,8 +59,8 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_targe
         if isinstance(view.space, KernelSpace):
             header[name]["beta"] = view.space.beta
         arrays |= {f"{name}.{field}": array for field, array in fields.items()}
-    if with_target and not eigenspace.residual.gmm.matches(eigenspace.plain.gmm.fingerprint):
-        arrays |= {f"residual.{field}": getattr(eigenspace.residual.gmm, field) for field in _GMM_FIELDS}
+    if with_final_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
+        arrays |= {f"residual.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
     tensors.store(path, staged, KIND, VERSION, header, arrays)
 
 
@@ -94,7 +93,7 @@ class EvFile:
                 raise KaldiEvError(f"{self.path} is of a SAT system, and needs that system's {name} beside it")
         return found["plain"], found["residual"]
 
-    def target_for(self, gmm: Gmm, name: str) -> Gmm:
+    def final_model_for(self, gmm: Gmm, name: str) -> Gmm:
         """The model for transformed features: `gmm` itself, the one in the file, or final.mdl beside the file."""
         if not self.fits("plain", gmm):
             raise self._stranger(name)
@@ -108,24 +107,24 @@ class EvFile:
             raise KaldiEvError(f"{self.path} is of a SAT system, and needs that system's final.mdl beside it")
         return load_model(self.path.parent / "final.mdl").gmm
 
-    def bind(self, gmm: Gmm, target: Gmm, name: str) -> Eigenspace:
+    def bind(self, ali_model: Gmm, final_model: Gmm, name: str) -> Eigenspace:
         """`name` is what to call the models if they are the wrong ones."""
-        if not self.fits("plain", gmm) or not self.fits("residual", target):
+        if not self.fits("plain", ali_model) or not self.fits("residual", final_model):
             raise self._stranger(name)
-        header = self.header
+        header, gmm = self.header, ali_model
         with tensors.damage_reported(self.path):
             sizes = {"G": gmm.num_gaussians, "D": gmm.dim, "E": gmm.dim + 1, "P": gmm.num_pdfs}
             tree = Tree(self._array("tree", "G", sizes), int(header["tree_depth"]))
             if not 0 <= tree.depth <= 16 or (tree.leaf >> tree.depth != 1).any() or not header["discount"] > 0:
                 raise ValueError("the tree or the discount is out of range")
-            plain, residual = (
+            si, sat = (
                 self._view("plain", gmm, dict(sizes)),
-                self._view("residual", target, dict(sizes)),
+                self._view("residual", final_model, dict(sizes)),
             )
             occupancy, silence = self._array("occupancy", "P", sizes), self.arrays["silence_pdfs"]
             return Eigenspace(
-                plain,
-                residual,
+                si,
+                sat,
                 tree,
                 occupancy,
                 silence,
@@ -140,7 +139,7 @@ class EvFile:
             raise ValueError(f"'{key}' has the shape {array.shape}")
         return array
 
-    def _view(self, name: str, gmm: Gmm, sizes: dict[str, int]) -> View:
+    def _view(self, name: str, gmm: Gmm, sizes: dict[str, int]) -> ModelSpace:
         widening = self._array(f"{name}.widening", "GD", sizes) if f"{name}.widening" in self.arrays else None
         space: Space | None = None
         if kind := self.header[name]["type"]:
@@ -155,4 +154,4 @@ class EvFile:
             if cls is KernelSpace:
                 fields["beta"] = float(self.header[name]["beta"])
             space = cls(gmm, **fields)
-        return View(gmm, space, widening)
+        return ModelSpace(gmm, space, widening)

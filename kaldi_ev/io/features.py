@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_ev.arrays import Array, apply_affine
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io import limits
 from kaldi_ev.io.matrices import load_matrix
 from kaldi_ev.io.paths import present
 from kaldi_ev.io.text import parse_integers, read_options
+from kaldi_ev.util.arrays import Array, apply_affine
 
 _TRUTH = {"true": True, "t": True, "1": True, "": True, "false": False, "f": False, "0": False}
 

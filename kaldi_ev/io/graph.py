@@ -11,14 +11,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.inputs import open_input
-from kaldi_ev.io.model import Model
+from kaldi_ev.io.model_file import Model
 from kaldi_ev.io.outputs import writing
 from kaldi_ev.io.paths import present, require
 from kaldi_ev.io.source import Source
 from kaldi_ev.io.text import read_integer_file, read_symbols
+from kaldi_ev.util.arrays import Array
 
 _MAGIC = struct.pack("<i", 2125659606)
 _ARC_BYTES, _STATE_BYTES = 16, 20  # in OpenFst's `const` type, whose arcs end the file

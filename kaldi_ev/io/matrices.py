@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io import limits
 from kaldi_ev.io.inputs import open_input
 from kaldi_ev.io.source import Source, shown
+from kaldi_ev.util.arrays import Array
 
 SIZED_INT = np.dtype([("size", "i1"), ("value", "<i4")])
 _PLAIN = {b"FM ": "<f4", b"DM ": "<f8", b"FV ": "<f4", b"DV ": "<f8"}

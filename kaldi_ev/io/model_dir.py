@@ -11,7 +11,7 @@ import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.ev_file import EvFile
-from kaldi_ev.io.model import Model, load_model
+from kaldi_ev.io.model_file import Model, load_model
 from kaldi_ev.io.ownership import Folder, Rule, head_of, same_bytes
 from kaldi_ev.io.paths import numbered, present, require
 from kaldi_ev.io.specifiers import ReadSpec

@@ -12,9 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.gmm import Gmm, same_model
 from kaldi_ev.io import tensors
 from kaldi_ev.io.inputs import open_input
 from kaldi_ev.io.matrices import describe
@@ -23,8 +21,10 @@ from kaldi_ev.io.source import Source
 from kaldi_ev.io.table_writer import TableWriter
 from kaldi_ev.io.tables import Table
 from kaldi_ev.io.text import by_key
+from kaldi_ev.model.gmm import Gmm, same_model
 from kaldi_ev.spaces.build import SpeakerStats
-from kaldi_ev.stats import Stats
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.util.arrays import Array
 
 KIND, VERSION = "a speaker's statistics", 1
 STATS_MARK = b"<EvStats> "
@@ -46,7 +46,7 @@ def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] =
     arrays = {"fingerprint": fingerprint}
     if stats.regressions is not None:
         arrays["regressions"] = stats.regressions
-    for name, part in (("plain", stats.plain), ("residual", stats.residual)):
+    for name, part in (("plain", stats.si), ("residual", stats.sat)):
         for field, dtype in _TYPES.items():
             if (array := getattr(part, field, None)) is not None:
                 arrays[f"{name}.{field}"] = array.astype(dtype)
@@ -72,8 +72,8 @@ def read_stats(source: Source) -> Stamped:
     header, arrays = tensors.decode(source.read(source.within(size, "bytes", 1 << 32)), name, KIND, VERSION)
     with tensors.damage_reported(name):
         dim = arrays["fingerprint"].shape[1] // 2
-        residual = _stats(arrays, "residual", dim) if "residual.count" in arrays else None
-        stats = SpeakerStats(_stats(arrays, "plain", dim), residual, arrays.get("regressions"))
+        sat = _stats(arrays, "residual", dim) if "residual.count" in arrays else None
+        stats = SpeakerStats(_stats(arrays, "plain", dim), sat, arrays.get("regressions"))
         return Stamped(stats, arrays["fingerprint"], tuple(map(str, header.get("parts", ()))))
 
 
@@ -92,7 +92,7 @@ def load_state(path: Path, gmm: Gmm) -> tuple[Stats, tuple[str, ...]]:
     with open_input(path) as source:
         source.detect_binary()
         stamped = read_stats(source)
-        return stats_for(gmm, stamped, path, "this model").plain, stamped.parts
+        return stats_for(gmm, stamped, path, "this model").si, stamped.parts
 
 
 class StatsWriter:
@@ -122,7 +122,7 @@ def _added_once(speaker: str, entries: list[Stamped]) -> Stamped:
             raise KaldiEvError(
                 f"speaker '{speaker}' is in two sums that overlap; add up the tables that they came from"
             )
-        elif entries[place].stats.plain.total:
+        elif entries[place].stats.si.total:
             log.warning("the same statistics of speaker '%s' are in two of the tables, and count once", speaker)
     first, *rest = (entries[place] for place in sorted(kept))
     if not rest:

@@ -7,13 +7,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.matrices import encode_matrix, encode_vector
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.source import to_bytes
 from kaldi_ev.io.specifiers import parse_wspecifier
 from kaldi_ev.io.text import read_keyed
+from kaldi_ev.util.arrays import Array
 
 
 class TableWriter:

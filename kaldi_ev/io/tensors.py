@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ev.arrays import Array
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.outputs import writing
+from kaldi_ev.util.arrays import Array
 
 _DTYPES = {"F32": "<f4", "F64": "<f8", "I32": "<i4", "I64": "<i8"}
 _MAX_HEADER = 100_000_000

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ev.arrays import Array
 from kaldi_ev.io import limits
 from kaldi_ev.io.matrices import SIZED_INT, encode_integer, encode_vector, read_vector
 from kaldi_ev.io.source import Source
+from kaldi_ev.util.arrays import Array
 
 
 class HmmState(NamedTuple):

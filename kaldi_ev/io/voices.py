@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.fmllr import identity
 from kaldi_ev.io.matrices import encode_matrix, encode_rows, encode_vector
-from kaldi_ev.io.model import Mixtures, Model, encode_mixtures, encode_model, load_model
+from kaldi_ev.io.model_file import Mixtures, Model, encode_mixtures, encode_model, load_model
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.ownership import Folder
 from kaldi_ev.io.source import to_bytes
 from kaldi_ev.io.table_writer import TableWriter
-from kaldi_ev.posteriors import Utterance
-from kaldi_ev.voice import Voice
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.stats.posteriors import Utterance
+from kaldi_ev.xform.fmllr_solver import identity
 
 Entry = tuple[str, Iterable[bytes]]
 

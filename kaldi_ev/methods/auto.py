@@ -1,4 +1,4 @@
-"""`auto`: one estimator that grows with the speech. docs/auto.md has the equations.
+"""`auto`: one estimator that grows with the speech. docs/auto.md has the equations, and tuning.py the constants.
 
 Every stage always runs, under a prior that is the stage before. With little speech a stage stays
 at its prior, so nothing switches, and nothing dips where one stage takes over from another.
@@ -8,57 +8,60 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from kaldi_ev.arrays import apply_affine
+from kaldi_ev import tuning
 from kaldi_ev.methods import ev, fmllr, mllr
 from kaldi_ev.methods import map as map_
-from kaldi_ev.methods.context import Context
-from kaldi_ev.stats import Stats
-from kaldi_ev.voice import Voice
-
-_DETAIL_SHARE = 0.1  # of the transform's prior weight, for that of a single Gaussian's MAP
-_MOST_BLIND_FRAMES = 1200.0
-
-
-def blind_share(frames: float) -> float:
-    """How far to trust posteriors from the Gaussians alone over those of a first pass.
-
-    They cannot reinforce a wrong hypothesis, which matters most when that one hypothesis is all there is.
-    """
-    return 0.6 * min(max((_MOST_BLIND_FRAMES - frames) / 900, 0.0), 1.0)
+from kaldi_ev.methods.method import Method, Output, Setup
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.spaces.base import Space
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.util.arrays import apply_affine
 
 
-def coarse(context: Context, stats: Stats, voice: Voice) -> Voice:
-    """The first stage alone: enough to share the frames better for the next iteration."""
-    voice = ev.plain(context, stats, voice)
-    return replace(voice, shape=context.eigenspace.plain.shape if context.eigenspace else None)
+def ubm_weight(count: float) -> float:
+    """How far to trust posteriors from the Gaussians alone over those of a first pass of `count` frames."""
+    left = (tuning.UBM_LAST_COUNT - count) / (tuning.UBM_LAST_COUNT - tuning.UBM_FULL_COUNT)
+    return tuning.MOST_UBM_WEIGHT * min(max(left, 0.0), 1.0)
 
 
-def _transformed(context: Context, stats: Stats, first: Voice, hold: float) -> tuple[Stats, Voice]:
-    """The second and third stages, and the statistics as the third sees them."""
-    voice = fmllr.with_prior(context, stats, first, hold)
-    assert voice.transform is not None and context.eigenspace is not None
-    target, residual = context.target, context.eigenspace.residual
-    after = stats.transformed(voice.transform, context.gmm, target)
+def stage_one(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+    """Eigenvoices, with widened variances: enough for better Gaussian posteriors in the next iteration."""
+    eigenspace = setup.models.eigenspace
+    return replace(ev.estimate(setup, stats, voice), widened=eigenspace.si.widened if eigenspace else None)
+
+
+def _with_map(stats: Stats, voice: Voice, prior_count: float) -> Voice:
+    """Without a transcript, single Gaussians would learn the first pass's errors."""
+    return map_.update(stats, voice, tuning.MAP_PRIOR_SHARE * prior_count) if stats.origin.supervised else voice
+
+
+def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+    first, prior_count = stage_one(setup, stats, voice), fmllr.prior_count_for(stats.total)
+    voice = fmllr.with_prior(setup, stats, first, prior_count)
+    assert voice.transform is not None and setup.models.eigenspace is not None
+    final_model, sat = setup.models.final_model, setup.models.eigenspace.sat
+    after = stats.transformed(voice.transform, setup.models.ali_model, final_model)
     # Two estimates of what the transform leaves unexplained: the first stage's means carried through
     # it, and eigenvoices of transformed speakers. The first fades as the transform leaves its prior.
-    trust = hold / (hold + stats.total)
-    offsets = (apply_affine(voice.transform, first.means()) - target.means) / target.deviations
-    if residual.space:
-        second = ev.plain(context, after, voice).offsets()
-        offsets = trust / 2 * offsets + (1 - trust / 2) * second
+    trust = prior_count / (prior_count + stats.total)
+    offsets = (apply_affine(voice.transform, first.means()) - final_model.means) / final_model.deviations
+    if sat.space:
+        carried = tuning.CARRIED_SHARE * trust
+        offsets = carried * offsets + (1 - carried) * ev.estimate(setup, after, voice).offsets()
     else:
         offsets *= trust
-    return after, replace(voice.moved(offsets), shape=residual.shape)
+    return _with_map(after, replace(voice.moved(offsets), widened=sat.widened), prior_count)
 
 
-def estimate(context: Context, stats: Stats, voice: Voice) -> Voice:
-    """Where the caller cannot apply a feature transform, a regression of the means takes its place."""
-    voice, hold = coarse(context, stats, voice), fmllr.prior_frames(stats.total)
-    if context.transform_only:
-        return fmllr.with_prior(context, stats, voice, hold)
-    if context.may_transform:
-        stats, voice = _transformed(context, stats, voice, hold)
-    else:
-        voice = mllr.shrunk(stats, voice, hold)
-    # Without a transcript, single Gaussians would learn the first pass's errors.
-    return map_.about(stats, voice, _DETAIL_SHARE * hold) if context.supervised else voice
+def estimate_transform(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+    return fmllr.with_prior(setup, stats, stage_one(setup, stats, voice), fmllr.prior_count_for(stats.total))
+
+
+def estimate_means(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+    """A regression of the means takes the place of the transform and of what follows it."""
+    prior_count = fmllr.prior_count_for(stats.total)
+    return _with_map(stats, mllr.regress(stats, stage_one(setup, stats, voice), prior_count), prior_count)
+
+
+_VARIANTS = {Output.TRANSFORM: estimate_transform, Output.MEANS: estimate_means}
+METHOD = Method("auto", estimate, Space, transforms=True, variants=_VARIANTS)

@@ -2,51 +2,48 @@
 
 from __future__ import annotations
 
-from kaldi_ev import fmllr
-from kaldi_ev.fmllr import TransformStats
-from kaldi_ev.methods.context import Context
-from kaldi_ev.stats import Stats
-from kaldi_ev.voice import Voice
+from kaldi_ev import tuning
+from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.xform.fmllr_solver import KALDI_SWEEPS, TransformStats, identity, is_solvable, solve
 
 
-def prior_frames(frames: float) -> float:
-    """What the prior is worth against `frames` real ones.
-
-    The frames of a few words cover few sounds, and a full transform fits those words and not the
-    speaker. So the prior is all but rigid for one utterance, and eases to 1,000 frames.
-    """
-    return 1000 * (1 + (2000 / max(frames, 100)) ** 2)
+def prior_count_for(count: float) -> float:
+    """What the prior is worth against `count` real frames: all but rigid for one utterance, and easing with more."""
+    shortfall = tuning.TRANSFORM_EASE_COUNT / max(count, tuning.TRANSFORM_FLOOR_COUNT)
+    return tuning.TRANSFORM_PRIOR_COUNT * (1 + shortfall**2)
 
 
-def _observed(context: Context, stats: Stats) -> TransformStats:
-    return TransformStats.observed(stats, context.gmm, context.target)
+def _solved(setup: Setup, voice: Voice, observed: TransformStats, total: TransformStats, sweeps: int) -> Voice:
+    transform = solve(total, setup.options.fmllr_update_type, sweeps)
+    gain = observed.objective(transform) - observed.objective(identity(len(transform)))
+    return Voice(setup.models.final_model, transform=transform, weights=voice.weights, transform_gain=gain)
 
 
-def _voice(context: Context, voice: Voice, observed: TransformStats, total: TransformStats, sweeps: int) -> Voice:
-    transform = fmllr.solve(total, context.options.fmllr_update_type, sweeps)
-    gain = observed.objective(transform) - observed.objective(fmllr.identity(context.gmm.dim))
-    return Voice(context.target, transform=transform, weights=voice.weights, transform_gain=gain)
+def with_prior(setup: Setup, stats: Stats, voice: Voice, prior_count: float) -> Voice:
+    """Adds the statistics that `prior_count` frames of typical speech, spoken by `voice`, would give."""
+    ali_model, final_model = setup.models.ali_model, setup.models.final_model
+    gaussians, share = setup.typical_speech
+    source = voice.means(gaussians), ali_model.variances[gaussians]
+    target = final_model.means[gaussians], final_model.variances[gaussians]
+    prior = TransformStats.expected(prior_count * share, source, target)
+    observed = TransformStats.observed(stats, ali_model, final_model)
+    return _solved(setup, voice, observed, observed + prior, tuning.TRANSFORM_SWEEPS)
 
 
-def with_prior(context: Context, stats: Stats, voice: Voice, frames: float) -> Voice:
-    """Adds the statistics that `frames` frames of typical speech, spoken by `voice`, would give."""
-    gaussians, share = context.typical_speech
-    source = voice.means(gaussians), context.gmm.variances[gaussians]
-    target = context.target.means[gaussians], context.target.variances[gaussians]
-    prior = TransformStats.expected(frames * share, source, target)
-    observed = _observed(context, stats)
-    return _voice(context, voice, observed, observed + prior, sweeps=6)
-
-
-def estimate(context: Context, stats: Stats, voice: Voice) -> Voice:
+def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     """On its own this is Kaldi's gmm-est-fmllr: no change until there are enough frames.
 
     A speaker left without a transform keeps the model for untransformed features.
     """
     if voice.shift:
-        return with_prior(context, stats, voice, prior_frames(stats.total))
-    observed = _observed(context, stats)
-    enough = stats.total > context.options.fmllr_min_count and fmllr.is_solvable(observed)
-    if enough and context.options.fmllr_update_type != "none":
-        return _voice(context, voice, observed, observed, sweeps=40)
-    return Voice(context.gmm, transform=fmllr.identity(context.gmm.dim))
+        return with_prior(setup, stats, voice, prior_count_for(stats.total))
+    ali_model, options = setup.models.ali_model, setup.options
+    observed = TransformStats.observed(stats, ali_model, setup.models.final_model)
+    if stats.total > options.fmllr_min_count and is_solvable(observed) and options.fmllr_update_type != "none":
+        return _solved(setup, voice, observed, observed, KALDI_SWEEPS)
+    return Voice(ali_model, transform=identity(ali_model.dim))
+
+
+METHOD = Method("fmllr", estimate, transforms=True)

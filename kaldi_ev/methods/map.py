@@ -1,25 +1,21 @@
-"""`map` and `smap`: each Gaussian's own mean, with the voice so far as its prior."""
+"""`map`: each Gaussian's own mean, with the voice so far as its prior (Gauvain and Lee 1994)."""
 
 from __future__ import annotations
 
-from kaldi_ev.methods.context import Context
-from kaldi_ev.smap import leaf_shifts, map_offsets
-from kaldi_ev.stats import Stats
-from kaldi_ev.voice import Voice
+from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.xform.map_solver import map_offsets
 
 
-def about(stats: Stats, voice: Voice, tau: float) -> Voice:
+def update(stats: Stats, voice: Voice, prior_count: float) -> Voice:
     offsets = voice.offsets().copy()
-    offsets[stats.gaussians] = map_offsets(stats.count, stats.first, offsets[stats.gaussians], tau)
+    offsets[stats.gaussians] = map_offsets(stats.count, stats.first, offsets[stats.gaussians], prior_count)
     return voice.moved(offsets)
 
 
-def plain(context: Context, stats: Stats, voice: Voice) -> Voice:
-    return about(stats, voice, context.options.tau)
+def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+    return update(stats, voice, setup.options.tau)
 
 
-def structural(context: Context, stats: Stats, voice: Voice) -> Voice:
-    """Shifts flow down the Gaussian tree, so unseen Gaussians move with their neighbours."""
-    tau, tree = context.options.structural_tau, context.tree
-    shifts = leaf_shifts(tree, stats.about(voice.offsets(stats.gaussians)), tau)
-    return about(stats, voice.moved(voice.offsets() + shifts[tree.leaf]), tau)
+METHOD = Method("map", estimate)

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_ev.arrays import Array, Index
-from kaldi_ev.methods.context import Context
+from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import AdditiveSpace
-from kaldi_ev.stats import Stats
-from kaldi_ev.voice import Voice
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.util.arrays import Array, Index
 
 # Under a prior, Gaussians with less than this are not worth their memory traffic.
-_LEAST_COUNT, _LEAST_QUICK_COUNT = 0.02, 0.2
+_LEAST_COUNT, _LEAST_PRUNED_COUNT = 0.02, 0.2
 
 
 def regularised_solve(matrix: Array, vector: Array, ridge: float) -> Array:
@@ -48,24 +47,22 @@ class Point:
 
 def equations(space: AdditiveSpace, stats: Stats, centre: Array) -> tuple[Array, Array]:
     """The two sides of equation 8, (M, K, K) and (M, K). `centre` is the space's, at the Gaussians seen."""
-    rest = stats.about(centre)
+    rest = stats.centred_on(centre)
     return space.curvature(stats.gaussians, stats.count), space.project(stats.gaussians, rest.first)
 
 
-def locate(
-    context: Context,
+def solve(
     space: AdditiveSpace,
     stats: Stats,
+    ridge: float,
     anchor: Voice | None = None,
     near: Point | None = None,
     bounded: bool = False,
 ) -> Point:
     """The most probable point. The prior is centred on `near`, or on the centre; `bounded` keeps extra in [0, 1]."""
-    ridge = context.ridge
     if ridge:
-        stats = stats.select(
-            np.flatnonzero(stats.count > (_LEAST_QUICK_COUNT if context.quick and not context.blind else _LEAST_COUNT))
-        )
+        pruned = stats.origin.prune_posteriors and not stats.origin.ubm_weight
+        stats = stats.select(np.flatnonzero(stats.count > (_LEAST_PRUNED_COUNT if pruned else _LEAST_COUNT)))
     centre = space.centre_at(stats.gaussians)
     matrix, vector = equations(space, stats, centre)
     weights = regularised_solve(matrix, vector + ridge * near.weights if near else vector, ridge)
@@ -79,7 +76,7 @@ def locate(
     response = regularised_solve(matrix, cross, ridge)
     length = np.vdot(weighted, way)
     curvature = length + ridge - np.vdot(cross, response)
-    slope = np.vdot(stats.about(centre).first, way) - np.vdot(cross, weights) + ridge * (near.extra if near else 0)
+    slope = np.vdot(stats.centred_on(centre).first, way) - np.vdot(cross, weights) + ridge * (near.extra if near else 0)
     extra = float(slope / curvature) if curvature > 1e-5 * length else 0.0
     if bounded:
         extra = min(max(extra, 0.0), 1.0)

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from kaldi_ev.methods.context import Context
+from kaldi_ev.methods.method import Method, Setup
 from kaldi_ev.methods.mled import Point, equations
-from kaldi_ev.stats import Stats
-from kaldi_ev.voice import Voice
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.spaces.base import AdditiveSpace
+from kaldi_ev.stats.moments import Stats
 
 
-def estimate(context: Context, stats: Stats, voice: Voice) -> Voice:
+def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     """The likeliest mix of the reference speakers with weights that are not negative and sum to one."""
     from scipy.optimize import nnls
 
-    space = context.additive_space(voice)
+    space = setup.additive_space(voice)
     matrix, vector = equations(space, stats, space.centre_at(stats.gaussians))
-    values, vectors = np.linalg.eigh(matrix + max(context.ridge, 1e-6) * np.eye(vector.shape[1]))
+    values, vectors = np.linalg.eigh(matrix + max(setup.ridge(stats), 1e-6) * np.eye(vector.shape[1]))
     roots = np.sqrt(np.maximum(values, 1e-6))
     # After whitening, the task is the point of the references' hull nearest to the unconstrained optimum.
     best = np.einsum("mkj,mk->mj", vectors, vector) / roots
@@ -25,3 +26,6 @@ def estimate(context: Context, stats: Stats, voice: Voice) -> Voice:
     mix = nnls(system, np.eye(len(system))[-1], maxiter=50 * system.shape[1])[0]
     mix /= mix.sum()
     return voice.moved(Point(space, np.tensordot(mix, space.coordinates, 1)).offsets, mix)
+
+
+METHOD = Method("rsw", estimate, AdditiveSpace)

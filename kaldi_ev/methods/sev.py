@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from kaldi_ev.arrays import ALL
-from kaldi_ev.methods.context import Context
-from kaldi_ev.methods.mled import locate
-from kaldi_ev.stats import Stats
-from kaldi_ev.tree import groups
-from kaldi_ev.voice import Voice
+from kaldi_ev.methods import mled
+from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.model.tree import groups
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.spaces.base import AdditiveSpace
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.util.arrays import ALL
 
 
-def estimate(context: Context, stats: Stats, voice: Voice) -> Voice:
+def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     """A node's prior is centred on the root's weights, which are the ones reported."""
-    space, options, tree = context.additive_space(voice), context.options, context.tree
-    anchor = voice if voice.shift else None
-    root = locate(context, space, stats, anchor)
+    space, options, tree = setup.additive_space(voice), setup.options, setup.models.tree
+    anchor, ridge = voice if voice.shift else None, setup.ridge(stats)
+    root = mled.solve(space, stats, ridge, anchor)
     if stats.total < options.sev_trigger:
         return voice.moved(root.offsets, root.vector, root.gain)
     offsets = root.offsets(ALL)
     for node, members in groups(tree.classes(stats.gaussians, stats.count, options.sev_threshold)):
         if node > 1:
             seen = stats.select(tree.under(node, stats.gaussians))
-            offsets[members] = locate(context, space, seen, anchor, near=root).offsets(members)
+            offsets[members] = mled.solve(space, seen, ridge, anchor, near=root).offsets(members)
     return voice.moved(offsets, root.vector)
+
+
+METHOD = Method("sev", estimate, AdditiveSpace)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from kaldi_ev.arrays import Array, Index
-from kaldi_ev.gmm import Gmm
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.util.arrays import Array, Index
 
 
 @dataclass(frozen=True)

@@ -9,47 +9,48 @@ from typing import IO
 
 import numpy as np
 
-from kaldi_ev.arrays import Array
+from kaldi_ev import tuning
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.gmm import Gmm
-from kaldi_ev.options import DEFAULT_DISCOUNT, DEFAULT_EIGENVOICES, FITS, REFERENCES, SPACES, TrainOptions
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.tree import Tree
+from kaldi_ev.options import FITS, REFERENCES, SPACES, TrainOptions
 from kaldi_ev.spaces import fit_ml
 from kaldi_ev.spaces.base import Space
-from kaldi_ev.spaces.eigenspace import Eigenspace, View
+from kaldi_ev.spaces.eigenspace import Eigenspace, ModelSpace
 from kaldi_ev.spaces.fit_pca import fit_pca, gram_matrices
 from kaldi_ev.spaces.kernel import fit_kernel
 from kaldi_ev.spaces.references import References, Regressor
 from kaldi_ev.spaces.segments import Segments, default_blocks, make_segments, parse_blocks, parse_segments
 from kaldi_ev.spaces.store import StatsStore
 from kaldi_ev.spaces.transforms import fit_transforms
-from kaldi_ev.stats import Stats
-from kaldi_ev.tree import Tree
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.util.arrays import Array
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class SpeakerStats:
-    """A speaker's `plain` statistics and, from training, the `residual` ones after the speaker's
+    """A speaker's statistics on speaker-independent features, `si`, and from training also `sat`, after the speaker's
     feature transform. `regressions` (2, C, D, D + 1), for the two, save the fit from estimating them."""
 
-    plain: Stats
-    residual: Stats | None = None
+    si: Stats
+    sat: Stats | None = None
     regressions: Array | None = None
 
     def __add__(self, other: SpeakerStats) -> SpeakerStats:
-        both = self.residual + other.residual if self.residual and other.residual else None
-        return SpeakerStats(self.plain + other.plain, both)
+        both = self.sat + other.sat if self.sat and other.sat else None
+        return SpeakerStats(self.si + other.si, both)
 
 
 @dataclass(frozen=True)
 class System:
-    """What training knows of the Kaldi system. `gmm` takes speaker-independent features; `target` is
+    """What training knows of the Kaldi system. `ali_model` takes speaker-independent features; `final_model` is
     final.mdl. `occupancy` (P) is final.occs, `set_of_pdf` (P) each pdf's phone set, and `static_dim`
     the number of cepstra if the features are those and their deltas."""
 
-    gmm: Gmm
-    target: Gmm
+    ali_model: Gmm
+    final_model: Gmm
     silence_pdfs: Array
     occupancy: Array | None = None
     set_of_pdf: Array | None = None
@@ -101,25 +102,27 @@ class _Speakers:
         total = np.maximum(self.store.occupancy, occupancy)
         extra = np.zeros(self.store.gmm.means.shape, np.float32)
         for stats in map(self.store.speaker, range(len(self.store))):
-            share = np.minimum(stats.count / (total[stats.gaussians] + 5), 0.8)
+            share = np.minimum(
+                stats.count / (total[stats.gaussians] + tuning.WIDENING_EXTRA_COUNT), tuning.WIDENING_MOST_SHARE
+            )
             weight = ((1 - share) ** -2 - 1) / np.maximum(stats.count, 1e-5)
             extra[stats.gaussians] += weight[:, None].astype(np.float32) * stats.first**2
-        return np.minimum(1 + extra / (total[:, None] + 1e-3), 10).astype(np.float32)
+        return np.minimum(1 + extra / (total[:, None] + 1e-3), tuning.MOST_WIDENING).astype(np.float32)
 
 
 def _fit(references: References, segments: Segments, system: System, options: TrainOptions) -> tuple[Space, float]:
     """The space, and the frame discount to use with it."""
     store = references.store
-    count = min(options.num_eigenvoices or DEFAULT_EIGENVOICES, len(store) - 1)
+    count = min(options.num_eigenvoices or tuning.NUM_EIGENVOICES, len(store) - 1)
     if options.space == "kernel":
-        return fit_kernel(references, count, options.kernel_references, options.kernel_beta), DEFAULT_DISCOUNT
+        return fit_kernel(references, count, options.kernel_references, options.kernel_beta), tuning.DISCOUNT
     if options.space != "linear" and references.labels is not None and references.regressions is not None:
         space = fit_transforms(store.gmm, references.labels, references.regressions, options.space[-1], count)
-        return space, DEFAULT_DISCOUNT
+        return space, tuning.DISCOUNT
     units = options.units or ("means" if options.reference == "mllr" else "deviations")
     grams = gram_matrices(references, segments, "correlation" if options.fit == "pca-corr" else units)
     if options.fit != "ml":
-        return fit_pca(references, segments, grams, count), DEFAULT_DISCOUNT
+        return fit_pca(references, segments, grams, count), tuning.DISCOUNT
     speech = ~np.isin(np.arange(store.gmm.num_pdfs), system.silence_pdfs)
     choice = fit_ml.choose(references, segments, grams, count, options.num_eigenvoices is not None, speech)
     return fit_ml.fit_ml(references, segments, grams, choice), choice.discount
@@ -145,39 +148,39 @@ def build(
 ) -> Eigenspace:
     """`scratch` opens a file to keep statistics in. `models` are the user's own references' means (G, D)."""
     check_options(options, models is not None)
-    gmm = system.gmm
+    gmm = system.ali_model
     blocks = parse_blocks(options.feature_blocks, gmm.dim) if options.feature_blocks else None
     blocks = default_blocks(gmm.dim, system.static_dim) if blocks is None else blocks
     segments = make_segments(gmm, parse_segments(options.segments), system.set_of_pdf, blocks)
-    plain, residual = _Speakers(gmm, options, scratch()), _Speakers(system.target, options, scratch())
+    si, sat = _Speakers(gmm, options, scratch()), _Speakers(system.final_model, options, scratch())
     names = []
     for name, stats in speakers:
-        if stats.plain.total < 1:
+        if stats.si.total < 1:
             log.warning("training speaker '%s' has no aligned speech, and is left out", name)
             continue
         names.append(name)
         given = (None, None) if stats.regressions is None else stats.regressions
-        plain.add(stats.plain, given[0])
-        if stats.residual:
-            residual.add(stats.residual, given[1])
+        si.add(stats.si, given[0])
+        if stats.sat:
+            sat.add(stats.sat, given[1])
     tree = Tree.build(gmm, options.tree_depth)
-    complete = len(residual.store) == len(names) > 1 and options.space != "kernel"
+    complete = len(sat.store) == len(names) > 1 and options.space != "kernel"
     own = None if models is None else _own_references(gmm, models, scratch())
     names = own[0] if own else names
     if len(names) < 2:
         raise KaldiEvError(f"an eigenspace needs two reference speakers or more, and there are {len(names)}")
-    space, discount = _fit(own[1] if own else plain.references(tree), segments, system, options)
+    space, discount = _fit(own[1] if own else si.references(tree), segments, system, options)
     found = space.eigenvalues.shape[1]
     if found < (options.num_eigenvoices or 0):
         log.warning("%d eigenvoices were asked for, and the speakers allow %d", options.num_eigenvoices, found)
-    second = _fit(residual.references(tree), segments, system, options)[0] if complete else None
+    second = _fit(sat.references(tree), segments, system, options)[0] if complete else None
 
-    occupancy = np.bincount(gmm.pdf_of, plain.store.occupancy)
+    occupancy = np.bincount(gmm.pdf_of, si.store.occupancy)
     if system.occupancy is not None:
         occupancy = np.maximum(occupancy, system.occupancy)
     by_gaussian = occupancy[gmm.pdf_of] * gmm.weights
-    views = [View(gmm, space, None), View(system.target, second, None)]
+    spaces = [ModelSpace(gmm, space, None), ModelSpace(system.final_model, second, None)]
     if options.space == "linear":  # the transform spaces must not grow with the model
-        views[0] = replace(views[0], widening=plain.widening(by_gaussian))
-        views[1] = replace(views[1], widening=residual.widening(by_gaussian))
-    return Eigenspace(views[0], views[1], tree, occupancy, system.silence_pdfs, names, discount, asdict(options))
+        spaces[0] = replace(spaces[0], widening=si.widening(by_gaussian))
+        spaces[1] = replace(spaces[1], widening=sat.widening(by_gaussian))
+    return Eigenspace(spaces[0], spaces[1], tree, occupancy, system.silence_pdfs, names, discount, asdict(options))

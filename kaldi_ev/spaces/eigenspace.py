@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from kaldi_ev.arrays import Array
-from kaldi_ev.gmm import Gmm
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.tree import Tree
 from kaldi_ev.spaces.base import Space
-from kaldi_ev.tree import Tree
+from kaldi_ev.util.arrays import Array
 
 
 @dataclass(frozen=True)
-class View:
+class ModelSpace:
     """What is known about one model. `widening` (G, D) fits its variances to speakers that it never saw."""
 
     gmm: Gmm
@@ -21,18 +21,18 @@ class View:
     widening: Array | None
 
     @cached_property
-    def shape(self) -> Gmm | None:
+    def widened(self) -> Gmm | None:
         gmm = self.gmm
         return None if self.widening is None else Gmm(gmm.weights, gmm.means, gmm.variances * self.widening, gmm.sizes)
 
 
 @dataclass(frozen=True)
 class Eigenspace:
-    """`plain` describes speakers on speaker-independent features. `residual` describes what still sets
+    """`si` describes speakers on speaker-independent features. `sat` describes what still sets
     them apart after a feature transform, on final.mdl. `occupancy` (P) is each pdf's training frames."""
 
-    plain: View
-    residual: View
+    si: ModelSpace
+    sat: ModelSpace
     tree: Tree
     occupancy: Array
     silence_pdfs: Array
@@ -41,5 +41,5 @@ class Eigenspace:
     options: dict[str, Any]
 
     def __str__(self) -> str:
-        count = self.plain.space.eigenvalues.shape[1] if self.plain.space else 0
+        count = self.si.space.eigenvalues.shape[1] if self.si.space else 0
         return f"{count} eigenvoices from {len(self.speakers)} speakers"

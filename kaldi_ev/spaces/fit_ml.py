@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ev.arrays import ALL, Array, Index, with_ones
-from kaldi_ev.options import DEFAULT_DISCOUNT
+from kaldi_ev import tuning
 from kaldi_ev.spaces.fit_pca import components
 from kaldi_ev.spaces.linear import LinearSpace
 from kaldi_ev.spaces.references import References
 from kaldi_ev.spaces.segments import Segments
+from kaldi_ev.util.arrays import ALL, Array, Index, with_ones
 
 log = logging.getLogger(__name__)
 _SHRINKAGES = (30.0, 100.0, 300.0, 1000.0, 10000.0)
@@ -106,7 +106,7 @@ def choose(references: References, segments: Segments, grams: Array, count: int,
     everyone = np.arange(len(references.store))
     held = everyone[2 :: max(5, len(everyone) // _MOST_HELD_OUT)]
     if len(everyone) < 8:
-        return Choice(_SHRINKAGES[2], count, DEFAULT_DISCOUNT)
+        return Choice(_SHRINKAGES[2], count, tuning.DISCOUNT)
     kept = np.setdiff1d(everyone, held)
     size = min(count, len(kept) - 1)
     _, coordinates = components(grams[:, kept][:, :, kept], size)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from kaldi_ev.arrays import Array
 from kaldi_ev.spaces.linear import LinearSpace
 from kaldi_ev.spaces.pca import principal
 from kaldi_ev.spaces.references import References
 from kaldi_ev.spaces.segments import Segments
+from kaldi_ev.util.arrays import Array
 
 # The Gram matrix costs speakers squared for each Gaussian, and an even sample of this many measures
 # the speakers' distances well. The eigenvoices are still computed for every Gaussian.

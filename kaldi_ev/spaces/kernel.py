@@ -16,18 +16,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_ev.arrays import Array, Index, blocks, with_ones
-from kaldi_ev.gmm import FRAME_BLOCK, expand, log_sum_mixtures
+from kaldi_ev.model.gmm import FRAME_BLOCK, expand, log_sum_mixtures
+from kaldi_ev.model.tree import cluster
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.pca import principal
 from kaldi_ev.spaces.references import References
-from kaldi_ev.stats import Shares
-from kaldi_ev.tree import cluster
+from kaldi_ev.stats.moments import GaussPost
+from kaldi_ev.util.arrays import Array, Index, blocks, with_ones
 
 KERNEL_FLOOR = 0.02
 _MAX_EXPONENT = 40.0
 _PREIMAGE_STEPS = 6
-_LEAST_SHARE = 1e-3
+_LEAST_POSTERIOR = 1e-3
 
 
 def guarded_log(value: Array) -> Array:
@@ -60,13 +60,13 @@ class KernelSpace(Space):
             out[block] = np.einsum("qnd,qnd->qn", references, 2 * points[:, None] - references)
         return np.exp(np.clip(self.beta * out, -_MAX_EXPONENT, _MAX_EXPONENT))
 
-    def terms(self, feats: Array, shares: Shares) -> Array:
-        """All that the weights depend on, a row a pair: its share, then B / A of equation 5 for each
+    def terms(self, feats: Array, post: GaussPost) -> Array:
+        """All that the weights depend on, a row a pair: its posterior, then B / A of equation 5 for each
         eigenvoice, then the like for the step from the references' centre to the unadapted model."""
-        keep = shares.weight > _LEAST_SHARE
-        ratios = self.ratios(feats[shares.frame[keep]], shares.gaussian[keep])
+        keep = post.weight > _LEAST_POSTERIOR
+        ratios = self.ratios(feats[post.frame[keep]], post.gaussian[keep])
         total = ratios.sum(axis=1, keepdims=True)
-        columns = [shares.weight[keep, None], ratios @ self.mixing / total, len(self.mixing) / total - 1]
+        columns = [post.weight[keep, None], ratios @ self.mixing / total, len(self.mixing) / total - 1]
         return np.concatenate(columns, axis=1).astype(np.float32)
 
 

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_ev.arrays import Array, Index, blocks, triangle
 from kaldi_ev.spaces.base import AdditiveSpace
 from kaldi_ev.spaces.segments import Segments
+from kaldi_ev.util.arrays import Array, Index, blocks, triangle
 
 _CACHE_BYTES = 1 << 28
 _BLOCK = 32  # Gaussians whose eigenvoices fit the processor's cache

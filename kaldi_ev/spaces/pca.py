@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kaldi_ev.arrays import Array
+from kaldi_ev.util.arrays import Array
 
 
 def centred(gram: Array) -> Array:

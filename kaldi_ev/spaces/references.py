@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_ev import mllr
-from kaldi_ev.arrays import Array, with_ones
-from kaldi_ev.gmm import Gmm
-from kaldi_ev.smap import leaf_shifts, map_offsets
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.tree import Tree, cluster, groups
 from kaldi_ev.spaces.store import StatsStore
-from kaldi_ev.stats import Stats
-from kaldi_ev.tree import Tree, cluster, groups
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.util.arrays import Array, with_ones
+from kaldi_ev.xform import mllr_solver
+from kaldi_ev.xform.map_solver import leaf_shifts, map_offsets
 
 _SHRINK_FRAMES = 100.0  # of a regression towards no change, and of a class's towards the global one
 _CLASS_SHRINK_FRAMES = 500.0
@@ -31,18 +31,18 @@ class Regressor:
         if num_classes > 1:
             self.classes[:] = cluster(gmm.means, gmm.variances, num_classes)
         self.members = [members for _, members in groups(self.classes)]
-        self._priors = [mllr.prior_curvature(gmm, members, gmm.means[members]) for members in self.members]
+        self._priors = [mllr_solver.prior_curvature(gmm, members, gmm.means[members]) for members in self.members]
 
     def __call__(self, stats: Stats) -> Array:
         gmm = self.gmm
         means = gmm.means[stats.gaussians]
-        whole = mllr.estimate(gmm, stats, means, _SHRINK_FRAMES * np.mean(self._priors, axis=0))
+        whole = mllr_solver.estimate(gmm, stats, means, _SHRINK_FRAMES * np.mean(self._priors, axis=0))
         regressions = np.repeat(whole[None], len(self.members), axis=0)
         if len(self.members) > 1:
-            rest = stats.about(mllr.offsets(gmm, whole, stats.gaussians))
+            rest = stats.centred_on(mllr_solver.offsets(gmm, whole, stats.gaussians))
             for label, rows in groups(self.classes[stats.gaussians]):
                 prior = _CLASS_SHRINK_FRAMES * self._priors[label]
-                regressions[label] += mllr.estimate(gmm, rest.select(rows), means[rows], prior)
+                regressions[label] += mllr_solver.estimate(gmm, rest.select(rows), means[rows], prior)
         return regressions.astype(np.float32)
 
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ev.arrays import Array, Index
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.gmm import Gmm
-from kaldi_ev.tree import cluster, groups, merged
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.tree import cluster, groups, merged
+from kaldi_ev.util.arrays import Array, Index
 
 _MOST_CLUSTERS = 256
 

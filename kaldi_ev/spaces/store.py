@@ -8,10 +8,10 @@ from typing import IO
 
 import numpy as np
 
-from kaldi_ev.arrays import Array, blocks
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.gmm import Gmm
-from kaldi_ev.stats import Stats
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.util.arrays import Array, blocks
 
 _PAGE = 64  # Gaussians for each entry of a speaker's index
 BLOCK_ELEMENTS = 1 << 23  # speakers x Gaussians x dimensions in memory at once

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_ev import mllr
-from kaldi_ev.arrays import Array, Index, with_ones
-from kaldi_ev.gmm import Gmm
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.tree import groups
 from kaldi_ev.spaces.base import AdditiveSpace
 from kaldi_ev.spaces.pca import principal
-from kaldi_ev.stats import weighted_outer
-from kaldi_ev.tree import groups
+from kaldi_ev.stats.moments import weighted_outer
+from kaldi_ev.util.arrays import Array, Index, with_ones
+from kaldi_ev.xform import mllr_solver
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class TransformSpace(AdditiveSpace):
         gaussians = np.arange(len(self.classes))[which]
         out = np.empty((len(gaussians), self.gmm.dim), np.float32)
         for label, rows in groups(self.classes[gaussians]):
-            out[rows] = mllr.offsets(self.gmm, regressions[label], gaussians[rows])
+            out[rows] = mllr_solver.offsets(self.gmm, regressions[label], gaussians[rows])
         return out
 
     def centre_at(self, which: Index) -> Array:
@@ -40,7 +40,7 @@ class TransformSpace(AdditiveSpace):
         """Equation 8, which involves no eigenvoice, and then the left side of equation 10."""
         out = np.zeros(self.eigenvalues.shape)
         for label, rows in groups(self.classes[gaussians]):
-            slope = mllr.slope(self.gmm, gaussians[rows], values[rows], self.gmm.means[gaussians[rows]])
+            slope = mllr_solver.slope(self.gmm, gaussians[rows], values[rows], self.gmm.means[gaussians[rows]])
             out[0] += np.tensordot(slope, self.basis[label])
         return out
 
@@ -49,7 +49,7 @@ class TransformSpace(AdditiveSpace):
         size = self.basis.shape[-1]
         out = np.zeros((1, size, size))
         for label, rows in groups(self.classes[gaussians]):
-            matrix = mllr.curvature(self.gmm, gaussians[rows], count[rows], self.gmm.means[gaussians[rows]])
+            matrix = mllr_solver.curvature(self.gmm, gaussians[rows], count[rows], self.gmm.means[gaussians[rows]])
             out[0] += self.basis[label].reshape(-1, size).T @ (matrix @ self.basis[label]).reshape(-1, size)
         return out
 

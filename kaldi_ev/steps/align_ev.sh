@@ -1,4 +1,5 @@
 #!/usr/bin/env bash
+# shellcheck disable=SC2154  # options are declared by name
 # Aligns with speaker adaptation, in place of steps/align_fmllr.sh. The alignments are of final.mdl
 # on features transformed by trans.JOB, which is how every later stage will pair them.
 set -euo pipefail
@@ -9,31 +10,30 @@ usage() {
   cat <<END
 Usage: $0 [options] <data> <lang> <ev-dir> <ali-dir>
  e.g.: $0 --nj 8 data/train data/lang exp/tri3_ev exp/tri3_ev_ali
-It takes every option of steps/align_fmllr.sh, and these:
-  --method <m>          the prior of the transforms: auto (default), or another of 'kaldi-ev adapt --help'
-  --silence-weight <w>  default 0.0
-  --max-skipped <s>     fail if a larger share of all utterances is not aligned (default 0.2)
-  --stage <n>           0 graphs, 1 first alignment, 2 transforms, 3 final alignment
-and the estimation options of 'kaldi-ev adapt --help', such as --tau and --num-iters.
 END
 }
 
-cmd=run.pl nj=4 stage=0 num_threads=1 use_graphs=false beam=10 retry_beam=40 careful=false
-scale_opts="--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
-boost_silence=1.0 silence_weight=0.0
-declare_empty "$for_adapt"
 echo "$0 $*"
 source_path
-read_options "cmd nj stage num_threads use_graphs beam retry_beam careful scale_opts boost_silence
-  silence_weight max_skipped $for_adapt" "$@"
-[ ${#args[@]} -eq 4 ] || { usage >&2; exit 1; }
+option cmd run.pl "How jobs run."
+option nj 4 "Jobs."
+option stage 0 "0 graphs, 1 first alignment, 2 transforms, 3 final alignment."
+option use_graphs false "Use the fsts.JOB.gz of the model's directory."
+option scale_opts "--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" "For the aligner."
+option beam 10 "Of the aligner."
+option retry_beam 40 "Its beam for an utterance that fails."
+option careful false "Detect more of the alignments that went wrong."
+option boost_silence 1.0 "A factor on the likelihood of optional silence."
+options_of job adapt
+option silence_weight 0.0 "What a frame of silence counts for."
+read_options 4 "$@"
 data=${args[0]} lang=${args[1]} src=${args[2]} dir=${args[3]%/}
 
 plain_paths "$data" "$lang" "$src" "$dir"
 need_files "$data/feats.scp" "$lang"/{phones.txt,phones/silence.csl,phones/optional_silence.csl}
 need_model_dir "$src"
 need_files "$src/tree"
-need_programs kaldi-ev compile-train-graphs gmm-align-compiled gmm-boost-silence transform-feats
+need_programs compile-train-graphs gmm-align-compiled gmm-boost-silence transform-feats
 if [ -f "$src/phones.txt" ]; then
   utils/lang/check_phones_compatible.sh "$lang/phones.txt" "$src/phones.txt" || die "$lang and $src have different phones"
 fi
@@ -44,7 +44,7 @@ elif $use_graphs; then
   [ "$(cat "$src/num_jobs")" -eq "$nj" ] || die "--nj is $nj, and the graphs in $src are for $(cat "$src/num_jobs") jobs"
 fi
 kaldi-ev check --method="${method:-auto}" "$src"
-pass_on "$for_adapt"
+pass_on adapt
 model=(--model="$src" --phones="$lang/phones.txt")
 if $use_graphs; then
   claim align "$data" "$dir" none "${model[@]}"
@@ -89,7 +89,7 @@ if [ "$stage" -le 2 ]; then
   echo "$0: estimating transforms"
   run_jobs "$dir/log/fmllr.JOB.log" --num-threads "$num_threads" "JOB=1:$nj" -- \
     kaldi-ev adapt --space="$src/final.ev" --output=trans --input=ali "--spk2utt=ark:$sdata/JOB/spk2utt" \
-    --silence-weight="$silence_weight" --silence-phones="$(phone_list "$lang/phones/silence.csl")" \
+    --silence-phones="$(phone_list "$lang/phones/silence.csl")" \
     --max-skipped=1 --num-threads="$num_threads" ${passed[@]+"${passed[@]}"} \
     "$src/final.mdl" "$feats" "ark:$work/pre_ali.JOB.gz" "ark:$work/trans.JOB"
   report_warnings "$dir/log/fmllr.JOB.log"

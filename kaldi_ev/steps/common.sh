@@ -1,10 +1,6 @@
 # shellcheck shell=bash
-# Sourced by the three scripts beside it.
-
-# shellcheck disable=SC2034  # for the calling scripts
-for_adapt="method tau structural_tau prior discount num_iters mllr_threshold sev_threshold sev_trigger fmllr_update_type
-  fmllr_min_count"
-max_skipped=0.2
+# shellcheck disable=SC2034,SC2154  # options are declared by name, and the scripts use what is set here
+# Sourced by the scripts beside it.
 
 die() { echo "$0: ERROR: $*" >&2; exit 1; }
 warn() { echo "$0: WARNING: $*" >&2; }
@@ -58,36 +54,65 @@ source_path() {
   export PATH=$PATH:$PWD/utils LC_ALL=C
 }
 
-declare_empty() {
-  local name
-  for name in $1; do printf -v "$name" %s ''; done
+# option <name> <default> <help>: declares --name, and sets the variable. Declaring it again changes the default.
+option_names=() option_groups=() option_defaults=() option_helps=()
+option() {
+  local place
+  for ((place = 0; place < ${#option_names[@]}; place++)); do
+    [ "${option_names[place]}" != "$1" ] || break
+  done
+  option_names[place]=$1 option_defaults[place]=$2 option_helps[place]=${3:-${option_helps[place]}}
+  option_groups[place]=${4:-${option_groups[place]:-}}
+  printf -v "$1" %s "$2"
 }
 
-# Sets `passed` to --name=value for each of the named options that was given.
+# Declares the options of these groups of kaldi_ev/options.py.
+options_of() {
+  local group name default help
+  command -v kaldi-ev >/dev/null || return 0 # --help works without it, and read_options refuses all else
+  while IFS='|' read -r group name default help; do
+    option "$name" "$default" "$help" "$group"
+  done < <(kaldi-ev script options "$@")
+}
+
+# Sets `passed` to --name=value for each option of the group $1 that has a value.
 pass_on() {
-  local name
+  local place name
   passed=()
-  for name in $1; do
-    if [ -n "${!name}" ]; then
+  for place in "${!option_names[@]}"; do
+    name=${option_names[place]}
+    if [ "${option_groups[place]}" = "$1" ] && [ -n "${!name}" ]; then
       plain_paths "${!name}"
       passed+=("--${name//_/-}=${!name}")
     fi
   done
 }
 
-# read_options "<names>" "$@": sets the named variables from --config and then from `--name value`
+print_help() {
+  local place default
+  usage
+  printf '  %-22s %s\n' --config "A shell file that sets options. The command line overrides it."
+  for place in "${!option_names[@]}"; do
+    default=${option_defaults[place]}
+    printf '  %-22s %s\n' "--${option_names[place]//_/-}" "${option_helps[place]}${default:+  [default: $default]}"
+  done
+}
+
+# read_options <number of arguments> "$@": sets the declared options from --config and then from `--name value`
 # or `--name=value`, and leaves the other arguments in `args`.
 read_options() {
-  local names=" ${1//$'\n'/ } " name value pass
+  local count=$1 name value pass
   shift
   local given=("$@")
+  if [[ " $* " == *" -h "* || " $* " == *" --help "* ]]; then
+    print_help
+    exit 0
+  fi
+  need_programs kaldi-ev
   for pass in config options; do
     set -- ${given[@]+"${given[@]}"}
     while [[ ${1:-} == -* ]]; do
-      if [[ $1 == -h || $1 == --help ]]; then
-        usage
-        exit 0
-      elif [[ $1 == *=* ]]; then
+      if [[ $1 == *=* ]]; then
         name=${1%%=*} value=${1#*=}
       else
         [ $# -ge 2 ] || die "the option $1 needs a value"
@@ -97,20 +122,26 @@ read_options() {
       shift
       name=${name#--} name=${name//-/_}
       if [ "$name" = config ]; then
-        [ $pass = options ] || read_config "$names" "$value"
-      elif [[ $names != *" $name "* ]]; then
+        [ $pass = options ] || read_config "$value"
+      elif [[ " ${option_names[*]} " != *" $name "* ]]; then
         die "unknown option --${name//_/-}; see $0 --help"
       elif [ $pass = options ]; then
         set_option "$name" "$value"
       fi
     done
   done
-  # shellcheck disable=SC2034  # for the calling script
+  [ $# -eq "$count" ] || { print_help >&2; exit 1; }
   args=("$@")
 }
 
 set_option() {
-  if [[ ${!1} =~ ^(true|false)$ && ! $2 =~ ^(true|false)$ ]]; then
+  local place
+  for place in "${!option_names[@]}"; do
+    [ "${option_names[place]}" != "$1" ] || break
+  done
+  if [[ ${option_groups[place]} =~ ^(adapt|train)$ ]]; then
+    : # passed on to kaldi-ev, which checks them
+  elif [[ ${!1} =~ ^(true|false)$ && ! $2 =~ ^(true|false)$ ]]; then
     die "--${1//_/-} is true or false, not '$2'"
   elif [[ ${!1} =~ ^-?[0-9.]+$ && ! $2 =~ ^-?[0-9.]+([eE][-+]?[0-9]+)?$ ]]; then
     die "--${1//_/-} is a number, not '$2'"
@@ -122,16 +153,15 @@ set_option() {
 # variables are passed over, unless it exports them.
 read_config() {
   local kind name value current=()
-  need_programs kaldi-ev
-  for name in $1; do current+=("$name=${!name}"); done
+  for name in "${option_names[@]}"; do current+=("$name=${!name}"); done
   while IFS= read -r -d '' kind && IFS= read -r -d '' name && IFS= read -r -d '' value; do
     case $kind in
       option) set_option "$name" "$value" ;;
       export) export "$name=$value" ;;
       end) return ;;
     esac
-  done < <(kaldi-ev script config -- "$2" "${current[@]}")
-  die "cannot use the config file $2"
+  done < <(kaldi-ev script config -- "$1" "${current[@]}")
+  die "cannot use the config file $1"
 }
 
 # claim <step> <data> <dir> <use of text> [options of `kaldi-ev script check`]: checks the data and <dir>, and
@@ -150,7 +180,6 @@ claim() {
   fi
   work=$dir/.kaldi-ev-work sdata=$dir/.kaldi-ev-work/data/split$nj
   # What a failed run left serves only a later --stage of the same step, with the same jobs.
-  # shellcheck disable=SC2154  # the stage is the caller's
   if [ "$stage" -le 0 ] || [ ! -d "$sdata" ] || [ ! -e "$work/$step" ]; then rm -rf "$work"; fi
   rm -rf "$work/data" "$work/score"
   mkdir -p "$work"
@@ -227,7 +256,6 @@ run_jobs() {
 # The jobs' logs name each utterance that was skipped. Say so here too, where the user is looking.
 report_warnings() {
   local job count pattern='^WARNING \(kaldi-ev|Did not successfully decode|Failed to decode|No features for'
-  # shellcheck disable=SC2154  # nj is the caller's
   for ((job = 1; job <= nj; job++)); do
     count=$(grep -c -a -E "$pattern" "${1/JOB/$job}") || continue
     warn "$count warnings about speakers or utterances; see ${1/JOB/$job}"

@@ -1,4 +1,5 @@
 #!/usr/bin/env bash
+# shellcheck disable=SC2154  # options are declared by name
 # Decodes with speaker adaptation, in place of steps/decode_fmllr.sh. Kaldi's decoder searches; we
 # stream it the adapted likelihoods, so no adapted model touches the disk.
 set -euo pipefail
@@ -9,28 +10,25 @@ usage() {
   cat <<END
 Usage: $0 [options] <graph-dir> <data> <ev-dir>/<decode-dir>
  e.g.: $0 --nj 8 exp/tri3/graph data/test exp/tri3_ev/decode_test
-It takes every option of steps/decode_fmllr.sh, and these:
-  --method <m>              auto (default), or a method or chain of 'kaldi-ev adapt --help'
-  --one-pass <true|false>   adapt without a first pass (default false)
-  --per-utt <true|false>    adapt to each utterance alone (default false)
-  --incremental <true|false>  use only a speaker's earlier utterances (default false)
-  --max-skipped <s>         fail if a larger share of all utterances is skipped (default 0.2)
-  --stage <n>               0 first pass, 1 to 4 adapted pass, 5 and later scoring
-and the estimation options of 'kaldi-ev adapt --help', such as --tau and --num-iters.
 END
 }
 
-cmd=run.pl nj=4 stage=0 num_threads=1 si_dir='' skip_scoring=false scoring_opts=''
-acwt=0.083333 beam=13.0 lattice_beam=6.0 max_active=7000 first_beam=10.0 first_max_active=2000
-silence_weight=0.01 alignment_model='' adapt_model='' final_model='' parallel_opts='' max_fmllr_jobs=''
-one_pass=false per_utt=false incremental=false
-declare_empty "$for_adapt"
 echo "$0 $*"
 source_path
-read_options "cmd nj stage num_threads si_dir skip_scoring scoring_opts acwt beam lattice_beam max_active
-  first_beam first_max_active silence_weight alignment_model adapt_model final_model parallel_opts
-  max_fmllr_jobs one_pass per_utt incremental max_skipped $for_adapt" "$@"
-[ ${#args[@]} -eq 3 ] || { usage >&2; exit 1; }
+option cmd run.pl "How jobs run."
+option nj 4 "Jobs."
+option stage 0 "0 first pass, 1 to 4 adapted pass, 5 and later scoring."
+option lattice_beam 6.0 "Of the lattices."
+option si_dir '' "A finished first pass to use."
+option alignment_model '' "The model of the first pass.  [default: final.alimdl, or else final.mdl]"
+option adapt_model '' "Ignored: the eigenspace belongs to final.mdl."
+option final_model '' "A model to rescore the lattices with."
+option skip_scoring false "Do not run local/score.sh."
+option scoring_opts '' "For local/score.sh."
+option parallel_opts '' "Ignored."
+option max_fmllr_jobs '' "Ignored: adapting is part of decoding."
+options_of job search mode adapt
+read_options 3 "$@"
 graph=${args[0]} data=${args[1]} dir=${args[2]%/}
 src=$(dirname "$dir")
 
@@ -47,10 +45,10 @@ need_files "$alignment_model" ${final_model:+"$final_model"}
 if [ -n "$final_model" ] && cmp -s "$final_model" "$src/final.mdl"; then final_model=; fi
 decoder=(latgen-faster-mapped)
 [ "$num_threads" -le 1 ] || decoder=(latgen-faster-mapped-parallel "--num-threads=$num_threads")
-need_programs kaldi-ev "${decoder[0]}" lattice-to-post
+need_programs "${decoder[0]}" lattice-to-post
 $skip_scoring || [ -x local/score.sh ] || die "local/score.sh is missing or not executable; or pass --skip-scoring true"
 kaldi-ev check --method="${method:-auto}" --graph="$graph" "$src"
-pass_on "$for_adapt"
+pass_on adapt
 if $skip_scoring; then
   claim decode "$data" "$dir" none
 else
@@ -98,7 +96,7 @@ fi
 if [ "$stage" -le 4 ]; then
   echo "$0: adapting and decoding"
   adapt=(kaldi-ev adapt --space="$src/final.ev" --output=likes "--write-trans=ark:$work/trans.JOB"
-    --silence-weight="$silence_weight" --silence-phones="$(phone_list "$graph/phones/silence.csl")"
+    --silence-phones="$(phone_list "$graph/phones/silence.csl")"
     --incremental="$incremental" --num-threads="$num_threads" --max-skipped=1 "--spk2utt=ark:$spk2utt"
     ${passed[@]+"${passed[@]}"})
   if $one_pass; then

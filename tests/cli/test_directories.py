@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import errors_in, matrices
+from helpers import edit, errors_in, matrices
 
 from kaldi_ev.io.text import read_lists
 
@@ -98,9 +98,9 @@ def test_users_own_reference_models(cli, here, output):
 
 
 def test_likes_are_the_written_model_on_the_written_transform(cli, here):
-    from kaldi_ev.arrays import apply_affine
-    from kaldi_ev.io.model import load_model
-    from kaldi_ev.voice import Voice
+    from kaldi_ev.io.model_file import load_model
+    from kaldi_ev.model.voice import Voice
+    from kaldi_ev.util.arrays import apply_affine
 
     common = (
         "--space=exp/ev/final.ev",
@@ -178,3 +178,16 @@ def test_bad_directories(cli, here, damage, command, words):
     before = sorted(here.rglob("*"))
     cli.fails(*command, saying=words)
     assert sorted(here.rglob("*")) == before
+
+
+def test_only_the_supervised_curve_adapts_on_transcripts(cli, here):
+    edit("data/test/utt2spk", lambda lines: lines[:24])
+
+    def curves():
+        command = "compare", "--methods=ev", "--amounts=2", "exp/ev", GRAPH, "data/test", "out"
+        return [cli.ok(*command, f"--supervised={flag}").out.split()[-2] for flag in ("false", "true")]
+
+    before = curves()
+    edit("data/test/text", lambda lines: [line[:9] + b" W1\n" if line[8:9] < b"2" else line for line in lines])
+    unsupervised, supervised = curves()
+    assert unsupervised == before[0] and int(supervised.split("/")[0]) > 1.3 * int(before[1].split("/")[0])

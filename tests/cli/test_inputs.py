@@ -10,7 +10,7 @@ import pytest
 from helpers import matrices
 
 from kaldi_ev.io.matrices import read_integers, read_vector
-from kaldi_ev.io.model import load_model, read_mixtures
+from kaldi_ev.io.model_file import load_model, read_mixtures
 from kaldi_ev.io.tables import read_all
 
 

@@ -166,7 +166,7 @@ def test_sums_count_no_table_twice(cli, here):
         cli.ok("acc-stats", *options, "exp/ev/final.mdl", "ark:feats/train.ark", "ark:ali", f"ark:{name}")
 
     def frames(name):
-        return read_all(f"ark:{name}", read_stats)["s"].stats.plain.total
+        return read_all(f"ark:{name}", read_stats)["s"].stats.si.total
 
     cli.ok("sum-stats", "ark:all", "ark:0", "ark:1")
     assert "count once" in cli.ok("sum-stats", "ark:all", "ark:0", "ark:1", "ark:2", "ark:2", "ark:all").err

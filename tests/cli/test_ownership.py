@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from helpers import contents
 
-from kaldi_ev import synthetic
+from kaldi_ev.asr import synthetic
 from kaldi_ev.io.ownership import LEDGER
 
 TRAIN = ["train", "data/train", "data/lang", "exp/mono_ali"]

@@ -14,9 +14,9 @@ from hypothesis.extra import numpy as arrays
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io import matrices as m
-from kaldi_ev.io.model import Mixtures, encode_mixtures, encode_model, load_model, read_mixtures, read_model
+from kaldi_ev.io.model_file import Mixtures, encode_mixtures, encode_model, load_model, read_mixtures, read_model
 from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.posteriors import READERS, read_posteriors
+from kaldi_ev.io.posterior_tables import READERS, read_posteriors
 from kaldi_ev.io.table_writer import TableWriter
 from kaldi_ev.io.tables import Table, read_all
 from kaldi_ev.io.text import read_lists, read_options

@@ -4,15 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import distance
+from worlds import distance
 
-from kaldi_ev import fmllr
-from kaldi_ev.adaptation import Adaptation
-from kaldi_ev.arrays import ALL, apply_affine, with_ones
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.evidence import Evidence, Wanted
-from kaldi_ev.fmllr import TransformStats
-from kaldi_ev.voice import Voice
+from kaldi_ev.methods.method import Output
+from kaldi_ev.util.arrays import ALL, apply_affine, with_ones
+from kaldi_ev.xform import fmllr_solver
+from kaldi_ev.xform.fmllr_solver import TransformStats
 
 
 @pytest.fixture(scope="module")
@@ -40,8 +38,8 @@ def space(world):
 )
 def test_planted_speaker_is_recovered(world, space, method):
     offsets = 2 * world.speaker()
-    context = replace(world.context(space, method=method, num_iters=4), may_transform=False)
-    assert distance(Adaptation(context).adapt([world.speak(offsets, 40_000)]).voice, offsets) < 0.17
+    voice = world.adapt(world.speak(offsets, 40_000), space, Output.MEANS, method=method, num_iters=4)
+    assert distance(voice, offsets) < 0.17
 
 
 def test_eigenvoices_need_far_less_speech_than_map(world, space):
@@ -52,7 +50,7 @@ def test_eigenvoices_need_far_less_speech_than_map(world, space):
 
 
 def test_plain_mled_is_equation_8(world, space):
-    gmm, linear, utterance = world.gmm, space.plain.space, world.speak(world.speaker(), 60)
+    gmm, linear, utterance = world.gmm, space.si.space, world.speak(world.speaker(), 60)
     voices, origin = linear.basis * gmm.deviations[..., None], gmm.moved(linear.centre)
     left, right = np.zeros(3), np.zeros((3, 3))
     for frame, pdf in zip(utterance.feats.astype(float), utterance.posteriors.label, strict=True):
@@ -75,7 +73,7 @@ def test_plain_mled_is_equation_8(world, space):
 
 
 def test_rsw_finds_the_mix_of_two_references(world, space):
-    linear = space.plain.space
+    linear = space.si.space
     offsets = linear.offsets(linear.coordinates[[2, 5]].mean(axis=0), ALL)
     voice = world.adapt(world.speak(offsets, 40_000), space, method="rsw", num_iters=4)
     assert voice.weights.shape == (24,) and voice.weights.min() >= 0 and voice.weights.sum() == pytest.approx(1)
@@ -84,11 +82,9 @@ def test_rsw_finds_the_mix_of_two_references(world, space):
 
 @pytest.mark.parametrize("share", [0.0, 0.6, 1.0])
 def test_robust_ev_finds_the_share_of_the_unadapted_model(world, space, share):
-    linear = replace(
-        space.plain.space, centre=np.random.default_rng(0).normal(0, 0.4, world.gmm.means.shape).astype("f4")
-    )
+    linear = replace(space.si.space, centre=np.random.default_rng(0).normal(0, 0.4, world.gmm.means.shape).astype("f4"))
     offsets = (1 - share) * linear.offsets(np.array([[1, -1, 0.5]]), ALL)
-    moved = replace(space, plain=replace(space.plain, space=linear))
+    moved = replace(space, si=replace(space.si, space=linear))
     voice = world.adapt(world.speak(offsets, 20_000), moved, method="robust-ev", num_iters=5)
     assert 0 <= voice.weights[-1] <= 1 and voice.weights[-1] == pytest.approx(share, abs=0.05)
 
@@ -96,13 +92,13 @@ def test_robust_ev_finds_the_share_of_the_unadapted_model(world, space, share):
 def test_smllr_result_is_one_more_basis_vector(world, space):
     utterance, linear = (
         world.speak(np.random.default_rng(3).normal(0, 0.3, 4) + world.speaker()),
-        space.plain.space,
+        space.si.space,
     )
     options = {"prior": False, "num_iters": 1}
     extra = world.adapt(utterance, space, method="smllr", **options).offsets() - linear.centre
     stats = world.stats(utterance)
     basis, root = np.dstack([linear.basis, extra])[stats.gaussians], np.sqrt(stats.count)[:, None]
-    target = stats.about(linear.centre[stats.gaussians]).first / root
+    target = stats.centred_on(linear.centre[stats.gaussians]).first / root
     expected = np.linalg.lstsq((basis * root[..., None]).reshape(-1, 4), target.ravel(), rcond=None)[0]
     np.testing.assert_allclose(world.adapt(utterance, space, method="smllr+ev", **options).weights, expected, atol=2e-3)
 
@@ -149,9 +145,9 @@ def test_much_speech_undoes_an_unknown_channel(world, space, method):
 
 @pytest.mark.parametrize("update", ["full", "diag", "offset"])
 def test_transform_is_a_maximum_within_its_form(world, update):
-    stats, _ = Evidence(world.context(), [world.speak(world.speaker())]).collect(Voice(world.gmm), Wanted(world.gmm))
+    stats = world.stats(world.speak(world.speaker()))
     totals = TransformStats.observed(stats, world.gmm, world.gmm)
-    best = fmllr.solve(totals, update)
+    best = fmllr_solver.solve(totals, update)
     free = {"full": np.ones((4, 5)), "diag": with_ones(np.eye(4)), "offset": with_ones(np.zeros((4, 4)))}[update]
     assert ((best - np.eye(4, 5)) * (1 - free) == 0).all()
     for step in np.random.default_rng(0).normal(0, 1e-3, (20, 4, 5)):

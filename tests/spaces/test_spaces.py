@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
-from helpers import NO_SILENCE, distance
+from worlds import NO_SILENCE, distance
 
-from kaldi_ev.arrays import ALL, with_ones
 from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.model.tree import bhattacharyya
 from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces import store
 from kaldi_ev.spaces.build import System, build
 from kaldi_ev.spaces.segments import default_blocks, parse_blocks, parse_segments
-from kaldi_ev.tree import bhattacharyya
+from kaldi_ev.util.arrays import ALL, with_ones
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_gram_matrix_gives_the_svd_of_the_users_models(world, fit):
     flat = (offsets - offsets.mean(0)).reshape(9, -1)
     scale = flat.std(0) if fit == "pca-corr" else 1
     _, values, vectors = np.linalg.svd(flat / scale, full_matrices=False)
-    linear = space.plain.space
+    linear = space.si.space
     np.testing.assert_allclose(linear.eigenvalues[0], values[:4] ** 2 / 9, rtol=1e-4)
     np.testing.assert_allclose(
         abs(linear.basis.reshape(-1, 4).T), abs(values[:4, None] / 3 * vectors[:4] * scale), atol=1e-4
@@ -65,7 +65,7 @@ def test_fast_estimate_is_equation_3(world):
         world.space(space="mllr-a", num_eigenvoices=3, regression_classes=2),
         world.speak(world.speaker(), 300),
     )
-    transforms, gmm, stats = space.plain.space, world.gmm, world.stats(utterance)
+    transforms, gmm, stats = space.si.space, world.gmm, world.stats(utterance)
     left, right = np.zeros(3), np.zeros((3, 3))
     for g, count, total in zip(stats.gaussians, stats.count, stats.sums(gmm), strict=True):
         point, label = with_ones(gmm.means)[g], transforms.classes[g]
@@ -88,7 +88,7 @@ def test_one_segment_is_ev(world, segments):
 
 def test_segments_follow_a_speaker_who_differs_between_them(world):
     space = world.space(segments="mixture:2,feature", num_eigenvoices=3)
-    segments = space.plain.space.segments
+    segments = space.si.space.segments
     offsets = np.where((segments.of_gaussian[:, None] + segments.of_dim) % 2, world.speaker(1), world.speaker(2))
     utterance = world.speak(offsets, 40_000)
     assert segments.count == 6
@@ -98,18 +98,18 @@ def test_segments_follow_a_speaker_who_differs_between_them(world):
 
 @pytest.mark.parametrize("fit", ["pca", "ml"])
 def test_block_size_does_not_change_the_space(world, monkeypatch, fit):
-    whole = world.space(fit=fit, num_eigenvoices=3).plain.space
+    whole = world.space(fit=fit, num_eigenvoices=3).si.space
     monkeypatch.setattr(store, "_PAGE", 8)
     monkeypatch.setattr(store, "BLOCK_ELEMENTS", 1)
-    np.testing.assert_allclose(world.space(fit=fit, num_eigenvoices=3).plain.space.basis, whole.basis, atol=1e-4)
+    np.testing.assert_allclose(world.space(fit=fit, num_eigenvoices=3).si.space.basis, whole.basis, atol=1e-4)
 
 
 def test_held_out_speakers_reject_surplus_eigenvoices(world):
-    assert world.space(fit="ml").plain.space.eigenvalues.shape[1] < 23
+    assert world.space(fit="ml").si.space.eigenvalues.shape[1] < 23
 
 
 def test_cached_products_give_the_direct_curvature(world, monkeypatch):
-    linear, gaussians, count = world.space().plain.space, np.arange(0, 50, 2), np.arange(25.0)
+    linear, gaussians, count = world.space().si.space, np.arange(0, 50, 2), np.arange(25.0)
     cached = linear.curvature(gaussians, count)
     monkeypatch.setattr("kaldi_ev.spaces.linear._CACHE_BYTES", 0)
     np.testing.assert_allclose(linear.curvature(gaussians, count), cached, atol=1e-4)
@@ -117,7 +117,7 @@ def test_cached_products_give_the_direct_curvature(world, monkeypatch):
 
 def test_too_many_eigenvoices_warn_once(world, caplog):
     space = world.space(num_eigenvoices=99)
-    assert space.plain.space.offsets(np.ones((1, 23)), ALL).shape == world.gmm.means.shape
+    assert space.si.space.offsets(np.ones((1, 23)), ALL).shape == world.gmm.means.shape
     assert [record.levelname for record in caplog.records] == ["WARNING"]
 
 

@@ -1,0 +1,1 @@
+"""A speaker's EM loop, in batch and online."""

@@ -1,0 +1,47 @@
+"""Adaptation that goes on while a speaker talks (Digalakis 1999)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from kaldi_ev.adapt.batch import Adaptation, Adapted
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.stats.posteriors import Utterance
+
+
+class OnlineState:
+    """A speaker's statistics so far, and the voice that they give. With none, it is the unadapted model."""
+
+    def __init__(
+        self, adaptation: Adaptation, stats: Stats | None = None, heard: Sequence[str] = (), name: object = "the state"
+    ) -> None:
+        self._adaptation = adaptation
+        self.heard = dict.fromkeys(heard)  # each utterance in the statistics, by key and length
+        self.repeats = 0
+        self._earlier = frozenset(heard)
+        self.stats = stats or Stats.empty(adaptation.unadapted.gmm.dim)
+        if len(self.stats.gaussians) and not adaptation.can_use(self.stats):
+            raise KaldiEvError(f"{name} was saved with another method or space, and lacks what this one needs")
+        self.adapted = self._estimate()
+
+    def _estimate(self) -> Adapted:
+        adaptation = self._adaptation
+        if not self.stats.total:
+            return Adapted(adaptation.unadapted, 0.0, 0.0)
+        return adaptation.estimate(self.stats)
+
+    def add(self, utterance: Utterance, ubm: bool = False) -> None:
+        """Its Gaussian posteriors are those of the voice so far; earlier frames are not visited again.
+
+        An utterance that the saved state has heard changes nothing. One with no key always counts.
+        """
+        if utterance.key:
+            label = f"{utterance.key} {len(utterance.feats)}"
+            if label in self._earlier:
+                self.repeats += 1
+                return
+            if utterance.posteriors or ubm or self._adaptation.posteriors == "none":
+                self.heard[label] = None
+        self.stats += self._adaptation.accumulate([utterance], self.adapted.voice, ubm)
+        self.adapted = self._estimate()

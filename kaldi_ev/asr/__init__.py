@@ -1,0 +1,1 @@
+"""Work on directories: training, the embedded decoder, scoring, comparison, plots and the demo's corpus."""

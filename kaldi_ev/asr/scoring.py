@@ -1,0 +1,75 @@
+"""Word error rates, with a bootstrap interval (Bisani and Ney 2004) and a paired test."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_ev.asr.recogniser import Transcripts
+from kaldi_ev.util.arrays import Array
+
+log = logging.getLogger(__name__)
+_DRAWS = 4000
+_NONSENSE_RATE = 85.0
+
+
+@dataclass(frozen=True)
+class Score:
+    """For each utterance: its reference `words` (U), and `edits` (U, 3): insertions, deletions, substitutions."""
+
+    words: Array
+    edits: Array
+
+    @staticmethod
+    def of(references: Transcripts, hypotheses: Transcripts) -> Score:
+        """An utterance with no hypothesis counts as all deleted."""
+        from kaldialign import edit_distance
+
+        numbers: dict[str, str] = {}  # kaldialign takes valid Unicode alone, and words may be any bytes
+        edits = []
+        for key, reference in references.items():
+            pair = [[numbers.setdefault(w, str(len(numbers))) for w in s] for s in (reference, hypotheses.get(key, []))]
+            found = edit_distance(*pair) if reference else {"ins": len(pair[1]), "del": 0, "sub": 0}
+            edits.append([found["ins"], found["del"], found["sub"]])
+        return Score(np.array([len(words) for words in references.values()]), np.array(edits).reshape(-1, 3))
+
+    @property
+    def errors(self) -> Array:
+        return self.edits.sum(axis=1)
+
+    @property
+    def rate(self) -> float:
+        return 100 * float(self.errors.sum()) / max(int(self.words.sum()), 1)
+
+    def warn_if_nonsense(self, text: object) -> None:
+        """For transcripts whose words the graph has."""
+        if self.rate >= _NONSENSE_RATE:
+            log.warning(
+                "%.0f%% errors is no better than guessing. Likely causes: the lines of %s belong to other utterances; "
+                "the features were made or normalised otherwise than in training; --acwt or --beam is far off",
+                *(self.rate, text),
+            )
+
+    def interval(self) -> tuple[float, float]:
+        """The 95% interval of the rate, from resampling utterances."""
+        random, errors = np.random.default_rng(0), self.errors
+        draws = (random.integers(len(errors), size=len(errors)) for _ in range(_DRAWS))
+        rates = [100 * errors[draw].sum() / max(self.words[draw].sum(), 1) for draw in draws]
+        low, high = np.percentile(rates, [2.5, 97.5])
+        return float(low), float(high)
+
+    def p_value(self, other: Score) -> float:
+        """Two-sided, that the systems are equally good: each utterance's difference gets a random sign."""
+        differences = self.errors - other.errors
+        differences = differences[differences != 0]
+        random = np.random.default_rng(0)
+        sums = np.array([differences @ (2 * random.integers(2, size=len(differences)) - 1) for _ in range(_DRAWS)])
+        return float(((np.abs(sums) >= abs(differences.sum())).sum() + 1) / (_DRAWS + 1))
+
+    def __str__(self) -> str:
+        """The line that Kaldi's compute-wer prints."""
+        inserted, deleted, substituted = self.edits.sum(axis=0)
+        counts = f"{self.errors.sum()} / {self.words.sum()}, {inserted} ins, {deleted} del, {substituted} sub"
+        return f"%WER {self.rate:.2f} [ {counts} ]"

@@ -1,0 +1,130 @@
+"""Command lines in Kaldi's manner: `--name=value`, `--flag=true|false`, `--config=file`."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from kaldi_ev.options import Between, Kind, TrainOptions, declared, in_shell
+
+T = TypeVar("T")
+Decorator = Callable[[Any], Any]
+log = logging.getLogger(__name__)
+PATH = click.Path(path_type=Path)
+# decode.config files are shared with Kaldi's scripts, so the settings that only those know are passed over.
+_FOREIGN_SETTINGS = {"lattice-beam", "nj", "cmd", "stage", "scoring-opts", "skip-scoring", "retry-beam"}
+
+
+class Number(click.FloatRange):
+    """Within bounds, and not NaN, which passes every comparison."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        return number if math.isfinite(number) else self.fail(f"{value} is not a finite number", param, ctx)
+
+
+class KaldiCommand(click.Command):
+    """Reads `--config`, and lets a bare `--flag` mean true without swallowing the next argument."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        flags = {name for param in self.params if param.type is click.BOOL for name in param.opts}
+        following = [*args[1:], ""]
+        args = [
+            f"{arg}=true" if arg in flags and after not in ("true", "false") else arg
+            for arg, after in zip(args, following, strict=False)
+        ]
+        return super().parse_args(ctx, args)
+
+
+def _read_config(ctx: click.Context, _param: click.Parameter, paths: tuple[Path, ...]) -> None:
+    if not paths:
+        return
+    from kaldi_ev.io.config import read_config
+
+    params = {opt[2:]: param for param in ctx.command.params for opt in param.opts if opt.startswith("--")}
+    current = {name: in_shell(param.default) for name, param in params.items() if name != "config"}
+    ctx.default_map = {}
+    for path in paths:
+        config = read_config(path, current)
+        os.environ.update(config.exports)
+        for name in sorted(config.settings.keys() - current.keys() - config.helpers - _FOREIGN_SETTINGS):
+            log.warning("%s: '%s' is not an option of this command, and is ignored", path, name)
+        known = {name: value for name, value in config.settings.items() if name in current}
+        current |= known
+        ctx.default_map |= {params[name].name or name: value for name, value in known.items()}
+
+
+def warn_unused(name: str, reason: str) -> None:
+    """An option that the user gave and that changes nothing must not pass in silence."""
+    ctx = click.get_current_context()
+    default = next(param.default for param in ctx.command.params if param.name == name)
+    if ctx.params[name] not in (default, None):
+        log.warning("--%s is ignored: %s", name.replace("_", "-"), reason)
+
+
+def warn_unused_in_training(options: TrainOptions) -> None:
+    for name, used, reason in (
+        ("phone_sets", "phone" in options.segments, "--segments=phone"),
+        ("feature_blocks", "feature" in options.segments, "--segments=feature"),
+        ("kernel_beta", options.space == "kernel", "--space=kernel"),
+        ("kernel_references", options.space == "kernel", "--space=kernel"),
+    ):
+        if not used:
+            warn_unused(name, f"it needs {reason}")
+
+
+def _click_type(kind: Kind) -> Any:
+    if isinstance(kind, Between):
+        return click.IntRange(int(kind.least), int(kind.most)) if isinstance(kind.most, int) else Number(*kind)
+    return click.Choice(kind) if isinstance(kind, tuple) else PATH if kind is Path else kind
+
+
+def option(name: str, default: Any, kind: Kind, text: str) -> Decorator:
+    """An option of one command alone. options.py has the others."""
+    flag, shown = f"--{name.replace('_', '-')}", default not in (None, "")
+    return click.option(flag, type=_click_type(kind), default=default, help=text, show_default=shown)
+
+
+def options(group: type, *only: str, without: str = "") -> Decorator:
+    """The options that a class of options.py declares: all of them, or those named."""
+    chosen = [each for each in declared(group) if each.name != without and (not only or each.name in only)]
+    for place, each in enumerate(chosen):
+        if each.name == "method":
+            from kaldi_ev.methods.chain import known_methods
+
+            chosen[place] = each._replace(help=f"{each.help} They are {', '.join(known_methods())}.")
+    return together(*(option(*each) for each in chosen))
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def kaldi_command(*decorators: Decorator) -> Decorator:
+    text = "A file of options, as --name=value or as shell (name=value). The command line overrides it."
+    config = click.option(
+        "--config", type=PATH, multiple=True, is_eager=True, expose_value=False, callback=_read_config, help=text
+    )
+    return together(click.command(cls=KaldiCommand), *decorators, config)
+
+
+def arguments(*names: str, kind: Any = PATH) -> Decorator:
+    return together(*(click.argument(name, type=kind) for name in names))
+
+
+def pick(cls: type[T], values: dict[str, Any]) -> T:
+    """The dataclass `cls` from those of a command's values that are its fields."""
+    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+    return cls(**{name: values[name] for name in names if values.get(name) is not None})

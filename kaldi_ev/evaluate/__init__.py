@@ -1,1 +1,0 @@
-"""Judging methods: error rates, significance, adaptation curves and plots."""

@@ -1,0 +1,131 @@
+"""What a method is, and what it is given besides a speaker's statistics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kaldi_ev import tuning
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.tree import Tree
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.options import AdaptOptions
+from kaldi_ev.spaces.base import AdditiveSpace, Space
+from kaldi_ev.spaces.eigenspace import Eigenspace
+from kaldi_ev.stats.accumulator import PdfWeights
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.util.arrays import Array
+
+
+class Output(Enum):
+    """What of a voice the caller can use."""
+
+    MEANS = "adapted means alone"
+    TRANSFORM = "a feature transform alone"
+    BOTH = "a transform, and means for the transformed features"
+
+
+@dataclass(frozen=True, eq=False)
+class Models:
+    """`ali_model` takes speaker-independent features, and `final_model` transformed ones.
+
+    They are final.alimdl and final.mdl on a SAT system, and otherwise the same.
+    """
+
+    ali_model: Gmm
+    final_model: Gmm
+    eigenspace: Eigenspace | None
+    silence_pdfs: Array
+
+    @cached_property
+    def tree(self) -> Tree:
+        return self.eigenspace.tree if self.eigenspace else Tree.build(self.ali_model)
+
+    def pdf_weights(self, silence_weight: float) -> PdfWeights:
+        """With no eigenspace, Kaldi's habit of giving more Gaussians to busier pdfs stands in for occupancies."""
+        pdfs, eigenspace = np.arange(self.ali_model.num_pdfs), self.eigenspace
+        known = eigenspace.silence_pdfs if eigenspace and not len(self.silence_pdfs) else self.silence_pdfs
+        given, ubm = (
+            np.where(np.isin(pdfs, s), silence_weight, 1).astype(np.float32) for s in (self.silence_pdfs, known)
+        )
+        frames = eigenspace.occupancy + 1 if eigenspace else self.ali_model.sizes
+        return PdfWeights(given, ubm, frames / frames.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The same for every speaker of a run. What differs between speakers travels with their statistics."""
+
+    models: Models
+    options: AdaptOptions
+
+    def with_options(self, **changes: Any) -> Setup:
+        return Setup(self.models, replace(self.options, **changes))
+
+    def space(self, voice: Voice) -> Space:
+        """The space that fits the features which `voice` works on."""
+        eigenspace = self.models.eigenspace
+        if eigenspace is None:
+            raise KaldiEvError(
+                f"--method={self.options.method} needs an eigenspace, as in --space=final.ev; "
+                "si, map, smap, mllr, smllr and fmllr need none"
+            )
+        transformed = voice.transform is not None and voice.gmm is self.models.final_model
+        space = (eigenspace.sat if transformed else eigenspace.si).space
+        if space is None:
+            raise KaldiEvError("this eigenspace has no eigenvoices for transformed features: put fmllr after ev")
+        return space
+
+    def additive_space(self, voice: Voice) -> AdditiveSpace:
+        space = self.space(voice)
+        if not isinstance(space, AdditiveSpace):
+            raise KaldiEvError(
+                f"--method={self.options.method} does not fit a kernel space. The choices are auto; ev or "
+                "robust-ev at the start of a chain; and si, map, smap, mllr, smllr, fmllr"
+            )
+        return space
+
+    def ridge(self, stats: Stats) -> float:
+        """The weight of the eigenvoices' unit prior against `stats`: one over what a frame counts for."""
+        if not self.options.prior:
+            return 0.0
+        discount = self.models.eigenspace.discount if self.models.eigenspace else tuning.DISCOUNT
+        discount *= 1 + (tuning.UBM_DISCOUNT_FACTOR - 1) * stats.origin.ubm_weight
+        return 1 / (self.options.discount or min(discount, 1))
+
+    @cached_property
+    def pdf_weights(self) -> PdfWeights:
+        return self.models.pdf_weights(self.options.silence_weight)
+
+    @cached_property
+    def typical_speech(self) -> tuple[Array, Array]:
+        """A sample of Gaussians that stand for all, and the share of speech that each stands for."""
+        gmm, weights, size = self.models.ali_model, self.pdf_weights, tuning.TYPICAL_GAUSSIANS
+        edges = np.cumsum((weights.prior * np.maximum(weights.ubm, 1e-6))[gmm.pdf_of] * gmm.weights, dtype=np.float64)
+        drawn = np.searchsorted(edges, (np.arange(size) + 0.5) / size * edges[-1])
+        gaussians, times = np.unique(drawn, return_counts=True)
+        return gaussians, times / size
+
+
+Estimate = Callable[[Setup, Stats, Voice], Voice]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A module of this package that has one of these as `METHOD` is a choice of --method.
+
+    `space` is the kind of space that it needs, if any. `transforms` says that it gives a feature transform.
+    `variants` replace `estimate` for a caller who cannot use all of that.
+    """
+
+    name: str
+    estimate: Estimate
+    space: type[Space] | None = None
+    transforms: bool = False
+    variants: Mapping[Output, Estimate] = field(default_factory=dict)

@@ -1,0 +1,18 @@
+"""`smllr`: a regression for each well-fed node of the Gaussian tree (Lauri, Illina and Fohr 2003, section 2)."""
+
+from __future__ import annotations
+
+from kaldi_ev.methods import mllr
+from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.stats.moments import Stats
+
+_NODE_PRIOR_COUNT = 1000.0
+
+
+def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+    prior_count = _NODE_PRIOR_COUNT if setup.options.prior else 0
+    return mllr.regress(stats, voice, prior_count, setup.options.mllr_threshold, setup.models.tree)
+
+
+METHOD = Method("smllr", estimate)

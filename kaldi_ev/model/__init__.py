@@ -1,0 +1,1 @@
+"""The GMM, its tree, and an adapted speaker."""

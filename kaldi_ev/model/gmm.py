@@ -1,0 +1,159 @@
+"""The acoustic model as flat arrays, and the likelihoods of all its pdfs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.util.arrays import ALL, Array, Index, blocks, edges, numbers, ranges, whole_numbers
+
+FRAME_BLOCK = 512
+_GAUSSIAN_BLOCK = 192  # with FRAME_BLOCK, a tile of scores that stays in the processor's cache
+MAX_FEATURE = 1e8  # squares and their sums must stay within single precision
+LOG_ZERO = -1e10
+EXP_FLOOR = -60.0  # exp() of less gives denormal numbers further on, which are slow
+
+
+def expand(feats: Array) -> Array:
+    """[x, x^2, 1] for each frame, (T, 2D + 1): a Gaussian's log-likelihood is linear in it."""
+    dim = feats.shape[1]
+    out = np.empty((len(feats), 2 * dim + 1), np.float32)
+    out[:, :dim] = feats
+    np.square(feats, out=out[:, dim:-1])
+    out[:, -1] = 1
+    return out
+
+
+class Gmm:
+    """G diagonal Gaussians: `weights` (G), `means` and `variances` (G, D).
+
+    The first `sizes[0]` of them make pdf 0, the next `sizes[1]` pdf 1, and so on.
+    """
+
+    def __init__(self, weights: ArrayLike, means: ArrayLike, variances: ArrayLike, sizes: ArrayLike) -> None:
+        self.weights = numbers(weights, "the weights")
+        self.means = numbers(means, "the means")
+        self.variances = numbers(variances, "the variances")
+        self.sizes = whole_numbers(sizes, "the sizes of the pdfs")
+        self.starts = edges(self.sizes)
+        count = int(self.starts[-1])
+        shapes = self.weights.shape, self.means.shape, self.variances.shape
+        if self.means.ndim != 2 or shapes != ((count,), *[(count, self.means.shape[1])] * 2):
+            raise KaldiEvError(f"weights, means and variances of shapes {shapes} are not {count} Gaussians")
+        if not self.means.size or self.sizes.min() < 1 or not self.variances.min() > 0:
+            raise KaldiEvError("every pdf needs a Gaussian, and every variance must be positive")
+        if not (
+            self.weights.min() >= 0 and all(np.isfinite(a).all() for a in (self.weights, self.means, self.variances))
+        ):
+            raise KaldiEvError("the Gaussians hold NaN, infinity or a negative weight")
+        self.num_gaussians, self.dim = self.means.shape
+        self.num_pdfs = len(self.sizes)
+
+    def frames(self, feats: ArrayLike) -> Array:
+        """A caller's features, checked, as (T, D) in single precision."""
+        frames = numbers(feats, "the features")
+        if frames.ndim != 2 or frames.shape[1] != self.dim:
+            raise KaldiEvError(f"the features have the shape {frames.shape}, and the model needs (frames, {self.dim})")
+        if not (np.abs(frames) < MAX_FEATURE).all():
+            raise KaldiEvError("the features hold NaN, infinity or huge values")
+        return frames
+
+    @cached_property
+    def deviations(self) -> Array:
+        return np.sqrt(self.variances)
+
+    @cached_property
+    def pdf_of(self) -> Array:
+        return np.repeat(np.arange(self.num_pdfs), self.sizes)
+
+    @cached_property
+    def log_weights(self) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.maximum(np.log(self.weights), LOG_ZERO)
+
+    @cached_property
+    def log_peaks(self) -> Array:
+        """Each Gaussian's weighted log-density at its own mean, (G)."""
+        return self.log_weights - 0.5 * np.log(2 * np.pi * self.variances).sum(axis=1)
+
+    def moved(self, offsets: Array, which: Index = ALL) -> Array:
+        """The means of the Gaussians `which`, moved by `offsets` standard deviations."""
+        return self.means[which] + self.deviations[which] * offsets
+
+    def score_table(self, which: Index = ALL, means: Array | None = None) -> Array:
+        """Rows (n, 2D + 1) whose product with `expand(x)` is the weighted log-likelihood."""
+        return self._table[which] if means is None else self._rows(which, means)
+
+    @cached_property
+    def _table(self) -> Array:
+        return self._rows(ALL, self.means)
+
+    def _rows(self, which: Index, means: Array) -> Array:
+        precisions = 1 / self.variances[which]
+        table = np.empty((len(means), 2 * self.dim + 1), np.float32)
+        table[:, : self.dim] = linear = means * precisions
+        table[:, self.dim : -1] = -0.5 * precisions
+        table[:, -1] = self.log_peaks[which] - 0.5 * np.einsum("gd,gd->g", linear, means)
+        return table
+
+    @cached_property
+    def tiles(self) -> list[tuple[Array, Array]]:
+        """Groups of pdfs of one size, each with its Gaussians ordered by place in the mixture."""
+        tiles = []
+        for size in np.unique(self.sizes).tolist():
+            same = np.flatnonzero(self.sizes == size)
+            for part in blocks(len(same), _GAUSSIAN_BLOCK // size):
+                pdfs = same[part]
+                tiles.append((pdfs, (self.starts[pdfs] + np.arange(size)[:, None]).ravel()))
+        return tiles
+
+    def gaussians_of(self, pdfs: Array) -> Array:
+        return ranges(self.starts[pdfs], self.sizes[pdfs])
+
+    @cached_property
+    def fingerprint(self) -> Array:
+        """Projections of the parameters. Unlike a hash, they survive a copy to text or to double."""
+        waves = np.cos(np.outer([0.0, 0.7, 1.9, 2.6], np.arange(self.num_gaussians)))
+        parts = self.means / self.deviations, np.log(self.variances), self.sizes[self.pdf_of, None]
+        return np.concatenate([waves @ part for part in parts], axis=1) / self.num_gaussians**0.5
+
+    def matches(self, fingerprint: Array) -> bool:
+        return same_model(self.fingerprint, fingerprint)
+
+
+def same_model(one: Array, other: Array) -> bool:
+    """Whether two fingerprints agree."""
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-5, atol=1e-3)
+
+
+def log_sum_mixtures(scores: Array) -> Array:
+    """The log of the summed exponentials along the first axis. `scores` is overwritten."""
+    if len(scores) == 1:
+        return scores[0]
+    best = scores.max(axis=0)
+    scores -= best
+    np.maximum(scores, EXP_FLOOR, out=scores)
+    total = np.exp(scores, out=scores).sum(axis=0)
+    return np.log(total, out=total) + best
+
+
+class PdfScorer:
+    """Log-likelihoods of every pdf of `gmm`, whose Gaussians have the rows of `table`."""
+
+    def __init__(self, gmm: Gmm, table: Array) -> None:
+        self._num_pdfs = gmm.num_pdfs
+        self._tiles = [(pdfs, table[gaussians]) for pdfs, gaussians in gmm.tiles]
+
+    def __call__(self, feats: Array) -> Iterator[Array]:
+        """Pieces (t, P), for consecutive blocks of the frames."""
+        pieces = -(-len(feats) // FRAME_BLOCK)
+        for block in blocks(len(feats), -(-len(feats) // max(pieces, 1))):
+            frames = np.ascontiguousarray(expand(feats[block]).T)
+            out = np.empty((self._num_pdfs, frames.shape[1]), np.float32)
+            for pdfs, rows in self._tiles:
+                out[pdfs] = log_sum_mixtures((rows @ frames).reshape(-1, len(pdfs), frames.shape[1]))
+            yield out.T

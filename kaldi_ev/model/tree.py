@@ -1,0 +1,96 @@
+"""A binary tree over the Gaussians, shared by regression classes, segments and structural methods."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.util.arrays import Array, edges
+
+DEFAULT_DEPTH = 6
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Node 1 is the root and node n has the children 2n and 2n + 1. `leaf` (G) is at `depth` below the root."""
+
+    leaf: Array
+    depth: int
+
+    @staticmethod
+    def build(gmm: Gmm, depth: int = DEFAULT_DEPTH) -> Tree:
+        leaf = np.ones(gmm.num_gaussians, np.int32)
+        for _ in range(depth):
+            for _node, members in groups(leaf):
+                leaf[members] = 2 * leaf[members] + _halves(gmm.means[members], gmm.variances[members])
+        return Tree(leaf, depth)
+
+    def nodes(self, level: int, which: Array | slice = slice(None)) -> Array:
+        """The node of each Gaussian at `level` below the root."""
+        return self.leaf[which] >> (self.depth - level)
+
+    def classes(self, gaussians: Array, count: Array, threshold: float) -> Array:
+        """For every Gaussian, its deepest node with `threshold` frames or more; 0 if not even the root has."""
+        chosen = np.zeros(len(self.leaf), np.int32)
+        for level in range(self.depth + 1):
+            totals = np.bincount(self.nodes(level, gaussians), count, 2 << level)
+            nodes = self.nodes(level)
+            chosen = np.where(totals[nodes] >= max(threshold, 1e-10), nodes, chosen)
+        return chosen
+
+    def under(self, node: int, which: Array) -> Array:
+        """Which of the Gaussians `which` lie below `node`."""
+        return self.nodes(node.bit_length() - 1, which) == node
+
+
+def groups(labels: Array) -> list[tuple[int, Array]]:
+    """Each distinct label, with the places where it stands."""
+    order = np.argsort(labels, kind="stable")
+    distinct, sizes = np.unique(labels, return_counts=True)
+    return list(zip(distinct.tolist(), np.split(order, edges(sizes)[1:-1]), strict=False))
+
+
+def bhattacharyya(means: Array, variances: Array, mean: Array, variance: Array) -> Array:
+    """The Bhattacharyya distance of each of n Gaussians from one other."""
+    pooled = (variances + variance) / 2
+    terms = (means - mean) ** 2 / (8 * pooled) + 0.25 * np.log(pooled**2 / (variances * variance))
+    return terms.sum(axis=1)
+
+
+def merged(means: Array, variances: Array) -> tuple[Array, Array]:
+    """The one Gaussian with the moments of an equal mixture."""
+    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+
+
+def _refined(means: Array, variances: Array, labels: Array) -> Array:
+    """k-means under the Bhattacharyya distance. It stops before a cluster would vanish."""
+    count = int(labels.max()) + 1
+    for _ in range(8):
+        centres = [merged(means[labels == label], variances[labels == label]) for label in range(count)]
+        nearest = np.argmin([bhattacharyya(means, variances, *centre) for centre in centres], axis=0)
+        if (nearest == labels).all() or len(np.unique(nearest)) < count:
+            break
+        labels = nearest
+    return labels
+
+
+def _halves(means: Array, variances: Array) -> Array:
+    """0 or 1 for each Gaussian: a cut across their main direction, refined."""
+    scaled = (means - means.mean(axis=0)).astype(np.float64) / np.sqrt(variances.mean(axis=0))
+    direction = np.linalg.eigh(scaled.T @ scaled)[1][:, -1]
+    labels = (scaled @ (direction * np.sign(direction[np.abs(direction).argmax()])) > 0).astype(np.int64)
+    return _refined(means, variances, labels) if 0 < labels.sum() < len(labels) else 0 * labels
+
+
+def cluster(means: Array, variances: Array, count: int) -> Array:
+    """Labels of at most `count` clusters of Gaussians, by splitting the largest again and again."""
+    labels = np.zeros(len(means), np.int64)
+    for new in range(1, count):
+        members = np.flatnonzero(labels == np.bincount(labels).argmax())
+        moved = members[_halves(means[members], variances[members]) > 0]
+        if not len(moved):
+            break
+        labels[moved] = new
+    return _refined(means, variances, labels)

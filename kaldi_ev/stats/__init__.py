@@ -1,0 +1,1 @@
+"""The E step: Gaussian selection, Gaussian posteriors and accumulation."""

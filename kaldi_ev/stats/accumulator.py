@@ -1,0 +1,101 @@
+"""The E step: from a speaker's features and posteriors to statistics, again under each new voice."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kaldi_ev import tuning
+from kaldi_ev.model.gmm import Gmm, expand
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.stats.batches import Batch, in_batches
+from kaldi_ev.stats.gselect import Gselect
+from kaldi_ev.stats.moments import GaussPost, Origin, Stats, accumulate
+from kaldi_ev.stats.pdf_post import PdfPost, mixture_stats
+from kaldi_ev.stats.posteriors import Utterance
+from kaldi_ev.util.arrays import Array, ranges
+
+
+@dataclass(frozen=True)
+class PdfWeights:
+    """Each (P). What a frame counts for in `given` posteriors, and in those from the model as a `ubm`, which no
+    earlier program can have weighted; and the pdfs' `prior` probabilities, which make the model a UBM."""
+
+    given: Array
+    ubm: Array
+    prior: Array
+
+
+@dataclass(frozen=True)
+class ExtraStats:
+    """Asks for `Stats.outer`, for a transform towards `final_model`, and for a kernel space's `Stats.terms`."""
+
+    final_model: Gmm | None = None
+    kernel_terms: Callable[[Array, GaussPost], Array] | None = None
+
+
+def _gauss_post(gselect: Gselect, feats: Array, voice: Voice) -> GaussPost:
+    if voice.kernel is None:
+        return gselect.gauss_post(gselect.scores(expand(voice.features(feats)), voice.score_table))
+    scores = gselect.scores(expand(feats), voice.gmm.score_table)
+    return gselect.gauss_post(scores + voice.kernel.gains(feats[gselect.frame], gselect.needed[gselect.place]))
+
+
+class StatsAccumulator:
+    """With `origin.ubm_weight` at 1 the utterances need no posteriors; otherwise those without are left out."""
+
+    def __init__(
+        self, gmm: Gmm, weights: PdfWeights, utterances: Sequence[Utterance], origin: Origin | None = None
+    ) -> None:
+        self._gmm, self._weights, self._origin = gmm, weights, origin or Origin()
+        ubm_alone = self._origin.ubm_weight == 1
+        self._batches = in_batches(utt for utt in utterances if utt.posteriors or ubm_alone)
+        self._gselects: dict[Batch, Gselect] = {}
+        self._only = self._pdf_post(self._batches[0]) if len(self._batches) == 1 and not ubm_alone else None
+
+    def accumulate(self, voice: Voice, extra: ExtraStats | None = None) -> tuple[Stats, float]:
+        """The statistics with the Gaussian posteriors of `voice`, and the log-likelihood under it."""
+        ubm_weight, extra = self._origin.ubm_weight, extra or ExtraStats()
+        total, log_like = Stats.empty(self._gmm.dim), 0.0
+        for batch in self._batches:
+            parts = [self._from_given(batch, voice, extra)] if ubm_weight < 1 else []
+            if ubm_weight > 0:
+                parts.append(self._from_ubm(batch, voice, extra))
+            for stats, part in parts:
+                total, log_like = total + stats, log_like + part
+        return replace(total, origin=self._origin), log_like + voice.log_jacobian * total.total
+
+    def _pdf_post(self, batch: Batch) -> tuple[PdfPost, Array | None]:
+        least = tuning.LEAST_POSTERIOR if self._origin.prune_posteriors else None
+        return batch.pdf_post(self._gmm, self._weights.given, least)
+
+    def _from_given(self, batch: Batch, voice: Voice, extra: ExtraStats) -> tuple[Stats, float]:
+        feats, (post, given) = batch.feats(), self._only or self._pdf_post(batch)
+        post = replace(post, mass=post.mass * np.float32(1 - self._origin.ubm_weight))
+        if voice.shift or voice.transform is not None:
+            given = None  # they were for the unadapted model
+        if given is None and not extra.kernel_terms:
+            return mixture_stats(self._gmm, feats, post, voice, extra.final_model)
+        order = np.argsort(post.frame, kind="stable")
+        gselect = Gselect.of(self._gmm, post.frame[order], post.pdf[order], post.mass[order])
+        if given is None:
+            return self._from_gauss_post(feats, _gauss_post(gselect, feats, voice), extra)
+        with np.errstate(divide="ignore"):
+            gauss_post = gselect.gauss_post(np.log(given[ranges(post.source[order], gselect.sizes)]))
+        return self._from_gauss_post(feats, gauss_post, extra)
+
+    def _from_ubm(self, batch: Batch, voice: Voice, extra: ExtraStats) -> tuple[Stats, float]:
+        gmm, feats = self._gmm, batch.feats()
+        if batch not in self._gselects:
+            log_prior = np.log(self._weights.prior).astype(np.float32)[gmm.pdf_of]
+            self._gselects[batch] = Gselect.selected(gmm, feats, log_prior, self._weights.ubm[gmm.pdf_of])
+        gauss_post = _gauss_post(self._gselects[batch], feats, voice)
+        return self._from_gauss_post(feats, gauss_post.scaled(self._origin.ubm_weight), extra)
+
+    def _from_gauss_post(self, feats: Array, gauss_post: GaussPost, extra: ExtraStats) -> tuple[Stats, float]:
+        stats = accumulate(self._gmm, feats, gauss_post, extra.final_model)
+        if extra.kernel_terms:
+            stats = replace(stats, terms=extra.kernel_terms(feats, gauss_post))
+        return stats, gauss_post.log_like

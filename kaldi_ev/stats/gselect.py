@@ -1,0 +1,90 @@
+"""Gaussian selection, and Gaussian posteriors over what it selects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_ev.model.gmm import EXP_FLOOR, Gmm, expand
+from kaldi_ev.stats.moments import GaussPost
+from kaldi_ev.tuning import GSELECT_BEAM, GSELECT_COUNT
+from kaldi_ev.util.arrays import Array, blocks, compact, edges, ranges
+
+_NEGLIGIBLE = 1e-7  # of a group's weight: below single precision
+
+
+@dataclass(frozen=True)
+class Gselect:
+    """Groups of (frame, Gaussian) pairs. The pairs of a group compete for its `mass`.
+
+    A group is the mixture of one pdf at one frame, or, with no transcript, the Gaussians selected for a frame.
+    `needed[place]` is each pair's Gaussian. `log_prior` is added to a needed Gaussian's score, and
+    `scale` multiplies its posterior.
+    """
+
+    frame: Array
+    needed: Array
+    place: Array
+    sizes: Array
+    mass: Array
+    log_prior: Array | None = None
+    scale: Array | None = None
+
+    @staticmethod
+    def of(gmm: Gmm, frame: Array, pdf: Array, mass: Array) -> Gselect:
+        """The mixtures that posteriors over pdfs name."""
+        sizes = gmm.sizes[pdf]
+        pdfs, pdf_place = compact(pdf, gmm.num_pdfs)
+        place = ranges(edges(gmm.sizes[pdfs])[pdf_place], sizes)
+        return Gselect(np.repeat(frame, sizes), gmm.gaussians_of(pdfs), place, sizes, mass)
+
+    @staticmethod
+    def selected(gmm: Gmm, feats: Array, log_prior: Array, scale: Array) -> Gselect:
+        """Gaussian selection: each frame's likeliest Gaussians among all, whatever their pdf."""
+        table = gmm.score_table().copy()
+        table[:, -1] += log_prior
+        pairs = []
+        for block in blocks(len(feats), max((1 << 19) // len(table), 32)):
+            scores = expand(feats[block]) @ table.T
+            best = scores.max(axis=1)
+            near = np.flatnonzero(scores >= best[:, None] - GSELECT_BEAM)
+            rows = near // len(table)
+            order = np.argsort(rows * 2 * GSELECT_BEAM + (best[rows] - scores.ravel()[near]))
+            rank = np.arange(len(near)) - np.searchsorted(rows, rows)
+            pairs.append(near[order[rank < GSELECT_COUNT]] + block.start * len(table))
+        frame, gaussian = np.divmod(np.concatenate(pairs), len(table))
+        needed, place = compact(gaussian, len(table))
+        sizes, mass = np.bincount(frame), np.ones(len(feats), np.float32)
+        return Gselect(frame.astype(np.int32), needed, place, sizes, mass, log_prior[needed], scale[needed])
+
+    def _kept(self, weight: Array, log_like: float = 0.0) -> GaussPost:
+        keep = np.flatnonzero(weight)
+        place, weight = self.place[keep], weight[keep]
+        if self.scale is not None:
+            weight = weight * self.scale[place]
+        return GaussPost(self.frame[keep], self.needed[place], weight, log_like)
+
+    def gauss_post(self, scores: Array) -> GaussPost:
+        """Divide each group's mass in proportion to the exponentials of the pairs' `scores`."""
+        if not len(self.sizes):
+            return self._kept(np.zeros(0, np.float32))
+        if self.log_prior is not None:
+            scores = scores + self.log_prior[self.place]
+        starts = edges(self.sizes)[:-1]
+        best = np.maximum.reduceat(scores, starts)
+        weight = np.exp(np.maximum(scores - np.repeat(best, self.sizes), EXP_FLOOR))
+        total = np.add.reduceat(weight, starts)
+        weight[weight < _NEGLIGIBLE] = 0
+        weight *= np.repeat(self.mass / total, self.sizes)
+        return self._kept(weight, float(self.mass.astype(np.float64) @ (best + np.log(total))))
+
+    def scores(self, expanded: Array, table_of: Callable[[Array], Array]) -> Array:
+        """Each pair's log-likelihood, from expanded frames and the Gaussians' score table."""
+        table = table_of(self.needed)
+        out = np.empty(len(self.frame), np.float32)
+        for block in blocks(len(out), 512):
+            rows, frames = table.take(self.place[block], 0), expanded.take(self.frame[block], 0)
+            np.einsum("qd,qd->q", rows, frames, out=out[block])
+        return out

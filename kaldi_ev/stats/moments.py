@@ -1,0 +1,142 @@
+"""Sufficient statistics of a speaker: sparse over the Gaussians, and additive."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.util.arrays import Array, blocks, compact, edges, triangle, with_ones
+
+
+@dataclass(frozen=True)
+class GaussPost:
+    """Gaussian posteriors: Q pairs of a frame and a Gaussian in frame order, each with its weight."""
+
+    frame: Array
+    gaussian: Array
+    weight: Array
+    log_like: float = 0.0
+
+    def scaled(self, factor: float) -> GaussPost:
+        return self if factor == 1 else replace(self, weight=self.weight * factor, log_like=self.log_like * factor)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the posteriors behind some statistics came from, which says how far they can be trusted."""
+
+    ubm_weight: float = 0.0  # the share from the Gaussians alone, with the model used as a UBM
+    supervised: bool = False  # the rest are of the right transcript
+    prune_posteriors: bool = False  # they are of a lattice, whose many faint entries are pruned
+    previous: Voice | None = None  # the last iteration's estimate, for a solver that climbs
+
+
+@dataclass(frozen=True)
+class Stats:
+    """For the n `gaussians` seen: occupancies `count` (n) and first moments `first` (n, D).
+
+    Moments are of the frames' distances from a Gaussian's mean, in units of its standard deviation.
+    `outer` (D, D + 1, D + 1) is what a feature transform needs: for each dimension, the sum of
+    [x 1] [x 1]' weighted by that dimension's precision. `terms` is what a kernel space needs: it has
+    no sufficient statistics, so there is a row for each pair of a frame and a Gaussian.
+    """
+
+    gaussians: Array
+    count: Array
+    first: Array
+    outer: Array | None = None
+    terms: Array | None = None
+    origin: Origin = field(default_factory=Origin)
+
+    @staticmethod
+    def empty(dim: int) -> Stats:
+        return Stats(np.zeros(0, np.int64), np.zeros(0), np.zeros((0, dim)))
+
+    @property
+    def total(self) -> float:
+        return float(self.count.sum())
+
+    def __add__(self, other: Stats) -> Stats:
+        if not len(self.gaussians) or not len(other.gaussians):
+            return self if len(self.gaussians) else other
+        both = np.concatenate([self.gaussians, other.gaussians])
+        gaussians, place = compact(both, int(both.max()) + 1)
+
+        def merged(mine: Array, theirs: Array) -> Array:
+            out = np.zeros((len(gaussians), *mine.shape[1:]))
+            out[place[: len(mine)]] = mine
+            out[place[len(mine) :]] += theirs
+            return out
+
+        return Stats(
+            gaussians,
+            merged(self.count, other.count),
+            merged(self.first, other.first),
+            None if self.outer is None or other.outer is None else self.outer + other.outer,
+            None if self.terms is None or other.terms is None else np.concatenate([self.terms, other.terms]),
+        )
+
+    def select(self, keep: Array | slice) -> Stats:
+        return Stats(self.gaussians[keep], self.count[keep], self.first[keep], origin=self.origin)
+
+    def centred_on(self, offsets: Array) -> Stats:
+        """The first moments about means that have moved by `offsets` (n, D)."""
+        return replace(self, first=self.first - self.count[:, None] * offsets)
+
+    def gain(self, offsets: Array) -> float:
+        """How much the auxiliary function rises when the means move by `offsets` (n, D)."""
+        return float(np.vdot(self.first - 0.5 * self.count[:, None] * offsets, offsets))
+
+    def sums(self, gmm: Gmm) -> Array:
+        """The plain sums of the frames, (n, D), as Kaldi keeps them."""
+        return self.first * gmm.deviations[self.gaussians] + self.count[:, None] * gmm.means[self.gaussians]
+
+    def transformed(self, transform: Array, gmm: Gmm, final_model: Gmm) -> Stats:
+        """The statistics that the transformed frames would have given against `final_model`."""
+        sums = self.sums(gmm) @ transform[:, :-1].T
+        centres = final_model.means[self.gaussians] - transform[:, -1]
+        first = (sums - self.count[:, None] * centres) / final_model.deviations[self.gaussians]
+        return Stats(self.gaussians, self.count, first, origin=self.origin)
+
+
+def weighted_outer(weights: Array, points: Array) -> Array:
+    """For each column m of `weights` (n, M), the sum of weight x point x point', (M, d, d)."""
+    rows, columns, place = triangle(points.shape[1])
+    packed = np.zeros((len(rows), weights.shape[1]))
+    for block in blocks(len(points), 256):
+        part = np.ascontiguousarray(points[block].T)
+        products = part[rows]
+        products *= part[columns]
+        packed += products @ weights[block].astype(points.dtype, copy=False)
+    return packed.T[:, place]
+
+
+def transform_outer(feats: Array, frames: Array, precisions: Array) -> Array:
+    """`Stats.outer`, from each of the `frames`' precisions (n, D) summed over its Gaussian posteriors."""
+    return weighted_outer(precisions, with_ones(feats[frames]))
+
+
+def from_sums(gmm: Gmm, gaussians: Array, sums: Array, outer: Array | None) -> Stats:
+    """From the weighted sums of [x 1], (n, D + 1)."""
+    count = sums[:, -1].copy()
+    first = sums[:, :-1] - count[:, None] * gmm.means.take(gaussians, 0)
+    first /= gmm.deviations.take(gaussians, 0)
+    return Stats(gaussians, count, first, outer)
+
+
+def accumulate(gmm: Gmm, feats: Array, post: GaussPost, final_model: Gmm | None = None) -> Stats:
+    """Statistics of `feats` (T, D) against `gmm`; with `final_model`, also those for a transform towards it."""
+    from scipy.sparse import csr_matrix
+
+    gaussians, column = compact(post.gaussian, gmm.num_gaussians)
+    sizes = np.bincount(post.frame, minlength=len(feats))
+    layout = post.weight.astype(np.float32), column, edges(sizes).astype(np.int32)
+    matrix = csr_matrix(layout, (len(feats), len(gaussians)))
+    outer = None
+    if final_model is not None:
+        used = np.flatnonzero(sizes)
+        outer = transform_outer(feats, used, (matrix @ (1 / final_model.variances[gaussians]))[used])
+    return from_sums(gmm, gaussians, matrix.T @ with_ones(feats), outer)

@@ -1,0 +1,67 @@
+"""The constants of `auto`, each with its reason. docs/auto.md has the equations that they stand in.
+
+Counts are in frames after silence weighting. All were chosen on AN4's test set and speechocean762's dev set.
+"""
+
+# Gaussian posteriors
+
+# Posteriors from the model used as a UBM know no words, so they cannot reinforce a wrong first pass. That
+# matters most when one hypothesis is all there is. They get this weight up to about one utterance; more
+# than it costs accuracy where the first pass is informative.
+MOST_UBM_WEIGHT = 0.6
+UBM_FULL_COUNT = 300.0
+# From here on a first pass's errors average out, and its posteriors are the sharper ones.
+UBM_LAST_COUNT = 1200.0
+# Gaussian selection keeps as many for a frame as Kaldi's UBM recipes do, within this log-likelihood of the best.
+GSELECT_COUNT = 50
+GSELECT_BEAM = 10.0
+# Lattice posteriors below this are pruned to an even sample of the same mass. Most entries are faint, and
+# each costs as much as a heavy one.
+LEAST_POSTERIOR = 0.7
+
+# The EM loop
+
+# A fourth iteration changes the errors by no more than noise.
+ITERATIONS = 3
+# Below this, stages 2 and 3 hardly change the Gaussian posteriors, so early iterations stop at stage 1.
+STAGE_ONE_COUNT = 1000.0
+
+# Stage 1: eigenvoices
+
+# With the weights' prior, a space this large is safe on one utterance.
+NUM_EIGENVOICES = 50
+# What a frame counts for against that prior. Neighbouring frames are far from independent.
+DISCOUNT = 0.3
+# Posteriors from the UBM already understate a speaker, so their frames count this many times as much.
+UBM_DISCOUNT_FACTOR = 2.0
+
+# Stage 2: the transform
+
+# The prior's count with much speech: a few times what a full transform needs, and soon outweighed.
+TRANSFORM_PRIOR_COUNT = 1000.0
+# A few words cover few sounds, and a loose transform would fit those words and not the speaker. So below
+# this much speech the prior's count grows with the square of the shortfall, down to the floor.
+TRANSFORM_EASE_COUNT = 2000.0
+TRANSFORM_FLOOR_COUNT = 100.0
+# Training has the right transcript, so its transforms need only this share of the prior.
+TRAINING_PRIOR_SHARE = 0.25
+# The prior's statistics come from this many Gaussians drawn by occupancy, so that they cost the same for any model.
+TYPICAL_GAUSSIANS = 1024
+# Under the prior the optimum is near, and the rows settle in far fewer sweeps than Kaldi's 40.
+TRANSFORM_SWEEPS = 6
+
+# Stage 3: what the transform leaves
+
+# Stage 1's means carried through the transform, and the SAT space, are two estimates of the same thing.
+# With little speech they count equally.
+CARRIED_SHARE = 0.5
+# With a transcript, single Gaussians move by MAP, under this share of the transform's prior count.
+MAP_PRIOR_SHARE = 0.1
+
+# Widened variances
+
+# A speaker's share of a Gaussian is taken of its frames plus a few, and is capped, since undoing a share near
+# 1 would divide by nothing. The result is capped too, for Gaussians that a single speaker made.
+WIDENING_EXTRA_COUNT = 5
+WIDENING_MOST_SHARE = 0.8
+MOST_WIDENING = 10

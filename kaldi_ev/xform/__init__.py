@@ -1,0 +1,1 @@
+"""The mathematics of MAP, MLLR and fMLLR."""

@@ -1,0 +1,98 @@
+"""Feature transforms [A b] (Gales 1998), with an optional prior in the form of expected statistics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.stats.moments import Stats, weighted_outer
+from kaldi_ev.util.arrays import Array, with_ones
+
+KALDI_SWEEPS = 40  # over the rows, as in gmm-est-fmllr
+
+
+@dataclass(frozen=True)
+class TransformStats:
+    """Q(W) = frames x log |A| + sum over rows i of w_i . linear_i - w_i' outer_i w_i / 2."""
+
+    frames: float
+    linear: Array
+    outer: Array
+
+    @staticmethod
+    def observed(stats: Stats, gmm: Gmm, final_model: Gmm) -> TransformStats:
+        """From statistics against `gmm`, for a transform towards `final_model`."""
+        sums = np.concatenate([stats.sums(gmm), stats.count[:, None]], axis=1)
+        outer = np.zeros((gmm.dim, gmm.dim + 1, gmm.dim + 1)) if stats.outer is None else stats.outer
+        linear = (final_model.means[stats.gaussians] / final_model.variances[stats.gaussians]).T @ sums
+        return TransformStats(stats.total, linear, outer)
+
+    @staticmethod
+    def expected(count: Array, source: tuple[Array, Array], target: tuple[Array, Array]) -> TransformStats:
+        """What `count` frames from each Gaussian (mean, variance) of `source` would give towards `target`."""
+        points = with_ones(source[0].astype(np.float32))
+        precisions = (count[:, None] / target[1]).astype(np.float32)
+        outer = weighted_outer(precisions, points)
+        diagonal = np.arange(precisions.shape[1])
+        outer[:, diagonal, diagonal] += precisions.T @ source[1]
+        return TransformStats(float(count.sum()), (precisions * target[0]).T.astype(np.float64) @ points, outer)
+
+    def __add__(self, other: TransformStats) -> TransformStats:
+        return TransformStats(self.frames + other.frames, self.linear + other.linear, self.outer + other.outer)
+
+    def objective(self, transform: Array) -> float:
+        quadratic = np.einsum("ij,ijk,ik->", transform, self.outer, transform)
+        log_det = np.linalg.slogdet(transform[:, :-1])[1]
+        return float(self.frames * log_det + np.vdot(transform, self.linear) - quadratic / 2)
+
+
+def identity(dim: int) -> Array:
+    return np.eye(dim, dim + 1)
+
+
+def is_solvable(stats: TransformStats) -> bool:
+    """Whether the frames span the feature space, which identical or too few frames do not."""
+    pooled = stats.outer.sum(axis=0)
+    scale = np.sqrt(np.diag(pooled))
+    return bool(scale.min() > 0 and np.linalg.eigvalsh(pooled / np.outer(scale, scale))[0] > 1e-5)
+
+
+def solve(stats: TransformStats, update_type: str = "full", sweeps: int = KALDI_SWEEPS) -> Array:
+    """The transform (D, D + 1) that maximises Q."""
+    dim = len(stats.linear)
+    transform = identity(dim)
+    if update_type == "full":
+        return _row_by_row(stats, sweeps)
+    rows = np.arange(dim)
+    cross, total = stats.outer[rows, rows, dim], stats.outer[:, dim, dim]
+    if update_type == "diag":  # with the offset eliminated, each scale is the root of a quadratic
+        square = stats.outer[rows, rows, rows] - cross**2 / total
+        slope = stats.linear[rows, rows] - cross * stats.linear[:, dim] / total
+        transform[rows, rows] = (slope + np.sqrt(slope**2 + 4 * square * stats.frames)) / (2 * square)
+    if update_type != "none":
+        transform[:, dim] = (stats.linear[:, dim] - transform[rows, rows] * cross) / total
+    return transform
+
+
+def _row_by_row(stats: TransformStats, sweeps: int) -> Array:
+    """Each row in turn is set to its optimum given the others. The inverse of A follows by rank-one updates."""
+    dim = len(stats.linear)
+    transform = identity(dim)
+    inverses = np.linalg.inv(stats.outer)
+    centres = np.einsum("ijk,ik->ij", inverses, stats.linear)
+    rows = list(zip(np.ascontiguousarray(inverses[:, :, :dim]), centres, transform, strict=True))
+    for _ in range(sweeps):
+        inverse = np.linalg.inv(transform[:, :dim].T)  # transposed, so that a column of it is contiguous
+        for number, (spread, centre, row) in enumerate(rows):
+            cofactors = inverse[number]
+            direction = spread.dot(cofactors)
+            a, b = float(direction[:dim].dot(cofactors)), float(centre[:dim].dot(cofactors))
+            root = (b * b + 4 * a * stats.frames) ** 0.5
+            step = ((root if b >= 0 else -root) - b) / (2 * a)
+            row[:] = centre + step * direction
+            change = inverse.dot(row[:dim])
+            change[number] -= 1
+            inverse -= (change / (step * a + b))[:, None] * cofactors
+    return transform

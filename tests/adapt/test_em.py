@@ -1,0 +1,160 @@
+"""Properties of the statistics and of the EM loop."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from worlds import distance
+
+from kaldi_ev.adapt.batch import Adaptation, Totals
+from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.stats import batches
+from kaldi_ev.stats.moments import Origin, Stats
+from kaldi_ev.stats.pdf_post import PdfPost
+from kaldi_ev.stats.posteriors import Posteriors
+
+
+@pytest.fixture(scope="module")
+def space(world):
+    return world.space(num_eigenvoices=3)
+
+
+def assert_close(one, other):
+    assert one.gaussians.tolist() == other.gaussians.tolist()
+    for name in ("count", "first", "outer"):
+        np.testing.assert_allclose(
+            getattr(one, name), getattr(other, name), rtol=1e-4, atol=2e-2 if name == "outer" else 1e-3
+        )
+
+
+@given(
+    st.lists(st.integers(1, 80), min_size=1, max_size=6),
+    st.randoms(),
+    st.integers(0, 6),
+    st.sampled_from([7, 50, 8192]),
+)
+def test_statistics_depend_on_neither_order_nor_jobs_nor_batches(world, lengths, random, cut, batch):
+    utterances = [world.speak(0, length, seed) for seed, length in enumerate(lengths)]
+    whole, shuffled = world.stats(*utterances), random.sample(utterances, len(utterances))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(batches, "BATCH_FRAMES", batch)
+        assert_close(world.stats(*shuffled[:cut]) + world.stats(*shuffled[cut:]), whole)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000), st.sampled_from(["ev", "robust-ev", "mllr", "fmllr", "kernel"]))
+def test_likelihood_never_falls_under_em(world, space, seed, method):
+    utterance = world.speak(2 * world.speaker(seed), 1200, seed)
+    if method == "kernel":
+        space, method = world.space(space="kernel", num_eigenvoices=3), "ev"
+    likes = []
+    for iterations in range(1, 5):
+        voice = world.adapt(utterance, space, method=method, prior=False, num_iters=iterations)
+        likes.append(
+            voice.log_likelihoods(utterance.feats)[np.arange(1200), utterance.posteriors.label].mean()
+            + voice.log_jacobian
+        )
+    assert all(after >= before - 1e-4 for before, after in pairwise(likes))
+
+
+def test_incremental_statistics_add_up_to_the_batch_ones(world, space):
+    utterances = [world.speak(world.speaker(), 100, seed) for seed in range(4)]
+    state = OnlineState(Adaptation(world.setup(space, method="fmllr", fmllr_min_count=1e6)))  # frames stay shared alike
+    for utterance in utterances:
+        state.add(utterance)
+    assert_close(state.stats, world.stats(*utterances))
+
+
+def test_gaussians_alone_find_the_speaker(world, space):
+    offsets = world.speaker()
+    utterance = replace(world.speak(offsets, 5000), posteriors=None)
+    assert (
+        distance(
+            Adaptation(world.setup(space, method="ev", num_iters=8), "none").adapt([utterance]).voice,
+            offsets,
+        )
+        < 0.3
+    )
+
+
+@given(st.lists(st.floats(0.001, 1), min_size=1, max_size=200))
+def test_pruning_keeps_the_mass(world, masses):
+    count = len(masses)
+    entries = PdfPost.of(world.gmm, np.arange(count), np.arange(count) % 30, np.float32(masses))
+    assert entries.pruned(0.5).mass.sum() == pytest.approx(sum(masses), abs=0.251)
+
+
+@pytest.mark.parametrize(
+    "method", ["auto", "ev", "robust-ev", "sev", "rsw", "map", "smap", "mllr", "smllr", "fmllr", "smllr+sev"]
+)
+@pytest.mark.parametrize("prior", [True, False])
+def test_identical_frames_and_no_frames_give_finite_output(world, space, method, prior):
+    one = world.speak(0, 1)
+    same = world.speak(0, 1500)
+    same.feats[:], same.posteriors.label[:] = one.feats, one.posteriors.label
+    adaptation = Adaptation(world.setup(space, method=method, prior=prior))
+    for adapted in (adaptation.adapt([same]), adaptation.adapt([]), adaptation.estimate(Stats.empty(4))):
+        assert np.isfinite(adapted.voice.log_likelihoods(one.feats)).all() and np.isfinite(adapted.gain)
+
+
+def soft(utterance):
+    post = utterance.posteriors
+    twice = Posteriors(
+        post.num_frames, np.repeat(post.frame, 2), np.repeat(post.label, 2), np.repeat(post.weight / 2, 2)
+    )
+    return replace(utterance, posteriors=twice)
+
+
+@pytest.mark.parametrize(
+    ("method", "posteriors", "lattice", "options", "origin", "iterations"),
+    [
+        ("map", "either", False, {}, Origin(supervised=True), 1),
+        ("map", "either", True, {}, Origin(), 1),
+        ("ev", "transcript", True, {}, Origin(supervised=True, prune_posteriors=True), 2),
+        ("ev", "either", True, {}, Origin(prune_posteriors=True), 1),
+        ("ev", "either", True, {"prior": False}, Origin(), 2),
+        ("ev", "first-pass", True, {}, Origin(prune_posteriors=True), 2),
+        ("ev", "none", False, {"num_iters": 5}, Origin(1.0), 5),
+        ("auto", "either", True, {}, Origin(0.6, prune_posteriors=True), 3),
+        ("auto", "either", False, {}, Origin(supervised=True), 3),
+    ],
+)
+def test_what_the_posteriors_are_taken_for(world, space, method, posteriors, lattice, options, origin, iterations):
+    adaptation, utterance = Adaptation(world.setup(space, method=method, **options), posteriors), world.speak(0, 20)
+    assert adaptation.origin_for([soft(utterance) if lattice else utterance]) == origin
+    assert adaptation.iterations(origin) == iterations
+
+
+def test_a_speaker_with_little_speech_is_warned_of_and_all_are_totalled(world, space, caplog):
+    adaptation, totals = Adaptation(world.setup(space, method="ev")), Totals()
+    results = [adaptation.adapt_speaker(f"s{frames}", [world.speak(1, frames)]) for frames in (24, 26)]
+    for adapted in (*results, adaptation.adapt_speaker("none", [])):
+        totals.add(adapted)
+    assert [record.args[0] for record in caplog.records] == ["s24"]
+    assert (
+        str(totals)
+        == f"log-likelihood gain {sum(r.gain for r in results) / 50:.4f} per frame over 50 frames, 3 speakers"
+    )
+
+
+def test_an_online_state_skips_what_it_has_heard_and_refuses_what_it_cannot_use(world, space):
+    adaptation, utterance = Adaptation(world.setup(space)), world.speak(0, 30)
+    first = OnlineState(adaptation)
+    first.add(replace(utterance, key="failed", posteriors=None))
+    first.add(utterance)
+    again = OnlineState(adaptation, first.stats, list(first.heard))
+    again.add(utterance)
+    again.add(replace(utterance, key="failed", posteriors=None), ubm=True)
+    assert again.repeats == 1 and again.stats.total == pytest.approx(60) and list(again.heard) == ["u 30", "failed 30"]
+    kernel = Adaptation(world.setup(world.space(space="kernel", num_eigenvoices=3), method="ev"))
+    assert kernel.can_use(kernel.accumulate([utterance], kernel.unadapted))
+    for method, stats in (
+        (adaptation, replace(first.stats, outer=None)),
+        (kernel, replace(first.stats, terms=np.ones((1, 4)))),
+    ):
+        with pytest.raises(KaldiEvError, match="another method"):
+            OnlineState(method, stats)

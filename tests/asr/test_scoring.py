@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from scipy.stats import binomtest
+
+from kaldi_ev.asr.comparison import default_amounts
+from kaldi_ev.asr.scoring import Score
+
+
+def score(errors):
+    return Score(np.full(len(errors), 10), np.c_[errors, np.zeros((len(errors), 2), int)])
+
+
+def test_counts_include_missing_and_empty_utterances():
+    found = Score.of({"a": ["x", "\udcff", "z"], "b": ["x"], "c": []}, {"a": ["x", "y", "z"], "c": ["x"]})
+    assert str(found) == "%WER 75.00 [ 3 / 4, 1 ins, 1 del, 1 sub ]"
+
+
+def test_paired_test_is_the_sign_test_when_differences_are_one():
+    one, other = score([1] * 15 + [0] * 25), score([0] * 15 + [1] * 5 + [0] * 20)
+    assert one.p_value(other) == pytest.approx(binomtest(15, 20).pvalue, abs=0.01)
+    assert one.p_value(one) == 1
+
+
+def test_interval_is_near_the_normal_one():
+    assert score([0, 2] * 200).interval() == pytest.approx((10 - 0.98, 10 + 0.98), abs=0.1)
+
+
+def test_default_amounts():
+    assert [default_amounts({"s": ["u"] * n}) for n in (1, 2, 13, 16)] == [
+        [],
+        [1],
+        [1, 2, 4, 6],
+        [1, 2, 4, 8],
+    ]
