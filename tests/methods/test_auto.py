@@ -1,0 +1,122 @@
+"""`auto` against the equations of docs/auto.md, with their constants written out."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import slow
+
+from kaldi_ev import tuning
+from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.methods import auto, fmllr
+from kaldi_ev.methods.method import Output
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.stats.accumulator import ExtraStats, StatsAccumulator
+from kaldi_ev.stats.moments import Origin
+
+
+def in_space(space, count, first, ridge):
+    count, first = np.where(count > 0.02, count, 0), first * (count > 0.02)[:, None]
+    return space.centre + space.basis @ slow.mled(space.basis, space.centre, count, first, ridge)
+
+
+@pytest.fixture(scope="module")
+def speech(rough):
+    """Enough for the transform to leave its prior, from a speaker who is partly outside the space."""
+    utterance = rough.speak(rough.speaker() + np.random.default_rng(5).normal(0.2, 0.3, rough.gmm.means.shape), 1500)
+    return utterance, slow.frame_clouds(utterance, rough.gmm, rough.silence)
+
+
+@pytest.fixture(scope="module")
+def first_stages(rough, rough_space, speech):
+    count, first = slow.moments(speech[1], rough.gmm)
+    offsets, tau = in_space(rough_space.si.space, count, first, 1 / 0.3), 1000 * (1 + (2000 / count.sum()) ** 2)
+    prior = slow.typical_clouds(rough, rough_space.occupancy + 1, rough.gmm.moved(offsets), tau)
+    return offsets, tau, slow.best_transform(speech[1] + prior, rough.final_model)
+
+
+@pytest.mark.parametrize(
+    ("posteriors", "second_space"), [("transcript", True), ("first-pass", True), ("first-pass", False)]
+)
+def test_all_three_stages(rough, rough_space, speech, first_stages, posteriors, second_space):
+    space = rough_space if second_space else replace(rough_space, sat=replace(rough_space.sat, space=None))
+    voice, final = rough.adapt(speech[0], space, posteriors=posteriors, num_iters=1), rough.final_model
+    offsets, tau, transform = first_stages
+    np.testing.assert_allclose(voice.transform, transform, atol=3e-3)
+    count, first = slow.moments(speech[1], final, voice.transform)
+    carried = (
+        rough.gmm.moved(offsets) @ voice.transform[:, :3].T + voice.transform[:, 3] - final.means
+    ) / final.deviations
+    trust = tau / (tau + count.sum())
+    expected = trust * carried
+    if second_space:
+        expected = trust / 2 * carried + (1 - trust / 2) * in_space(space.sat.space, count, first, 1 / 0.3)
+    if posteriors == "transcript":
+        expected = slow.map_update(count, first, expected, tau / 10)
+    np.testing.assert_allclose(voice.model().means, final.moved(expected), atol=1e-3)
+    np.testing.assert_allclose(voice.model().variances, final.variances * space.sat.widening, rtol=1e-6)
+
+
+def test_a_transform_alone(rough, rough_space, speech, first_stages):
+    adapted = Adaptation(rough.setup(rough_space, num_iters=1), output=Output.TRANSFORM).adapt([speech[0]])
+    np.testing.assert_allclose(adapted.voice.transform, first_stages[2], atol=3e-3)
+    values = [
+        slow.transform_objective(t, speech[1], rough.final_model) for t in (adapted.voice.transform, np.eye(3, 4))
+    ]
+    assert adapted.voice.shift is None and adapted.gain == pytest.approx(values[0] - values[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("posteriors", ["transcript", "first-pass"])
+def test_means_alone(rough, rough_space, speech, first_stages, posteriors):
+    voice, gmm = rough.adapt(speech[0], rough_space, Output.MEANS, posteriors, num_iters=1), rough.gmm
+    (offsets, tau, _), (count, first) = first_stages, slow.moments(speech[1], gmm)
+    rest = first - count[:, None] * offsets
+    offsets = offsets + slow.regression(gmm, gmm.moved(offsets), count, rest, tau, [range(len(count))])[0]
+    if posteriors == "transcript":
+        offsets = slow.map_update(count, first, offsets, tau / 10)
+    np.testing.assert_allclose(voice.offsets(), offsets, atol=1e-3)
+    np.testing.assert_allclose(voice.model().variances, gmm.variances * rough_space.si.widening, rtol=1e-6)
+    assert voice.transform is None
+
+
+@pytest.mark.parametrize(("count", "weight"), [(0, 0.6), (300, 0.6), (750, 0.3), (1200, 0), (5000, 0)])
+def test_the_ubm_fades_as_speech_grows(rough, rough_space, count, weight):
+    utterance = rough.speak(0, count, among=np.flatnonzero(rough.gmm.pdf_of > 5))
+    silence = rough.speak(0, 100, among=[0])
+    origin = Adaptation(rough.setup(rough_space, silence_weight=0), "first-pass").origin_for([utterance, silence])
+    assert origin.ubm_weight == pytest.approx(weight) and not origin.supervised
+
+
+@pytest.mark.parametrize(("count", "tau"), [(0, 401_000), (100, 401_000), (1000, 5000), (4000, 1250)])
+def test_the_transforms_prior_eases(count, tau):
+    assert fmllr.prior_count_for(count) == pytest.approx(tau)
+
+
+def test_frames_from_the_ubm_count_double_but_never_more_than_once(rough, rough_space):
+    stats = rough.stats(rough.speak(0, 5))
+    ridges = [
+        rough.setup(replace(rough_space, discount=discount), **options).ridge(replace(stats, origin=Origin(ubm)))
+        for discount, ubm, options in ((0.3, 0, {}), (0.3, 0.5, {}), (0.8, 1, {}), (0.3, 1, {"discount": 2}))
+    ]
+    assert ridges == pytest.approx([1 / 0.3, 1 / 0.45, 1, 0.5]) and rough.setup(prior=False).ridge(stats) == 0
+
+
+@pytest.mark.parametrize(("frames", "full"), [(400, [False, False, True]), (1400, [False, True, True])])
+def test_early_iterations_stop_at_stage_one_while_speech_is_short(rough, rough_space, frames, full):
+    utterance, setup = rough.speak(rough.speaker(), frames), rough.setup(rough_space)
+    adaptation, voice = Adaptation(setup, "first-pass"), Voice(rough.gmm)
+    accumulator = StatsAccumulator(rough.gmm, setup.pdf_weights, [utterance], adaptation.origin_for([utterance]))
+    assert len(full) == tuning.ITERATIONS
+    for whole in full:
+        stats = accumulator.accumulate(voice, ExtraStats(rough.final_model))[0]
+        voice = (auto.estimate if whole else auto.stage_one)(setup, stats, Voice(rough.gmm))
+    np.testing.assert_array_equal(adaptation.adapt([utterance]).voice.model().means, voice.model().means)
+
+
+def test_silence_is_weighted_for_the_ubm_even_if_the_caller_names_none(rough, rough_space):
+    models = replace(rough.setup(rough_space).models, silence_pdfs=np.zeros(0, int))
+    weights = models.pdf_weights(0.25)
+    assert weights.given.min() == 1 and np.flatnonzero(weights.ubm == 0.25).tolist() == [0, 5]
+    np.testing.assert_allclose(weights.prior, (rough_space.occupancy + 1) / (rough_space.occupancy + 1).sum())
+    assert np.flatnonzero(replace(models, silence_pdfs=np.array([2])).pdf_weights(0).ubm == 0).tolist() == [2]
+    np.testing.assert_allclose(rough.setup().pdf_weights.prior, rough.gmm.sizes / rough.gmm.num_gaussians)

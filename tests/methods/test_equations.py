@@ -1,0 +1,215 @@
+"""The named methods, with their priors, against slow versions; and speakers whom only one method recovers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import slow
+from scipy.optimize import minimize
+from worlds import distance
+
+from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.methods import mled
+from kaldi_ev.methods.chain import Chain
+from kaldi_ev.methods.method import Output
+from kaldi_ev.stats.moments import Origin, Stats
+
+RIDGE = 1 / 0.3
+
+
+@pytest.fixture(scope="module")
+def heard(rough):
+    """An utterance, and its statistics with the Gaussians too faint for an eigenvoice solver left out."""
+    utterance = rough.speak(rough.speaker() + np.random.default_rng(5).normal(0.1, 0.3, rough.gmm.means.shape), 400)
+    count, first = slow.moments(slow.frame_clouds(utterance, rough.gmm, rough.silence, 1), rough.gmm)
+    assert count.min() > 0.02
+    return utterance, count, first
+
+
+def once(rough, space, utterance, method, **options):
+    return Adaptation(rough.setup(space, method=method, num_iters=1, silence_weight=1, **options)).adapt([utterance])
+
+
+def gain_of(offsets, count, first):
+    return (first * offsets).sum() - 0.5 * (count[:, None] * offsets**2).sum()
+
+
+def test_map_starts_from_the_step_before(rough, rough_space, heard):
+    prior = once(rough, rough_space, heard[0], "ev").voice.offsets()
+    adapted, expected = once(rough, rough_space, heard[0], "ev+map", tau=7), slow.map_update(*heard[1:], prior, 7)
+    np.testing.assert_allclose(adapted.voice.offsets(), expected, atol=1e-4)
+    assert adapted.gain == pytest.approx(gain_of(expected, *heard[1:]), rel=1e-4) and len(adapted.voice.weights) == 3
+
+
+def test_smap_starts_from_the_step_before(rough, rough_space, heard):
+    utterance, count, first = heard
+    prior, tree = once(rough, rough_space, utterance, "ev").voice.offsets(), rough_space.tree
+    rest, shifts = first - count[:, None] * prior, np.zeros_like(first)
+    for level in range(tree.depth + 1):
+        below = tree.nodes(level)[:, None] == tree.nodes(level)
+        shifts = slow.map_update(below @ count, below @ rest, shifts, 30)
+    found = once(rough, rough_space, utterance, "ev+smap", structural_tau=30).voice.offsets()
+    np.testing.assert_allclose(found, slow.map_update(count, first, prior + shifts, 30), atol=1e-4)
+
+
+@pytest.mark.parametrize(("before", "prior"), [("", True), ("", False), ("map+", True), ("map+", False)])
+def test_sev_is_mled_at_each_node_with_its_prior_on_the_roots_weights(rough, rough_space, heard, before, prior):
+    (utterance, count, first), space, tree = heard, rough_space.si.space, rough_space.tree
+    basis, ridge = space.basis, RIDGE * prior
+    if before:
+        basis = np.dstack([basis, slow.map_update(count, first, 0 * first, 10) - space.centre])
+    root = slow.mled(basis, space.centre, count, first, ridge)
+    totals = np.bincount(tree.leaf, count)[4:]
+    expected, threshold = np.zeros_like(first), np.sort(totals)[1] + 0.1  # two leaves fall back on their parents
+    for g in range(len(count)):
+        nodes = [tree.nodes(level) == tree.nodes(level)[g] for level in (1, 2)]
+        fed = [below for below in nodes if count[below].sum() >= threshold]
+        weights = (
+            slow.mled(basis, space.centre, count * fed[-1], first * fed[-1][:, None], ridge, root) if fed else root
+        )
+        expected[g] = space.centre[g] + basis[g] @ weights
+    voice = once(
+        rough, rough_space, utterance, f"{before}sev", prior=prior, sev_trigger=399, sev_threshold=threshold
+    ).voice
+    np.testing.assert_allclose(voice.weights, root, atol=1e-3)
+    np.testing.assert_allclose(voice.offsets(), expected, atol=1e-3)
+    early = once(rough, rough_space, utterance, f"{before}sev", prior=prior, sev_trigger=401)
+    np.testing.assert_allclose(early.voice.offsets(), space.centre + basis @ root, atol=1e-3)
+    assert early.gain == pytest.approx(gain_of(space.centre + basis @ root, count, first), rel=1e-3)
+
+
+@pytest.mark.parametrize("prior", [True, False])
+def test_smllr_refines_the_roots_regression_at_each_node(rough, rough_space, heard, prior):
+    (utterance, count, first), gmm, tree = heard, rough.gmm, rough_space.tree
+    start = once(rough, rough_space, utterance, "ev", prior=prior).voice.offsets()
+    means, frames = gmm.moved(start), 1000 * prior
+    root = start + slow.regression(gmm, means, count, first - count[:, None] * start, frames, [range(len(count))])[0]
+    expected, rest = root.copy(), first - count[:, None] * root
+    threshold = np.bincount(tree.leaf, count).max() + 1
+    for node in (2, 3):
+        if count[below := tree.nodes(1) == node].sum() >= threshold:
+            step = slow.regression(gmm, means, count * below, rest * below[:, None], frames, [np.flatnonzero(below)])[0]
+            expected[below] += step[below]
+    voice = once(rough, rough_space, utterance, "ev+smllr", prior=prior, mllr_threshold=threshold).voice
+    np.testing.assert_allclose(voice.offsets(), expected, atol=1e-3)
+    assert np.abs(expected - root).max() > 0.01
+
+
+def test_mllr_waits_for_its_threshold(rough, heard):
+    expected = slow.regression(rough.gmm, rough.gmm.means, *heard[1:], 0, [])[0]
+    np.testing.assert_allclose(
+        once(rough, None, heard[0], "mllr", mllr_threshold=399).voice.offsets(), expected, atol=1e-4
+    )
+    assert once(rough, None, heard[0], "mllr", mllr_threshold=401).voice.shift is None
+
+
+def test_fmllr_alone_and_with_the_step_before_as_its_prior(rough, rough_space):
+    utterance = rough.speak(rough.speaker() + 0.4, 150)
+    clouds = slow.frame_clouds(utterance, rough.gmm, rough.silence)
+    count = sum(cloud[0] for cloud in clouds)
+    voices = [rough.adapt(utterance, method="fmllr", fmllr_min_count=count + more) for more in (-1, 1)]
+    np.testing.assert_allclose(voices[0].transform, slow.best_transform(clouds, rough.final_model), atol=1e-3)
+    assert voices[0].gmm is rough.final_model and voices[1].gmm is rough.gmm
+    means = rough.adapt(utterance, rough_space, method="ev", num_iters=1).means()
+    prior = slow.typical_clouds(rough, rough_space.occupancy + 1, means, 1000 * (1 + (2000 / count) ** 2))
+    voice = rough.adapt(utterance, rough_space, method="ev+fmllr+ev", num_iters=1)
+    np.testing.assert_allclose(voice.transform, slow.best_transform(clouds + prior, rough.final_model), atol=3e-3)
+    sat, (count, first) = rough_space.sat.space, slow.moments(clouds, rough.final_model, voice.transform)
+    np.testing.assert_allclose(voice.weights, slow.mled(sat.basis, sat.centre, count, first, RIDGE), atol=1e-2)
+
+
+@pytest.mark.parametrize("scale", [1, -8, 8])
+def test_robust_ev_is_the_optimum_with_its_share_between_0_and_1(rough, rough_space, heard, scale):
+    space = replace(rough_space.si.space, centre=rough_space.si.space.centre * scale)
+    basis, (utterance, count, first) = np.dstack([space.basis, -space.centre]), heard
+    best = minimize(
+        lambda w: RIDGE * w @ w / 2 - gain_of(space.centre + basis @ w, count, first),
+        np.zeros(4),
+        bounds=[(None, None)] * 3 + [(0, 1)],
+    )
+    moved = replace(rough_space, si=replace(rough_space.si, space=space))
+    np.testing.assert_allclose(once(rough, moved, utterance, "robust-ev").voice.weights, best.x, atol=2e-3)
+
+
+@pytest.mark.parametrize("scale", [1, 6])
+def test_rsw_is_the_optimum_over_the_references_hull(rough, rough_space, scale):
+    space, utterance = rough_space.si.space, rough.speak(scale * rough.speaker(), 100)
+    count, first = slow.moments(slow.frame_clouds(utterance, rough.gmm, rough.silence, 1), rough.gmm)
+    corners = space.coordinates[:, 0]
+
+    def cost(mix):
+        return (
+            RIDGE * ((mix @ corners) ** 2).sum() / 2
+            - gain_of(space.centre + space.basis @ (mix @ corners), count, first)
+        ) / 100
+
+    sums_to_one = {"type": "eq", "fun": lambda mix: mix.sum() - 1}
+    best = minimize(cost, np.full(14, 1 / 14), bounds=[(0, 1)] * 14, constraints=sums_to_one, tol=1e-12).x
+    voice = once(rough, rough_space, utterance, "rsw").voice
+    np.testing.assert_allclose(voice.offsets(), space.centre + space.basis @ (best @ corners), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("origin", "ridge", "least"),
+    [
+        (Origin(), 1, 0.02),
+        (Origin(prune_posteriors=True), 1, 0.2),
+        (Origin(0.5, prune_posteriors=True), 1, 0.02),
+        (Origin(), 0, 0),
+    ],
+)
+def test_faint_gaussians_are_left_out_under_a_prior(rough_space, origin, ridge, least):
+    count, space = np.float32([0.01, 0.03, 0.19, 0.21, 3]), rough_space.si.space
+    point = mled.solve(space, Stats(np.arange(5), count, np.ones((5, 3)), origin=origin), ridge)
+    expected = slow.mled(space.basis, space.centre, count * (count > least), np.outer(count > least, [1, 1, 1]), ridge)
+    np.testing.assert_allclose(point.vector, expected, rtol=1e-3, atol=1e-5)
+
+
+def test_without_a_prior_directions_that_the_speech_does_not_fix_stay_at_zero():
+    matrix = np.array([[[4e8, 0, 0], [0, 1e-2, 0], [0, 0, 0]]])
+    np.testing.assert_allclose(mled.regularised_solve(matrix, np.array([[4e8, 2e-2, 0]]), 0), [[1, 2, 0]])
+
+
+@pytest.mark.parametrize("winner", ["ev", "map", "mllr", "smap"])
+def test_speakers_whom_only_one_method_recovers(rough, rough_space, winner):
+    gmm, random = rough.gmm, np.random.default_rng(3)
+    half = np.flatnonzero(gmm.pdf_of % 2)
+    offsets, frames, among = {
+        "ev": (1.5 * rough.speaker(), 300, half),  # in the space, and nothing like an affine map
+        "map": (random.normal(0, 0.4, gmm.means.shape), 40_000, None),  # every Gaussian its own way
+        "mllr": (gmm.means @ random.normal(0, 0.08, (3, 3)) / gmm.deviations, 9000, half),
+        "smap": (random.normal(0, 0.5, (8, 3))[rough_space.tree.leaf], 9000, half),  # a shift for each leaf
+    }[winner]
+    utterance, options = (
+        rough.speak(offsets, frames, among=among),
+        {"mllr_threshold": 0, "structural_tau": 20, "silence_weight": 1},
+    )
+    rivals = {"ev", "map", "mllr"} | ({"smap"} if winner != "map" else set())
+    found = {
+        m: distance(rough.adapt(utterance, rough_space, method=m, num_iters=3, **options), offsets) for m in rivals
+    }
+    assert found.pop(winner) < 0.4 and min(found.values()) > 0.5, found
+
+
+@pytest.mark.parametrize(
+    ("method", "transform_method"),
+    [("si", "si"), ("ev+map", "ev+map+fmllr"), ("ev+si+fmllr+map", "ev+fmllr"), ("auto+map", "auto")],
+)
+def test_the_transform_of_a_chain(method, transform_method):
+    assert Chain.parse(method).transform_method == transform_method
+
+
+@pytest.mark.parametrize(
+    ("method", "output", "space", "words"),
+    [
+        ("auto+fmllr", Output.BOTH, True, "at most one"),
+        ("map+fmllr", Output.MEANS, True, "cannot hold"),
+        ("sev", Output.BOTH, False, "needs an eigenspace"),
+        ("fmllr+ev", Output.BOTH, True, "no eigenvoices for transformed"),
+    ],
+)
+def test_chains_that_cannot_run_are_refused_at_once(rough, rough_space, method, output, space, words):
+    space = replace(rough_space, sat=replace(rough_space.sat, space=None)) if space else None
+    with pytest.raises(KaldiEvError, match=words):
+        Adaptation(rough.setup(space, method=method), output=output)
