@@ -33,7 +33,8 @@ from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces.build import SpeakerStats, System, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
 from kaldi_ev.util.arrays import Array
-from kaldi_ev.util.threads import ordered_map, progress
+from kaldi_ev.util.progress import progress
+from kaldi_ev.util.threads import ordered_map
 
 log = logging.getLogger(__name__)
 

@@ -30,10 +30,12 @@ def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str
     """The per-speaker part of `train`, for one job's part of the data. `est-space` does the rest."""
     data, tally = DataDir.load(data_dir, values["max_skipped"]), Tally(values["max_skipped"])
     training = Training.load(lang_dir, ali_dir, TrainOptions())
+    usable = 0
     with Outputs() as outputs:
         writer = StatsWriter(stats_wspecifier, outputs)
         for speaker, stats in training.accumulate(
             data, values["regression_classes"], tally, values["num_threads"], values["job"]
         ):
             writer.write(speaker, stats, training.model.gmm.fingerprint)
-    log.info("%s", tally)
+            usable += stats.si.total >= 1
+    log.info("%s; %d speakers with speech", tally, usable)

@@ -20,6 +20,7 @@ from kaldi_ev.io.utterances import Tally
 from kaldi_ev.io.voices import Entry, VoiceWriter
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.method import Models, Output, Setup
+from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import (
     AdaptOptions,
     JobOptions,
@@ -76,6 +77,9 @@ def _adaptations(setup: Setup, values: dict[str, Any]) -> tuple[Adaptation, Adap
         "Wspecifier for feature transforms too. Models are then for transformed features.",
     ),
     opt.option("alignment-model", None, str, "A SAT system's final.alimdl, for methods that use no --space."),
+    opt.option(
+        "final-model", None, str, "A model trained further from MODEL_IN, as by MMI, that takes over the adaptation."
+    ),
     opt.options(TableOptions),
     opt.options(ModeOptions, without="per_utt"),
     opt.option(
@@ -99,19 +103,25 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
     model, tally, totals = load_model(model_in), Tally(values["max_skipped"]), Totals()
     adaptation, for_transform = _adaptations(_setup(model, values), values)
 
-    threads = values["num_threads"]
+    threads, further = values["num_threads"], None
+    if values["final_model"]:
+        check_paired(model, further := load_model(values["final_model"]))
+
+    def written(voice: Voice) -> Voice:
+        """A SAT system's voice for untransformed features is of final.alimdl, which the further model is not from."""
+        return voice.carried_to(further.gmm) if further and voice.gmm is adaptation.setup.models.final_model else voice
 
     def work(speaker: str, utterances: list[Utterance]) -> tuple[str, Adapted, list[Entry]]:
         """The speaker's result, whose voice has the transform to write, and the output's entries."""
         if values["incremental"]:
             state, entries = OnlineState(adaptation), []
             for utterance in utterances:
-                entries += writer.encode(utterance.key, state.adapted.voice, [utterance])
+                entries += writer.encode(utterance.key, written(state.adapted.voice), [utterance])
                 state.add(utterance)
             adapted = state.adapted
         else:
             adapted = adaptation.adapt_speaker(speaker, utterances)
-            entries = writer.encode(speaker, adapted.voice, utterances)
+            entries = writer.encode(speaker, written(adapted.voice), utterances)
         if threads > 1 and sum(len(utterance.feats) for utterance in utterances) < _EAGER_FRAMES:
             entries = [(key, list(pieces)) for key, pieces in entries]
         if for_transform:
@@ -119,7 +129,7 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
         return speaker, adapted, entries
 
     with Outputs() as outputs:
-        writer = VoiceWriter(values["output"], rest[-1], model, outputs)
+        writer = VoiceWriter(values["output"], rest[-1], further or model, outputs)
         transforms = VoiceWriter("trans", values["write_trans"], model, outputs) if values["write_trans"] else None
         speakers = read_speakers(model, feats_rspecifier, rest[0] if rest[1:] else None, values, tally)
         for speaker, adapted, entries in ordered_map(lambda item: work(*item), speakers, threads):

@@ -2,7 +2,6 @@ from __future__ import annotations
 
 import logging
 import re
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,8 @@ from kaldi_ev.options import (
     ModeOptions,
     SearchOptions,
 )
-from kaldi_ev.util.threads import blas_threads, progress
+from kaldi_ev.util.progress import progress
+from kaldi_ev.util.threads import blas_threads
 
 log = logging.getLogger(__name__)
 
@@ -88,11 +88,9 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **valu
         curves = {"curve.txt": _is_table, "curve.png": plots.looks_ours}
         for name in curves if amounts else ():
             target.check(name, curves[name])
-        speakers = progress(recogniser.speakers(data, False, tally), total, "comparing")
-        for number, (_, utterances) in enumerate(speakers, 1):
+        speakers = progress(recogniser.speakers(data, False, tally), total, "speakers compared")
+        for _, utterances in speakers:
             comparison.add_speaker(utterances)
-            if not sys.stderr.isatty() and number % -(-total // 10) == 0:
-                log.info("%d of %d speakers", number, total)
         scores, points = comparison.table(), comparison.curve()
         if known:
             min(scores.values(), key=lambda score: score.rate).warn_if_nonsense(data_dir / "text")

@@ -28,7 +28,8 @@ from kaldi_ev.options import (
     SearchOptions,
 )
 from kaldi_ev.stats.posteriors import Utterance
-from kaldi_ev.util.threads import ordered_map, progress
+from kaldi_ev.util.progress import progress
+from kaldi_ev.util.threads import ordered_map
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +83,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
         speakers = recogniser.speakers(data, values["per_utt"], tally)
         results = ordered_map(lambda item: recognise(*item), speakers, values["num_threads"])
         for speaker, transcripts, adapted, state in progress(
-            results, len(data.speakers(values["per_utt"])), "decoding"
+            results, len(data.speakers(values["per_utt"])), "speakers decoded"
         ):
             hypotheses |= transcripts
             totals.add(adapted)

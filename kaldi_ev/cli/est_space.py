@@ -18,6 +18,7 @@ from kaldi_ev.options import (
     TrainOptions,
 )
 from kaldi_ev.spaces.build import SpeakerStats
+from kaldi_ev.util.progress import progress
 from kaldi_ev.util.threads import blas_threads
 
 log = logging.getLogger(__name__)
@@ -42,7 +43,7 @@ def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tupl
 
     def speakers() -> Iterator[tuple[str, SpeakerStats]]:
         with Table([parse_rspecifier(spec) for spec in stats_rspecifiers], read_stats) as table:
-            for name, stamped in table:
+            for name, stamped in progress(table, None, "speakers read"):
                 yield name, stats_for(training.model.gmm, stamped, table.name, training.model.name)
 
     with blas_threads(values["num_threads"]):

@@ -1,33 +1,34 @@
 from __future__ import annotations
 
 import logging
-from importlib.resources import files
 from pathlib import Path
 
 import click
 
+from kaldi_ev.asr import replacement
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import Folder, digest
 
 log = logging.getLogger(__name__)
-_WITHOUT_LEDGER = {  # the scripts of release 0.1.0
-    b"3aba755aaf486407ccbf5173ccf0aeed",
-    b"c148ffdbcfd1d0ba4b0d4e5d9208c355",
-    b"64265b7269f89b56c24f83084274a15e",
-    b"ffc8b96144492205c2fcba249c39e24d",
-}
 
 
-@opt.kaldi_command(click.argument("recipe_dir", type=opt.PATH, default="."))
-def command(recipe_dir: Path) -> None:
-    """Copy the recipe scripts into RECIPE_DIR/steps_ev. Run it again after an upgrade."""
+@opt.kaldi_command(
+    opt.option("replace", False, bool, "Make the recipe's own calls of Kaldi's fMLLR and SAT steps run ours."),
+    opt.option("undo", False, bool, "Put the recipe back as it was before --replace."),
+    click.argument("recipe_dir", type=opt.PATH, default="."),
+)
+def command(recipe_dir: Path, replace: bool, undo: bool) -> None:
+    """Put the recipe scripts into RECIPE_DIR/steps_ev. Run it again after an upgrade of kaldi_ev or Kaldi."""
     if not recipe_dir.is_dir():
         raise KaldiEvError(f"{recipe_dir} is not a folder")
-    scripts = [item for item in (files("kaldi_ev") / "steps").iterdir() if item.name.endswith(".sh")]
-    with Outputs() as outputs:
-        target = Folder(recipe_dir / "steps_ev", outputs)
-        for script in scripts:
-            target.put(script.name, script.read_bytes(), lambda path: digest(path) in _WITHOUT_LEDGER, executable=True)
-    log.info("wrote %s", recipe_dir / "steps_ev")
+    if replace and undo:
+        raise KaldiEvError("--replace and --undo are opposites; give one")
+    if undo:
+        done = replacement.undo(recipe_dir)
+        log.info("%s %s", recipe_dir / "steps", "is Kaldi's again" if done else "was not replaced")
+    elif replace:
+        replacement.replace(recipe_dir)
+        log.info("these scripts of %s now run kaldi_ev: %s", recipe_dir / "steps", ", ".join(replacement.REPLACED))
+    else:
+        replacement.install(recipe_dir)
+        log.info("wrote %s", recipe_dir / "steps_ev")

@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -49,32 +50,41 @@ def config(path: Path, defaults: tuple[str, ...]) -> None:
 
 
 _target = opt.together(
-    click.option("--model", type=opt.PATH, help="The model directory that TARGET is to hold a copy of."),
+    click.option("--model", type=opt.PATH, help="The model directory that PATH is to hold a copy of."),
     click.option("--phones", type=opt.PATH, help="The phones.txt to go with it."),
-    click.argument("step", type=click.Choice(["train", "align", "decode"])),
+    click.option("--replacing", type=bool, default=False),
+    click.argument("step", type=click.Choice(["train", "sat", "align", "decode"])),
+    opt.arguments("path"),
 )
+_MODEL_OPTIONS = ("graph", "alignment_model", "adapt_model", "final_model")
 
 
 @command.command()
 @_target
 @click.option("--nj", type=click.IntRange(1), help="Without it, as many as made the alignments of --model.")
 @click.option("--words", type=opt.PATH, help="The words.txt that the transcripts should fit.")
-@opt.arguments("data_dir", "target")
-def check(
-    step: str, data_dir: Path, target: Path, model: Path | None, phones: Path | None, nj: int | None, words: Path | None
-) -> None:
-    """Refuse or warn before anything is written, and print the number of jobs."""
-    from kaldi_ev.asr import recipe
+@click.option("--system", type=opt.PATH, help="The model directory to adapt.")
+@click.option("--method", default="auto")
+@opt.together(*(click.option(f"--{name.replace('_', '-')}", type=opt.PATH) for name in _MODEL_OPTIONS))
+@opt.arguments("data_dir")
+def check(data_dir: Path, nj: int | None, words: Path | None, system: Path | None, method: str, **values: Any) -> None:
+    """Refuse or warn before anything is written. Print the number of jobs and the choice of models, between bars."""
+    from kaldi_ev.asr.recipe_data import check_text
+    from kaldi_ev.asr.recipe_models import choose_models
+    from kaldi_ev.asr.recipe_outputs import Target
     from kaldi_ev.io.data_dir import DataDir
     from kaldi_ev.io.model_dir import count_jobs
 
-    data = DataDir.load(data_dir)
-    jobs = nj or min(count_jobs(model or target), len(data.speakers()))
+    target, data, choice = opt.pick(Target, values), DataDir.load(data_dir), "|||"
+    jobs = nj or min(count_jobs(target.model or target.path), len(data.speakers()))
     data.check_jobs(jobs)
-    recipe.check_target(step, target, model, phones)
+    if system:
+        found = choose_models(system, method, target.replacing, *(values[name] for name in _MODEL_OPTIONS))
+        choice = f"{found.space or ''}|{found.adapt_model}|{found.final}|{in_shell(found.uses_space)}"
+    target.check()
     if words:
-        recipe.check_text(data, words)
-    click.echo(jobs)
+        check_text(data, words)
+    click.echo(f"{jobs}|{choice}")
 
 
 @command.command()
@@ -82,25 +92,28 @@ def check(
 @opt.arguments("data_dir", "work")
 def copy(data_dir: Path, work: Path, text: str) -> None:
     """Write a clean copy of the data into WORK. `check` has given the warnings."""
-    from kaldi_ev.asr import recipe
+    from kaldi_ev.asr import recipe_data
     from kaldi_ev.io.data_dir import DataDir
 
     logging.getLogger("kaldi_ev").setLevel(logging.ERROR)
     data = DataDir.load(data_dir)
-    recipe.copy_for_jobs(data, work / "data", text == "align")
+    recipe_data.copy_for_jobs(data, work / "data", text == "align")
     if text == "score":
-        recipe.copy_for_scoring(data, work / "score")
+        recipe_data.copy_for_scoring(data, work / "score")
 
 
 @command.command()
 @_target
 @click.option("--nj", type=click.IntRange(1), required=True)
-@opt.arguments("work", "target")
+@click.option("--space", type=opt.PATH, help="The final.ev to go with --model.")
+@opt.arguments("work")
 @click.argument("patterns", nargs=-1)
-def publish(
-    step: str, work: Path, target: Path, patterns: tuple[str, ...], model: Path | None, phones: Path | None, nj: int
-) -> None:
-    """Move the jobs' files, PATTERNS with JOB for the number, from WORK into TARGET."""
-    from kaldi_ev.asr import recipe
+def publish(work: Path, patterns: tuple[str, ...], nj: int, space: Path | None, **values: Any) -> None:
+    """Move the jobs' files, PATTERNS with JOB for the number, or else a whole trained system, from WORK into PATH."""
+    from kaldi_ev.asr.recipe_outputs import Target
 
-    recipe.publish(step, work, target, nj, patterns, model, phones)
+    target = opt.pick(Target, values)
+    if patterns:
+        target.publish(work, nj, patterns, space)
+    else:
+        target.publish_training(work)

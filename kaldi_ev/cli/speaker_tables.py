@@ -17,7 +17,7 @@ from kaldi_ev.io.text import parse_integers, read_spk2utt
 from kaldi_ev.io.utterances import Tally, UtteranceReader
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.util.arrays import Array
-from kaldi_ev.util.threads import progress
+from kaldi_ev.util.progress import progress
 
 log = logging.getLogger(__name__)
 

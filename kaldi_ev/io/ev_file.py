@@ -75,7 +75,7 @@ class EvFile:
         with tensors.damage_reported(self.path):
             return gmm.matches(self.arrays[f"{view}.fingerprint"])
 
-    def _stranger(self, name: str) -> KaldiEvError:
+    def stranger(self, name: str) -> KaldiEvError:
         return KaldiEvError(
             f"{self.path} and {name} do not belong together: the eigenspace was built for another model"
         )
@@ -84,7 +84,7 @@ class EvFile:
         """final.alimdl and final.mdl, from either. The other is looked for beside final.ev and beside `given`."""
         found = {view: given for view in _VIEWS if self.fits(view, given.gmm)}
         if not found:
-            raise self._stranger(given.name)
+            raise self.stranger(given.name)
         for view, name in zip(_VIEWS, ("final.alimdl", "final.mdl"), strict=True):
             for path in (self.path.parent / name, Path(given.name).parent / name):
                 if view not in found and present(path) and self.fits(view, (model := load_model(path)).gmm):
@@ -96,7 +96,7 @@ class EvFile:
     def final_model_for(self, gmm: Gmm, name: str) -> Gmm:
         """The model for transformed features: `gmm` itself, the one in the file, or final.mdl beside the file."""
         if not self.fits("plain", gmm):
-            raise self._stranger(name)
+            raise self.stranger(name)
         if self.fits("residual", gmm):
             return gmm
         if "residual.means" in self.arrays:
@@ -110,7 +110,7 @@ class EvFile:
     def bind(self, ali_model: Gmm, final_model: Gmm, name: str) -> Eigenspace:
         """`name` is what to call the models if they are the wrong ones."""
         if not self.fits("plain", ali_model) or not self.fits("residual", final_model):
-            raise self._stranger(name)
+            raise self.stranger(name)
         header, gmm = self.header, ali_model
         with tensors.damage_reported(self.path):
             sizes = {"G": gmm.num_gaussians, "D": gmm.dim, "E": gmm.dim + 1, "P": gmm.num_pdfs}

@@ -33,8 +33,12 @@ def load_models(folder: Path) -> tuple[Model, Model]:
     return independent, final
 
 
+def are_paired(one: Model, other: Model) -> bool:
+    return one.gmm.dim == other.gmm.dim and one.gmm.sizes.tolist() == other.gmm.sizes.tolist()
+
+
 def check_paired(one: Model, other: Model) -> None:
-    if one.gmm.dim != other.gmm.dim or one.gmm.sizes.tolist() != other.gmm.sizes.tolist():
+    if not are_paired(one, other):
         raise KaldiEvError(f"{one.name} and {other.name} do not belong together: their Gaussians do not pair up")
 
 

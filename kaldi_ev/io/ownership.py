@@ -160,9 +160,12 @@ class Folder:
         self._written.append(name)
         self._outputs.put(self.path / name, data, executable)
 
-    def take(self, name: str, source: Path, movable: Rule = never) -> None:
-        """Move in a finished file from the same file system."""
-        if not same_bytes(source, self.path / name):
+    def take(self, name: str, source: Path, movable: Rule = never, compare: bool = True) -> None:
+        """Move in a finished file or link from the same file system, unless the same file is there."""
+        path = self.path / name
+        if compare and not source.is_symlink() and not path.is_symlink() and same_bytes(source, path):
+            self.keep(name, movable)
+        else:
             self._claim(name, movable)
             self._written.append(name)
             self._outputs.adopt(self.path / name, source)
@@ -181,8 +184,8 @@ class Folder:
         entries = [note + b"\n" for note in self._notes if note not in self._entries]
         for name in self._written:
             staged = self._outputs.staged(self.path / name)
-            found = self._digest(staged)
-            if name in self._aside and same_bytes(staged, self.path / name):
+            found = b"marked" if self._mark and self._mark in head_of(staged) else self._digest(staged)
+            if name in self._aside and not (self.path / name).is_symlink() and same_bytes(staged, self.path / name):
                 del self._aside[name]
             with contextlib.suppress(OSError, AttributeError):
                 if self._bare:

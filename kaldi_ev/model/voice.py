@@ -48,6 +48,15 @@ class Voice:
         weights = self.weights if weights is None else weights
         return replace(self, shift=shift, weights=weights, kernel=None, shift_gain=gain)
 
+    def carried_to(self, other: Gmm) -> Voice:
+        """The same transform, shifts and widening on a model whose Gaussians pair with ours, as after MMI."""
+        gmm, widened = self.gmm, None
+        if self.widened:
+            variances = other.variances * (self.widened.variances / gmm.variances)
+            widened = Gmm(other.weights, other.means, variances, other.sizes)
+        carried = replace(self, gmm=other, widened=widened)
+        return carried.moved(self.offsets() * gmm.deviations / other.deviations) if self.shift else carried
+
     def offsets(self, which: Index = ALL) -> Array:
         if self.shift is None:
             return np.zeros_like(self.gmm.means[which])

@@ -25,6 +25,7 @@ from kaldi_ev.spaces.store import StatsStore
 from kaldi_ev.spaces.transforms import fit_transforms
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
+from kaldi_ev.util.progress import progress
 
 log = logging.getLogger(__name__)
 
@@ -93,7 +94,7 @@ class _Speakers:
         regressor = Regressor(store.gmm, options.regression_classes)
         regressions = [
             given if given is not None and len(given) == len(regressor.members) else regressor(store.speaker(s))
-            for s, given in enumerate(self._given)
+            for s, given in enumerate(progress(self._given, len(store), "the references' regressions"))
         ]
         return References(store, None if kind == "mllr" else options.tau, regressor.classes, np.stack(regressions))
 
@@ -101,7 +102,7 @@ class _Speakers:
         """A speaker pulled each mean by their share of its frames. Undoing that gives held-out residuals."""
         total = np.maximum(self.store.occupancy, occupancy)
         extra = np.zeros(self.store.gmm.means.shape, np.float32)
-        for stats in map(self.store.speaker, range(len(self.store))):
+        for stats in map(self.store.speaker, progress(range(len(self.store)), len(self.store), "widening, speakers")):
             share = np.minimum(
                 stats.count / (total[stats.gaussians] + tuning.WIDENING_EXTRA_COUNT), tuning.WIDENING_MOST_SHARE
             )
@@ -169,10 +170,13 @@ def build(
     names = own[0] if own else names
     if len(names) < 2:
         raise KaldiEvError(f"an eigenspace needs two reference speakers or more, and there are {len(names)}")
+    log.info("fitting the speaker-independent space to %d speakers", len(names))
     space, discount = _fit(own[1] if own else si.references(tree), segments, system, options)
     found = space.eigenvalues.shape[1]
     if found < (options.num_eigenvoices or 0):
         log.warning("%d eigenvoices were asked for, and the speakers allow %d", options.num_eigenvoices, found)
+    if complete:
+        log.info("fitting the space of transformed speakers")
     second = _fit(sat.references(tree), segments, system, options)[0] if complete else None
 
     occupancy = np.bincount(gmm.pdf_of, si.store.occupancy)
@@ -181,6 +185,7 @@ def build(
     by_gaussian = occupancy[gmm.pdf_of] * gmm.weights
     spaces = [ModelSpace(gmm, space, None), ModelSpace(system.final_model, second, None)]
     if options.space == "linear":  # the transform spaces must not grow with the model
+        log.info("widening the variances")
         spaces[0] = replace(spaces[0], widening=si.widening(by_gaussian))
         spaces[1] = replace(spaces[1], widening=sat.widening(by_gaussian))
     return Eigenspace(spaces[0], spaces[1], tree, occupancy, system.silence_pdfs, names, discount, asdict(options))

@@ -78,7 +78,7 @@ def _weights(matrix: Array, vector: Array, count: int, discount: float) -> Array
 
 
 def _pieces(references: References, segments: Segments) -> Iterator[_Piece]:
-    for block in references.store.blocks():
+    for block in references.store.sweep("EM"):
         (count, first), guess = references.store.dense(block), references.guess(block)
         for segment, part in segments.parts(block):
             index, rows = (ALL, *part), part[0].ravel() if part else ALL

@@ -9,6 +9,7 @@ from kaldi_ev.spaces.pca import principal
 from kaldi_ev.spaces.references import References
 from kaldi_ev.spaces.segments import Segments
 from kaldi_ev.util.arrays import Array
+from kaldi_ev.util.progress import progress
 
 # The Gram matrix costs speakers squared for each Gaussian, and an even sample of this many measures
 # the speakers' distances well. The eigenvoices are still computed for every Gaussian.
@@ -21,7 +22,7 @@ def gram_matrices(references: References, segments: Segments, measure: str) -> A
     grams = np.zeros((segments.count, len(store), len(store)))
     blocks = list(store.blocks())
     sample = blocks[:: max(store.gmm.num_gaussians // _ENOUGH_GAUSSIANS, 1) if segments.count == 1 else 1]
-    for block in sample:
+    for block in progress(sample, len(sample), "the speakers' distances, blocks of Gaussians"):
         offsets = references.offsets(block)
         offsets -= offsets.mean(axis=0)
         if measure == "means":
@@ -46,7 +47,7 @@ def fit_pca(references: References, segments: Segments, grams: Array, count: int
     mixing = (coordinates / len(store)).astype(np.float32)
     centre = np.empty(gmm.means.shape, np.float32)
     basis = np.empty((*centre.shape, count), np.float32)
-    for block in store.blocks():
+    for block in store.sweep("the eigenvoices"):
         offsets = references.offsets(block)
         centre[block] = offsets.mean(axis=0)
         for segment, part in segments.parts(block):

@@ -138,7 +138,7 @@ def fit_kernel(references: References, count: int, most: int, beta: float | None
     group = np.arange(len(store)) if len(store) <= most else _alike(references, most)
     averaging = (group == np.arange(group.max() + 1)[:, None]) / np.bincount(group)[:, None]
     points = np.empty((gmm.num_gaussians, len(averaging), gmm.dim), np.float32)
-    for block in store.blocks():
+    for block in store.sweep("the references"):
         points[block] = np.tensordot(averaging.astype(np.float32), references.offsets(block), 1).transpose(1, 0, 2)
     if beta is None:  # one over the mean squared distance between references; at 1/2 a kernel is the Gaussian itself
         beta = 1 / max(2 * float(points[:: len(points) // 1000 + 1].var(axis=1).sum(axis=1).mean()), 2)
@@ -155,7 +155,7 @@ def fit_kernel(references: References, count: int, most: int, beta: float | None
 
 def _alike(references: References, count: int) -> Array:
     gram = np.zeros((len(references.store),) * 2)
-    for block in references.store.blocks():
+    for block in references.store.sweep("the speakers' distances"):
         flat = references.offsets(block).reshape(len(gram), -1)
         gram += flat @ flat.T
     values, coordinates = principal(gram, count)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO
 
 import numpy as np
@@ -12,6 +12,7 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array, blocks
+from kaldi_ev.util.progress import progress
 
 _PAGE = 64  # Gaussians for each entry of a speaker's index
 BLOCK_ELEMENTS = 1 << 23  # speakers x Gaussians x dimensions in memory at once
@@ -60,6 +61,11 @@ class StatsStore:
     def blocks(self) -> Iterator[slice]:
         pages = max(BLOCK_ELEMENTS // (len(self) * self.gmm.dim * _PAGE), 1)
         return blocks(self.gmm.num_gaussians, min(pages, 16) * _PAGE)
+
+    def sweep(self, label: str) -> Iterable[slice]:
+        """The `blocks`, with progress shown."""
+        every = list(self.blocks())
+        return progress(every, len(every), f"{label}, blocks of Gaussians")
 
     def dense(self, block: slice) -> tuple[Array, Array]:
         """Counts (S, n) and first moments (S, n, D) of one of the `blocks`."""

@@ -7,12 +7,12 @@ set -euo pipefail
 
 usage() {
   cat <<END
-Usage: $0 [options] <data> <lang> <ali-dir> <ev-dir>
- e.g.: $0 data/train data/lang exp/tri3_ali exp/tri3_ev
+Usage: $me [options] <data> <lang> <ali-dir> <ev-dir>
+ e.g.: $me data/train data/lang exp/tri3_ali exp/tri3_ev
 END
 }
 
-echo "$0 $*"
+echo "$me $*"
 source_path
 option cmd run.pl "How jobs run."
 option nj '' "Jobs.  [default: as many as made the alignments]"
@@ -27,17 +27,17 @@ pass_on train
 claim train "$data" "$dir" none --model="$alidir"
 
 if [ "$stage" -le 0 ]; then
-  echo "$0: accumulating the speakers' statistics"
+  echo "$me: accumulating the speakers' statistics"
   run_jobs "$dir/log/ev_acc.JOB.log" "JOB=1:$nj" -- \
     kaldi-ev acc-train --job=JOB --regression-classes="$regression_classes" --max-skipped=1 \
     "$sdata/JOB" "$lang" "$alidir" "ark:$work/stats.JOB"
   report_warnings "$dir/log/ev_acc.JOB.log"
   check_done "$dir/log/ev_acc.JOB.log" "kaldi-ev acc-train"
-  kaldi-ev script publish --nj="$nj" train "$work" "$dir" stats.JOB
+  publish train "$dir" "$work" stats.JOB
 fi
 
 if [ "$stage" -le 1 ]; then
-  echo "$0: fitting the space"
+  echo "$me: fitting the space"
   stats=()
   for ((job = 1; job <= nj; job++)); do
     need_files "$dir/stats.$job"
@@ -51,4 +51,4 @@ if [ "$stage" -le 1 ]; then
 fi
 
 rm -rf "$work"
-echo "$0: wrote $dir/final.ev. $dir/stats.* serve only for refitting with --stage 1, and may be removed."
+echo "$me: wrote $dir/final.ev. $dir/stats.* serve only for refitting with --stage 1, and may be removed."

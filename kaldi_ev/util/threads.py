@@ -1,9 +1,8 @@
-"""Several speakers at once within one job, and showing how far it is."""
+"""Several speakers at once within one job."""
 
 from __future__ import annotations
 
 import contextlib
-import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -35,12 +34,3 @@ def blas_threads(threads: int) -> contextlib.AbstractContextManager[Any]:
     from threadpoolctl import threadpool_limits
 
     return threadpool_limits(threads)
-
-
-def progress(items: Iterable[T], total: int | None, label: str) -> Iterable[T]:
-    """A progress bar, if a person is watching."""
-    if not sys.stderr.isatty():
-        return items
-    from tqdm import tqdm
-
-    return tqdm(items, desc=label, total=total, leave=False)

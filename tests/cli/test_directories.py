@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 from helpers import edit, errors_in, matrices
 
+from kaldi_ev.io.model_file import Mixtures, encode_model, load_model
 from kaldi_ev.io.text import read_lists
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.util.arrays import apply_affine
 
 GRAPH = "exp/mono/graph"
 
@@ -98,9 +102,6 @@ def test_users_own_reference_models(cli, here, output):
 
 
 def test_likes_are_the_written_model_on_the_written_transform(cli, here):
-    from kaldi_ev.io.model_file import load_model
-    from kaldi_ev.model.voice import Voice
-    from kaldi_ev.util.arrays import apply_affine
 
     common = (
         "--space=exp/ev/final.ev",
@@ -191,3 +192,22 @@ def test_only_the_supervised_curve_adapts_on_transcripts(cli, here):
     edit("data/test/text", lambda lines: [line[:9] + b" W1\n" if line[8:9] < b"2" else line for line in lines])
     unsupervised, supervised = curves()
     assert unsupervised == before[0] and int(supervised.split("/")[0]) > 1.3 * int(before[1].split("/")[0])
+
+
+def test_a_further_trained_model_takes_over_the_adapted_means(cli, here):
+    model = load_model("exp/ev/final.mdl")
+    gmm = model.gmm
+    further = Gmm(gmm.weights, gmm.means + 0.25, gmm.variances, gmm.sizes)
+    (here / "mmi.mdl").write_bytes(encode_model(model.transitions, Mixtures.of(further)))
+    adapt = "adapt", "--space=exp/ev", "--one-pass", "--spk2utt=ark:data/test/spk2utt", "--output=mdl"
+    for options, out in (((), "ml"), (("--final-model=mmi.mdl",), "mmi")):
+        cli.ok(*adapt, *options, "exp/ev/final.mdl", "ark:feats/test.ark", out)
+    ml, mmi = (load_model(f"{out}/test00.mdl").gmm.means for out in ("ml", "mmi"))
+    np.testing.assert_allclose(mmi - ml, 0.25, atol=1e-4)
+
+
+def test_long_stages_say_how_far_they_are(cli, here, monkeypatch):
+    monkeypatch.setattr("kaldi_ev.util.progress.FIRST_SECONDS", 0)
+    log = cli.ok(*train()).err
+    for words in ("speakers: 20 of 40 (50%)", "fitting the speaker-independent space", "widening, speakers: 39 of 40"):
+        assert words in log

@@ -146,10 +146,11 @@ def test_the_preimage_is_where_the_kernel_value_peaks(space):
         np.testing.assert_allclose(found, minimize(lambda point: -value(point), np.zeros(4)).x, atol=0.02)
 
 
-@pytest.mark.parametrize(("size", "beta"), [(1e9, 0.5), (-1e4, 0.5), (300.0, 10.0)])
+@pytest.mark.parametrize(("size", "beta"), [(1e9, 0.5), (-1e4, 0.5), (300.0, 10.0), (1e9, 10.0)])
 @pytest.mark.filterwarnings("error")
 def test_the_preimage_does_not_overflow(space, size, beta):
-    kernel = replace(space.si.space, beta=beta, references=6 * space.si.space.references)
+    references = np.sign(space.si.space.references) * np.linspace(1, 3, 24, dtype="f4")[:, None]
+    kernel = replace(space.si.space, beta=beta, references=references)
     offsets = KernelSpeaker(kernel, size * np.array([1, -1, 1, -1])).preimage(slice(None))
     assert np.abs(offsets).max() <= 6
 

@@ -83,3 +83,16 @@ def test_clusters_of_unequal_size_are_found():
 def test_merged_gaussians_have_the_mixtures_moments():
     mean, variance = merged(np.array([[0.0], [4]]), np.array([[1.0], [2]]))
     assert (mean[0], variance[0]) == (2, 5.5)
+
+
+def test_a_voice_carries_its_shifts_and_widening_to_a_paired_model(rough):
+    gmm, other = rough.gmm, rough.final_model
+    widened = Gmm(gmm.weights, gmm.means, 1.5 * gmm.variances, gmm.sizes)
+    voice = replace(Voice(gmm, transform=np.eye(3, 4)).moved(rough.speaker()), widened=widened)
+    carried = voice.carried_to(other)
+    np.testing.assert_allclose(carried.model().means - other.means, voice.model().means - gmm.means, atol=1e-5)
+    np.testing.assert_allclose(carried.model().variances, 1.5 * other.variances, rtol=1e-6)
+    assert (
+        carried.transform is voice.transform
+        and Voice(gmm).carried_to(other).model().means.tolist() == other.means.tolist()
+    )

@@ -118,7 +118,7 @@ def test_cached_products_give_the_direct_curvature(world, monkeypatch):
 def test_too_many_eigenvoices_warn_once(world, caplog):
     space = world.space(num_eigenvoices=99)
     assert space.si.space.offsets(np.ones((1, 23)), ALL).shape == world.gmm.means.shape
-    assert [record.levelname for record in caplog.records] == ["WARNING"]
+    assert [record.levelname for record in caplog.records].count("WARNING") == 1
 
 
 def test_bhattacharyya_distance_is_minus_the_log_overlap():

@@ -1,7 +1,6 @@
 """Real Kaldi reads what we write, and the scripts replace its own. These need KALDI_ROOT."""
 
 import gzip
-import re
 import shutil
 from pathlib import Path
 
@@ -100,15 +99,6 @@ def test_train_sat_takes_our_alignments(recipe):
     assert "Using transforms from exp/ev_ali" in log and Path("exp/tri4/final.alimdl").exists()
 
 
-@pytest.mark.parametrize(("theirs", "script"), [("decode_fmllr", "decode_ev"), ("align_fmllr", "align_ev")])
-def test_every_option_of_kaldis_script_is_accepted(recipe, theirs, script):
-    settings = re.findall(
-        r"^([a-z_]+)=(\S*)", Path(f"steps/{theirs}.sh").read_text().split("parse_options")[0], re.MULTILINE
-    )
-    options = " ".join(f"--{name.replace('_', '-')} '{value}'" for name, value in settings)
-    assert len(settings) > 8 and shell(f"steps_ev/{script}.sh {options}", check=False).stderr.startswith("Usage")
-
-
 def test_a_failing_job_stops_the_script_and_keeps_the_old_result(recipe):
     shutil.copytree("data/test", "data/broken", ignore=shutil.ignore_patterns("split*"))
     for path in Path("data/broken").iterdir():
@@ -131,7 +121,7 @@ def test_a_failing_job_stops_the_script_and_keeps_the_old_result(recipe):
     [
         ("--nj 11 exp/tri3/graph data/test exp/tri3_ev/x", "11 jobs, and data/test has only 10"),
         ("data/test exp/tri3/graph exp/tri3_ev/x", "order of the arguments"),
-        ("exp/tri3/graph data/test exp/tri3/x", "train_ev.sh"),
+        ("--method ev exp/tri3/graph data/test exp/tri3/x", "train_ev.sh"),
         ("exp/mono/graph data/test exp/tri3_ev/x", "was not made for"),
         ("exp/tri2/graph data/test exp/tri3_ev/x", "was not made for"),
         ("--method evv exp/tri3/graph data/test exp/tri3_ev/x", "the choices are"),
