@@ -79,7 +79,8 @@ def check(data_dir: Path, nj: int | None, words: Path | None, system: Path | Non
     jobs = nj or min(count_jobs(target.model or target.path), len(data.speakers()))
     data.check_jobs(jobs)
     if system:
-        found = choose_models(system, method, target.replacing, *(values[name] for name in _MODEL_OPTIONS))
+        lenient = target.replacing or target.step != "decode"  # the others can build a space
+        found = choose_models(system, method, lenient, *(values[name] for name in _MODEL_OPTIONS))
         choice = f"{found.space or ''}|{found.adapt_model}|{found.final}|{in_shell(found.uses_space)}"
     target.check()
     if words:

@@ -20,9 +20,9 @@ _TRUTH = {"true": True, "t": True, "1": True, "": True, "false": False, "f": Fal
 class _Options:
     """A file such as cmvn_opts. An option that we do not know must not pass silently."""
 
-    def __init__(self, path: Path, *known: str) -> None:
+    def __init__(self, path: Path, *known: str, used: bool = True) -> None:
         self.path = path
-        self.values = read_options(path) if present(path) else {}
+        self.values = read_options(path) if present(path) and used else {}
         if config := self.values.pop("config", None):
             self.values = read_options(Path(config)) | self.values
         for name in self.values.keys() - {*known, "print-args", "verbose"}:
@@ -34,10 +34,10 @@ class _Options:
             raise KaldiEvError(f"{self.path}: --{name} is true or false, not '{value}'")
         return _TRUTH[value]
 
-    def number(self, name: str, default: int, least: int = 0) -> int:
+    def number(self, name: str, default: int, least: int = 0, most: int = limits.MAX_CONTEXT) -> int:
         values = parse_integers(self.values.get(name, str(default)), self.path)
-        if len(values) != 1 or not least <= values[0] <= limits.MAX_CONTEXT:
-            raise KaldiEvError(f"{self.path}: --{name} must be from {least} to {limits.MAX_CONTEXT}")
+        if len(values) != 1 or not least <= values[0] <= most:
+            raise KaldiEvError(f"{self.path}: --{name} must be from {least} to {most}")
         return values[0]
 
 
@@ -63,6 +63,7 @@ class Pipeline:
     skip_dims: list[int]
     delta_order: int
     delta_window: int
+    truncate: int  # the dimensions kept before deltas, or 0 for all
     left_context: int
     right_context: int
     lda: Array | None
@@ -70,9 +71,12 @@ class Pipeline:
     @staticmethod
     def load(folder: Path) -> Pipeline:
         _refuse_other_layouts(folder)
-        cmvn = _Options(folder / "cmvn_opts", "norm-means", "norm-vars", "skip-dims")
-        delta = _Options(folder / "delta_opts", "delta-order", "delta-window")
-        splice = _Options(folder / "splice_opts", "left-context", "right-context")
+        splices = present(folder / "final.mat")
+        cmvn = _Options(folder / "cmvn_opts", "norm-means", "norm-vars", "skip-dims", "reverse")
+        delta = _Options(folder / "delta_opts", "delta-order", "delta-window", "truncate", used=not splices)
+        splice = _Options(folder / "splice_opts", "left-context", "right-context", used=splices)
+        if cmvn.flag("reverse", False):
+            raise KaldiEvError(f"{cmvn.path}: --reverse is not supported")
         if cmvn.flag("norm-vars", False) and not cmvn.flag("norm-means", True):
             raise KaldiEvError(f"{cmvn.path}: variances cannot be normalised without the means")
         return Pipeline(
@@ -82,9 +86,10 @@ class Pipeline:
             parse_integers(cmvn.values.get("skip-dims", ""), cmvn.path),
             delta.number("delta-order", 2),
             delta.number("delta-window", 2, least=1),
+            delta.number("truncate", 0, most=limits.MAX_COLUMNS),
             splice.number("left-context", 4),
             splice.number("right-context", 4),
-            load_matrix(folder / "final.mat") if present(folder / "final.mat") else None,
+            load_matrix(folder / "final.mat") if splices else None,
         )
 
     def __call__(self, raw: Array, cmvn: Array | None) -> Array:
@@ -94,7 +99,7 @@ class Pipeline:
             if cmvn is not None:
                 feats = self._normalised(feats, cmvn)
             if self.lda is None:
-                return add_deltas(feats, self.delta_order, self.delta_window)
+                return add_deltas(feats[:, : self.truncate or None], self.delta_order, self.delta_window)
             spliced = np.concatenate(_shifted(feats, self.left_context, self.right_context), axis=1)
             return transform_features(self.lda, spliced, f"{self.folder / 'final.mat'} (after splice_opts)")
 

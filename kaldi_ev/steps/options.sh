@@ -3,7 +3,7 @@
 # Declaring and reading a script's options. Sourced by common.sh.
 
 # option <name> <default> <help>: declares --name, and sets the variable. Declaring it again changes the default.
-option_names=() option_groups=() option_defaults=() option_helps=()
+option_names=() option_groups=() option_defaults=() option_helps=() option_given=()
 option() {
   local place
   for ((place = 0; place < ${#option_names[@]}; place++)); do
@@ -49,7 +49,7 @@ print_help() {
   usage
   printf '  %-22s %s\n' --config "A shell file that sets options. The command line overrides it."
   for place in "${!option_names[@]}"; do
-    default=${option_defaults[place]#unset}
+    default=${option_defaults[place]}
     printf '  %-22s %s\n' "--${option_names[place]//_/-}" "${option_helps[place]}${default:+  [default: $default]}"
   done
 }
@@ -57,13 +57,13 @@ print_help() {
 # read_options <number of arguments> "$@": sets the declared options from --config and then from `--name value`
 # or `--name=value`, and leaves the other arguments in `args`.
 read_options() {
+  source_path # again: as in Kaldi's scripts, what path.sh sets overrides the defaults
   local count=$1 name value pass
   shift
   local given=("$@")
-  if [[ " $* " == *" -h "* || " $* " == *" --help "* ]]; then
-    print_help
-    exit 0
-  fi
+  for value in "$@"; do
+    [[ $value != -h && $value != --help ]] || { print_help; exit 0; }
+  done
   need_programs kaldi-ev
   for pass in config options; do
     set -- ${given[@]+"${given[@]}"}
@@ -105,6 +105,7 @@ set_option() {
     die "--${1//_/-} is a number, not '$2'"
   fi
   printf -v "$1" %s "$2"
+  option_given[place]=true
 }
 
 # The file is shell, and sees the options as variables. It often serves several scripts, so its other

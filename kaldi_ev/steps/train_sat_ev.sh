@@ -24,10 +24,11 @@ option stage $first_stage "As in steps/train_sat.sh: below 1 the tree and the fi
 option exit_stage -100 "0 stops before the first iteration."
 option num_iters 35 "Iterations of training."
 option fmllr_iters "2 4 6 12" "Those at which the transforms are estimated again."
-# These keep the defaults of the recipe's own script.
-for name in realign_iters max_iter_inc power cluster_thresh train_tree scale_opts beam retry_beam careful boost_silence \
-  phone_map {context,tree_stats,cluster_phones,compile_questions}_opts; do
-  option "$name" unset "For steps/train_sat.sh." kaldi
+# These go to the recipe's own script, and only if they are given, so that its defaults hold.
+for setting in "realign_iters=10 20 30" max_iter_inc=25 power=0.2 cluster_thresh=-1 train_tree=true beam=10 retry_beam=40 \
+  careful=false boost_silence=1.0 "scale_opts=--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" \
+  phone_map= {context,tree_stats,cluster_phones,compile_questions}_opts=; do
+  option "${setting%%=*}" "${setting#*=}" "For steps/train_sat.sh." kaldi
 done
 ignored basis_fmllr_opts
 space_options
@@ -42,13 +43,13 @@ for_kaldi=(--cmd "$cmd" --fmllr-iters "")
 [ "$exit_stage" -ne 0 ] || for_kaldi+=(--exit-stage 0)
 for place in "${!option_names[@]}"; do
   name=${option_names[place]}
-  [ "${option_groups[place]}" != kaldi ] || [ "${!name}" = unset ] || for_kaldi+=("--${name//_/-}" "${!name}")
+  [ "${option_groups[place]}" != kaldi ] || ! ${option_given[place]:-false} || for_kaldi+=("--${name//_/-}" "${!name}")
 done
 train_sat=$(kaldi_script train_sat.sh)
 plain_paths "$data" "$lang" "$alidir" "$dir"
 need_files "$train_sat" "$data"/{feats.scp,text} "$lang"/{phones.txt,words.txt} "$alidir"/{final.mdl,ali.1.gz,num_jobs}
 [ ! "$alidir" -ef "$dir" ] || die "$dir is the alignment directory too; name a new one"
-[ -f "$alidir/trans.1" ] || [[ $phone_map =~ ^(unset)?$ ]] || die "--phone-map needs the transforms of $alidir"
+[ -f "$alidir/trans.1" ] || [ -z "$phone_map" ] || die "--phone-map needs the transforms of $alidir"
 nj=$(tr -dc 0-9 <"$alidir/num_jobs")
 claim sat "$data" "$dir" align --system="$alidir" --method="${method:-auto}" --words="$lang/words.txt"
 leave_split "$data"

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import matrices
 
+from kaldi_ev.io import data_dir
 from kaldi_ev.io.features import transform_features
 from kaldi_ev.io.inputs import open_input
 from kaldi_ev.io.matrices import load_matrix, read_matrix, read_vector
@@ -36,13 +37,19 @@ def test_features(cli, an4, golden, tmp_path, system, name):
 
 
 def test_features_with_other_options(an4, golden, tmp_path):
-    from kaldi_ev.io import data_dir
-
     (tmp_path / "cmvn_opts").write_text("--norm-vars=true\n")
     (tmp_path / "delta_opts").write_text("--delta-order=3 --delta-window=3\n")
     with data_dir.open_features(data_dir.DataDir.load(an4 / "data/test"), tmp_path) as feats:
         for key, expected in matrices(golden / "feats.normvars-order3-window3.ark").items():
             np.testing.assert_allclose(feats.take(key), expected, atol=1e-5)
+
+
+def test_features_truncated_before_their_deltas(an4, golden, tmp_path):
+    (tmp_path / "delta_opts").write_text("--truncate=5\n")
+    (tmp_path / "splice_opts").write_text("--of-no-use-without=final.mat\n")
+    expected = matrices(golden / "feats.delta.ark")["fcaw-an406"][:, np.arange(39) % 13 < 5]
+    with data_dir.open_features(data_dir.DataDir.load(an4 / "data/test"), tmp_path) as feats:
+        np.testing.assert_allclose(feats.take("fcaw-an406"), expected, atol=1e-4)
 
 
 def test_likelihoods(adapt, golden):

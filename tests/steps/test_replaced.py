@@ -129,7 +129,7 @@ def test_a_discriminatively_trained_model_uses_the_adapt_models_space(replaced, 
         <= errors_in(Path("exp/mmi/decode.si/wer_14").read_text()) + 1
     )
     shell(
-        "steps/nnet/make_fmllr_feats.sh --nj 1 --transform-dir exp/mmi/decode data/fmllr data/test exp/tri3 exp/log exp/feats"
+        "steps/nnet/make_fmllr_feats.sh --nj 1 --transform-dir exp/mmi/decode data/fmllr data/test exp/tri3 log feats"
     )
     shell("kaldi-ev feats exp/tri3 data/test ark:si.ark; copy-feats scp:data/fmllr/feats.scp ark:fmllr.ark")
     transform, feats = matrices("exp/mmi/decode/trans.1")["fjlp"], matrices("si.ark")["fjlp-cen8"]
@@ -139,9 +139,8 @@ def test_a_discriminatively_trained_model_uses_the_adapt_models_space(replaced, 
 
 
 def test_the_basis_steps_leave_both_a_space_and_kaldis_basis(replaced):
-    shell(
-        "steps/align_si.sh --nj 1 data/few data/lang exp/tri2 exp/ali; steps/get_fmllr_basis.sh data/few data/lang exp/ali"
-    )
+    shell("steps/align_si.sh --nj 1 data/few data/lang exp/tri2 exp/ali")
+    shell("steps/get_fmllr_basis.sh data/few data/lang exp/ali")
     shell(f"steps/train_sat_basis.sh {QUICK} data/few data/lang exp/ali exp/sat")
     assert {"final.ev", "fmllr.basis"} <= names("exp/ali") & names("exp/sat")
     shell(f"steps/decode_basis_fmllr.sh {FAST} exp/tri2/graph data/test exp/ali/decode")
