@@ -54,17 +54,23 @@ def map_update(count, first, prior, tau):
 
 def transform_objective(transform, clouds, final_model):
     """Q of a feature transform. A cloud is a count, a mean, a variance, and the Gaussian that it should fit."""
-    count, mean, variance, g = (np.array(column) for column in zip(*clouds, strict=True))
+    return _objective(transform, *_columns(clouds), final_model)
+
+
+def _columns(clouds):
+    return [np.array(column) for column in zip(*clouds, strict=True)]
+
+
+def _objective(transform, count, mean, variance, g, final_model):
     a, b = transform[:, :-1], transform[:, -1]
     squares = (mean @ a.T + b - final_model.means[g]) ** 2 + variance @ (a**2).T
     return count @ (np.linalg.slogdet(a)[1] - 0.5 * (squares / final_model.variances[g]).sum(axis=1))
 
 
 def best_transform(clouds, final_model):
-    dim, total = final_model.dim, sum(cloud[0] for cloud in clouds)
-    found = minimize(
-        lambda w: -transform_objective(w.reshape(dim, -1), clouds, final_model) / total, np.eye(dim, dim + 1).ravel()
-    )
+    dim, columns = final_model.dim, _columns(clouds)
+    start = np.eye(dim, dim + 1).ravel()
+    found = minimize(lambda w: -_objective(w.reshape(dim, -1), *columns, final_model) / columns[0].sum(), start)
     return found.x.reshape(dim, -1)
 
 

@@ -158,3 +158,20 @@ def test_an_online_state_skips_what_it_has_heard_and_refuses_what_it_cannot_use(
     ):
         with pytest.raises(KaldiEvError, match="another method"):
             OnlineState(method, stats)
+
+
+@pytest.mark.parametrize(("posteriors", "frames"), [("transcript", 0), ("first-pass", 0), ("either", 0), ("none", 9)])
+def test_speech_without_posteriors_counts_only_when_none_are_expected(world, space, caplog, posteriors, frames):
+    posteriors = "".join(list(posteriors))  # equal to the code's word, and not the same object
+    adaptation, bare = Adaptation(world.setup(space), posteriors), replace(world.speak(0, 9), posteriors=None)
+    state = OnlineState(adaptation)
+    assert (state.adapted.frames, state.adapted.gain, state.adapted.voice.shift) == (0, 0, None)
+    state.add(bare)
+    assert state.adapted.frames == pytest.approx(frames) == adaptation.adapt_speaker("s", [bare]).frames
+    assert len(state.heard) == len(caplog.records) == bool(frames)
+
+
+def test_no_adaptation_has_no_frames_and_no_gain(world):
+    adapted = Adaptation(world.setup(method="si")).adapt_speaker("s", [world.speak(1, 9)])
+    assert (adapted.frames, adapted.gain, adapted.voice.shift) == (0, 0, None)
+    assert str(Totals()) == "log-likelihood gain 0.0000 per frame over 0 frames, 0 speakers"

@@ -6,11 +6,13 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 from worlds import distance
 
+from kaldi_ev.adapt.batch import Adaptation
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.methods.kev import cost
 from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces.build import build
 from kaldi_ev.spaces.kernel import KernelSpeaker, guarded_log
+from kaldi_ev.stats.moments import Stats
 
 
 @pytest.fixture(scope="module")
@@ -177,3 +179,27 @@ def test_the_speakers_that_are_merged_are_alike(world):
     ).si.space
     for group in groups:
         assert np.abs(kernel.references - group[:, None]).max(axis=(0, 2)).min() < 1e-4
+
+
+def test_the_preimage_takes_short_steps_where_the_kernel_value_is_large(space):
+    kernel = replace(space.si.space, beta=0.02)
+    speaker, points = KernelSpeaker(kernel, np.array([0.8, -0.5, 0.3, 0])), np.zeros((1, 4))
+    for _ in range(6):
+        pull = kernel_values(kernel, points, 3)[0] * np.exp(kernel.beta * (points**2).sum()) * speaker.mix
+        points = points + (pull @ kernel.references[3] / pull.sum() - points) / 1.5
+    np.testing.assert_allclose(speaker.preimage(np.array([3])), points, atol=1e-5)
+
+
+def test_a_chain_of_references_does_not_overflow_the_preimage(space):
+    """The first draws the estimate on to the second, where the exponent is beyond single precision."""
+    references = np.float32([[[1] * 4, [2] * 4]])
+    kernel = replace(space.si.space, beta=4.0, references=references, mixing=np.array([[2e8], [2e18]]))
+    with np.errstate(over="raise", invalid="raise"):
+        offsets = KernelSpeaker(kernel, np.ones(1)).preimage(slice(None))
+    assert 1 < offsets.min() <= 6
+
+
+@pytest.mark.parametrize("method", ["ev", "robust-ev"])
+def test_with_no_speech_the_weights_rest_on_their_prior(world, space, method):
+    voice = Adaptation(world.setup(space, method=method)).estimate(Stats.empty(4)).voice
+    np.testing.assert_allclose(voice.weights, 0, atol=1e-4)

@@ -96,3 +96,30 @@ def test_a_voice_carries_its_shifts_and_widening_to_a_paired_model(rough):
         carried.transform is voice.transform
         and Voice(gmm).carried_to(other).model().means.tolist() == other.means.tolist()
     )
+
+
+@pytest.mark.parametrize("shape", [(3,), (5, 2), (5, 4), (5, 3, 1)])
+def test_features_of_another_shape_are_refused(rough, shape):
+    with pytest.raises(KaldiEvError, match="shape"):
+        rough.gmm.frames(np.zeros(shape))
+
+
+def test_scoring_works_in_pieces_that_fit_the_cache():
+    sizes = np.repeat([3, 50, 200], [150, 7, 2])
+    gmm = Gmm(np.ones(sizes.sum()), np.zeros((sizes.sum(), 1)), np.ones((sizes.sum(), 1)), sizes)
+    assert [len(gaussians) for _, gaussians in gmm.tiles] == [192, 192, 66, 150, 150, 50, 200, 200]
+    for frames, pieces in ((512, [512]), (513, [257, 256]), (1025, [342, 342, 341])):
+        assert [len(piece) for piece in Voice(gmm).likes(np.zeros((frames, 1), "f4"))] == pieces
+
+
+@pytest.mark.parametrize("depth", [0, 1, 3])
+def test_with_no_threshold_each_gaussian_seen_has_its_leaf_as_its_class(rough, depth):
+    tree, everyone = Tree.build(rough.gmm, depth), np.arange(rough.gmm.num_gaussians)
+    assert tree.classes(everyone, np.ones(len(everyone)), 0).tolist() == tree.leaf.tolist()
+    assert set(tree.leaf) == set(range(1 << depth, 2 << depth))
+
+
+def test_refining_moves_gaussians_to_the_nearer_half():
+    means = np.r_[np.linspace(0, 3, 40), [30, 31, 32]][:, None]  # a cut at the mean would split the first group
+    means[38:40] = 4.5
+    assert same_partition(cluster(means, np.ones_like(means), 2), np.arange(43) >= 40)

@@ -102,9 +102,13 @@ def test_training_takes_its_posteriors_from_transformed_features(rough, given):
 
 @pytest.mark.parametrize("occupancy", [0, 2500])
 def test_variances_are_widened_to_the_held_out_residuals(rough, occupancy):
-    gmm, speakers = rough.gmm, [*rough.training[:2], ("shy", SpeakerStats(Stats.empty(3)))]
+    accumulate = TrainingAccumulator(rough.system, 1)
+    rough = replace(
+        rough, training=[(f"s0{n}", accumulate([rough.speak(n + 1, frames, n)])) for n, frames in enumerate((3000, 60))]
+    )
+    gmm, speakers = rough.gmm, [*rough.training, ("shy", SpeakerStats(Stats.empty(3)))]
     system = replace(rough.system, occupancy=np.full(gmm.num_pdfs, float(occupancy)))
-    space = build(system, speakers, TrainOptions())
+    space = build(system, speakers, TrainOptions(space="".join(["lin", "ear"])))
     for side in ("si", "sat"):
         stats = training(rough, side)[:2]
         total = sum(count for count, _ in stats)
@@ -113,7 +117,7 @@ def test_variances_are_widened_to_the_held_out_residuals(rough, occupancy):
         for count, first in stats:
             for g in np.flatnonzero(count > 1e-5):
                 mean, share = first[g] / count[g], min(count[g] / (total[g] + 5), 0.8)
-                extra[g] += count[g] * ((mean / (1 - share)) ** 2 - mean**2) / total[g]
+                extra[g] += count[g] * ((mean / (1 - share)) ** 2 - mean**2) / (total[g] + 1e-3)
         np.testing.assert_allclose(getattr(space, side).widening, np.minimum(1 + extra, 10), rtol=1e-3)
     np.testing.assert_allclose(space.occupancy, by_pdf, rtol=1e-5)
     assert space.speakers == ["s00", "s01"] and str(space) == "1 eigenvoices from 2 speakers"
@@ -152,7 +156,7 @@ def test_the_ml_fit_is_em_on_the_statistics(rough, problem):
     values, vectors = np.linalg.eigh(weights.T @ weights / 14)
     weights = weights @ vectors / np.sqrt(values) @ vectors.T
     voices, space = m_step(rough, range(14), weights, 50), fit_ml.fit_ml(*problem, fit_ml.Choice(50, 3, 0.3))
-    np.testing.assert_allclose(space.coordinates[:, 0], weights, atol=1e-3)
+    np.testing.assert_allclose(space.coordinates[:, 0], weights, atol=2e-5)
     np.testing.assert_allclose(np.dstack([space.basis, space.centre]), voices, atol=1e-3)
     np.testing.assert_allclose(space.eigenvalues[0], (voices[..., :3] ** 2).sum((0, 1)), rtol=1e-3)
 
@@ -193,11 +197,45 @@ def test_the_ml_fit_is_not_misled_by_gaussians_that_a_speaker_never_used(rough):
     assert missed(rough.space(fit="ml", num_eigenvoices=3)) < 0.6 * missed(rough.space(num_eigenvoices=3))
 
 
-def test_a_large_models_distances_come_from_a_sample(problem, monkeypatch):
-    monkeypatch.setattr(store, "_PAGE", 64)
-    monkeypatch.setattr(store.StatsStore, "blocks", lambda self: iter([slice(0, self.gmm.num_gaussians)] * 4))
-    monkeypatch.setattr(fit_pca, "_ENOUGH_GAUSSIANS", 20)
-    np.testing.assert_allclose(fit_pca.gram_matrices(*problem[:2], "deviations"), 4 * problem[2], rtol=1e-5)
+def test_a_large_models_distances_come_from_an_even_sample_unless_it_is_segmented(rough, problem, monkeypatch):
+    monkeypatch.setattr(store, "_PAGE", 8)
+    monkeypatch.setattr(store, "BLOCK_ELEMENTS", 1)
+    monkeypatch.setattr(fit_pca, "_ENOUGH_GAUSSIANS", rough.gmm.num_gaussians // 2)
+    stored, vectors = store.StatsStore(rough.gmm), np.array([reference(rough.gmm, "map", *s) for s in training(rough)])
+    for _, stats in rough.training:
+        stored.add(stats.si)
+    vectors, page = vectors - vectors.mean(0), np.arange(rough.gmm.num_gaussians) // 8
+    sampled, halves = vectors[:, page % 2 == 0], make_segments(rough.gmm, {"feature": 0}, None, np.array([0, 0, 1]))
+    expected = np.einsum("sgd,tgd->st", sampled, sampled) * (page[-1] + 1) / (page[-1] // 2 + 1)
+    found = fit_pca.gram_matrices(References(stored, 7), problem[1], "deviations")
+    np.testing.assert_allclose(found[0], expected, atol=1e-3)
+    found = fit_pca.gram_matrices(References(stored, 7), halves, "deviations")
+    np.testing.assert_allclose(found[1], vectors[..., 2] @ vectors[..., 2].T, atol=1e-3)
+
+
+@pytest.mark.parametrize(("speakers", "size"), [(1, 1024), (1000, 192), (5000, 64)])
+def test_a_block_of_all_the_speakers_fits_the_memory_allowed(speakers, size):
+    stored = store.StatsStore(Gmm(np.ones(2100), np.zeros((2100, 40)), np.ones((2100, 40)), [2100]))
+    for _ in range(speakers):
+        stored.add(Stats.empty(40))
+    assert next(stored.blocks()) == slice(0, size)
+
+
+def test_each_gaussians_products_are_kept_only_while_they_fit(rough, monkeypatch):
+    count = np.ones(4)
+    for room, kept in ((None, True), (0, True), (-1, False)):
+        space = rough.space(num_eigenvoices=3).si.space
+        if room is not None:  # six floats a Gaussian
+            monkeypatch.setattr("kaldi_ev.spaces.linear._CACHE_BYTES", 24 * rough.gmm.num_gaussians + room)
+        space.curvature(np.arange(4), count)
+        assert ("_cache" in vars(space)) == kept
+
+
+def test_the_ml_fit_searches_its_whole_grid(rough, problem, monkeypatch):
+    tried, weights = set(), fit_ml._weights
+    monkeypatch.setattr(fit_ml, "_weights", lambda *given: tried.add(given[2:]) or weights(*given))
+    fit_ml.choose(*problem, 13, False, np.ones(24, bool))
+    assert tried == {(size, discount) for size in (5, 10) for discount in (0.1, 0.2, 0.3, 0.5, 1.0)}
 
 
 def test_directions_that_the_speakers_do_not_span_are_zero():

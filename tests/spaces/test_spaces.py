@@ -132,8 +132,9 @@ def test_bhattacharyya_distance_is_minus_the_log_overlap():
 
 def test_feature_blocks():
     assert default_blocks(39, 13).tolist() == parse_blocks("0,13,26:1-12:14-25,27-38", 39).tolist()
+    assert parse_blocks("3-4:0-2", 5).tolist() == [1, 1, 1, 0, 0]
     assert np.bincount(default_blocks(40, None)).tolist() == [14, 13, 13]
-    for text in ("0-3", "0-4:4", "0-5", "a"):
+    for text in ("0-3", "0-4:4", "0-5", "a", "0-1,3-4", "3-4:0-3", "0-2:4-3"):
         with pytest.raises(KaldiEvError, match="feature-blocks"):
             parse_blocks(text, 5)
     for text in ("mixture", "mixture:0", "feature:2", "word:3"):

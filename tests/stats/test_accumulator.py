@@ -153,3 +153,8 @@ def test_moments_follow_a_shift_and_a_transform(rough):
     gain = sum(w * (slow.log_density(x, moved, g) - slow.log_density(x, gmm, g)) for w, x, _, g in clouds)
     assert stats.gain(offsets[stats.gaussians]) == pytest.approx(gain, abs=1e-3)
     assert (stats + replace(stats, outer=None)).outer is None
+
+
+def test_weights_that_are_not_positive_count_for_nothing():
+    post = PdfPost.of(GMM, np.arange(3), np.zeros(3, int), np.float32([-1, 0, 2]))
+    assert post.frame.tolist() == [2]

@@ -128,6 +128,7 @@ def test_a_discriminatively_trained_model_uses_the_adapt_models_space(replaced, 
         errors_in(Path("exp/mmi/decode/wer_14").read_text())
         <= errors_in(Path("exp/mmi/decode.si/wer_14").read_text()) + 1
     )
+    shell("awk '{ print $1, $1 }' data/test/utt2spk >data/test/wav.scp")  # Kaldi's script wants one
     shell(
         "steps/nnet/make_fmllr_feats.sh --nj 1 --transform-dir exp/mmi/decode data/fmllr data/test exp/tri3 log feats"
     )
