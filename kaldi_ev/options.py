@@ -99,7 +99,7 @@ class AdaptOptions:
     num_iters: int | None = option(
         None,
         Between(1, 100),
-        "EM iterations.  [default: auto 3, eigenvoices 2, others 1; 1 on a table of lattices' posteriors]",
+        "EM iterations.  [default: auto 3, eigenvoices 2, others 1; 1 on lattices' posteriors; auto 2 to align]",
     )
     mllr_threshold: float = option(1000.0, NOT_NEGATIVE, "Frames that a regression needs.")
     sev_threshold: float = option(60.0, NOT_NEGATIVE, "Frames that a node of sev needs.")

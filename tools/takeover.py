@@ -63,7 +63,7 @@ def prepare(tree: Path, corpus: Path) -> Path:
 
 
 def best(recipe: Path, decode: str) -> str:
-    return " ".join((recipe / decode / "scoring_kaldi/best_wer").read_text().split()[1:5]).strip(",") + " ]"
+    return "{1} ({3})".format(*(recipe / decode / "scoring_kaldi/best_wer").read_text().split())
 
 
 def main(work: str, corpus: str, *sides: str) -> None:

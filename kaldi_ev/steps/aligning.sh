@@ -41,6 +41,8 @@ start_aligning() {
     graphs=$work
     [ "$stage" -le 0 ] || [ -f "$work/fsts.$nj.gz" ] || graphs=$dir
   fi
+  # The transcript fixes the pdfs, so a third iteration of auto would gain little for a seventh of the step's time.
+  [ "${method:-auto}" != auto ] || num_iters=${num_iters:-2}
   boost="gmm-boost-silence --boost=$boost_silence $(phone_list "$lang/phones/optional_silence.csl")"
   write_feats=(kaldi-ev feats --max-skipped=1 "$src" "$sdata/JOB" ark:-)
 }
