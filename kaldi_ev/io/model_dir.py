@@ -93,6 +93,9 @@ def copy_model_dir(source: Path, target: Folder, movable: Rule, phones: Path | N
     """Make `target` the same model directory as `source`, unless it holds somebody's other system."""
     if target.path.exists() and target.path.samefile(source):
         return
+    trained = target.path / "final.mdl"
+    if trained.is_symlink() and not _means_the_same(source / "final.mdl", trained):
+        target.disown()  # training leaves a link and a copy never does, so this system exists nowhere else
     for name in _SYSTEM_FILES:
         exists = present(source / name)
         if target.is_foreign(name):

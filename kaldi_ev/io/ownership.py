@@ -110,6 +110,10 @@ class Folder:
                 return True
         return found + b" " + os.fsencode(name) in self._entries
 
+    def disown(self) -> None:
+        """From here on, treat all that the ledger lists as the user's."""
+        self._entries = set()
+
     def is_foreign(self, name: str) -> bool:
         return os.path.lexists(self.path / name) and not self.owns(name)
 

@@ -67,6 +67,9 @@ def test_training_normalises_short_speakers_and_leaves_what_kaldis_does(replaced
         "kaldi-ev check exp/sat; steps/align_fmllr.sh --nj 2 --use-graphs true data/few data/lang exp/sat exp/sat_ali"
     )
     assert Path("exp/sat_ali/final.ev").samefile("exp/sat/final.ev")
+    before = contents("exp/sat")
+    assert "another model" in shell("kaldi-ev train data/few data/lang exp/ali exp/sat", check=False).stderr
+    assert contents("exp/sat") == before
     backups, model = names("exp/sat/.backup"), Path("exp/sat/final.mdl").read_bytes()
     shell(f"steps/train_sat.sh --exit-stage 0 {QUICK} data/few data/lang exp/ali exp/sat")
     assert "1.mdl" in names("exp/sat") and "final.ev" not in names("exp/sat")
