@@ -31,9 +31,11 @@ if [ "$stage" -le 3 ]; then
   find_transforms "$scale_opts" --transition-scale=0.0 --self-loop-scale=0.0 --acoustic-scale="$acoustic_scale" \
     --beam="$beam" --retry-beam="$retry_beam"
   echo "$me: generating lattices with the transforms"
-  # Determinising by words would keep one pronunciation of each.
+  # Determinising by words would keep one pronunciation of each. Pruning on the way costs a tenth of the time, and
+  # the pruning at the end gives the same lattice.
   search generate_lattices "$src/final.mdl" lat.JOB.gz gmm-latgen-faster --acoustic-scale="$acoustic_scale" \
-    --beam="$final_beam" --lattice-beam="$final_beam" --max-active="$max_active" --allow-partial=false --word-determinize=false
+    --beam="$final_beam" --lattice-beam="$final_beam" --max-active="$max_active" --prune-interval=1000 \
+    --allow-partial=false --word-determinize=false
   report_warnings "$dir/log/generate_lattices.JOB.log"
   check_done "$dir/log/generate_lattices.JOB.log" gmm-latgen-faster
   publish_alignments lat.JOB.gz
