@@ -117,7 +117,7 @@ class Adapter:
         options = TrainOptions(space=str(_expect(space, str, "space")), num_eigenvoices=count)
         silence = list(silence_pdfs) if isinstance(silence_pdfs, Set | Iterator) else silence_pdfs
         system = System(gmm, gmm, _pdf_ids(gmm, silence, "silence_pdfs").astype(np.int32))
-        accumulate = TrainingAccumulator(system, options.regression_classes)
+        accumulate = TrainingAccumulator(system, options)
         stats = ((str(name), accumulate([_training_speech(gmm, name, speech)])) for name, speech in speakers.items())
         return cls(build(system, stats, options))
 

@@ -73,7 +73,10 @@ class TrainOptions:
     regression_classes: int = option(1, Between(1, 256), "Classes of the references' MLLR.")
     tree_depth: int = option(6, Between(0, 12), "Levels of the Gaussian tree below its root.")
     kernel_beta: float | None = option(None, Between(1e-5, 10.0), "Of exp(-beta |x - y|^2).  [default: from the data]")
-    kernel_references: int = option(32, Between(2, 10_000), "Most references that a kernel space keeps.")
+    kernel_references: int | None = option(
+        None, Between(2, 10_000), "Most references that a kernel space keeps.  [default: all]"
+    )
+    reference_iters: int = option(1, Between(1, 100), "Most EM iterations for each reference speaker.")
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,12 @@ class AdaptOptions:
     mllr_threshold: float = option(1000.0, NOT_NEGATIVE, "Frames that a regression needs.")
     sev_threshold: float = option(60.0, NOT_NEGATIVE, "Frames that a node of sev needs.")
     sev_trigger: float = option(1000.0, NOT_NEGATIVE, "Frames in all before sev leaves the root.")
+    origin_weight: bool = option(False, bool, "ev and sev also estimate a weight for the space's origin.")
+    robust_weight: str = option(
+        "held-out", ("held-out", "joint"), "How robust-ev finds the unadapted model's share. In a kernel space, joint."
+    )
+    rsw_weights: str = option("convex", ("convex", "free"), "convex: none is negative, and they sum to 1.")
+    kernel_normalise: bool = option(True, bool, "Give a kernel speaker the length that real ones have.")
     fmllr_update_type: str = option("full", ("full", "diag", "offset", "none"), "Form of the transform.")
     fmllr_min_count: float = option(500.0, NOT_NEGATIVE, "Frames that plain fmllr needs.")
 

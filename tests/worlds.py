@@ -65,7 +65,7 @@ def plant(pdfs=30, speakers=24):
     regressions = random.normal(0, 0.03, (3, 4, 5)) * [1, 1, 1, 1, 5]
     directions = np.einsum("hde,ge->gdh", regressions, np.c_[means, np.ones(len(means))]) / gmm.deviations[..., None]
     world = World(gmm, gmm, NO_SILENCE, directions, [])
-    accumulate = TrainingAccumulator(world.system, 1)
+    accumulate = TrainingAccumulator(world.system, TrainOptions())
     for number in range(speakers):
         utterance = world.speak(world.speaker(100 + number), 6000, number)
         world.training.append((f"s{number:02}", accumulate([utterance])))
@@ -80,7 +80,7 @@ def plant_rough(pdfs=24, speakers=14):
     means, variances = random.normal(0, 4, (len(weights), 3)), random.uniform(0.5, 2, (len(weights), 3))
     gmm, final = Gmm(weights, means, variances, sizes), Gmm(weights, 0.9 * means + 0.3, 0.7 * variances, sizes)
     world = World(gmm, final, np.array([0, 5]), random.normal(0, 0.3, (*means.shape, 3)), [])
-    accumulate = TrainingAccumulator(world.system, 1)
+    accumulate = TrainingAccumulator(world.system, TrainOptions())
     for number in range(speakers):
         said = np.flatnonzero((gmm.pdf_of + number) % 7)
         utterance = world.speak(world.speaker(100 + number) + 0.1, 3000, number, said)

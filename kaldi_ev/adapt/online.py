@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from kaldi_ev.adapt.batch import Adaptation, Adapted
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.stats.moments import Stats
+from kaldi_ev.stats.moments import Origin, Stats
 from kaldi_ev.stats.posteriors import Utterance
 
 
@@ -43,5 +44,8 @@ class OnlineState:
                 return
             if utterance.posteriors or ubm or self._adaptation.posteriors == "none":
                 self.heard[label] = None
-        self.stats += self._adaptation.accumulate([utterance], self.adapted.voice, ubm)
+        new = self._adaptation.accumulate([utterance], self.adapted.voice, ubm)
+        # One guessed utterance is enough for MAP to learn errors from.
+        supervised = all(part.origin.supervised for part in (self.stats, new) if len(part.gaussians))
+        self.stats = replace(self.stats + new, origin=Origin(supervised=supervised))
         self.adapted = self._estimate()

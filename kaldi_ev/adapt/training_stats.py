@@ -3,28 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from kaldi_ev import tuning
 from kaldi_ev.methods import fmllr
 from kaldi_ev.methods.method import Models, Setup
+from kaldi_ev.model.tree import Tree
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import AdaptOptions
+from kaldi_ev.options import AdaptOptions, TrainOptions
 from kaldi_ev.spaces.build import SpeakerStats, System
-from kaldi_ev.spaces.references import Regressor
+from kaldi_ev.spaces.references import References, Regressor
+from kaldi_ev.spaces.store import StatsStore
 from kaldi_ev.stats.accumulator import ExtraStats, StatsAccumulator
+from kaldi_ev.stats.moments import Stats
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.util.arrays import Array
+from kaldi_ev.util.gains import Gains, warn_of_fall
+
+_CONVERGED = 0.01  # gain per frame
 
 
 class TrainingAccumulator:
-    def __init__(self, system: System, regression_classes: int) -> None:
+    """`gains` has what the reference speakers' iterations gained."""
+
+    def __init__(self, system: System, options: TrainOptions) -> None:
         models = Models(system.ali_model, system.final_model, None, system.silence_pdfs)
         self._setup, self._unweighted = Setup(models, AdaptOptions()), models.pdf_weights(1.0)
-        self._regressors = [Regressor(gmm, regression_classes) for gmm in (system.ali_model, system.final_model)]
+        self._options, self.gains = options, Gains()
+        self._regressors = [
+            Regressor(gmm, options.regression_classes) for gmm in (system.ali_model, system.final_model)
+        ]
 
-    def __call__(self, utterances: Sequence[Utterance], transform: Array | None = None) -> SpeakerStats:
+    def __call__(self, utterances: Sequence[Utterance], transform: Array | None = None, name: str = "") -> SpeakerStats:
         """Gaussian posteriors come from the transformed features, as in SAT, so that a speaker's frames
         go to the Gaussians of the right sound and not to those of like speakers."""
         setup = self._setup
@@ -36,7 +48,29 @@ class TrainingAccumulator:
             prior_count = tuning.TRAINING_PRIOR_SHARE * fmllr.prior_count_for(stats.total)
             voice = fmllr.with_prior(setup, stats, Voice(ali_model), prior_count)
         assert voice.transform is not None
-        si, _ = StatsAccumulator(ali_model, self._unweighted, utterances).accumulate(voice)
-        both = si, si.transformed(voice.transform, ali_model, final_model)
-        regressions = [regressor(stats) for regressor, stats in zip(self._regressors, both, strict=True)]
-        return SpeakerStats(*both, np.stack(regressions))
+        accumulator = StatsAccumulator(ali_model, self._unweighted, utterances)
+        si, log_like = accumulator.accumulate(voice)
+        sat, log_likes = si.transformed(voice.transform, ali_model, final_model), [log_like]
+        # Each further iteration takes the posteriors from the speaker's own model, so that the two stay paired.
+        while len(log_likes) < self._options.reference_iters and si.total:
+            si, log_like = accumulator.accumulate(voice.moved(self._reference(sat)))
+            sat = si.transformed(voice.transform, ali_model, final_model)
+            log_likes.append(log_like)
+            if log_like - log_likes[-2] < _CONVERGED * si.total:
+                break
+        gains = (np.diff(log_likes) / max(si.total, 1)).tolist()
+        self.gains.add(gains, si.total)
+        warn_of_fall(f"reference speaker '{name}'", gains)
+        regressions = [regressor(stats) for regressor, stats in zip(self._regressors, (si, sat), strict=True)]
+        return SpeakerStats(si, sat, np.stack(regressions))
+
+    @cached_property
+    def _tree(self) -> Tree:
+        return Tree.build(self._setup.models.ali_model, self._options.tree_depth)
+
+    def _reference(self, stats: Stats) -> Array:
+        """The offsets (G, D) of the speaker's model for transformed features."""
+        store = StatsStore(self._setup.models.final_model)
+        store.add(stats)
+        references = References.of(store, self._options, self._tree, self._regressors[1], [None])
+        return references.offsets(slice(0, store.gmm.num_gaussians))[0]

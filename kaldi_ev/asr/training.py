@@ -72,10 +72,10 @@ class Training:
         return Training(lang, ali_dir, model, system)
 
     def accumulate(
-        self, data: DataDir, classes: int, tally: Tally, threads: int, job: int | None = None
+        self, data: DataDir, options: TrainOptions, tally: Tally, threads: int, job: int | None = None
     ) -> Iterator[tuple[str, SpeakerStats]]:
         """With `job`, that job's archives are read first, and the others only as far as needed."""
-        accumulator = TrainingAccumulator(self.system, classes)
+        accumulator = TrainingAccumulator(self.system, options)
         has_transforms = bool(numbered(self.ali_dir, "trans.JOB"))
         with contextlib.ExitStack() as stack:
             feats = stack.enter_context(open_features(data, self.ali_dir))
@@ -88,8 +88,9 @@ class Training:
             work = (
                 (name, utts, self._transform(transforms, name, lacking)) for name, utts in speech.speakers(speakers)
             )
-            results = ordered_map(lambda item: (item[0], accumulator(*item[1:])), work, threads)
+            results = ordered_map(lambda item: (item[0], accumulator(item[1], item[2], item[0])), work, threads)
             yield from progress(results, len(speakers), "speakers")
+        accumulator.gains.report("the references' ")
         if has_transforms and lacking:
             log.warning(
                 "%s has no transform for %d speakers, such as '%s'; theirs are estimated",

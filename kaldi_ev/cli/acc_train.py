@@ -21,20 +21,23 @@ log = logging.getLogger(__name__)
 
 @opt.kaldi_command(
     opt.option("job", None, COUNT, "Look in this job's alignments first, and read no more than needed."),
-    opt.options(TrainOptions, "regression_classes"),
+    opt.options(TrainOptions, "regression_classes", "reference_iters", "reference", "space", "tau", "tree_depth"),
     opt.options(JobOptions),
     opt.arguments("data_dir", "lang_dir", "ali_dir"),
     opt.arguments("stats_wspecifier", kind=str),
 )
 def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str, **values: Any) -> None:
-    """The per-speaker part of `train`, for one job's part of the data. `est-space` does the rest."""
+    """The per-speaker part of `train`, for one job's part of the data. `est-space` does the rest.
+
+    --reference, --space, --tau and --tree-depth say what model --reference-iters iterates.
+    """
     data, tally = DataDir.load(data_dir, values["max_skipped"]), Tally(values["max_skipped"])
     training = Training.load(lang_dir, ali_dir, TrainOptions())
     usable = 0
     with Outputs() as outputs:
         writer = StatsWriter(stats_wspecifier, outputs)
         for speaker, stats in training.accumulate(
-            data, values["regression_classes"], tally, values["num_threads"], values["job"]
+            data, opt.pick(TrainOptions, values), tally, values["num_threads"], values["job"]
         ):
             writer.write(speaker, stats, training.model.gmm.fingerprint)
             usable += stats.si.total >= 1

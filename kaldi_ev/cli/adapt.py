@@ -1,7 +1,6 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -49,21 +48,20 @@ def _setup(model: Model, values: dict[str, Any]) -> Setup:
     return Setup(Models(independent.gmm, final.gmm, eigenspace, silence), options)
 
 
-def _adaptations(setup: Setup, values: dict[str, Any]) -> tuple[Adaptation, Adaptation | None]:
-    """The one for the output, and a second if that gives no transform and --write-trans wants one."""
+def _adaptation(setup: Setup, values: dict[str, Any]) -> Adaptation:
     output, method = values["output"], setup.options.method
     chain = Chain.parse(method)
     posteriors = "none" if values["one_pass"] else _SOURCES[values["first_pass"]]
     if output == "weights" and not chain.uses_space:
         raise KaldiEvError(f"--method={method} has no weights; auto, ev, robust-ev, sev and rsw have")
     if output == "trans":
-        return Adaptation(setup.with_options(method=chain.transform_method), posteriors, Output.TRANSFORM), None
-    main = Adaptation(setup, posteriors, Output.BOTH if output == "likes" or values["write_trans"] else Output.MEANS)
-    if not values["write_trans"] or chain.transforms:
-        return main, None
-    if output != "likes":
+        return Adaptation(setup.with_options(method=chain.transform_method), posteriors, Output.TRANSFORM)
+    with_transform = bool(values["write_trans"])
+    if with_transform and not chain.transforms and output != "likes":
         raise KaldiEvError(f"with --method={method} the output is for untransformed features; drop --write-trans")
-    return main, Adaptation(setup.with_options(method=chain.transform_method), posteriors)
+    return Adaptation(
+        setup, posteriors, Output.BOTH if output == "likes" or with_transform else Output.MEANS, with_transform
+    )
 
 
 @opt.kaldi_command(
@@ -101,7 +99,7 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
         wanted = "3 arguments with --one-pass=true" if values["one_pass"] else "4 arguments"
         raise click.UsageError(f"expected {wanted}, and got {len(rest) + 2}", click.get_current_context())
     model, tally, totals = load_model(model_in), Tally(values["max_skipped"]), Totals()
-    adaptation, for_transform = _adaptations(_setup(model, values), values)
+    adaptation = _adaptation(_setup(model, values), values)
 
     threads, further = values["num_threads"], None
     if values["final_model"]:
@@ -112,7 +110,7 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
         return voice.carried_to(further.gmm) if further and voice.gmm is adaptation.setup.models.final_model else voice
 
     def work(speaker: str, utterances: list[Utterance]) -> tuple[str, Adapted, list[Entry]]:
-        """The speaker's result, whose voice has the transform to write, and the output's entries."""
+        """The speaker's result, and the output's entries."""
         if values["incremental"]:
             state, entries = OnlineState(adaptation), []
             for utterance in utterances:
@@ -124,8 +122,6 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
             entries = writer.encode(speaker, written(adapted.voice), utterances)
         if threads > 1 and sum(len(utterance.feats) for utterance in utterances) < _EAGER_FRAMES:
             entries = [(key, list(pieces)) for key, pieces in entries]
-        if for_transform:
-            adapted = replace(adapted, voice=for_transform.adapt(utterances).voice)
         return speaker, adapted, entries
 
     with Outputs() as outputs:
@@ -135,6 +131,7 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
         for speaker, adapted, entries in ordered_map(lambda item: work(*item), speakers, threads):
             writer.write(entries)
             if transforms:
-                transforms.write(transforms.encode(speaker, adapted.voice, []))
+                transforms.write(transforms.encode(speaker, Voice(model.gmm, transform=adapted.transform), []))
             totals.add(adapted)
+    totals.iterations.report()
     log.info("%s; %s", tally, totals)

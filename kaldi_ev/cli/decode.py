@@ -100,6 +100,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
             target.drop("wer")
     if repeats:
         log.warning("%d utterances are in the states of %s already, and do not count again", repeats, states)
+    totals.iterations.report()
     log.info("%s; %s", tally, totals)
     if references is not None:
         click.echo(score)

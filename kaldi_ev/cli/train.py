@@ -32,7 +32,7 @@ def command(data_dir: Path, lang_dir: Path, ali_dir: Path, ev_dir: Path, **value
     opt.warn_unused_in_training(options)
     data = DataDir.load(data_dir)
     training = Training.load(lang_dir, ali_dir, options, values["phone_sets"])
-    speakers = training.accumulate(data, options.regression_classes, tally, 1)
+    speakers = training.accumulate(data, options, tally, 1)
     with blas_threads(values["num_threads"]):
         eigenspace = training.write(ev_dir, speakers, options, values["reference_models"], data_dir)
     log.info("%s; wrote %s: %s", tally, ev_dir / "final.ev", eigenspace)

@@ -7,6 +7,7 @@ import logging
 import struct
 import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from kaldi_ev.io.tables import Table
 from kaldi_ev.io.text import by_key
 from kaldi_ev.model.gmm import Gmm, same_model
 from kaldi_ev.spaces.build import SpeakerStats
-from kaldi_ev.stats.moments import Stats
+from kaldi_ev.stats.moments import Origin, Stats
 from kaldi_ev.util.arrays import Array
 
 KIND, VERSION = "a speaker's statistics", 1
@@ -50,7 +51,8 @@ def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] =
         for field, dtype in _TYPES.items():
             if (array := getattr(part, field, None)) is not None:
                 arrays[f"{name}.{field}"] = array.astype(dtype)
-    body = tensors.encode(KIND, VERSION, {"parts": list(parts)} if parts else {}, arrays)
+    header = {"parts": list(parts), "supervised": stats.si.origin.supervised}
+    body = tensors.encode(KIND, VERSION, {key: value for key, value in header.items() if value}, arrays)
     return STATS_MARK + struct.pack("<Q", len(body)) + body
 
 
@@ -73,7 +75,8 @@ def read_stats(source: Source) -> Stamped:
     with tensors.damage_reported(name):
         dim = arrays["fingerprint"].shape[1] // 2
         sat = _stats(arrays, "residual", dim) if "residual.count" in arrays else None
-        stats = SpeakerStats(_stats(arrays, "plain", dim), sat, arrays.get("regressions"))
+        si = replace(_stats(arrays, "plain", dim), origin=Origin(supervised=header.get("supervised") is True))
+        stats = SpeakerStats(si, sat, arrays.get("regressions"))
         return Stamped(stats, arrays["fingerprint"], tuple(map(str, header.get("parts", ()))))
 
 

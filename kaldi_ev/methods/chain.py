@@ -69,6 +69,8 @@ class Chain:
                     "use --output=trans or likes, or add --write-trans=<wspecifier>"
                 )
         voice = Voice(setup.models.ali_model)
+        if setup.options.origin_weight and self.uses_space and not isinstance(setup.space(voice), AdditiveSpace):
+            raise KaldiEvError("--origin-weight does not fit a kernel space, whose origin is no model")
         for place, step in enumerate(self.steps):
             if step.space:  # a kernel space cannot start from means that another step has moved
                 (setup.additive_space if place or step.space is AdditiveSpace else setup.space)(voice)

@@ -2,21 +2,37 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from kaldi_ev.methods import kev, mled
 from kaldi_ev.methods.method import Method, Setup
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.kernel import KernelSpace
 from kaldi_ev.stats.moments import Stats
+from kaldi_ev.util.arrays import Array
+
+
+def extra_directions(setup: Setup, voice: Voice) -> list[mled.Direction]:
+    """Lauri et al. (2003) also weight the means that an earlier method moved (section 4.2), and the origin (3.1)."""
+    space = setup.additive_space(voice)
+    return [mled.towards(space, voice)] * bool(voice.shift) + [mled.outwards(space)] * setup.options.origin_weight
+
+
+def reported(setup: Setup, point: mled.Point) -> Array:
+    """The eigenvoices' weights, then the earlier method's, then the origin's."""
+    weights = np.append(point.weights, point.extras)
+    if setup.options.origin_weight:
+        weights[-1] += 1 - point.extras[:-1].sum()
+    return weights
 
 
 def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
-    """Means that an earlier method moved become one more basis vector (Lauri et al. 2003, section 4.2)."""
     space = setup.space(voice)
     if isinstance(space, KernelSpace):
-        return kev.solve(space, stats, setup.ridge(stats), robust=False)
-    point = mled.solve(setup.additive_space(voice), stats, setup.ridge(stats), voice if voice.shift else None)
-    return voice.moved(point.offsets, point.vector, point.gain)
+        return kev.solve(setup, space, stats, robust=False)
+    point = mled.solve(setup.additive_space(voice), stats, setup.ridge(stats), extra_directions(setup, voice))
+    return voice.moved(point.offsets, reported(setup, point), point.gain)
 
 
 METHOD = Method("ev", estimate, Space)

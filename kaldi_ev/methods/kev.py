@@ -1,34 +1,67 @@
-"""The solver for a kernel space: the M step of generalised EM (Kwok, Mak and Ho 2003, section 4.4)."""
+"""The solver for a kernel space: the M step of generalised EM (Kwok, Mak and Ho 2003, sections 4.4 and 5)."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from kaldi_ev.methods.method import Setup
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.spaces.kernel import KERNEL_FLOOR, KernelSpace, KernelSpeaker, guarded_log
+from kaldi_ev.spaces.kernel import KERNEL_FLOOR, LEAST_SQUARE, KernelSpace, KernelSpeaker, guarded_log
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
 
-
-def cost(point: Array, terms: Array, beta: float, ridge: float) -> tuple[float, Array]:
-    """Minus Q and minus its gradient (equation 7) at `point`: the weights, then the unadapted share."""
-    share, slopes = terms[:, 0] / (2 * beta), terms[:, 1:]
-    value = 1 + slopes @ point
-    gradient = (share / np.maximum(value, 2 * KERNEL_FLOOR - value)) @ slopes
-    return ridge * (point @ point) / 2 - share @ guarded_log(value), ridge * point - gradient
+_LEAST_COUNT = 1e-3  # `Stats.terms` has no row for less
 
 
-def solve(space: KernelSpace, stats: Stats, ridge: float, robust: bool) -> Voice:
-    """Climbs by L-BFGS, from the last iteration or else from the unadapted model's projection."""
+@dataclass(frozen=True)
+class Objective:
+    """Q over points [w, w0] of equation 9. `count` and `lengths` are of the Gaussians whose length is divided out."""
+
+    terms: Array
+    count: Array
+    lengths: Array
+    beta: float
+
+    @staticmethod
+    def of(space: KernelSpace, stats: Stats, normalise: bool) -> Objective:
+        size = len(space.start) + 2
+        terms = np.zeros((0, size)) if stats.terms is None else stats.terms.astype(np.float64)
+        if not normalise:
+            return Objective(terms, np.zeros(0), np.zeros((0, size, size)), space.beta)
+        seen = stats.select(stats.count > _LEAST_COUNT)
+        return Objective(terms, seen.count, space.lengths[seen.gaussians].astype(np.float64), space.beta)
+
+    def cost(self, point: Array, ridge: float) -> tuple[float, Array]:
+        """Minus Q and minus its gradient (equation 7), with a prior on w and none on w0."""
+        weights, unadapted = point[:-1], point[-1]
+        mixed = np.append((1 - unadapted) * weights, [unadapted, 1])
+        share, slopes = self.terms[:, 0] / (2 * self.beta), self.terms[:, 1:]
+        value = 1 + slopes @ mixed[:-1]
+        pulls = (self.lengths.reshape(-1, len(mixed)) @ mixed).reshape(-1, len(mixed))
+        squares = np.maximum(1 + pulls @ mixed, LEAST_SQUARE)
+        q = share @ guarded_log(value) - self.count @ np.log(squares) / (4 * self.beta)
+        slope = (share / np.maximum(value, 2 * KERNEL_FLOOR - value)) @ slopes
+        slope -= (self.count / squares) @ pulls[:, :-1] / (2 * self.beta)
+        gradient = np.append(ridge * weights - (1 - unadapted) * slope[:-1], slope[:-1] @ weights - slope[-1])
+        return ridge * (weights @ weights) / 2 - q, gradient
+
+
+def solve(setup: Setup, space: KernelSpace, stats: Stats, robust: bool) -> Voice:
+    """Climbs by L-BFGS, from the last iteration or else from the unadapted model's projection.
+
+    No weight may be larger than a reference speaker's.
+    """
     from scipy.optimize import minimize
 
-    start = np.append(space.start, 0.0)
-    terms = np.zeros((0, len(start) + 1)) if stats.terms is None else stats.terms.astype(np.float64)
-    bounds = [(None, None)] * len(space.start) + [(0, float(robust))]
-    arguments = terms, space.beta, ridge
-    last = stats.origin.previous.kernel if stats.origin.previous else None
-    begin = np.append(last.weights, last.unadapted) if isinstance(last, KernelSpeaker) else start
-    point = minimize(cost, begin, arguments, "L-BFGS-B", jac=True, bounds=bounds, options={"maxiter": 60}).x
-    speaker = KernelSpeaker(space, point[:-1], float(point[-1]))
-    gain = cost(start, *arguments[:2], 0)[0] - cost(point, *arguments[:2], 0)[0]
+    normalise = setup.options.kernel_normalise
+    objective, start = Objective.of(space, stats, normalise), np.append(space.start.clip(-space.reach, space.reach), 0)
+    bounds = [*zip(-space.reach, space.reach, strict=True), (0, float(robust))]
+    last = stats.origin.previous
+    begin = np.append(last.weights, 0)[: len(start)] if last and last.kernel and last.weights is not None else start
+    arguments = (setup.ridge(stats),)
+    point = minimize(objective.cost, begin, arguments, "L-BFGS-B", jac=True, bounds=bounds, options={"maxiter": 60}).x
+    speaker = KernelSpeaker(space, (1 - point[-1]) * point[:-1], float(point[-1]), normalise)
+    gain = objective.cost(start, 0)[0] - objective.cost(point, 0)[0]
     return Voice(space.gmm, speaker.preimage, weights=point if robust else point[:-1], kernel=speaker, shift_gain=gain)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,60 +25,85 @@ def regularised_solve(matrix: Array, vector: Array, ridge: float) -> Array:
     return (np.linalg.pinv(balanced, 1e-6, hermitian=True) @ (vector / scale)[..., None])[..., 0] / scale
 
 
+Direction = Callable[[Index], Array]  # one more basis vector, as offsets (n, D) of any Gaussians
+
+
+def towards(space: AdditiveSpace, voice: Voice) -> Direction:
+    """The way from the space's centre to `voice`."""
+    return lambda which: voice.offsets(which) - space.centre_at(which)
+
+
+def outwards(space: AdditiveSpace) -> Direction:
+    """The centre's own supervector of means. Going along it changes the origin's weight from 1."""
+    return lambda which: space.gmm.means[which] / space.gmm.deviations[which] + space.centre_at(which)
+
+
 @dataclass(frozen=True)
 class Point:
-    """A speaker: the space's centre, plus V `weights`, plus `extra` times the way from the centre to `anchor`."""
+    """A speaker: the space's centre, plus V `weights`, plus each of the `extras` times its direction."""
 
     space: AdditiveSpace
     weights: Array
-    anchor: Voice | None = None
-    extra: float = 0.0
+    directions: Sequence[Direction] = ()
+    extras: Array = field(default_factory=lambda: np.zeros(0))
     gain: float | None = None
 
     def offsets(self, which: Index) -> Array:
         offsets = self.space.offsets(self.weights, which)
-        if self.anchor:
-            offsets += np.float32(self.extra) * (self.anchor.offsets(which) - self.space.centre_at(which))
+        for extra, direction in zip(self.extras, self.directions, strict=True):
+            offsets += np.float32(extra) * direction(which)
         return offsets
 
-    @property
-    def vector(self) -> Array:
-        return np.append(self.weights, self.extra) if self.anchor else self.weights.ravel()
+
+@dataclass(frozen=True)
+class Equations:
+    """Q for weights w (M, K) and extras x (E), less its value at the centre, `at_centre`:
+
+    w.`vector` - w' `matrix` w / 2 + x.`slopes` - x' `lengths` x / 2 - x' `cross` w.
+    """
+
+    at_centre: float
+    matrix: Array  # (M, K, K)
+    vector: Array  # (M, K)
+    cross: Array  # (E, M, K)
+    lengths: Array  # (E, E)
+    slopes: Array  # (E)
+
+    @staticmethod
+    def of(space: AdditiveSpace, stats: Stats, directions: Sequence[Direction] = ()) -> Equations:
+        gaussians, centre = stats.gaussians, space.centre_at(stats.gaussians)
+        rest = stats.centred_on(centre).first
+        vector = space.project(gaussians, rest)
+        ways = np.array([way(gaussians) for way in directions], np.float64).reshape(len(directions), *rest.shape)
+        weighted = stats.count[:, None] * ways
+        cross = np.array([space.project(gaussians, way) for way in weighted]).reshape(-1, *vector.shape)
+        lengths, slopes = np.einsum("egd,fgd->ef", weighted, ways), np.einsum("egd,gd->e", ways, rest)
+        return Equations(stats.gain(centre), space.curvature(gaussians, stats.count), vector, cross, lengths, slopes)
 
 
-def equations(space: AdditiveSpace, stats: Stats, centre: Array) -> tuple[Array, Array]:
-    """The two sides of equation 8, (M, K, K) and (M, K). `centre` is the space's, at the Gaussians seen."""
-    rest = stats.centred_on(centre)
-    return space.curvature(stats.gaussians, stats.count), space.project(stats.gaussians, rest.first)
+def _heavy(stats: Stats, ridge: float) -> Stats:
+    """The Gaussians that matter under a prior."""
+    if not ridge:
+        return stats
+    pruned = stats.origin.prune_posteriors and not stats.origin.ubm_weight
+    return stats.select(np.flatnonzero(stats.count > (_LEAST_PRUNED_COUNT if pruned else _LEAST_COUNT)))
 
 
 def solve(
-    space: AdditiveSpace,
-    stats: Stats,
-    ridge: float,
-    anchor: Voice | None = None,
-    near: Point | None = None,
-    bounded: bool = False,
+    space: AdditiveSpace, stats: Stats, ridge: float, directions: Sequence[Direction] = (), near: Point | None = None
 ) -> Point:
-    """The most probable point. The prior is centred on `near`, or on the centre; `bounded` keeps extra in [0, 1]."""
-    if ridge:
-        pruned = stats.origin.prune_posteriors and not stats.origin.ubm_weight
-        stats = stats.select(np.flatnonzero(stats.count > (_LEAST_PRUNED_COUNT if pruned else _LEAST_COUNT)))
-    centre = space.centre_at(stats.gaussians)
-    matrix, vector = equations(space, stats, centre)
-    weights = regularised_solve(matrix, vector + ridge * near.weights if near else vector, ridge)
-    if anchor is None:
-        gain = np.vdot(vector - (matrix @ weights[..., None])[..., 0] / 2, weights)
-        return Point(space, weights, gain=stats.gain(centre) + float(gain))
-    # The extra weight couples the segments. Eliminating the others leaves one equation for it.
-    way = anchor.offsets(stats.gaussians) - centre
-    weighted = stats.count[:, None] * way
-    cross = space.project(stats.gaussians, weighted)
-    response = regularised_solve(matrix, cross, ridge)
-    length = np.vdot(weighted, way)
-    curvature = length + ridge - np.vdot(cross, response)
-    slope = np.vdot(stats.centred_on(centre).first, way) - np.vdot(cross, weights) + ridge * (near.extra if near else 0)
-    extra = float(slope / curvature) if curvature > 1e-5 * length else 0.0
-    if bounded:
-        extra = min(max(extra, 0.0), 1.0)
-    return Point(space, weights - extra * response, anchor, extra)
+    """The most probable point. The prior is centred on `near`, or on the centre."""
+    sums = Equations.of(space, _heavy(stats, ridge), directions)
+    weights = regularised_solve(sums.matrix, sums.vector + ridge * near.weights if near else sums.vector, ridge)
+    if not directions:
+        gain = np.vdot(sums.vector - (sums.matrix @ weights[..., None])[..., 0] / 2, weights)
+        return Point(space, weights, gain=sums.at_centre + float(gain))
+    # The extra weights couple the segments. Eliminating the others leaves one equation for each.
+    responses = np.array([regularised_solve(sums.matrix, cross, ridge) for cross in sums.cross])
+    curvature = sums.lengths + ridge * np.eye(len(directions)) - np.einsum("emk,fmk->ef", sums.cross, responses)
+    slopes = sums.slopes - np.tensordot(sums.cross, weights) + (ridge * near.extras if near else 0)
+    scale = np.sqrt(np.maximum(np.diag(sums.lengths), 1e-30))
+    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+    new = vectors[:, values > 1e-5]  # what the eigenvoices span already gets no weight
+    extras = new @ (new.T @ (slopes / scale) / values[values > 1e-5]) / scale
+    return Point(space, weights - np.tensordot(extras, responses, 1), directions, extras)

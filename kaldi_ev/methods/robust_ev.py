@@ -2,21 +2,50 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from kaldi_ev.methods import kev, mled
 from kaldi_ev.methods.method import Method, Setup
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.spaces.base import Space
+from kaldi_ev.spaces.base import AdditiveSpace, Space
 from kaldi_ev.spaces.kernel import KernelSpace
 from kaldi_ev.stats.moments import Stats
+from kaldi_ev.util.arrays import Array
+
+_PARTS = 4
+_MOST_JOINT_SHARE = 0.999  # at 1, the joint optimum may need an infinite w
+
+
+def _held_out(space: AdditiveSpace, stats: Stats, ridge: float, voice: Voice) -> tuple[Array, float]:
+    """w is `ev`'s. On the frames that gave w, w0 would come out as 0, so it is found by deleted interpolation:
+    each quarter of the pdfs is predicted by the weights of the other three."""
+    part, slope, curvature = space.gmm.pdf_of[stats.gaussians] % _PARTS, 0.0, 0.0
+    for number in np.unique(part):
+        held = stats.select(part == number)
+        start = voice.offsets(held.gaussians)
+        way = mled.solve(space, stats.select(part != number), ridge).offsets(held.gaussians) - start
+        slope += float(np.vdot(held.centred_on(start).first, way))
+        curvature += float(np.vdot(held.count[:, None] * way, way))
+    return mled.solve(space, stats, ridge).weights, min(max(1 - slope / max(curvature, 1e-10), 0.0), 1.0)
+
+
+def _joint(space: AdditiveSpace, stats: Stats, ridge: float, voice: Voice) -> tuple[Array, float]:
+    """The model is linear in w0 and (1 - w0) w, so these are found together, and have the prior."""
+    directions = [mled.towards(space, voice)]
+    share = min(max(float(mled.solve(space, stats, ridge, directions).extras[0]), 0.0), _MOST_JOINT_SHARE)
+    rest = stats.centred_on(share * directions[0](stats.gaussians))
+    return mled.solve(space, rest, ridge).weights / (1 - share), share
 
 
 def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
-    """w0 x unadapted + (1 - w0) x (centre + V w) is linear in w0 and (1 - w0) w, so these are found together."""
+    """w0 x unadapted + (1 - w0) x (centre + V w). In a chain, the voice so far stands for the unadapted model."""
     space = setup.space(voice)
     if isinstance(space, KernelSpace):
-        return kev.solve(space, stats, setup.ridge(stats), robust=True)
-    point = mled.solve(setup.additive_space(voice), stats, setup.ridge(stats), voice, bounded=True)
-    return voice.moved(point.offsets, point.vector, point.gain)
+        return kev.solve(setup, space, stats, robust=True)
+    space, find = setup.additive_space(voice), _joint if setup.options.robust_weight == "joint" else _held_out
+    weights, share = find(space, stats, setup.ridge(stats), voice)
+    point = mled.Point(space, (1 - share) * weights, [mled.towards(space, voice)], np.array([share]))
+    return voice.moved(point.offsets, np.append(weights, share))
 
 
 METHOD = Method("robust-ev", estimate, Space)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from kaldi_ev.methods import mled
+from kaldi_ev.methods import ev, mled
 from kaldi_ev.methods.method import Method, Setup
 from kaldi_ev.model.tree import groups
 from kaldi_ev.model.voice import Voice
@@ -14,16 +14,16 @@ from kaldi_ev.util.arrays import ALL
 def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     """A node's prior is centred on the root's weights, which are the ones reported."""
     space, options, tree = setup.additive_space(voice), setup.options, setup.models.tree
-    anchor, ridge = voice if voice.shift else None, setup.ridge(stats)
-    root = mled.solve(space, stats, ridge, anchor)
+    directions, ridge = ev.extra_directions(setup, voice), setup.ridge(stats)
+    root = mled.solve(space, stats, ridge, directions)
     if stats.total < options.sev_trigger:
-        return voice.moved(root.offsets, root.vector, root.gain)
+        return voice.moved(root.offsets, ev.reported(setup, root), root.gain)
     offsets = root.offsets(ALL)
     for node, members in groups(tree.classes(stats.gaussians, stats.count, options.sev_threshold)):
         if node > 1:
             seen = stats.select(tree.under(node, stats.gaussians))
-            offsets[members] = mled.solve(space, seen, ridge, anchor, near=root).offsets(members)
-    return voice.moved(offsets, root.vector)
+            offsets[members] = mled.solve(space, seen, ridge, directions, near=root).offsets(members)
+    return voice.moved(offsets, ev.reported(setup, root))
 
 
 METHOD = Method("sev", estimate, AdditiveSpace)

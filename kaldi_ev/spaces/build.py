@@ -14,7 +14,7 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree
 from kaldi_ev.options import FITS, REFERENCES, SPACES, TrainOptions
-from kaldi_ev.spaces import fit_ml
+from kaldi_ev.spaces import fit_ml, held_out
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.eigenspace import Eigenspace, ModelSpace
 from kaldi_ev.spaces.fit_pca import fit_pca, gram_matrices
@@ -85,18 +85,9 @@ class _Speakers:
         self._given.append(None if regression is None else regression.copy())  # a view would hold its whole entry
 
     def references(self, tree: Tree) -> References:
-        options, store = self._options, self.store
-        kind = options.reference or ("mllr" if options.space.startswith("mllr") else "mllr+map")
-        if kind == "smap":
-            return References.structural(store, tree, options.tau)
-        if kind in ("map", "ml"):  # with "ml", the one frame keeps a barely seen Gaussian finite
-            return References(store, options.tau if kind == "map" else 1.0)
-        regressor = Regressor(store.gmm, options.regression_classes)
-        regressions = [
-            given if given is not None and len(given) == len(regressor.members) else regressor(store.speaker(s))
-            for s, given in enumerate(progress(self._given, len(store), "the references' regressions"))
-        ]
-        return References(store, None if kind == "mllr" else options.tau, regressor.classes, np.stack(regressions))
+        return References.of(
+            self.store, self._options, tree, Regressor(self.store.gmm, self._options.regression_classes), self._given
+        )
 
     def widening(self, occupancy: Array) -> Array:
         """A speaker pulled each mean by their share of its frames. Undoing that gives held-out residuals."""
@@ -116,7 +107,8 @@ def _fit(references: References, segments: Segments, system: System, options: Tr
     store = references.store
     count = min(options.num_eigenvoices or tuning.NUM_EIGENVOICES, len(store) - 1)
     if options.space == "kernel":
-        return fit_kernel(references, count, options.kernel_references, options.kernel_beta), tuning.DISCOUNT
+        most, beta = options.kernel_references, options.kernel_beta
+        return fit_kernel(references, count, most, beta, options.units or "deviations"), tuning.DISCOUNT
     if options.space != "linear" and references.labels is not None and references.regressions is not None:
         space = fit_transforms(store.gmm, references.labels, references.regressions, options.space[-1], count)
         return space, tuning.DISCOUNT
@@ -125,7 +117,7 @@ def _fit(references: References, segments: Segments, system: System, options: Tr
     if options.fit != "ml":
         return fit_pca(references, segments, grams, count), tuning.DISCOUNT
     speech = ~np.isin(np.arange(store.gmm.num_pdfs), system.silence_pdfs)
-    choice = fit_ml.choose(references, segments, grams, count, options.num_eigenvoices is not None, speech)
+    choice = held_out.choose(references, segments, grams, count, options.num_eigenvoices is not None, speech)
     return fit_ml.fit_ml(references, segments, grams, choice), choice.discount
 
 

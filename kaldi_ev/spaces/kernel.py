@@ -6,6 +6,9 @@ feature space, and equation 6 of the paper then reads
 
     log-likelihood = unadapted log-likelihood + log(sum_i c_i r_i) / (2 beta),
     r_i = exp(beta (2 z.d_i - |d_i|^2)).
+
+That grows without bound with the length of the mix, whereas the image of any real mean has length 1. So we
+divide the sum by that length, Gaussian by Gaussian. As beta goes to 0 this gives linear eigenvoices.
 """
 
 from __future__ import annotations
@@ -13,6 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +32,7 @@ KERNEL_FLOOR = 0.02
 _MAX_EXPONENT = 40.0
 _PREIMAGE_STEPS = 6
 _LEAST_POSTERIOR = 1e-3
+LEAST_SQUARE = 1e-6  # of a length, which only rounding can take to 0
 
 
 def guarded_log(value: Array) -> Array:
@@ -40,6 +45,13 @@ def guarded_log(value: Array) -> Array:
     return np.where(value < KERNEL_FLOOR, 2 * math.log(KERNEL_FLOOR) - logs, logs)
 
 
+def _squared_distances(points: Array) -> Array:
+    """(n, N, N), within each of n sets of `points` (N, D)."""
+    products = points @ np.ascontiguousarray(points.transpose(0, 2, 1))
+    norms = np.diagonal(products, axis1=1, axis2=2)
+    return np.maximum(norms[:, None] + norms[..., None] - 2 * products, 0)
+
+
 @dataclass(frozen=True)
 class KernelSpace(Space):
     """`references` is (G, N, D). Weights w give the mix c = (1 + `mixing` w) / N, and `start` are the
@@ -49,6 +61,27 @@ class KernelSpace(Space):
     mixing: Array
     start: Array
     beta: float
+
+    @cached_property
+    def reach(self) -> Array:
+        """The largest size that each weight has among the reference speakers, (K)."""
+        return np.abs(self.coordinates[:, 0]).max(axis=0)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """(G, K + 2, K + 2). With p = [weights, unadapted share, 1], a mix's squared length is 1 + p' `lengths` p.
+
+        A mix sums to 1, so the 1 can be taken out of each kernel value, which keeps a small beta exact.
+        """
+        size, count = self.mixing.shape
+        mixes = np.zeros((size + 1, count + 2), np.float32)  # over the references, and last the unadapted model
+        mixes[:-1] = np.c_[self.mixing, -np.ones(size), np.ones(size)] / size
+        mixes[-1, -2] = 1
+        out = np.empty((len(self.references), count + 2, count + 2), np.float32)
+        for block in blocks(len(out), (1 << 18) // size**2):
+            points = np.pad(self.references[block], ((0, 0), (0, 1), (0, 0)))
+            out[block] = mixes.T @ np.expm1(-np.float32(self.beta) * _squared_distances(points)) @ mixes
+        return out
 
     def ratios(self, feats: Array, gaussians: Array) -> Array:
         """r, (Q, N), for the pairs of a frame and a Gaussian."""
@@ -72,11 +105,15 @@ class KernelSpace(Space):
 
 @dataclass(frozen=True)
 class KernelSpeaker:
-    """A point of the feature space: `weights` (K), and the share `unadapted` of the unadapted model."""
+    """A point of the feature space: `weights` (K), and the share `unadapted` of the unadapted model.
+
+    With equation 9's w0 and w, `weights` are (1 - w0) w. Without `normalise` the mix keeps its length.
+    """
 
     space: KernelSpace
     weights: Array
     unadapted: float = 0.0
+    normalise: bool = True
 
     @property
     def mix(self) -> Array:
@@ -88,13 +125,22 @@ class KernelSpeaker:
         """(2, N): what takes r to the speaker's sum, and to the references' mean."""
         return np.stack([self.mix, np.full_like(self.mix, 1 / len(self.mix))])
 
+    @cached_property
+    def _length_terms(self) -> Array:
+        """What dividing by the length adds to each Gaussian's log-likelihood, (G)."""
+        if not self.normalise:
+            return np.zeros(self.space.gmm.num_gaussians, np.float32)
+        point = np.append(self.weights, [self.unadapted, 1]).astype(np.float32)
+        excess = (self.space.lengths.reshape(-1, len(point)) @ point).reshape(-1, len(point)) @ point
+        return -np.log1p(np.maximum(excess, LEAST_SQUARE - 1)) / (4 * self.space.beta)
+
     def _log_ratio(self, mixed: Array, mean: Array) -> Array:
         mean = np.maximum(mean, 1e-20)
         return (guarded_log((mixed + self.unadapted) / mean) + np.log(mean)) / (2 * self.space.beta)
 
     def gains(self, feats: Array, gaussians: Array) -> Array:
         """What the speaker adds to the unadapted log-likelihood of each pair."""
-        return self._log_ratio(*(self._sums @ self.space.ratios(feats, gaussians).T))
+        return self._log_ratio(*(self._sums @ self.space.ratios(feats, gaussians).T)) + self._length_terms[gaussians]
 
     def likes(self, feats: Array) -> Iterator[Array]:
         """Exact log-likelihoods, in pieces (t, P)."""
@@ -114,6 +160,7 @@ class KernelSpeaker:
                         np.minimum(exponents, _MAX_EXPONENT, out=exponents)
                     mixed[part] = sums @ np.exp(exponents, out=exponents).reshape(-1, sums.shape[1], points.shape[1])
                 scores = gmm.score_table(gaussians) @ expanded + self._log_ratio(mixed[:, 0], mixed[:, 1])
+                scores += self._length_terms[gaussians, None]
                 out[pdfs] = log_sum_mixtures(scores.reshape(-1, len(pdfs), points.shape[1]))
             yield out.T
 
@@ -132,22 +179,29 @@ class KernelSpeaker:
         return offsets
 
 
-def fit_kernel(references: References, count: int, most: int, beta: float | None) -> KernelSpace:
-    """Every reference costs a pass over the model when decoding, so more than `most` are merged by likeness."""
+def fit_kernel(references: References, count: int, most: int | None, beta: float | None, units: str) -> KernelSpace:
+    """Every reference costs a pass over the model when decoding, so more than `most` are merged by likeness.
+
+    As in a linear space, `units` say how PCA measures the speakers' distances. Likelihoods are always in deviations.
+    """
     store, gmm = references.store, references.store.gmm
-    group = np.arange(len(store)) if len(store) <= most else _alike(references, most)
+    group = _alike(references, most) if most and len(store) > most else np.arange(len(store))
     averaging = (group == np.arange(group.max() + 1)[:, None]) / np.bincount(group)[:, None]
     points = np.empty((gmm.num_gaussians, len(averaging), gmm.dim), np.float32)
     for block in store.sweep("the references"):
         points[block] = np.tensordot(averaging.astype(np.float32), references.offsets(block), 1).transpose(1, 0, 2)
+    sample = slice(None, None, len(points) // 1000 + 1)
+    spread = points[sample].var(axis=1)
     if beta is None:  # one over the mean squared distance between references; at 1/2 a kernel is the Gaussian itself
-        beta = 1 / max(2 * float(points[:: len(points) // 1000 + 1].var(axis=1).sum(axis=1).mean()), 2)
+        beta = 1 / max(2 * float(spread.sum(axis=1).mean()), 2)
+    scale = np.ones(gmm.means.shape)
+    if units == "means" and spread.any():  # with the same mean distance, so that beta keeps its sense
+        scale = gmm.deviations * np.sqrt(spread.sum(dtype=np.float64) / (spread * gmm.variances[sample]).sum())
     gram, unadapted = np.zeros((len(averaging),) * 2), np.zeros(len(averaging))
-    for block in blocks(len(points), 256):
-        part = points[block].astype(np.float64)
-        norms = np.einsum("gnd,gnd->gn", part, part)
-        gram += np.exp(beta * (2 * part @ part.transpose(0, 2, 1) - norms[:, None] - norms[..., None])).sum(0)
-        unadapted += np.exp(-beta * norms).sum(axis=0)
+    for block in blocks(len(points), (1 << 20) // len(gram) ** 2):
+        part = points[block] * scale[block, None]
+        gram += np.exp(-beta * _squared_distances(part)).sum(axis=0)
+        unadapted += np.exp(-beta * np.einsum("gnd,gnd->gn", part, part)).sum(axis=0)
     values, mixing = principal(gram, min(count, len(gram) - 1))
     start = (unadapted - gram.mean(axis=1)) @ mixing / (len(gram) * np.maximum(values, 1e-12))
     return KernelSpace(gmm, values[None], mixing[group, None], points, mixing, start, beta)

@@ -6,15 +6,18 @@ were read; a regression first moves every Gaussian, and MAP then adds the detail
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree, cluster, groups
+from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces.store import StatsStore
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array, with_ones
+from kaldi_ev.util.progress import progress
 from kaldi_ev.xform import mllr_solver
 from kaldi_ev.xform.map_solver import leaf_shifts, map_offsets
 
@@ -58,6 +61,22 @@ class References:
     labels: Array | None = None
     regressions: Array | None = None
     shifts: Array | None = None
+
+    @staticmethod
+    def of(
+        store: StatsStore, options: TrainOptions, tree: Tree, regressor: Regressor, given: Sequence[Array | None]
+    ) -> References:
+        """The kind that `options` name. `given` are the speakers' regressions, where they are known."""
+        kind = options.reference or ("mllr" if options.space.startswith("mllr") else "mllr+map")
+        if kind == "smap":
+            return References.structural(store, tree, options.tau)
+        if kind in ("map", "ml"):  # with "ml", the one frame keeps a barely seen Gaussian finite
+            return References(store, options.tau if kind == "map" else 1.0)
+        regressions = [
+            known if known is not None and len(known) == len(regressor.members) else regressor(store.speaker(s))
+            for s, known in enumerate(progress(given, len(store), "the references' regressions"))
+        ]
+        return References(store, None if kind == "mllr" else options.tau, regressor.classes, np.stack(regressions))
 
     @staticmethod
     def structural(store: StatsStore, tree: Tree, tau: float) -> References:

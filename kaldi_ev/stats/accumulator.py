@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -53,10 +54,14 @@ class StatsAccumulator:
         ubm_alone = self._origin.ubm_weight == 1
         self._batches = in_batches(utt for utt in utterances if utt.posteriors or ubm_alone)
         self._gselects: dict[Batch, Gselect] = {}
+        self._frame_weights: dict[Batch, Array] = {}
         self._only = self._pdf_post(self._batches[0]) if len(self._batches) == 1 and not ubm_alone else None
 
     def accumulate(self, voice: Voice, extra: ExtraStats | None = None) -> tuple[Stats, float]:
-        """The statistics with the Gaussian posteriors of `voice`, and the log-likelihood under it."""
+        """The statistics with the Gaussian posteriors of `voice`, and the log-likelihood under it.
+
+        That is NaN if the Gaussian posteriors were given, since nothing is then scored.
+        """
         ubm_weight, extra = self._origin.ubm_weight, extra or ExtraStats()
         total, log_like = Stats.empty(self._gmm.dim), 0.0
         for batch in self._batches:
@@ -84,15 +89,21 @@ class StatsAccumulator:
             return self._from_gauss_post(feats, _gauss_post(gselect, feats, voice), extra)
         with np.errstate(divide="ignore"):
             gauss_post = gselect.gauss_post(np.log(given[ranges(post.source[order], gselect.sizes)]))
-        return self._from_gauss_post(feats, gauss_post, extra)
+        return self._from_gauss_post(feats, gauss_post, extra)[0], math.nan
 
     def _from_ubm(self, batch: Batch, voice: Voice, extra: ExtraStats) -> tuple[Stats, float]:
         gmm, feats = self._gmm, batch.feats()
         if batch not in self._gselects:
             log_prior = np.log(self._weights.prior).astype(np.float32)[gmm.pdf_of]
             self._gselects[batch] = Gselect.selected(gmm, feats, log_prior, self._weights.ubm[gmm.pdf_of])
-        gauss_post = _gauss_post(self._gselects[batch], feats, voice)
-        return self._from_gauss_post(feats, gauss_post.scaled(self._origin.ubm_weight), extra)
+        gselect, share = self._gselects[batch], self._origin.ubm_weight
+        gauss_post = _gauss_post(gselect, feats, voice)
+        stats, _ = self._from_gauss_post(feats, gauss_post.scaled(share), extra)
+        # Silence counts for little in the likelihood too, with each frame's weight fixed so that iterations compare.
+        if batch not in self._frame_weights:
+            self._frame_weights[batch] = share * np.bincount(gauss_post.frame, gauss_post.weight, len(feats))
+        weights = self._frame_weights[batch]
+        return stats, weights @ gauss_post.log_likes + voice.log_jacobian * (weights.sum() - stats.total)
 
     def _from_gauss_post(self, feats: Array, gauss_post: GaussPost, extra: ExtraStats) -> tuple[Stats, float]:
         stats = accumulate(self._gmm, feats, gauss_post, extra.final_model)

@@ -59,17 +59,17 @@ class Gselect:
         sizes, mass = np.bincount(frame), np.ones(len(feats), np.float32)
         return Gselect(frame.astype(np.int32), needed, place, sizes, mass, log_prior[needed], scale[needed])
 
-    def _kept(self, weight: Array, log_like: float = 0.0) -> GaussPost:
+    def _kept(self, weight: Array, log_likes: Array) -> GaussPost:
         keep = np.flatnonzero(weight)
         place, weight = self.place[keep], weight[keep]
         if self.scale is not None:
             weight = weight * self.scale[place]
-        return GaussPost(self.frame[keep], self.needed[place], weight, log_like)
+        return GaussPost(self.frame[keep], self.needed[place], weight, float(self.mass @ log_likes), log_likes)
 
     def gauss_post(self, scores: Array) -> GaussPost:
         """Divide each group's mass in proportion to the exponentials of the pairs' `scores`."""
         if not len(self.sizes):
-            return self._kept(np.zeros(0, np.float32))
+            return self._kept(np.zeros(0, np.float32), np.zeros(0))
         if self.log_prior is not None:
             scores = scores + self.log_prior[self.place]
         starts = edges(self.sizes)[:-1]
@@ -78,7 +78,7 @@ class Gselect:
         total = np.add.reduceat(weight, starts)
         weight[weight < _NEGLIGIBLE] = 0
         weight *= np.repeat(self.mass / total, self.sizes)
-        return self._kept(weight, float(self.mass.astype(np.float64) @ (best + np.log(total))))
+        return self._kept(weight, (best + np.log(total)).astype(np.float64))
 
     def scores(self, expanded: Array, table_of: Callable[[Array], Array]) -> Array:
         """Each pair's log-likelihood, from expanded frames and the Gaussians' score table."""

@@ -13,12 +13,16 @@ from kaldi_ev.util.arrays import Array, blocks, compact, edges, triangle, with_o
 
 @dataclass(frozen=True)
 class GaussPost:
-    """Gaussian posteriors: Q pairs of a frame and a Gaussian in frame order, each with its weight."""
+    """Gaussian posteriors: Q pairs of a frame and a Gaussian in frame order, each with its weight.
+
+    `log_likes` has one for each group of competing pairs, and `log_like` is their weighted sum.
+    """
 
     frame: Array
     gaussian: Array
     weight: Array
     log_like: float = 0.0
+    log_likes: Array = field(default_factory=lambda: np.zeros(0))
 
     def scaled(self, factor: float) -> GaussPost:
         return self if factor == 1 else replace(self, weight=self.weight * factor, log_like=self.log_like * factor)

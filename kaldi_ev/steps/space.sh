@@ -33,15 +33,31 @@ choose_speakers() {
   done
 }
 
+# per_speaker_options [options of the fit]: sets `per_speaker` to those that acc-train needs too.
+per_speaker_options() {
+  per_speaker=()
+  while [ $# -gt 0 ]; do
+    case ${1%%=*} in
+      --regression-classes | --reference-iters | --reference | --space | --tau | --tree-depth)
+        per_speaker+=("$1")
+        [[ $1 == *=* ]] || per_speaker+=("${2:-}")
+        ;;
+    esac
+    shift
+  done
+}
+
 # build_space <ali-dir> <name of the logs> [options of the fit]: sets `space_file` to a space for the model and
 # alignments there, or to nothing if there are not two speakers to make one from.
 build_space() {
   local from=$1 log=$dir/log/$2 job speakers=0 found stats=()
   shift 2
+  per_speaker_options "$@"
   choose_speakers
   rm -rf "$work/space"
   run_jobs "${log}_acc.JOB.log" "JOB=1:$nj" -- \[ \! -s "$work/some/JOB/utt2spk" \] '||' \
-    kaldi-ev acc-train --job=JOB --max-skipped=1 "$work/some/JOB" "$lang" "$from" "ark:$work/some/stats.JOB"
+    kaldi-ev acc-train --job=JOB --max-skipped=1 ${per_speaker[@]+"${per_speaker[@]}"} \
+    "$work/some/JOB" "$lang" "$from" "ark:$work/some/stats.JOB"
   for ((job = 1; job <= nj; job++)); do
     found=$(sed -n -E 's/^LOG .*; ([0-9]+) speakers with speech$/\1/p' "${log}_acc.$job.log")
     speakers=$((speakers + ${found:-0}))
@@ -73,7 +89,7 @@ estimate_transforms() {
   fi
   pass_on adapt
   run_jobs "$1" --num-threads "$num_threads" "JOB=1:$nj" -- \
-    kaldi-ev adapt "$prior_from" --output=trans --input=ali "--spk2utt=ark:$sdata/JOB/spk2utt" --max-skipped=1 \
+    kaldi-ev adapt "$prior_from" --output=trans --input=ali --first-pass=false "--spk2utt=ark:$sdata/JOB/spk2utt" --max-skipped=1 \
     --silence-phones="$(phone_list "$lang/phones/silence.csl")" --num-threads="$num_threads" "${passed[@]}" \
     "$2/final.mdl" "$(features "$2")" "ark:$3" "ark:$4"
 }

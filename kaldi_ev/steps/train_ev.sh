@@ -24,12 +24,13 @@ data=${args[0]} lang=${args[1]} alidir=${args[2]} dir=${args[3]%/}
 plain_paths "$data" "$lang" "$alidir" "$dir"
 need_files "$data/feats.scp" "$lang/phones/silence.csl" "$alidir/final.mdl" "$alidir/ali.1.gz"
 pass_on train
+per_speaker_options ${passed[@]+"${passed[@]}"}
 claim train "$data" "$dir" none --model="$alidir"
 
 if [ "$stage" -le 0 ]; then
   echo "$me: accumulating the speakers' statistics"
   run_jobs "$dir/log/ev_acc.JOB.log" "JOB=1:$nj" -- \
-    kaldi-ev acc-train --job=JOB --regression-classes="$regression_classes" --max-skipped=1 \
+    kaldi-ev acc-train --job=JOB --max-skipped=1 "${per_speaker[@]}" \
     "$sdata/JOB" "$lang" "$alidir" "ark:$work/stats.JOB"
   report_warnings "$dir/log/ev_acc.JOB.log"
   check_done "$dir/log/ev_acc.JOB.log" "kaldi-ev acc-train"

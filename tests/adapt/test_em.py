@@ -175,3 +175,47 @@ def test_no_adaptation_has_no_frames_and_no_gain(world):
     adapted = Adaptation(world.setup(method="si")).adapt_speaker("s", [world.speak(1, 9)])
     assert (adapted.frames, adapted.gain, adapted.voice.shift) == (0, 0, None)
     assert str(Totals()) == "log-likelihood gain 0.0000 per frame over 0 frames, 0 speakers"
+
+
+@pytest.mark.parametrize("method", ["ev", "fmllr"])
+def test_each_iterations_gain_is_the_rise_of_the_log_likelihood(world, space, method):
+    utterance, likes = world.speak(3 * world.speaker(), 700), []
+    voices = [
+        world.adapt(utterance, space, method=name, num_iters=n) for name, n in (("si", 1), (method, 1), (method, 2))
+    ]
+    for voice in voices:
+        likes.append(voice.log_likelihoods(utterance.feats)[np.arange(700), utterance.posteriors.label].mean())
+        likes[-1] += voice.log_jacobian
+    adaptation = Adaptation(world.setup(space, method=method, num_iters=2))
+    first, second = (adaptation.adapt_speaker("s", [utterance]).gains for _ in range(2))
+    np.testing.assert_allclose(first, np.diff(likes), atol=1e-4)
+    assert second == first[:1]
+
+
+def test_a_likelihood_that_falls_is_warned_of(world, space, caplog):
+    adaptation, utterance = Adaptation(world.setup(space, method="ev")), world.speak(0, 100)
+    adaptation.adapt_speaker("fine", [utterance])
+    assert not caplog.records
+    wrong = replace(space, si=replace(space.si, space=replace(space.si.space, centre=space.si.space.centre + 2)))
+    Adaptation(world.setup(wrong, method="ev")).adapt_speaker("bad", [utterance])
+    assert "speaker 'bad' fell by" in caplog.text and "iteration 1" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("posteriors", "ubm", "supervised"),
+    [("transcript", False, True), ("either", False, True), ("transcript", True, False), ("first-pass", False, False)],
+)
+def test_an_online_state_is_supervised_while_all_of_its_speech_is(world, space, posteriors, ubm, supervised):
+    state = OnlineState(Adaptation(world.setup(space), posteriors))
+    for each in (False, ubm, False):
+        state.add(world.speak(0, 30), each)
+    assert state.stats.origin == Origin(supervised=supervised)
+
+
+def test_a_method_without_a_transform_is_the_prior_of_one_from_the_same_statistics(world, space):
+    utterance = world.speak(world.speaker(), 300)
+    adapted = Adaptation(world.setup(space, method="ev", num_iters=1), with_transform=True).adapt([utterance])
+    assert adapted.voice.transform is None
+    np.testing.assert_allclose(
+        adapted.transform, world.adapt(utterance, space, method="ev+fmllr", num_iters=1).transform
+    )

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import slow
+from scipy.linalg import block_diag
 from scipy.optimize import minimize
 from worlds import distance
 
@@ -120,34 +121,91 @@ def test_fmllr_alone_and_with_the_step_before_as_its_prior(rough, rough_space):
 
 
 @pytest.mark.parametrize("scale", [1, -8, 8])
-def test_robust_ev_is_the_optimum_with_its_share_between_0_and_1(rough, rough_space, heard, scale):
+def test_joint_robust_ev_is_the_optimum_with_its_share_between_0_and_1(rough, rough_space, heard, scale):
     space = replace(rough_space.si.space, centre=rough_space.si.space.centre * scale)
     basis, (utterance, count, first) = np.dstack([space.basis, -space.centre]), heard
     best = minimize(
         lambda w: RIDGE * w @ w / 2 - gain_of(space.centre + basis @ w, count, first),
         np.zeros(4),
-        bounds=[(None, None)] * 3 + [(0, 1)],
+        bounds=[(None, None)] * 3 + [(0, 0.999)],
     )
     moved = replace(rough_space, si=replace(rough_space.si, space=space))
-    np.testing.assert_allclose(once(rough, moved, utterance, "robust-ev").voice.weights, best.x, atol=2e-3)
+    voice = once(rough, moved, utterance, "robust-ev", robust_weight="joint").voice
+    np.testing.assert_allclose([*voice.weights[:3] * (1 - voice.weights[3]), voice.weights[3]], best.x, atol=2e-3)
+    np.testing.assert_allclose(voice.offsets(), space.centre + basis @ best.x, atol=2e-3)
 
 
-@pytest.mark.parametrize("scale", [1, 6])
-def test_rsw_is_the_optimum_over_the_references_hull(rough, rough_space, scale):
+@pytest.mark.parametrize("before", ["", "map+"])
+def test_robust_ev_interpolates_by_the_share_that_best_predicts_other_pdfs(rough, rough_space, heard, before):
+    space = replace(rough_space.si.space, centre=rough_space.si.space.centre * 4)
+    (utterance, count, first), parts = heard, [rough.gmm.pdf_of % 4 == part for part in range(4)]
+    start = slow.map_update(count, first, 0 * first, 200) * bool(before)
+
+    def model(share, seen):
+        weights = slow.mled(space.basis, space.centre, count * seen, first * seen[:, None], RIDGE)
+        return share * start + (1 - share) * (space.centre + space.basis @ weights)
+
+    def held_out(share):
+        return sum(gain_of(model(share, ~part)[part], count[part], first[part]) for part in parts)
+
+    share = max(np.linspace(0, 1, 201), key=held_out)
+    moved = replace(rough_space, si=replace(rough_space.si, space=space))
+    voice = once(rough, moved, utterance, f"{before}robust-ev", tau=200).voice
+    assert 0.1 < share < 0.9 and voice.weights[-1] == pytest.approx(share, abs=0.005)
+    np.testing.assert_allclose(voice.offsets(), model(share, count > 0), atol=0.01)
+
+
+def test_robust_ev_keeps_more_of_the_unadapted_model_for_a_speaker_who_is_like_it(rough, rough_space):
+    like, unlike = (
+        once(rough, rough_space, rough.speak(size * rough.speaker(), 300), "robust-ev").voice.weights[-1]
+        for size in (0, 2)
+    )
+    assert like > 0.8 and 0 <= unlike < 0.2
+
+
+@pytest.mark.parametrize("before", ["", "map+"])
+def test_the_origins_weight_is_lauris(rough, rough_space, heard, before):
+    (utterance, count, first), space, gmm = heard, rough_space.si.space, rough.gmm
+    unadapted = gmm.means / gmm.deviations  # the paper's supervectors are of means, and not of offsets
+    earlier = [unadapted + slow.map_update(count, first, 0 * first, 10)] * bool(before)
+    basis = np.dstack([space.basis, *earlier, unadapted + space.centre]).astype(float)
+    weights = slow.mled(basis, -unadapted, count, first, 0)
+    for method in ("ev", "sev"):
+        voice = once(rough, rough_space, utterance, before + method, prior=False, origin_weight=True).voice
+        np.testing.assert_allclose(voice.weights, weights, atol=2e-3)
+        np.testing.assert_allclose(voice.offsets(), basis @ weights - unadapted, atol=2e-3)
+
+
+@pytest.mark.parametrize(("scale", "before"), [(1, ""), (6, ""), (6, "map+")])
+def test_rsw_is_the_optimum_over_the_references_hull(rough, rough_space, scale, before):
     space, utterance = rough_space.si.space, rough.speak(scale * rough.speaker(), 100)
     count, first = slow.moments(slow.frame_clouds(utterance, rough.gmm, rough.silence, 1), rough.gmm)
-    corners = space.coordinates[:, 0]
+    corners, basis = space.coordinates[:, 0], space.basis
+    if before:
+        corners = block_diag(corners, 1)
+        basis = np.dstack([basis, slow.map_update(count, first, 0 * first, 10) - space.centre])
 
     def cost(mix):
-        return (
-            RIDGE * ((mix @ corners) ** 2).sum() / 2
-            - gain_of(space.centre + space.basis @ (mix @ corners), count, first)
-        ) / 100
+        weights = mix @ corners
+        return (RIDGE * weights @ weights / 2 - gain_of(space.centre + basis @ weights, count, first)) / 100
 
-    sums_to_one = {"type": "eq", "fun": lambda mix: mix.sum() - 1}
-    best = minimize(cost, np.full(14, 1 / 14), bounds=[(0, 1)] * 14, constraints=sums_to_one, tol=1e-12).x
-    voice = once(rough, rough_space, utterance, "rsw").voice
-    np.testing.assert_allclose(voice.offsets(), space.centre + space.basis @ (best @ corners), atol=2e-3)
+    size, sums_to_one = len(corners), {"type": "eq", "fun": lambda mix: mix.sum() - 1}
+    best = minimize(cost, np.full(size, 1 / size), bounds=[(0, 1)] * size, constraints=sums_to_one, tol=1e-12).x
+    voice = once(rough, rough_space, utterance, f"{before}rsw").voice
+    np.testing.assert_allclose(voice.offsets(), space.centre + basis @ (best @ corners), atol=2e-3)
+
+
+@pytest.mark.parametrize("before", ["", "map+"])
+def test_free_rsw_is_the_likeliest_sum_of_the_references(rough, heard, before):
+    (utterance, count, first), eigenspace = heard, rough.space(num_eigenvoices=13)
+    space, unadapted = eigenspace.si.space, rough.gmm.means / rough.gmm.deviations
+    models = [space.centre + space.basis @ weights for weights in space.coordinates[:, 0]]
+    models = np.dstack(models + [slow.map_update(count, first, 0 * first, 10)] * bool(before)) + unadapted[..., None]
+    expected = slow.mled(models, -unadapted, count, first, 0)
+    voice = once(rough, eigenspace, utterance, f"{before}rsw", prior=False, rsw_weights="free").voice
+    np.testing.assert_allclose(voice.weights, expected, atol=5e-3)
+    np.testing.assert_allclose(voice.offsets(), models @ expected - unadapted, atol=5e-3)
+    assert expected.min() < 0
 
 
 @pytest.mark.parametrize(
@@ -163,7 +221,7 @@ def test_faint_gaussians_are_left_out_under_a_prior(rough_space, origin, ridge, 
     count, space = np.float32([0.01, 0.03, 0.19, 0.21, 3]), rough_space.si.space
     point = mled.solve(space, Stats(np.arange(5), count, np.ones((5, 3)), origin=origin), ridge)
     expected = slow.mled(space.basis, space.centre, count * (count > least), np.outer(count > least, [1, 1, 1]), ridge)
-    np.testing.assert_allclose(point.vector, expected, rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(point.weights[0], expected, rtol=1e-3, atol=1e-5)
 
 
 def test_without_a_prior_directions_that_the_speech_does_not_fix_stay_at_zero():

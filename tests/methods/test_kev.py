@@ -2,13 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 from worlds import distance
 
 from kaldi_ev.adapt.batch import Adaptation
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.methods.kev import cost
+from kaldi_ev.methods.kev import Objective
 from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces.build import build
 from kaldi_ev.spaces.kernel import KernelSpeaker, guarded_log
@@ -30,9 +32,17 @@ def kernel_pca(kernel):
     return gram, values, alpha * np.sign((alpha * kernel.mixing).sum(0))
 
 
-def test_likelihoods_are_equation_6(world, space):
+def length(kernel, gaussian, mix, unadapted=0.0):
+    """Of a mix of the references' images and the unadapted model's."""
+    points, mix = np.r_[kernel.references[gaussian].astype(float), np.zeros((1, 4))], np.append(mix, unadapted)
+    return np.sqrt(mix @ np.exp(-kernel.beta * ((points[:, None] - points) ** 2).sum(-1)) @ mix)
+
+
+@pytest.mark.parametrize("normalise", [True, False])
+def test_likelihoods_are_equation_6(world, space, normalise):
     gmm, kernel, utterance = world.gmm, space.si.space, world.speak(world.speaker(), 200)
-    voice, (_, values, alpha) = world.adapt(utterance, space, method="ev"), kernel_pca(space.si.space)
+    voice = world.adapt(utterance, space, method="ev", kernel_normalise=normalise)
+    _, values, alpha = kernel_pca(kernel)
     weights = voice.weights * np.sqrt(values / len(alpha))  # ours have unit variance
     ours = voice.log_likelihoods(utterance.feats[:5])
     for t, pdf in enumerate(utterance.posteriors.label[:5]):
@@ -42,6 +52,8 @@ def test_likelihoods_are_equation_6(world, space):
             k = np.exp(-kernel.beta * ((utterance.feats[t] - means) ** 2 / gmm.variances[g]).sum(1))
             b = alpha.T @ k - k.mean() * alpha.sum(0)
             value = k.mean() + weights / np.sqrt(values) @ b
+            if normalise:
+                value /= length(kernel, g, 1 / len(alpha) + alpha @ (weights / np.sqrt(values)))
             squared = -np.log(value) / kernel.beta if value > 0 else np.inf
             scores.append(np.log(gmm.weights[g]) - (np.log(2 * np.pi * gmm.variances[g]).sum() + squared) / 2)
         assert ours[t, pdf] == pytest.approx(logsumexp(scores), abs=1e-3)
@@ -59,11 +71,42 @@ def test_start_is_equation_8(space):
 def test_gradient_agrees_with_finite_differences(world, space, size):
     kernel = space.si.space
     stats = world.stats(world.speak(world.speaker(), 200), kernel=kernel)
-    terms, point = stats.terms.astype(float), size * np.random.default_rng(0).normal(size=5)
-    steps = [
-        cost(point + s, terms, kernel.beta, 2)[0] - cost(point - s, terms, kernel.beta, 2)[0] for s in 1e-6 * np.eye(5)
-    ]
-    np.testing.assert_allclose(cost(point, terms, kernel.beta, 2)[1], np.array(steps) / 2e-6, rtol=1e-4)
+    cost, point = Objective.of(kernel, stats, True).cost, np.append(size * np.random.default_rng(0).normal(size=4), 0.3)
+    steps = [cost(point + step, 2)[0] - cost(point - step, 2)[0] for step in 1e-6 * np.eye(5)]
+    np.testing.assert_allclose(cost(point, 2)[1], np.array(steps) / 2e-6, rtol=1e-4)
+
+
+@given(
+    st.sampled_from(["ev", "robust-ev"]),
+    st.floats(-1e3, 1e3),
+    st.floats(0, 100),
+    st.integers(0, 400),
+    st.booleans(),
+    st.booleans(),
+)
+def test_the_weights_are_bounded_for_any_input(world, space, method, shift, scale, frames, prior, normalise):
+    utterance = world.speak(world.speaker(frames), frames, frames)
+    utterance = replace(utterance, feats=np.float32(scale * utterance.feats + shift))
+    voice = world.adapt(utterance, space, method=method, prior=prior, kernel_normalise=normalise)
+    assert (np.abs(voice.weights[:4]) <= np.abs(space.si.space.coordinates[:, 0]).max(axis=0)).all()
+    assert 0 <= voice.kernel.unadapted <= 1 and np.isfinite(voice.log_likelihoods(utterance.feats[:3])).all()
+
+
+def test_a_small_beta_gives_linear_eigenvoices(world):
+    utterance = world.speak(world.speaker(), 500)
+    kernel, linear = (
+        world.adapt(utterance, world.space(num_eigenvoices=3, **options), method="ev")
+        for options in ({"space": "kernel", "kernel_beta": 1e-4}, {})
+    )
+    np.testing.assert_allclose(kernel.weights, linear.weights, atol=0.02)
+
+
+def test_units_are_those_in_which_pca_measures_the_speakers(rough):
+    kernel, linear, plain = (
+        rough.space(num_eigenvoices=2, **options).si.space.coordinates
+        for options in ({"space": "kernel", "kernel_beta": 1e-4, "units": "means"}, {"units": "means"}, {})
+    )
+    assert np.abs(kernel - linear).max() < 0.05 * np.abs(plain - linear).max()
 
 
 @pytest.mark.parametrize("method", ["ev", "robust-ev"])
@@ -102,6 +145,7 @@ def test_robust_likelihoods_are_equation_9(world, space):
         points = (near - gmm.means[gaussian]) / gmm.deviations[gaussian]
         k, unadapted = kernel_values(kernel, points, gaussian), np.exp(-kernel.beta * (points**2).sum(1))
         value = 0.4 * unadapted + 0.6 * k.mean(1) + k @ kernel.mixing @ speaker.weights / k.shape[1]
+        value /= length(kernel, gaussian, (0.6 + kernel.mixing @ speaker.weights) / k.shape[1], 0.4)
         expected = np.log(value / unadapted) / (2 * kernel.beta)
         np.testing.assert_allclose(speaker.gains(near, np.full(30, gaussian)), expected, atol=1e-4)
 
@@ -114,7 +158,8 @@ def test_robust_weight_finds_the_unadapted_model_far_from_every_reference(world)
     likes = [
         v.log_likelihoods(utterance.feats)[np.arange(1500), utterance.posteriors.label].mean() for v in (plain, robust)
     ]
-    assert robust.weights[-1] > 0.7 and plain.kernel.unadapted == 0 and likes[1] > likes[0] + 0.1
+    assert robust.weights[-1] > 0.5 and plain.kernel.unadapted == 0 and likes[1] > likes[0] + 0.1
+    np.testing.assert_allclose(robust.kernel.weights, (1 - robust.weights[-1]) * robust.weights[:-1])
     assert np.abs(robust.offsets()).mean() < 0.5 * np.abs(plain.offsets()).mean()
 
 
@@ -203,3 +248,8 @@ def test_a_chain_of_references_does_not_overflow_the_preimage(space):
 def test_with_no_speech_the_weights_rest_on_their_prior(world, space, method):
     voice = Adaptation(world.setup(space, method=method)).estimate(Stats.empty(4)).voice
     np.testing.assert_allclose(voice.weights, 0, atol=1e-4)
+
+
+def test_a_kernel_space_has_no_origin_to_weight(world, space):
+    with pytest.raises(KaldiEvError, match="--origin-weight does not fit"):
+        world.adapt(world.speak(0, 10), space, method="ev", origin_weight=True)

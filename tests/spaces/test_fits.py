@@ -1,5 +1,6 @@
 """Reference speakers and the fits, against slow versions."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree, cluster
 from kaldi_ev.options import TrainOptions
-from kaldi_ev.spaces import fit_ml, fit_pca, store
+from kaldi_ev.spaces import fit_ml, fit_pca, held_out, store
 from kaldi_ev.spaces.build import SpeakerStats, build, check_options
 from kaldi_ev.spaces.pca import principal
 from kaldi_ev.spaces.references import References, Regressor
@@ -92,7 +93,7 @@ def test_training_takes_its_posteriors_from_transformed_features(rough, given):
     moved = replace(utterance, feats=np.c_[utterance.feats, np.ones(300)] @ transform.T)
     back = np.linalg.inv(np.r_[transform, [[0, 0, 0, 1]]])[:3]
     clouds = slow.frame_clouds(moved, final, [])
-    stats = TrainingAccumulator(rough.system, 1)([utterance], transform if given else None)
+    stats = TrainingAccumulator(rough.system, TrainOptions())([utterance], transform if given else None)
     for found, expected in ((stats.si, slow.moments(clouds, gmm, back)), (stats.sat, slow.moments(clouds, final))):
         np.testing.assert_allclose(slow.dense(found, gmm.num_gaussians)[1], expected[1], atol=1e-3 if given else 0.15)
     np.testing.assert_allclose(
@@ -102,7 +103,7 @@ def test_training_takes_its_posteriors_from_transformed_features(rough, given):
 
 @pytest.mark.parametrize("occupancy", [0, 2500])
 def test_variances_are_widened_to_the_held_out_residuals(rough, occupancy):
-    accumulate = TrainingAccumulator(rough.system, 1)
+    accumulate = TrainingAccumulator(rough.system, TrainOptions())
     rough = replace(
         rough, training=[(f"s0{n}", accumulate([rough.speak(n + 1, frames, n)])) for n, frames in enumerate((3000, 60))]
     )
@@ -135,56 +136,90 @@ def problem(rough):
     return references, segments, fit_pca.gram_matrices(references, segments, "deviations")
 
 
-def m_step(rough, speakers, weights, shrinkage):
+def m_step(rough, speakers, stats, weights, priors):
     """(G, D, K + 1): least squares on the frames, drawn towards the fit to the speakers' regressions."""
-    stats, points = [training(rough)[s] for s in speakers], np.c_[weights, np.ones(len(weights))]
-    guesses = np.array([regressed(rough.gmm, *each)[0] for each in stats])
+    points = np.c_[weights, np.ones(len(weights))]
+    guesses = np.array([regressed(rough.gmm, *training(rough)[s])[0] for s in speakers])
     voices = []
     for g in range(rough.gmm.num_gaussians):
-        left = sum(count[g] * np.outer(w, w) for (count, _), w in zip(stats, points, strict=True))
-        right = sum(np.outer(w, first[g]) for (_, first), w in zip(stats, points, strict=True))
+        left = sum(stats[s][0][g] * np.outer(w, w) for s, w in zip(speakers, points, strict=True))
+        right = sum(np.outer(w, stats[s][1][g]) for s, w in zip(speakers, points, strict=True))
         prior = np.linalg.lstsq(points, guesses[:, g], rcond=None)[0]
-        voices.append(np.linalg.solve(left + shrinkage * np.eye(len(left)), right + shrinkage * prior).T)
+        voices.append(np.linalg.solve(left + np.diag(priors), right + np.diag(priors) @ prior).T)
     return np.array(voices)
 
 
-def test_the_ml_fit_is_em_on_the_statistics(rough, problem):
-    weights = principal(problem[2][0], 3)[1]
-    voices = m_step(rough, range(14), weights, 50)
-    weights = np.array([slow.mled(voices[..., :3], voices[..., 3], *stats, 1) for stats in training(rough)])
+def e_step(voices, stats):
+    weights = np.array([slow.mled(voices[..., :-1], voices[..., -1], *each, 1) for each in stats])
     weights -= weights.mean(0)
-    values, vectors = np.linalg.eigh(weights.T @ weights / 14)
-    weights = weights @ vectors / np.sqrt(values) @ vectors.T
-    voices, space = m_step(rough, range(14), weights, 50), fit_ml.fit_ml(*problem, fit_ml.Choice(50, 3, 0.3))
+    values, vectors = np.linalg.eigh(weights.T @ weights / len(weights))
+    return weights @ vectors / np.sqrt(values) @ vectors.T
+
+
+def test_the_ml_fit_is_em_on_the_statistics(rough, problem):
+    (values, weights), stats = principal(problem[2][0], 3), training(rough)
+    priors = [*(50 * values[0] / values), 10]
+    for _ in range(2):
+        weights = e_step(m_step(rough, range(14), stats, weights, priors), stats)
+    voices, space = (
+        m_step(rough, range(14), stats, weights, priors),
+        fit_ml.fit_ml(*problem, fit_ml.Choice(50, 3, 3, 1)),
+    )
     np.testing.assert_allclose(space.coordinates[:, 0], weights, atol=2e-5)
     np.testing.assert_allclose(np.dstack([space.basis, space.centre]), voices, atol=1e-3)
     np.testing.assert_allclose(space.eigenvalues[0], (voices[..., :3] ** 2).sum((0, 1)), rtol=1e-3)
 
 
-def test_held_out_speakers_choose_the_ml_fits_settings(rough, problem, monkeypatch):
-    grid = (3.0, 40.0, 900.0), (2, 3), (0.01, 0.2, 50.0)
-    for name, values in zip(("_SHRINKAGES", "_SIZES", "_DISCOUNTS"), grid, strict=True):
-        monkeypatch.setattr(fit_ml, name, values)
-    monkeypatch.setattr(fit_ml, "_TRIAL_FRAMES", 450)
-    speech, held = ~np.isin(np.arange(24), rough.silence), [2, 7, 12]
-    kept, stats, scores = np.setdiff1d(np.arange(14), held), training(rough), {}
-    masks = fit_ml._trials(problem[0], np.array(held), speech)
-    for shrinkage in grid[0]:
-        voices = m_step(rough, kept, principal(problem[2][0][np.ix_(kept, kept)], 6)[1], shrinkage)
-        for size, discount in ((size, discount) for size in (2, 3, 6) for discount in grid[2]):
-            scores[shrinkage, size, discount] = 0
-            for trial, place in np.ndindex(masks.shape[:2]):
-                (count, first), mask = stats[held[place]], masks[trial, place]
-                seen, rest = ((part & speech)[rough.gmm.pdf_of] for part in (mask, ~mask))
-                assert 200 < count[seen].sum() <= 450
-                weights = slow.mled(
-                    voices[..., :size], voices[..., -1], count * seen, first * seen[:, None], 1 / discount
-                )
-                offsets = (voices[..., -1] + voices[..., :size] @ weights)[rest]
-                scores[shrinkage, size, discount] += ((first[rest] - count[rest, None] * offsets / 2) * offsets).sum()
-    assert fit_ml.choose(*problem, 6, False, speech) == fit_ml.Choice(*max(scores, key=scores.get))
-    fixed = {key: value for key, value in scores.items() if key[1] == 6}
-    assert fit_ml.choose(*problem, 6, True, speech) == fit_ml.Choice(*max(fixed, key=fixed.get))
+@pytest.mark.parametrize("fixed", [True, False])
+def test_held_out_speakers_meet_a_model_and_a_space_that_never_heard_them(rough, problem, monkeypatch, fixed):
+    outcomes = []
+    monkeypatch.setattr(held_out, "_SIZES", (2, 3))
+    monkeypatch.setattr(held_out, "_TRIAL_FRAMES", 450)
+    monkeypatch.setattr(held_out.Trials, "climb", lambda self, at: outcomes.append(self.step(at, 40, 1)) or outcomes[0])
+    speech, held, scores = ~np.isin(np.arange(24), rough.silence), [2, 7, 12], {}
+    kept, masks = np.setdiff1d(np.arange(14), held), held_out._masks(problem[0], np.array(held), speech)
+    total, means = (sum(training(rough)[s][part] for s in kept) for part in (0, 1))
+    stats = [(count, first - (count / total)[:, None] * means) for count, first in training(rough)]
+    values, weights = principal(problem[2][0][np.ix_(kept, kept)], 6)
+    voices = m_step(rough, kept, stats, weights, [*(40 * values[0] / values), 10])
+    for size, discount in itertools.product((6,) if fixed else (2, 3, 6), held_out._DISCOUNTS):
+        gain = frames = 0
+        for trial, place in np.ndindex(masks.shape[:2]):
+            (count, first), mask = stats[held[place]], masks[trial, place]
+            seen, rest = ((part & speech)[rough.gmm.pdf_of] for part in (mask, ~mask))
+            assert 200 < count[seen].sum() <= 450
+            weights = slow.mled(voices[..., :size], voices[..., -1], count * seen, first * seen[:, None], 1 / discount)
+            offsets = (voices[..., -1] + voices[..., :size] @ weights)[rest]
+            gain += ((first[rest] - count[rest, None] * offsets / 2) * offsets).sum()
+            frames += count[rest].sum()
+        scores[size, discount] = gain / frames
+    assert held_out.choose(*problem, 6, fixed, speech) == fit_ml.Choice(40, 1, *max(scores, key=scores.get))
+    assert outcomes[0].score == pytest.approx(max(scores.values()), rel=1e-4)
+    np.testing.assert_allclose(outcomes[0].coordinates[:, 0], e_step(voices, [stats[s] for s in kept]), atol=1e-3)
+
+
+@pytest.mark.parametrize(("shrinkage", "iterations"), [(100 / 27, 1), (100, 4), (24_300, 2)])
+def test_the_search_climbs_to_the_best_shrinkage_and_stops_em_in_time(shrinkage, iterations):
+    class Hill(held_out.Trials):
+        def step(self, coordinates, tried, iteration):
+            assert coordinates == iteration
+            score = -(np.log(tried / shrinkage) ** 2) - abs(iteration - iterations)
+            return held_out.Outcome(score, fit_ml.Choice(tried, iteration, 1, 1), coordinates + 1)
+
+    choice = Hill(*[None] * 7).climb(1).choice
+    assert (choice.shrinkage, choice.iterations) == (pytest.approx(shrinkage), iterations)
+
+
+@pytest.mark.parametrize("kind", ["map", "mllr+map"])
+def test_a_references_iteration_takes_the_posteriors_from_its_own_model(rough, kind):
+    utterance, gmm, same = rough.speak(3 * rough.speaker(), 600), rough.gmm, np.eye(3, 4)
+    system = replace(rough.system, final_model=gmm)
+    once, twice = (TrainingAccumulator(system, TrainOptions(reference=kind, tau=7, reference_iters=n)) for n in (1, 2))
+    means = gmm.moved(reference(gmm, kind, *slow.dense(once([utterance], same).si, gmm.num_gaussians)))
+    own = Gmm(gmm.weights, means, gmm.variances, gmm.sizes)
+    expected = slow.moments(slow.frame_clouds(utterance, own, []), gmm)
+    for found, wanted in zip(slow.dense(twice([utterance], same).si, gmm.num_gaussians), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=2e-3)
 
 
 def test_the_ml_fit_is_not_misled_by_gaussians_that_a_speaker_never_used(rough):
@@ -229,13 +264,6 @@ def test_each_gaussians_products_are_kept_only_while_they_fit(rough, monkeypatch
             monkeypatch.setattr("kaldi_ev.spaces.linear._CACHE_BYTES", 24 * rough.gmm.num_gaussians + room)
         space.curvature(np.arange(4), count)
         assert ("_cache" in vars(space)) == kept
-
-
-def test_the_ml_fit_searches_its_whole_grid(rough, problem, monkeypatch):
-    tried, weights = set(), fit_ml._weights
-    monkeypatch.setattr(fit_ml, "_weights", lambda *given: tried.add(given[2:]) or weights(*given))
-    fit_ml.choose(*problem, 13, False, np.ones(24, bool))
-    assert tried == {(size, discount) for size in (5, 10) for discount in (0.1, 0.2, 0.3, 0.5, 1.0)}
 
 
 def test_directions_that_the_speakers_do_not_span_are_zero():

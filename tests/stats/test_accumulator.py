@@ -61,7 +61,7 @@ def by_loops(utterances, voice, ubm_weight):
             scores += np.log(WEIGHTS.prior[GMM.pdf_of])
             posteriors = ubm_weight * np.exp(scores - logsumexp(scores)) * WEIGHTS.ubm[GMM.pdf_of]
             clouds += [(weight, x, 0, g) for g, weight in enumerate(posteriors)]
-            log_like += ubm_weight * logsumexp(scores)
+            log_like += posteriors.sum() * logsumexp(scores)
     outer = sum(w / FINAL.variances[g][:, None, None] * np.outer([*x, 1], [*x, 1]) for w, x, _, g in clouds)
     count, first = slow.moments(clouds, GMM)
     jacobian = 0 if voice.transform is None else np.log(np.linalg.det(voice.transform[:, :2]))

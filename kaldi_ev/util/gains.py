@@ -1,0 +1,40 @@
+"""The check that every EM loop makes: what each iteration gained, and whether the likelihood fell."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+log = logging.getLogger(__name__)
+# Per frame. Maximum likelihood falls only by rounding and pruning. An estimate under a prior gives some likelihood
+# away by design, and so do auto's widened variances.
+TOLERANCE, TOLERANCE_UNDER_A_PRIOR = 0.02, 0.3
+
+
+def warn_of_fall(whose: str, gains: Sequence[float], tolerance: float = TOLERANCE) -> None:
+    """`gains` are each iteration's, per frame."""
+    for iteration, gain in enumerate(gains, 1):
+        if gain < -tolerance:
+            log.warning("the log-likelihood of %s fell by %.4f per frame in iteration %d", whose, -gain, iteration)
+
+
+class Gains:
+    """Each iteration's gain over many speakers. One that was not measured for a speaker is NaN."""
+
+    def __init__(self) -> None:
+        self._sums: dict[int, list[float]] = defaultdict(lambda: [0.0, 0.0])
+
+    def add(self, gains: Sequence[float], frames: float) -> None:
+        for iteration, gain in enumerate(gains, 1):
+            if not math.isnan(gain):
+                self._sums[iteration][0] += gain * frames
+                self._sums[iteration][1] += frames
+
+    def report(self, prefix: str = "") -> None:
+        for iteration, (total, frames) in sorted(self._sums.items()):
+            gain = total / max(frames, 1e-10)
+            log.info(
+                "%siteration %d: log-likelihood gain %.4f per frame over %.0f frames", prefix, iteration, gain, frames
+            )
