@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """The word error rates of docs/results.md. All rows of a table are unsupervised and share one decoder.
 
-Usage: tools/accuracy.py <work-dir> <corpus> <system,...> <part>... [every:N]
+Usage: tools/accuracy.py <work-dir> <corpus> <system,...> <part>... [every:N] [rows:REGEX]
   kaldi     auto against Kaldi's fMLLR and basis fMLLR (needs KALDI_ROOT)
   cold      the same per utterance, with mean normalisation per utterance (needs KALDI_ROOT)
   few       spaces from 20 training speakers, and from adults for children (needs KALDI_ROOT)
@@ -10,15 +10,17 @@ Usage: tools/accuracy.py <work-dir> <corpus> <system,...> <part>... [every:N]
   methods   every method and space
   parts     auto with each of its parts taken out
   every:N   only every Nth test speaker
+  rows:R    only the rows of `methods` that match R
 """
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Callable
 from contextlib import chdir, nullcontext
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -208,8 +210,10 @@ def channel(benches: list[Bench]) -> None:
         show(f"per speaker: {method}", [b.ours(False, method) for b in tests], theirs)
 
 
-def methods(benches: list[Bench]) -> None:
+def methods(benches: list[Bench], wanted: str = "") -> None:
     def both(name: str, method: str, options: str = "") -> None:
+        if not re.search(wanted, name):
+            return
         setups = [bench.trained(options).setup for bench in benches]
         units = (False,) if method == "si" else (True, False)
         scores = [b.ours(u, method, setup=c) for b, c in zip(benches, setups, strict=True) for u in units]
@@ -248,7 +252,8 @@ def parts(benches: list[Bench]) -> None:
 
 
 def main(work: str, corpus: str, systems: str, *names: str) -> None:
-    table = {"kaldi": against_kaldi, **{f.__name__: f for f in (cold, few, words, channel, methods, parts)}}
+    table = {"kaldi": against_kaldi, **{f.__name__: f for f in (cold, few, words, channel, parts)}}
+    table["methods"] = partial(methods, wanted="|".join(name[5:] for name in names if name.startswith("rows:")))
     with chdir(recipe(corpus, Path(work))), threadpool_limits(1):
         data = TEST_SET[corpus]
         for every in (int(name[6:]) for name in names if name.startswith("every:")):

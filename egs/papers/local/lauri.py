@@ -1,0 +1,83 @@
+"""Lauri, Illina and Fohr (2003), section 5: structural eigenvoices and their chains with SMLLR."""
+
+from __future__ import annotations
+
+import sys
+
+from claims import SI, Condition, Counts, verdicts
+from triphones import HALF, Bench, heading
+
+from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.asr.recogniser import aligned
+from kaldi_ev.methods.method import Setup
+
+AMOUNTS, BATCH, ONLINE = (1, 2, 5, 10, 15), "supervised", "incremental"
+METHODS = ("`smllr`", "`ev`", "`sev`", "`smllr+ev`", "`smllr+sev`", "`ev+smllr`", "`sev+smllr`")
+REFERENCES = "--reference=smap --reference-iters=10"
+
+
+def _incremental(bench: Bench, method: str, setup: Setup) -> None:
+    """Each utterance is recognised with what the earlier ones gave. The other half is tested along the way."""
+    adaptation = Adaptation(setup, "first-pass")
+    for name, pool, test in bench.splits(HALF):
+        state = OnlineState(adaptation)
+        for amount, utterance in enumerate(pool, 1):
+            state.add(aligned(utterance, *bench.paths(state.adapted.voice, [utterance])))
+            if amount in AMOUNTS:
+                bench.score((ONLINE, method, amount), name, test, bench.paths(state.adapted.voice, test))
+    print(f"{ONLINE}, {method}, {HALF}: {bench.counts.rate((ONLINE, method, HALF)):.2f}", file=sys.stderr)
+
+
+def measure() -> Counts:
+    bench = Bench()
+    for method in METHODS:
+        space = f"{REFERENCES} --num-eigenvoices=20"
+        setup = bench.setup(space, REFERENCES, method=method.strip("`"), origin_weight=True, num_iters=1)
+        bench.batch(BATCH, method, setup, AMOUNTS)
+        _incremental(bench, method, setup)
+    return bench.counts
+
+
+def report(counts: Counts) -> str:
+    def at(mode: str, methods: str, *amounts: int) -> list[Condition]:
+        return [(mode, f"`{method}`", amount) for method in methods.split() for amount in amounts]
+
+    after, before = "smllr+ev smllr+sev", "ev+smllr sev+smllr"
+    claims = verdicts(
+        counts.claim("On one utterance, EV helps", "10.2 against 11.4", at(BATCH, "ev", 1), [SI]),
+        counts.claim("On ten, SMLLR beats EV", "9.3 against 10.0", at(BATCH, "smllr", 10), at(BATCH, "ev", 10)),
+        counts.claim("On ten, SEV beats EV", "9.3 against 10.0", at(BATCH, "sev", 10), at(BATCH, "ev", 10)),
+        counts.claim(
+            "On ten or more, the chains beat SMLLR",
+            "8.9 against 9.1",
+            at(BATCH, f"{after} {before}", 10, 15),
+            at(BATCH, "smllr", 10, 15),
+        ),
+        counts.claim(
+            "In batch, the order changes less than 0.5",
+            "9.0 against 8.8",
+            at(BATCH, after, 10, 15),
+            at(BATCH, before, 10, 15),
+            0.5,
+        ),
+        counts.claim(
+            "Incremental, on 5 and 10: SEV beats EV",
+            "9.4 against 10.0",
+            at(ONLINE, "sev", 5, 10),
+            at(ONLINE, "ev", 5, 10),
+        ),
+        counts.claim(
+            "Likewise, SMLLR is better first than last",
+            "9.2 against 10.2",
+            at(ONLINE, after, 5, 10),
+            at(ONLINE, before, 5, 10),
+        ),
+        counts.claim(
+            "Likewise, `smllr+sev` beats the other six",
+            "9.2 against 9.8",
+            at(ONLINE, "smllr+sev", 5, 10),
+            at(ONLINE, f"smllr ev sev smllr+ev {before}", 5, 10),
+        ),
+    )
+    return f"{heading(counts)}\n\n{counts.grid([BATCH, ONLINE], METHODS, AMOUNTS, 'Utterances')}\n\n{claims}"

@@ -1,0 +1,52 @@
+"""Tsao, Lee, Chou and Lee (2001), sections 4 and 5: segmental eigenvoices."""
+
+from __future__ import annotations
+
+from claims import Condition, Counts, verdicts
+from triphones import Bench, heading
+
+AMOUNTS, MODES = (2, 4, 8, 15), ("supervised", "unsupervised")
+ONE, MIXTURE, FEATURE, BOTH = "one space, K=20", "`mixture:3`", "`feature`", "`mixture:3,feature`"
+SEGMENTS = (
+    "mixture:3",
+    "mixture:6",
+    "mixture:15",
+    "feature",
+    "mixture:3,feature",
+    "phone:3",
+    "phone:6",
+    "phone:3,feature",
+)
+SPACES = {
+    **{f"one space, K={k}": f"--num-eigenvoices={k}" for k in (20, 50)},
+    **{f"`{kind}`": f"--num-eigenvoices=20 --segments={kind}" for kind in SEGMENTS},
+}
+
+
+def measure() -> Counts:
+    bench = Bench()
+    setups = {name: bench.setup(options, method="ev") for name, options in SPACES.items()}
+    for name, setup in {**setups, "MLLR": bench.setup(method="mllr", mllr_threshold=0)}.items():
+        for mode in MODES:
+            bench.batch(mode, name, setup, AMOUNTS)
+    return bench.counts
+
+
+def _claims(counts: Counts, mode: str) -> list[list[str]]:
+    def at(method: str, amounts: tuple[int, ...] = AMOUNTS[1:]) -> list[Condition]:
+        return [(mode, method, amount) for amount in amounts]
+
+    claims = (
+        ("from 4 utterances, `mixture:3` beats one space", "table 1", at(MIXTURE), at(ONE)),
+        ("from 4, `feature` beats one space", "by 0.5 to 1", at(FEATURE), at(ONE)),
+        ("from 4, `phone:3` beats one space", "table 2", at("`phone:3`"), at(ONE)),
+        ("from 4, both together beat either", "table 1", at(BOTH), at(MIXTURE) + at(FEATURE)),
+        ("3 clusters beat 6 and 15", "table 1", at(MIXTURE), at("`mixture:6`") + at("`mixture:15`")),
+        ("on 2, one space beats `mixture:3`", "table 1", at(ONE, (2,)), at(MIXTURE, (2,))),
+    )
+    return [counts.claim(f"{mode.capitalize()}: {text}", *rest) for text, *rest in claims]
+
+
+def report(counts: Counts) -> str:
+    grid = counts.grid(MODES, [*SPACES, "MLLR"], AMOUNTS, "Utterances")
+    return f"{heading(counts)}\n\n{grid}\n\n{verdicts(*(claim for mode in MODES for claim in _claims(counts, mode)))}"
