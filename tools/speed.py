@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Our CPU time and memory against Kaldi's, as whole processes on the same files. Needs KALDI_ROOT.
 
-Usage: tools/speed.py <work-dir> [tables] [growth] [scoring] [align] [decode[:N]]
+Usage: tools/speed.py <work-dir> [tables] [growth] [scoring] [align] [align_lats] [decode[:N]]
 `decode:N` uses every Nth speaker of speechocean762's dev set; all of them take about half an hour.
 """
 
@@ -124,23 +124,16 @@ def decode(folder: Path, every: int) -> None:
     )
 
 
-def align(folder: Path) -> None:
+def align(folder: Path, lats: bool = False) -> None:
     """On all of the training set. Each side starts with the data split, and makes Kaldi's reports."""
     run("[ -f exp/tri3_ev/final.ev ] || kaldi-ev train data/train data/lang exp/tri3_ali exp/tri3_ev", folder)
     run("utils/split_data.sh data/train 1", folder)
-    for ours, theirs, count in (
-        ("align_ev.sh", "align_fmllr.sh", "gunzip -c exp/{}/ali.1.gz | copy-int-vector ark:- ark,t:- | wc -l"),
-        (
-            "align_ev_lats.sh",
-            "align_fmllr_lats.sh",
-            "gunzip -c exp/{}/lat.1.gz | lattice-best-path ark:- ark,t:- | wc -l",
-        ),
-    ):
-        costs, aligned = [], []
-        for steps, name in (("steps_ev", ours), ("steps", theirs)):
-            costs.append(run(f"{steps}/{name} --nj 1 data/train data/lang exp/tri3_ev exp/{name}", folder))
-            aligned.append(run(count.format(name), folder).output.strip())
-        report(f"`{ours}`, {' utterances against '.join(aligned)}", *costs)
+    ending, kind, reader = ("_lats.sh", "lat", "lattice-best-path") if lats else (".sh", "ali", "copy-int-vector")
+    costs, aligned = [], []
+    for steps, name in (("steps_ev", f"align_ev{ending}"), ("steps", f"align_fmllr{ending}")):
+        costs.append(run(f"{steps}/{name} --nj 1 data/train data/lang exp/tri3_ev exp/{name}", folder))
+        aligned.append(run(f"gunzip -c exp/{name}/{kind}.1.gz | {reader} ark:- ark,t:- | wc -l", folder).output.strip())
+    report(f"`align_ev{ending}`, {' utterances against '.join(aligned)}", *costs)
 
 
 def main(work: str, *parts: str) -> None:
@@ -150,10 +143,12 @@ def main(work: str, *parts: str) -> None:
         cost = run("kaldi-ev train data/train data/lang exp/tri2_ali exp/tri2_ev", folder)
         row("`train`", f"{cost.cpu:.1f} s, {cost.megabytes:.0f} MB", "", "")
     run("kaldi-ev feats exp/tri2 data/dev ark:feats.ark; gunzip -c exp/tri2/dev.post.gz >post.ark", folder)
-    for part in parts or ("tables", "growth", "scoring", "align", "decode"):
+    for part in parts or ("tables", "growth", "scoring", "align", "align_lats", "decode"):
         name, _, every = part.partition(":")
         if name == "decode":
             decode(folder, int(every or 1))
+        elif name == "align_lats":
+            align(folder, lats=True)
         else:
             {"tables": tables, "growth": growth, "scoring": scoring, "align": align}[name](folder)
 

@@ -12,17 +12,17 @@ from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
 
 
-def _convex(curvature: Array, slope: Array) -> Array:
-    """The maximum of slope.m - m' curvature m / 2 over the m that are not negative and sum to one."""
+def _convex(axes: Array, curvature: Array, slope: Array) -> Array:
+    """The m that is not negative, sums to one, and maximises slope.x - x' curvature x / 2, where x = m `axes`."""
     from scipy.optimize import nnls
 
     # After whitening, the task is the point of the references' hull nearest to the unconstrained optimum.
     values, vectors = np.linalg.eigh(curvature)
     real = values > 1e-10 * values[-1]
     roots, vectors = np.sqrt(values[real])[:, None], vectors[:, real].T
-    corners = roots * vectors - vectors @ slope[:, None] / roots
-    system = np.vstack([corners / np.abs(corners).max(initial=1e-12), np.ones(len(slope))])
-    mix = nnls(system, np.eye(len(system))[-1], maxiter=50 * len(slope))[0]
+    corners = roots * vectors @ axes.T - vectors @ slope[:, None] / roots
+    system = np.vstack([corners / np.abs(corners).max(initial=1e-12), np.ones(len(axes))])
+    mix = nnls(system, np.eye(len(system))[-1], maxiter=50 * len(axes))[0]
     return mix / mix.sum()
 
 
@@ -39,13 +39,19 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     points = np.pad(space.coordinates, ((0, int(chained)), (0, 0), (0, 0)))
     extras = np.ones((len(points), len(directions)))
     extras[:-1, : int(chained)] = 0
-    flat, coupling = points.reshape(len(points), -1), np.tensordot(points, sums.cross, ((1, 2), (1, 2))) @ extras.T
-    curvature = (points.transpose(1, 0, 2) @ sums.matrix).transpose(1, 0, 2).reshape(flat.shape) @ flat.T
+    # Few directions of the mix change the model, so the equations are set up along those `axes` alone.
+    axes = np.linalg.svd(np.c_[points.reshape(len(points), -1), extras], full_matrices=False)[0]
+    steps, more = np.tensordot(axes, points, (0, 0)), axes.T @ extras
+    flat, coupling = steps.reshape(len(steps), -1), np.tensordot(steps, sums.cross, ((1, 2), (1, 2))) @ more.T
+    curvature = (steps.transpose(1, 0, 2) @ sums.matrix).transpose(1, 0, 2).reshape(flat.shape) @ flat.T
     curvature += ridge * flat @ flat.T + coupling + coupling.T
-    curvature += extras @ (sums.lengths + ridge * np.eye(len(directions))) @ extras.T
-    slope = flat @ sums.vector.ravel() + extras @ sums.slopes
+    curvature += more @ (sums.lengths + ridge * np.eye(len(directions))) @ more.T
+    slope = flat @ sums.vector.ravel() + more @ sums.slopes
     even = np.pad(np.full(len(space.coordinates), 1 / len(space.coordinates)), (0, int(chained)))
-    mix = even + np.linalg.pinv(curvature, 1e-10, hermitian=True) @ slope if free else _convex(curvature, slope)
+    if free:
+        mix = even + axes @ np.linalg.pinv(curvature, 1e-10, hermitian=True) @ slope
+    else:
+        mix = _convex(axes, curvature, slope)
     point = mled.Point(space, np.tensordot(mix, points, 1), directions, (mix - even) @ extras)
     return voice.moved(point.offsets, mix)
 
