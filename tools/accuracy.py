@@ -211,16 +211,18 @@ def channel(benches: list[Bench]) -> None:
 
 
 def methods(benches: list[Bench], wanted: str = "") -> None:
-    def both(name: str, method: str, options: str = "") -> None:
+    def both(name: str, method: str, options: str = "", prior: bool = True) -> None:
         if not re.search(wanted, name):
             return
-        setups = [bench.trained(options).setup for bench in benches]
+        setups = [bench.trained(options).setup.with_options(prior=prior) for bench in benches]
         units = (False,) if method == "si" else (True, False)
         scores = [b.ours(u, method, setup=c) for b, c in zip(benches, setups, strict=True) for u in units]
         row(name, *(f"{score.rate:.2f}" for score in scores))
 
     for method in ("si", *METHODS.split()):
         both(f"`{method}`", method)
+    for method in ("ev", "robust-ev"):
+        both(f"`{method}`, `--prior=false`", method, prior=False)
     for options, names in SPACES.items():
         for method in names:
             both(f"`{method}`, `{options}`", method, options)

@@ -12,13 +12,16 @@ from kaldi_ev.spaces.kernel import KernelSpace
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
 
-_PARTS = 4
+_PARTS, _SHARES = 4, np.linspace(0, 1, 1001)
 _MOST_JOINT_SHARE = 0.999  # at 1, the joint optimum may need an infinite w
 
 
 def _held_out(space: AdditiveSpace, stats: Stats, ridge: float, voice: Voice) -> tuple[Array, float]:
     """w is `ev`'s. On the frames that gave w, w0 would come out as 0, so it is found by deleted interpolation:
-    each quarter of the pdfs is predicted by the weights of the other three."""
+    each quarter of the pdfs is predicted by the weights of the other three.
+
+    Under a prior, w0 is its mean given those predictions, from an even prior. Little speech then means more of it.
+    """
     part, slope, curvature = space.gmm.pdf_of[stats.gaussians] % _PARTS, 0.0, 0.0
     for number in np.unique(part):
         held = stats.select(part == number)
@@ -26,7 +29,9 @@ def _held_out(space: AdditiveSpace, stats: Stats, ridge: float, voice: Voice) ->
         way = mled.solve(space, stats.select(part != number), ridge).offsets(held.gaussians) - start
         slope += float(np.vdot(held.centred_on(start).first, way))
         curvature += float(np.vdot(held.count[:, None] * way, way))
-    return mled.solve(space, stats, ridge).weights, min(max(1 - slope / max(curvature, 1e-10), 0.0), 1.0)
+    gains = (1 - _SHARES) * slope - (1 - _SHARES) ** 2 * curvature / 2
+    share = np.average(_SHARES, weights=np.exp((gains - gains.max()) / ridge)) if ridge else _SHARES[gains.argmax()]
+    return mled.solve(space, stats, ridge).weights, float(share)
 
 
 def _joint(space: AdditiveSpace, stats: Stats, ridge: float, voice: Voice) -> tuple[Array, float]:

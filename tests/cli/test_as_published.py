@@ -53,6 +53,7 @@ def test_kernel_weights_stay_among_those_of_all_the_references(adapt, fit):
 def test_robust_ev_keeps_a_share_of_the_unadapted_model(adapt):
     shares = adapt("--method=robust-ev", "--prior=false", per_utt=True)[0].reshape(13, 51)[:, -1]
     assert np.median(shares) > 0.1 and shares.std() > 0.01 and 0 <= shares.min() <= shares.max() <= 1
+    assert adapt("--method=robust-ev", per_utt=True)[0].reshape(13, 51)[:, -1].min() > 0.005
 
 
 def test_incremental_auto_learns_from_a_transcript_also_when_resumed(an4, golden, tmp_path):

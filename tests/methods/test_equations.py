@@ -135,22 +135,26 @@ def test_joint_robust_ev_is_the_optimum_with_its_share_between_0_and_1(rough, ro
     np.testing.assert_allclose(voice.offsets(), space.centre + basis @ best.x, atol=2e-3)
 
 
-@pytest.mark.parametrize("before", ["", "map+"])
-def test_robust_ev_interpolates_by_the_share_that_best_predicts_other_pdfs(rough, rough_space, heard, before):
+@pytest.mark.parametrize(("before", "ridge"), [("", 0), ("", 30), ("map+", RIDGE)])
+def test_robust_ev_interpolates_by_the_share_that_predicts_other_pdfs(rough, rough_space, heard, before, ridge):
     space = replace(rough_space.si.space, centre=rough_space.si.space.centre * 4)
     (utterance, count, first), parts = heard, [rough.gmm.pdf_of % 4 == part for part in range(4)]
     start = slow.map_update(count, first, 0 * first, 200) * bool(before)
 
     def model(share, seen):
-        weights = slow.mled(space.basis, space.centre, count * seen, first * seen[:, None], RIDGE)
+        weights = slow.mled(space.basis, space.centre, count * seen, first * seen[:, None], ridge)
         return share * start + (1 - share) * (space.centre + space.basis @ weights)
 
     def held_out(share):
         return sum(gain_of(model(share, ~part)[part], count[part], first[part]) for part in parts)
 
-    share = max(np.linspace(0, 1, 201), key=held_out)
+    shares = np.linspace(0, 1, 201)
+    gains = np.array([held_out(share) for share in shares])
+    share = np.average(shares, weights=np.exp(gains / ridge)) if ridge else shares[gains.argmax()]
     moved = replace(rough_space, si=replace(rough_space.si, space=space))
-    voice = once(rough, moved, utterance, f"{before}robust-ev", tau=200).voice
+    voice = once(
+        rough, moved, utterance, f"{before}robust-ev", tau=200, prior=ridge > 0, discount=1 / (ridge or 1)
+    ).voice
     assert 0.1 < share < 0.9 and voice.weights[-1] == pytest.approx(share, abs=0.005)
     np.testing.assert_allclose(voice.offsets(), model(share, count > 0), atol=0.01)
 
@@ -160,7 +164,7 @@ def test_robust_ev_keeps_more_of_the_unadapted_model_for_a_speaker_who_is_like_i
         once(rough, rough_space, rough.speak(size * rough.speaker(), 300), "robust-ev").voice.weights[-1]
         for size in (0, 2)
     )
-    assert like > 0.8 and 0 <= unlike < 0.2
+    assert like > 0.8 and 0 < unlike < 0.2
 
 
 @pytest.mark.parametrize("before", ["", "map+"])
