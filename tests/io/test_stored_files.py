@@ -25,7 +25,7 @@ EXPECTED = json.loads((V1 / "weights.json").read_text())
 def test_eigenspaces(cli, tmp_path, name):
     tables = f"ark:{V1}/feats.ark", f"ark:{V1}/ali.ark", f"ark:{tmp_path}/out"
     common = "adapt", f"--space={V1}/{name}.ev", "--input=ali"
-    cli.ok(*common, "--method=ev", "--output=weights", V1 / "final.mdl", *tables)
+    cli.ok(*common, "--method=ev", "--kernel-normalise=false", "--output=weights", V1 / "final.mdl", *tables)
     np.testing.assert_allclose(read_all(tables[2], read_vector)["u"], EXPECTED[name], atol=2e-3)
     cli.ok(*common, "--output=likes", V1 / "final.mdl", *tables)
     assert np.isfinite(matrices(tmp_path / "out")["u"]).all()

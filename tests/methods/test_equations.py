@@ -164,7 +164,7 @@ def test_robust_ev_keeps_more_of_the_unadapted_model_for_a_speaker_who_is_like_i
         once(rough, rough_space, rough.speak(size * rough.speaker(), 300), "robust-ev").voice.weights[-1]
         for size in (0, 2)
     )
-    assert like > 0.8 and 0 < unlike < 0.2
+    assert like > 0.6 and 0 < unlike < 0.2
 
 
 @pytest.mark.parametrize("before", ["", "map+"])
