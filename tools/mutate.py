@@ -40,7 +40,7 @@ NAMED = {
         "np.tensordot(self.first[speakers]",
         "np.tensordot(self.guess[speakers]",
     ),
-    "mllr-a computes mllr-b": ("spaces/transforms.py", 'if approach != "a":', "if True:"),
+    "mllr-a computes mllr-b": ("spaces/transforms.py", 'if approach != "a"', "if True"),
     "the robust kernel weight is ignored": ("methods/kev.py", "(0, float(robust))", "(0, 0.0)"),
     "compare --supervised is ignored": (
         "cli/compare.py",

@@ -14,8 +14,7 @@ from kaldi_ev.model.tree import Tree
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, TrainOptions
 from kaldi_ev.spaces.build import SpeakerStats, System
-from kaldi_ev.spaces.references import References, Regressor
-from kaldi_ev.spaces.store import StatsStore
+from kaldi_ev.spaces.references import ReferenceMaker, Regressor
 from kaldi_ev.stats.accumulator import ExtraStats, StatsAccumulator
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.stats.posteriors import Utterance
@@ -70,7 +69,6 @@ class TrainingAccumulator:
 
     def _reference(self, stats: Stats) -> Array:
         """The offsets (G, D) of the speaker's model for transformed features."""
-        store = StatsStore(self._setup.models.final_model)
-        store.add(stats)
-        references = References.of(store, self._options, self._tree, self._regressors[1], [None])
-        return references.offsets(slice(0, store.gmm.num_gaussians))[0]
+        maker = ReferenceMaker(self._regressors[1], self._tree, self._options)
+        maker.add(stats)
+        return maker.references().offsets(slice(0, maker.store.gmm.num_gaussians))[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import IO
 
@@ -19,13 +19,13 @@ from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.eigenspace import Eigenspace, ModelSpace
 from kaldi_ev.spaces.fit_pca import fit_pca, gram_matrices
 from kaldi_ev.spaces.kernel import fit_kernel
-from kaldi_ev.spaces.references import References, Regressor
+from kaldi_ev.spaces.references import ReferenceMaker, References, Regressor
 from kaldi_ev.spaces.segments import Segments, default_blocks, make_segments, parse_blocks, parse_segments
-from kaldi_ev.spaces.store import StatsStore
+from kaldi_ev.spaces.store import Scratch, StatsStore
 from kaldi_ev.spaces.transforms import fit_transforms
+from kaldi_ev.spaces.widening import widening
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
-from kaldi_ev.util.progress import progress
 
 log = logging.getLogger(__name__)
 
@@ -72,36 +72,6 @@ def check_options(options: TrainOptions, own_models: bool = False) -> None:
     parse_segments(options.segments)
 
 
-class _Speakers:
-    """The statistics of all the training speakers against one model."""
-
-    def __init__(self, gmm: Gmm, options: TrainOptions, scratch: IO[bytes] | None) -> None:
-        self.store = StatsStore(gmm, scratch)
-        self._options = options
-        self._given: list[Array | None] = []
-
-    def add(self, stats: Stats, regression: Array | None) -> None:
-        self.store.add(stats)
-        self._given.append(None if regression is None else regression.copy())  # a view would hold its whole entry
-
-    def references(self, tree: Tree) -> References:
-        return References.of(
-            self.store, self._options, tree, Regressor(self.store.gmm, self._options.regression_classes), self._given
-        )
-
-    def widening(self, occupancy: Array) -> Array:
-        """A speaker pulled each mean by their share of its frames. Undoing that gives held-out residuals."""
-        total = np.maximum(self.store.occupancy, occupancy)
-        extra = np.zeros(self.store.gmm.means.shape, np.float32)
-        for stats in map(self.store.speaker, progress(range(len(self.store)), len(self.store), "widening, speakers")):
-            share = np.minimum(
-                stats.count / (total[stats.gaussians] + tuning.WIDENING_EXTRA_COUNT), tuning.WIDENING_MOST_SHARE
-            )
-            weight = ((1 - share) ** -2 - 1) / np.maximum(stats.count, 1e-5)
-            extra[stats.gaussians] += weight[:, None].astype(np.float32) * stats.first**2
-        return np.minimum(1 + extra / (total[:, None] + 1e-3), tuning.MOST_WIDENING).astype(np.float32)
-
-
 def _fit(references: References, segments: Segments, system: System, options: TrainOptions) -> tuple[Space, float]:
     """The space, and the frame discount to use with it."""
     store = references.store
@@ -113,9 +83,11 @@ def _fit(references: References, segments: Segments, system: System, options: Tr
         space = fit_transforms(store.gmm, references.labels, references.regressions, options.space[-1], count)
         return space, tuning.DISCOUNT
     units = options.units or ("means" if options.reference == "mllr" else "deviations")
-    grams = gram_matrices(references, segments, "correlation" if options.fit == "pca-corr" else units)
     if options.fit != "ml":
-        return fit_pca(references, segments, grams, count), tuning.DISCOUNT
+        return fit_pca(
+            references, segments, "correlation" if options.fit == "pca-corr" else units, count
+        ), tuning.DISCOUNT
+    grams = gram_matrices(references, segments, units)
     speech = ~np.isin(np.arange(store.gmm.num_pdfs), system.silence_pdfs)
     choice = held_out.choose(references, segments, grams, count, options.num_eigenvoices is not None, speech)
     return fit_ml.fit_ml(references, segments, grams, choice), choice.discount
@@ -136,7 +108,7 @@ def build(
     system: System,
     speakers: Iterable[tuple[str, SpeakerStats]],
     options: TrainOptions,
-    scratch: Callable[[], IO[bytes] | None] = lambda: None,
+    scratch: Scratch = lambda: None,
     models: Iterable[tuple[str, Array]] | None = None,
 ) -> Eigenspace:
     """`scratch` opens a file to keep statistics in. `models` are the user's own references' means (G, D)."""
@@ -145,7 +117,9 @@ def build(
     blocks = parse_blocks(options.feature_blocks, gmm.dim) if options.feature_blocks else None
     blocks = default_blocks(gmm.dim, system.static_dim) if blocks is None else blocks
     segments = make_segments(gmm, parse_segments(options.segments), system.set_of_pdf, blocks)
-    si, sat = _Speakers(gmm, options, scratch()), _Speakers(system.final_model, options, scratch())
+    tree = Tree.build(gmm, options.tree_depth)
+    regressors = (Regressor(model, options.regression_classes) for model in (gmm, system.final_model))
+    si, sat = (ReferenceMaker(regressor, tree, options, scratch) for regressor in regressors)
     names = []
     for name, stats in speakers:
         if stats.si.total < 1:
@@ -156,20 +130,19 @@ def build(
         si.add(stats.si, given[0])
         if stats.sat:
             sat.add(stats.sat, given[1])
-    tree = Tree.build(gmm, options.tree_depth)
     complete = len(sat.store) == len(names) > 1 and options.space != "kernel"
     own = None if models is None else _own_references(gmm, models, scratch())
     names = own[0] if own else names
     if len(names) < 2:
         raise KaldiEvError(f"an eigenspace needs two reference speakers or more, and there are {len(names)}")
     log.info("fitting the speaker-independent space to %d speakers", len(names))
-    space, discount = _fit(own[1] if own else si.references(tree), segments, system, options)
+    space, discount = _fit(own[1] if own else si.references(), segments, system, options)
     found = space.eigenvalues.shape[1]
     if found < (options.num_eigenvoices or 0):
         log.warning("%d eigenvoices were asked for, and the speakers allow %d", options.num_eigenvoices, found)
     if complete:
         log.info("fitting the space of transformed speakers")
-    second = _fit(sat.references(tree), segments, system, options)[0] if complete else None
+    second = _fit(sat.references(), segments, system, options)[0] if complete else None
 
     occupancy = np.bincount(gmm.pdf_of, si.store.occupancy)
     if system.occupancy is not None:
@@ -178,6 +151,6 @@ def build(
     spaces = [ModelSpace(gmm, space, None), ModelSpace(system.final_model, second, None)]
     if options.space == "linear":  # the transform spaces must not grow with the model
         log.info("widening the variances")
-        spaces[0] = replace(spaces[0], widening=si.widening(by_gaussian))
-        spaces[1] = replace(spaces[1], widening=sat.widening(by_gaussian))
+        spaces[0] = replace(spaces[0], widening=widening(si.store, by_gaussian))
+        spaces[1] = replace(spaces[1], widening=widening(sat.store, by_gaussian))
     return Eigenspace(spaces[0], spaces[1], tree, occupancy, system.silence_pdfs, names, discount, asdict(options))

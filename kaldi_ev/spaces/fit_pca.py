@@ -1,27 +1,32 @@
-"""A linear space by PCA of the reference speakers, in two passes over blocks of Gaussians."""
+"""A linear space by PCA of the reference speakers, in passes over blocks of Gaussians."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 
+from kaldi_ev.model.tree import groups
+from kaldi_ev.spaces import pca
 from kaldi_ev.spaces.linear import LinearSpace
-from kaldi_ev.spaces.pca import principal
 from kaldi_ev.spaces.references import References
 from kaldi_ev.spaces.segments import Segments
-from kaldi_ev.util.arrays import Array
+from kaldi_ev.util.arrays import Array, blocks
 from kaldi_ev.util.progress import progress
 
 # The Gram matrix costs speakers squared for each Gaussian, and an even sample of this many measures
 # the speakers' distances well. The eigenvoices are still computed for every Gaussian.
 _ENOUGH_GAUSSIANS = 16_000
+_STREAMED_GAUSSIANS = 1024  # likewise, for each segment, where the speakers are streamed several times
 
 
 def gram_matrices(references: References, segments: Segments, measure: str) -> Array:
     """(M, S, S). `measure` is "deviations", "means" for the features' own units, or "correlation"."""
     store = references.store
     grams = np.zeros((segments.count, len(store), len(store)))
-    blocks = list(store.blocks())
-    sample = blocks[:: max(store.gmm.num_gaussians // _ENOUGH_GAUSSIANS, 1) if segments.count == 1 else 1]
+    every = list(store.blocks())
+    sample = every[:: max(store.gmm.num_gaussians // _ENOUGH_GAUSSIANS, 1) if segments.count == 1 else 1]
     for block in progress(sample, len(sample), "the speakers' distances, blocks of Gaussians"):
         offsets = references.offsets(block)
         offsets -= offsets.mean(axis=0)
@@ -32,24 +37,48 @@ def gram_matrices(references: References, segments: Segments, measure: str) -> A
         for segment, part in segments.parts(block):
             flat = offsets[(slice(None), *part)].reshape(len(store), -1)
             grams[segment] += flat @ flat.T
-    return grams * len(blocks) / len(sample)
+    return grams * len(every) / len(sample)
 
 
 def components(grams: Array, count: int) -> tuple[Array, Array]:
     """Eigenvalues (M, K) and coordinates (S, M, K)."""
-    values, coordinates = zip(*(principal(gram, count) for gram in grams), strict=True)
+    values, coordinates = zip(*(pca.principal(gram, count) for gram in grams), strict=True)
     return np.stack(values), np.stack(coordinates, axis=1)
 
 
-def fit_pca(references: References, segments: Segments, grams: Array, count: int) -> LinearSpace:
+def streamed_components(references: References, segments: Segments, measure: str, count: int) -> tuple[Array, Array]:
+    """As `components`, with no Gram matrix."""
+    store, parts = references.store, []
+
+    def chunks(gaussians: Array, dims: Array) -> Iterator[Array]:
+        every = list(blocks(len(store), pca.CHUNK))
+        for speakers in progress(every, len(every), "the principal axes, chunks of speakers"):
+            offsets = references.offsets(gaussians, speakers)
+            if measure == "means":
+                offsets *= store.gmm.deviations[gaussians]
+            yield (offsets if len(dims) == store.gmm.dim else offsets[..., dims]).reshape(len(offsets), -1)
+
+    for _, members in groups(segments.of_gaussian):
+        sample = members[:: -(-len(members) // _STREAMED_GAUSSIANS)]
+        for _, dims in groups(segments.of_dim):
+            values, coordinates = pca.streamed(partial(chunks, sample, dims), count, measure == "correlation")
+            parts.append((values * len(members) / len(sample), coordinates))
+    return np.stack([values for values, _ in parts]), np.stack([coordinates for _, coordinates in parts], axis=1)
+
+
+def fit_pca(references: References, segments: Segments, measure: str, count: int) -> LinearSpace:
     store, gmm = references.store, references.store.gmm
-    values, coordinates = components(grams, count)
+    if len(store) <= pca.GRAM_SPEAKERS:
+        chunk, (values, coordinates) = len(store), components(gram_matrices(references, segments, measure), count)
+    else:
+        chunk, (values, coordinates) = pca.CHUNK, streamed_components(references, segments, measure, count)
     mixing = (coordinates / len(store)).astype(np.float32)
-    centre = np.empty(gmm.means.shape, np.float32)
-    basis = np.empty((*centre.shape, count), np.float32)
-    for block in store.sweep("the eigenvoices"):
-        offsets = references.offsets(block)
-        centre[block] = offsets.mean(axis=0)
-        for segment, part in segments.parts(block):
-            basis[block][part] = np.tensordot(offsets[(slice(None), *part)], mixing[:, segment], (0, 0))
+    centre = np.zeros(gmm.means.shape, np.float32)
+    basis = np.zeros((*centre.shape, count), np.float32)
+    for block in store.sweep("the eigenvoices", chunk):
+        for speakers in blocks(len(store), chunk):
+            offsets = references.offsets(block, speakers)
+            centre[block] += offsets.sum(axis=0) / len(store)
+            for segment, part in segments.parts(block):
+                basis[block][part] += np.tensordot(offsets[(slice(None), *part)], mixing[speakers, segment], (0, 0))
     return LinearSpace(gmm, values, coordinates, centre, basis, segments)

@@ -1,10 +1,19 @@
-"""Principal components through the speakers' Gram matrix, which is small however long a supervector is."""
+"""Principal components through the speakers' Gram matrix, which is small however long a supervector is; or, where
+the speakers are many, from a few passes over them."""
 
 from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from kaldi_ev.util.arrays import Array
+
+GRAM_SPEAKERS = 1000  # for more, the Gram matrix costs more than streaming does
+CHUNK = 200  # speakers in memory at once, when streaming
+_SPARE, _STEPS, _EXACT_WIDTH = 10, 4, 2000
 
 
 def centred(gram: Array) -> Array:
@@ -20,6 +29,49 @@ def principal(gram: Array, count: int) -> tuple[Array, Array]:
     speakers = len(gram)
     values, vectors = np.linalg.eigh(centred(gram.astype(np.float64)))
     values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
-    real = values > max(1e-6 * values[0], 1e-12)
-    signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
-    return real * values / speakers, vectors * (real * signs * speakers**0.5)
+    return _standardised(values / speakers, vectors * speakers**0.5)
+
+
+def _standardised(values: Array, coordinates: Array) -> tuple[Array, Array]:
+    real = values > max(1e-6 * values[0], 1e-12 / len(coordinates))
+    signs = np.sign(coordinates[np.abs(coordinates).argmax(axis=0), np.arange(len(values))])
+    return real * values, coordinates * (real * signs)
+
+
+def streamed(chunks: Callable[[], Iterable[Array]], count: int, standardise: bool = False) -> tuple[Array, Array]:
+    """As `principal`, in time linear in the speakers. Each call of `chunks` gives their vectors anew, (s, width).
+
+    The covariance matrix of long vectors is never formed. SciPy's LOBPCG finds its leading axes from a random start,
+    with a pass over the speakers for each product. `standardise` gives those of the correlation matrix.
+    """
+    from scipy.sparse.linalg import lobpcg
+
+    moments = ((len(each), each.sum(axis=0, dtype=np.float64), np.einsum("sw,sw->w", each, each)) for each in chunks())
+    speakers, sums, squares = functools.reduce(lambda a, b: (a[0] + b[0], a[1] + b[1], a[2] + b[2]), moments)
+    mean, width = (sums / speakers).astype(np.float32), len(sums)
+    scale = 1 / np.sqrt(np.maximum(squares / speakers - mean**2, 1e-8))[:, None] if standardise else np.ones((width, 1))
+
+    def rows() -> Iterable[Array]:
+        return (each - mean for each in chunks())
+
+    def covariance_times(axes: Array) -> Array:
+        scaled, total = (scale * axes).astype(np.float32), np.zeros(axes.shape)
+        for each in rows():
+            total += each.T @ (each @ scaled)
+        return scale * total / speakers
+
+    size = min(count + _SPARE, width)
+    if width <= max(_EXACT_WIDTH, 5 * size):
+        covariance = sum((each.T @ each for each in rows()), np.zeros((width, width)))
+        axes = np.linalg.eigh(scale * covariance * scale.T)[1][:, -size:]
+    else:
+        start = covariance_times(np.random.default_rng(0).normal(size=(width, size)))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # it says that it stopped early, as it was told to
+            axes = lobpcg(covariance_times, np.linalg.qr(start)[0], tol=1e-12, maxiter=_STEPS - 1)[1]
+    axes = (scale * axes).astype(np.float32)
+    points = np.concatenate([each @ axes for each in rows()]).astype(np.float64)
+    points = np.pad(points, ((0, 0), (0, max(count - size, 0))))
+    values, turn = np.linalg.eigh(points.T @ points / speakers)
+    values, turn = values[::-1][:count], turn[:, ::-1][:, :count]
+    return _standardised(values, points @ (turn / np.sqrt(np.maximum(values, 1e-30))))

@@ -6,7 +6,6 @@ were read; a regression first moves every Gaussian, and MAP then adds the detail
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +13,9 @@ import numpy as np
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree, cluster, groups
 from kaldi_ev.options import TrainOptions
-from kaldi_ev.spaces.store import StatsStore
+from kaldi_ev.spaces.store import Rows, Scratch, StatsStore
 from kaldi_ev.stats.moments import Stats
-from kaldi_ev.util.arrays import Array, with_ones
-from kaldi_ev.util.progress import progress
+from kaldi_ev.util.arrays import ALL, Array, Index, with_ones
 from kaldi_ev.xform import mllr_solver
 from kaldi_ev.xform.map_solver import leaf_shifts, map_offsets
 
@@ -59,51 +57,58 @@ class References:
     store: StatsStore
     tau: float | None
     labels: Array | None = None
-    regressions: Array | None = None
-    shifts: Array | None = None
+    regressions: Array | Rows | None = None
+    shifts: Array | Rows | None = None
 
-    @staticmethod
-    def of(
-        store: StatsStore, options: TrainOptions, tree: Tree, regressor: Regressor, given: Sequence[Array | None]
-    ) -> References:
-        """The kind that `options` name. `given` are the speakers' regressions, where they are known."""
-        kind = options.reference or ("mllr" if options.space.startswith("mllr") else "mllr+map")
-        if kind == "smap":
-            return References.structural(store, tree, options.tau)
-        if kind in ("map", "ml"):  # with "ml", the one frame keeps a barely seen Gaussian finite
-            return References(store, options.tau if kind == "map" else 1.0)
-        regressions = [
-            known if known is not None and len(known) == len(regressor.members) else regressor(store.speaker(s))
-            for s, known in enumerate(progress(given, len(store), "the references' regressions"))
-        ]
-        return References(store, None if kind == "mllr" else options.tau, regressor.classes, np.stack(regressions))
-
-    @staticmethod
-    def structural(store: StatsStore, tree: Tree, tau: float) -> References:
-        shifts = np.stack([leaf_shifts(tree, store.speaker(s), tau) for s in range(len(store))])
-        return References(store, tau, tree.leaf, shifts=shifts)
-
-    def guess(self, block: slice) -> Array:
+    def guess(self, which: Index, speakers: slice = ALL) -> Array:
         """(S, n, D)"""
         gmm = self.store.gmm
         if self.labels is not None and self.shifts is not None:
-            return self.shifts[:, self.labels[block]]
-        shape = (len(self.store), block.stop - block.start, gmm.dim)
+            return self.shifts[speakers][:, self.labels[which]]
         if self.labels is None or self.regressions is None:
-            return np.zeros(shape, np.float32)
-        points, matrices = with_ones(gmm.means[block]), self.regressions.swapaxes(2, 3)
+            return np.zeros((len(range(len(self.store))[speakers]), *gmm.means[which].shape), np.float32)
+        points, matrices = with_ones(gmm.means[which]), self.regressions[speakers].swapaxes(2, 3)
         out = points @ matrices[:, 0]
-        for label, rows in groups(self.labels[block]):
+        for label, rows in groups(self.labels[which]):
             if label:
                 out[:, rows] = points[rows] @ matrices[:, label]
-        out /= gmm.deviations[block]
+        out /= gmm.deviations[which]
         return out
 
-    def offsets(self, block: slice) -> Array:
-        """(S, n, D)"""
-        offsets = self.guess(block)
+    def offsets(self, which: Index, speakers: slice = ALL) -> Array:
+        """(S, n, D), for what `StatsStore.within` takes."""
+        offsets = self.guess(which, speakers)
         if self.tau is not None:
-            for speaker, mine in enumerate(offsets):
-                seen = self.store.within(speaker, block)
+            for speaker, mine in zip(range(len(self.store))[speakers], offsets, strict=True):
+                seen = self.store.within(speaker, which)
                 mine[seen.gaussians] = map_offsets(seen.count, seen.first, mine[seen.gaussians], self.tau)
         return offsets
+
+
+class ReferenceMaker:
+    """Takes the speakers' statistics one by one, and makes the kind of reference that `options` name."""
+
+    def __init__(
+        self, regressor: Regressor, tree: Tree, options: TrainOptions, scratch: Scratch = lambda: None
+    ) -> None:
+        self.store, self._guesses = StatsStore(regressor.gmm, scratch()), Rows(scratch())
+        self._regressor, self._tree, self._tau = regressor, tree, options.tau
+        self._kind = options.reference or ("mllr" if options.space.startswith("mllr") else "mllr+map")
+
+    def add(self, stats: Stats, regression: Array | None = None) -> None:
+        """`regression` is the speaker's, if that is known."""
+        self.store.add(stats)
+        if self._kind == "smap":
+            self._guesses.extend(leaf_shifts(self._tree, self.store.speaker(len(self.store) - 1), self._tau)[None])
+        elif "mllr" in self._kind:
+            if regression is None or len(regression) != len(self._regressor.members):
+                regression = self._regressor(self.store.speaker(len(self.store) - 1))
+            self._guesses.extend(regression[None].astype(np.float32))
+
+    def references(self) -> References:
+        store, kind = self.store, self._kind
+        if kind == "smap":
+            return References(store, self._tau, self._tree.leaf, shifts=self._guesses)
+        if kind in ("map", "ml"):  # with "ml", the one frame keeps a barely seen Gaussian finite
+            return References(store, self._tau if kind == "map" else 1.0)
+        return References(store, None if kind == "mllr" else self._tau, self._regressor.classes, self._guesses)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import groups
+from kaldi_ev.spaces import pca
 from kaldi_ev.spaces.base import AdditiveSpace
-from kaldi_ev.spaces.pca import principal
+from kaldi_ev.spaces.store import Rows
 from kaldi_ev.stats.moments import weighted_outer
-from kaldi_ev.util.arrays import Array, Index, with_ones
+from kaldi_ev.util.arrays import Array, Index, blocks, with_ones
 from kaldi_ev.xform import mllr_solver
 
 
@@ -54,22 +56,33 @@ class TransformSpace(AdditiveSpace):
         return out
 
 
-def fit_transforms(gmm: Gmm, classes: Array, regressions: Array, approach: str, count: int) -> TransformSpace:
+def fit_transforms(gmm: Gmm, classes: Array, regressions: Array | Rows, approach: str, count: int) -> TransformSpace:
     """PCA of `regressions` (S, C, D, D + 1). The approaches differ only in how they measure distance.
 
     "a" measures between the matrices, "b" between the means that they give, and "c" between those in
     standard deviations. The paper's equation 14 reranks a's eigenvectors as if they stayed orthogonal
     once mapped to means. Putting the measure into the Gram matrix is exact.
     """
-    centre = regressions.mean(axis=0, dtype=np.float64)
-    gram = np.zeros((len(regressions), len(regressions)))
-    for label, members in groups(classes):
-        spread = measured = regressions[:, label] - centre[label]
-        if approach != "a":
-            units = 1 / gmm.variances[members] if approach == "c" else np.ones((len(members), gmm.dim))
-            measure = weighted_outer(units, with_ones(gmm.means[members].astype(np.float64)))
-            measured = (spread.transpose(1, 0, 2) @ measure).transpose(1, 0, 2)
-        gram += measured.reshape(len(gram), -1) @ spread.reshape(len(gram), -1).T
-    values, coordinates = principal(gram, count)
-    basis = np.tensordot(regressions, coordinates.astype(np.float32) / len(gram), (0, 0))
-    return TransformSpace(gmm, values[None], coordinates[:, None], classes, centre.astype(np.float32), basis)
+    measures = []
+    for _, members in groups(classes):
+        units = 1 / gmm.variances[members] if approach == "c" else np.ones((len(members), gmm.dim))
+        measures.append(weighted_outer(units, with_ones(gmm.means[members].astype(np.float64))))
+    scales, axes = np.linalg.eigh(np.array(measures))
+    roots = axes * np.sqrt(np.maximum(scales, 0))[..., None, :] if approach != "a" else np.eye(gmm.dim + 1)
+    every = list(blocks(len(regressions), pca.CHUNK))
+
+    def chunks() -> Iterator[Array]:
+        """Vectors whose plain distances are those of the approach."""
+        for speakers in every:
+            measured = (regressions[speakers].transpose(1, 2, 0, 3) @ roots).transpose(2, 0, 1, 3)
+            yield measured.reshape(len(measured), -1)
+
+    if len(regressions) <= pca.GRAM_SPEAKERS:
+        vectors = np.concatenate(list(chunks()))
+        values, coordinates = pca.principal(vectors @ vectors.T, count)
+    else:
+        values, coordinates = pca.streamed(chunks, count)
+    mixing = with_ones(coordinates) / len(regressions)
+    voices = sum(np.tensordot(regressions[speakers], mixing[speakers], (0, 0)) for speakers in every)
+    centre, basis = (np.ascontiguousarray(part, np.float32) for part in np.split(voices, [count], axis=3)[::-1])
+    return TransformSpace(gmm, values[None], coordinates[:, None], classes, centre[..., 0], basis)
