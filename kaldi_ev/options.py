@@ -107,6 +107,7 @@ class AdaptOptions:
     mllr_threshold: float = option(1000.0, NOT_NEGATIVE, "Frames that a regression needs.")
     sev_threshold: float = option(60.0, NOT_NEGATIVE, "Frames that a node of sev needs.")
     sev_trigger: float = option(1000.0, NOT_NEGATIVE, "Frames in all before sev leaves the root.")
+    cross_validate: bool = option(False, bool, "Then give each utterance MAP from its speaker's other utterances.")
     origin_weight: bool = option(False, bool, "ev and sev also estimate a weight for the space's origin.")
     robust_weight: str = option(
         "held-out", ("held-out", "joint"), "How robust-ev finds the unadapted model's share. In a kernel space, joint."

@@ -58,6 +58,12 @@ CARRIED_SHARE = 0.5
 # With a transcript, single Gaussians move by MAP, under this share of the transform's prior count.
 MAP_PRIOR_SHARE = 0.1
 
+# Cross-validated MAP
+
+# The prior counts of a phone, one of its states, a pdf and a Gaussian. An error of the first pass recurs in a speaker's
+# other utterances, so these are far above what a transcript would allow. Twice or a third as much gains less.
+CROSS_PRIOR_COUNTS = (300.0, 200.0, 100.0, 20.0)
+
 # Widened variances
 
 # A speaker's share of a Gaussian is taken of its frames plus a few, and is capped, since undoing a share near

@@ -7,6 +7,7 @@ Usage: tools/accuracy.py <work-dir> <corpus> <system,...> <part>... [every:N] [r
   few       spaces from 20 training speakers, and from adults for children (needs KALDI_ROOT)
   words     utterances of one word (needs KALDI_ROOT)
   channel   a microphone unlike any in training
+  cross     auto per speaker, with and without --cross-validate
   methods   every method and space
   parts     auto with each of its parts taken out
   every:N   only every Nth test speaker
@@ -17,7 +18,7 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import chdir, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
@@ -75,7 +76,9 @@ class Bench:
     def guessed(self) -> dict[str, list[Utterance]]:
         return {name: self.recogniser.first_pass(utterances) for name, utterances in self.speakers.items()}
 
-    def score(self, per_utt: bool, voice: Callable[[str, list[Utterance]], Voice], guess: bool = False) -> Score:
+    def score(
+        self, per_utt: bool, voice: Callable[[str, list[Utterance]], Voice | Iterable[Voice]], guess: bool = False
+    ) -> Score:
         units = self.guessed if guess else self.speakers
         if per_utt:
             units = {utt.key: [utt] for utterances in units.values() for utt in utterances}
@@ -94,7 +97,7 @@ class Bench:
     ) -> Score:
         adaptation = Adaptation((setup or self.recogniser.setup).with_options(method=method), source, output)
         guess = source == "first-pass" and method != "si"
-        return self.score(per_utt, lambda _, utterances: adaptation.adapt(utterances).voice, guess)
+        return self.score(per_utt, lambda _, speech: adaptation.voices(adaptation.adapt(speech).voice, speech), guess)
 
     def kaldi(self, per_utt: bool) -> Score:
         """Basis fMLLR for utterances and fMLLR for speakers, at their defaults, from lattice posteriors."""
@@ -210,6 +213,12 @@ def channel(benches: list[Bench]) -> None:
         show(f"per speaker: {method}", [b.ours(False, method) for b in tests], theirs)
 
 
+def cross(benches: list[Bench]) -> None:
+    plain = show("per speaker: auto", [b.ours(False) for b in benches])
+    scores = [b.ours(False, setup=b.recogniser.setup.with_options(cross_validate=True)) for b in benches]
+    show("per speaker: auto, cross-validated", scores, plain)
+
+
 def methods(benches: list[Bench], wanted: str = "") -> None:
     def both(name: str, method: str, options: str = "", prior: bool = True) -> None:
         if not re.search(wanted, name):
@@ -254,7 +263,7 @@ def parts(benches: list[Bench]) -> None:
 
 
 def main(work: str, corpus: str, systems: str, *names: str) -> None:
-    table = {"kaldi": against_kaldi, **{f.__name__: f for f in (cold, few, words, channel, parts)}}
+    table = {"kaldi": against_kaldi, **{f.__name__: f for f in (cold, few, words, channel, cross, parts)}}
     table["methods"] = partial(methods, wanted="|".join(name[5:] for name in names if name.startswith("rows:")))
     with chdir(recipe(corpus, Path(work))), threadpool_limits(1):
         data = TEST_SET[corpus]

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import itertools
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from kaldi_ev import tuning
+from kaldi_ev.adapt.cross_validation import cross_validated
 from kaldi_ev.methods import auto, fmllr
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.method import Output, Setup
@@ -135,6 +136,13 @@ class Adaptation:
             log_likes.append(accumulator.accumulate(adapted.voice)[1])
         gains = tuple((after - before) / max(adapted.frames, 1) for before, after in itertools.pairwise(log_likes))
         return replace(adapted, gains=gains)
+
+    def voices(self, voice: Voice, utterances: Sequence[Utterance]) -> Iterable[Voice]:
+        """The voice for each of the utterances that gave `voice`."""
+        heard = self.posteriors != "none" and sum(bool(utterance.posteriors) for utterance in utterances)
+        if self.setup.options.cross_validate and self.adapts and heard and len(utterances) > 1:
+            return cross_validated(self.setup, voice, utterances)
+        return [voice] * len(utterances)
 
     def adapt_speaker(self, speaker: str, utterances: Sequence[Utterance]) -> Adapted:
         """As `adapt`, with a warning if the result rests on the prior, or if the likelihood fell."""

@@ -59,7 +59,8 @@ class Comparison:
             guessed = recogniser.first_pass(utterances)
         for method, adaptation in self._unsupervised.items():
             for unit in [[utterance] for utterance in guessed] if self.per_utt else [guessed]:
-                self.hypotheses[method, WHOLE] |= recogniser.recognise(adaptation.adapt(unit).voice, unit)
+                voices = adaptation.voices(adaptation.adapt(unit).voice, unit)
+                self.hypotheses[method, WHOLE] |= recogniser.recognise(voices, unit)
         half = len(utterances) // 2
         if not self.amounts:
             return

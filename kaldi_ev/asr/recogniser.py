@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from kaldi_ev.adapt.batch import Adaptation, Adapted
+from kaldi_ev.adapt.batch import Adaptation
 from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.asr.search import BestPath, search
 from kaldi_ev.errors import KaldiEvError
@@ -43,9 +43,10 @@ def load_setup(
     if any(chain.uses_space for chain in chains) or present(ev_dir / "final.ev"):
         path = require(ev_dir, "final.ev", "a directory made by kaldi-ev train")
         eigenspace = EvFile(path).bind(model.gmm, final.gmm, final.name)
-        return model, Setup(Models(model.gmm, final.gmm, eigenspace, eigenspace.silence_pdfs), options)
-    silence = model.transitions.pdfs_of(silence_phones(graph_dir) if graph_dir else [])
-    return model, Setup(Models(model.gmm, final.gmm, None, silence), options)
+        silence = eigenspace.silence_pdfs
+    else:
+        eigenspace, silence = None, model.transitions.pdfs_of(silence_phones(graph_dir) if graph_dir else [])
+    return model, Setup(Models(model.gmm, final.gmm, eigenspace, silence, model.transitions.pdf_classes), options)
 
 
 @dataclass(frozen=True)
@@ -103,13 +104,16 @@ class Recogniser:
         voice, pruning = Voice(self.model.gmm), self.options.first
         return [aligned(utt, search(self.graph.fst, voice.likes(utt.feats), pruning)) for utt in utterances]
 
-    def adapt(self, adaptation: Adaptation, speaker: str, utterances: Sequence[Utterance]) -> Adapted:
-        if adaptation.adapts and adaptation.posteriors == "first-pass":
-            utterances = self.first_pass(utterances)
-        return adaptation.adapt_speaker(speaker, utterances)
+    def guessed(self, adaptation: Adaptation, utterances: Sequence[Utterance]) -> Sequence[Utterance]:
+        """The utterances, after a first pass if `adaptation` wants one."""
+        return (
+            self.first_pass(utterances) if adaptation.adapts and adaptation.posteriors == "first-pass" else utterances
+        )
 
-    def recognise(self, voice: Voice, utterances: Sequence[Utterance]) -> Transcripts:
-        return {utt.key: self.words(self.best_path(voice, utt), utt.key) for utt in utterances}
+    def recognise(self, voices: Voice | Iterable[Voice], utterances: Sequence[Utterance]) -> Transcripts:
+        """With one voice for all, or one for each."""
+        pairs = zip([voices] * len(utterances) if isinstance(voices, Voice) else voices, utterances, strict=True)
+        return {utt.key: self.words(self.best_path(voice, utt), utt.key) for voice, utt in pairs}
 
     def recognise_incrementally(self, state: OnlineState, utterances: Sequence[Utterance]) -> Transcripts:
         """Each utterance is decoded once, with what the earlier ones gave."""

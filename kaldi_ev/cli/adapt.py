@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -45,13 +46,15 @@ def _setup(model: Model, values: dict[str, Any]) -> Setup:
     elif values["alignment_model"]:
         independent = load_model(values["alignment_model"])
         check_paired(independent, final)
-    return Setup(Models(independent.gmm, final.gmm, eigenspace, silence), options)
+    return Setup(Models(independent.gmm, final.gmm, eigenspace, silence, model.transitions.pdf_classes), options)
 
 
 def _adaptation(setup: Setup, values: dict[str, Any]) -> Adaptation:
     output, method = values["output"], setup.options.method
     chain = Chain.parse(method)
     posteriors = "none" if values["one_pass"] else _SOURCES[values["first_pass"]]
+    if output != "likes" or values["incremental"] or values["one_pass"] or not values["spk2utt"]:
+        opt.warn_unused("cross_validate", "it needs --output=likes, and a first pass over a whole speaker")
     if output == "weights" and not chain.uses_space:
         raise KaldiEvError(f"--method={method} has no weights; auto, ev, robust-ev, sev and rsw have")
     if output == "trans":
@@ -109,17 +112,24 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
         """A SAT system's voice for untransformed features is of final.alimdl, which the further model is not from."""
         return voice.carried_to(further.gmm) if further and voice.gmm is adaptation.setup.models.final_model else voice
 
-    def work(speaker: str, utterances: list[Utterance]) -> tuple[str, Adapted, list[Entry]]:
+    def encoded(speaker: str, voice: Voice, utterances: list[Utterance]) -> Iterable[Entry]:
+        if values["output"] != "likes" or not values["cross_validate"]:
+            return writer.encode(speaker, written(voice), utterances)
+        pairs = zip(adaptation.voices(voice, utterances), utterances, strict=True)  # lazy: one voice is held at a time
+        return (entry for own, utterance in pairs for entry in writer.encode(speaker, written(own), [utterance]))
+
+    def work(speaker: str, utterances: list[Utterance]) -> tuple[str, Adapted, Iterable[Entry]]:
         """The speaker's result, and the output's entries."""
+        entries: Iterable[Entry]
         if values["incremental"]:
-            state, entries = OnlineState(adaptation), []
+            state, entries = OnlineState(adaptation), list[Entry]()
             for utterance in utterances:
                 entries += writer.encode(utterance.key, written(state.adapted.voice), [utterance])
                 state.add(utterance)
             adapted = state.adapted
         else:
             adapted = adaptation.adapt_speaker(speaker, utterances)
-            entries = writer.encode(speaker, written(adapted.voice), utterances)
+            entries = encoded(speaker, adapted.voice, utterances)
         if threads > 1 and sum(len(utterance.feats) for utterance in utterances) < _EAGER_FRAMES:
             entries = [(key, list(pieces)) for key, pieces in entries]
         return speaker, adapted, entries

@@ -59,6 +59,8 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
         raise KaldiEvError("--state-dir needs --incremental=true")
     if values["incremental"]:
         opt.warn_unused("one_pass", "--incremental=true has no first pass in any case")
+    if values["incremental"] or values["one_pass"] or values["per_utt"]:
+        opt.warn_unused("cross_validate", "it needs a first pass over a whole speaker")
     options = opt.pick(AdaptOptions, values)
     recogniser = Recogniser.load(ev_dir, graph_dir, [options.method], options, opt.pick(SearchOptions, values))
     adaptation = Adaptation(recogniser.setup, "none" if values["one_pass"] else "first-pass")
@@ -67,8 +69,9 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
 
     def recognise(speaker: str, utterances: list[Utterance]) -> tuple[str, Transcripts, Adapted, OnlineState | None]:
         if not values["incremental"]:
-            adapted = recogniser.adapt(adaptation, speaker, utterances)
-            return speaker, recogniser.recognise(adapted.voice, utterances), adapted, None
+            guessed = recogniser.guessed(adaptation, utterances)
+            adapted = adaptation.adapt_speaker(speaker, guessed)
+            return speaker, recogniser.recognise(adaptation.voices(adapted.voice, guessed), guessed), adapted, None
         path = states / file_name(speaker, ".state") if states else None
         state = (
             OnlineState(adaptation, *load_state(path, gmm), path) if path and present(path) else OnlineState(adaptation)

@@ -55,6 +55,19 @@ class Transitions:
     def num_pdfs(self) -> int:
         return int(self.tuples[:, 2:].max()) + 1
 
+    @property
+    def pdf_classes(self) -> tuple[Array, Array]:
+        """Labels (P) of each pdf's phone and state. Phones that share pdfs, as by position or stress, are one."""
+        pdf, phone, state = (each[1:] for each in self.ids[:3])
+        group, before = np.arange(phone.max() + 1), np.zeros(0)
+        phones, states = np.full((2, self.num_pdfs), max(phone.max(), state.max()), np.int64)
+        while not np.array_equal(group, before):  # each takes the least label among those that it is tied to
+            before = group.copy()
+            np.minimum.at(phones, pdf, group[phone])
+            np.minimum.at(group, phone, phones[pdf])
+        np.minimum.at(states, pdf, state)
+        return phones, np.unique(phones * (states.max() + 1) + states, return_inverse=True)[1]
+
     def pdfs_of(self, phones: list[int]) -> Array:
         return np.unique(self.ids.pdf[1:][np.isin(self.ids.phone[1:], phones)])
 

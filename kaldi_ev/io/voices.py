@@ -70,7 +70,7 @@ class VoiceWriter:
             return same_hmms and not found.gmm.matches(mine.gmm.fingerprint)
         return False
 
-    def write(self, entries: list[Entry]) -> None:
+    def write(self, entries: Iterable[Entry]) -> None:
         for key, pieces in entries:
             if self._folder:
                 self._folder.put(file_name(key, ".mdl"), b"".join(pieces), self._is_adapted_copy)

@@ -35,13 +35,15 @@ class Output(Enum):
 class Models:
     """`ali_model` takes speaker-independent features, and `final_model` transformed ones.
 
-    They are final.alimdl and final.mdl on a SAT system, and otherwise the same.
+    They are final.alimdl and final.mdl on a SAT system, and otherwise the same. `pdf_classes` are each pdf's phone and
+    its state of that phone, where they are known.
     """
 
     ali_model: Gmm
     final_model: Gmm
     eigenspace: Eigenspace | None
     silence_pdfs: Array
+    pdf_classes: tuple[Array, ...] = ()
 
     @cached_property
     def tree(self) -> Tree:

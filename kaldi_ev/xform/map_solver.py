@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from kaldi_ev.model.tree import Tree
@@ -31,3 +33,22 @@ def leaf_shifts(tree: Tree, stats: Stats, tau: float) -> Array:
         nodes = np.arange(1 << level, 2 << level)
         shifts[nodes] = map_offsets(count[nodes], first[nodes], shifts[nodes // 2], tau)
     return shifts.astype(np.float32)
+
+
+def smoothed_offsets(count: Array, first: Array, levels: Sequence[Array], taus: Sequence[float]) -> Array:
+    """MAP for every Gaussian, (G, D), down ever finer `levels` of labels (G). Each level's prior is the one above.
+
+    `taus` has one for each level, and then the Gaussians'.
+    """
+    from scipy.sparse import csc_matrix
+
+    size = len(count)
+    offsets, above = np.zeros((1, first.shape[1])), np.zeros(size, np.int64)
+    for labels, tau in zip(levels, taus, strict=False):
+        members, parents = (
+            csc_matrix((np.ones(size), labels, np.arange(size + 1))),
+            np.zeros(labels.max() + 1, np.int64),
+        )
+        parents[labels] = above
+        offsets, above = map_offsets(members @ count, members @ first, offsets[parents], tau), labels
+    return map_offsets(count, first, offsets[above], taus[-1])

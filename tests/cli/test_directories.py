@@ -211,3 +211,27 @@ def test_long_stages_say_how_far_they_are(cli, here, monkeypatch):
     log = cli.ok(*train()).err
     for words in ("speakers: 20 of 40 (50%)", "fitting the speaker-independent space", "widening, speakers: 39 of 40"):
         assert words in log
+
+
+def test_training_needs_no_speaker_labels(cli, here, monkeypatch):
+    monkeypatch.setattr("kaldi_ev.spaces.pca.GRAM_SPEAKERS", 100)
+    (here / "data/train/spk2utt").unlink()
+    edit(here / "data/train/utt2spk", lambda lines: [b"%s %s\n" % ((line.split()[0],) * 2) for line in lines])
+    assert "from 480 speakers" in cli.ok("train", "data/train", "data/lang", "exp/mono_ali", "exp/utts").err
+    decode = "exp/mono/graph", "data/test", "exp/decode"
+    labelled, unlabelled, unadapted = (
+        errors_in(cli.ok("decode", "--per-utt=true", f"--method={method}", f"exp/{folder}", *decode).out)
+        for method, folder in (("ev", "ev"), ("ev", "utts"), ("si", "ev"))
+    )
+    assert unlabelled - labelled < 0.2 * (unadapted - labelled)
+
+
+def test_decode_and_compare_cross_validate_alike(cli, here):
+    places = "exp/ev", "exp/mono/graph", "data/test"
+    options = "--cross-validate=true", "--mllr-threshold=1e6"  # so that the method itself does nothing
+    crossed, plain = (
+        errors_in(cli.ok("decode", "--method=mllr", *options[skip:], *places, f"exp/decode{skip}").out)
+        for skip in (0, 1)
+    )
+    assert crossed < plain
+    assert f" {crossed}/" in cli.ok("compare", "--methods=mllr", "--amounts=1", *options, *places, "exp/compare").out
