@@ -149,7 +149,9 @@ class Adaptation:
         adapted = self.adapt(utterances, next(self._speakers) % _CHECK_EVERY == 0)
         if adapted.frames >= FEW_FRAMES:
             prior = self.setup.options.prior or self.chain.is_auto
-            warn_of_fall(f"speaker '{speaker}'", adapted.gains, TOLERANCE_UNDER_A_PRIOR if prior else TOLERANCE)
+            # auto's early iterations move the means, and a transform alone may well fit worse than those.
+            gains = adapted.gains[:1] if self.chain.is_auto and self.chain.output is Output.TRANSFORM else adapted.gains
+            warn_of_fall(f"speaker '{speaker}'", gains, TOLERANCE_UNDER_A_PRIOR if prior else TOLERANCE)
         usable = [utt for utt in utterances if utt.posteriors or self.posteriors == "none"]
         if self.adapts and usable and adapted.frames < FEW_FRAMES:  # with none, the reader has warned
             log.warning(

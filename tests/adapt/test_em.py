@@ -12,6 +12,7 @@ from worlds import distance
 from kaldi_ev.adapt.batch import Adaptation, Totals
 from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.methods.method import Output
 from kaldi_ev.stats import batches
 from kaldi_ev.stats.moments import Origin, Stats
 from kaldi_ev.stats.pdf_post import PdfPost
@@ -219,3 +220,9 @@ def test_a_method_without_a_transform_is_the_prior_of_one_from_the_same_statisti
     np.testing.assert_allclose(
         adapted.transform, world.adapt(utterance, space, method="ev+fmllr", num_iters=1).transform
     )
+
+
+def test_going_from_autos_means_to_a_transform_alone_is_no_fall(rough, rough_space, caplog):
+    adaptation = Adaptation(rough.setup(rough_space), output=Output.TRANSFORM)
+    assert adaptation.adapt_speaker("s", [rough.speak(3 * rough.speaker(), 300)]).gains[-1] < -0.3
+    assert not caplog.records
