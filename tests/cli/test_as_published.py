@@ -1,4 +1,4 @@
-"""Where a method once fell short of its paper, as a user of the commands meets it. All on one AN4 speaker."""
+"""What the papers define and the logs report, as a user of the commands meets it. Mostly on one AN4 speaker."""
 
 import re
 
@@ -57,6 +57,7 @@ def test_robust_ev_keeps_a_share_of_the_unadapted_model(adapt):
 
 
 def test_incremental_auto_learns_from_a_transcript_also_when_resumed(an4, golden, tmp_path):
+    """With MAP, one pass comes within 0.2 a frame of the batch estimate; without, within 0.6."""
     adapter, feats = Adapter.load(EV), read_all(f"ark:{golden}/feats.delta.ark", read_matrix)
     pdfs = {key: np.int32(rest) for key, *rest in map(str.split, (golden / "ali.pdf.txt").read_text().splitlines())}
     feats, pdfs = (np.concatenate([table[key] for key in pdfs]) for table in (feats, pdfs))
@@ -71,7 +72,7 @@ def test_incremental_auto_learns_from_a_transcript_also_when_resumed(an4, golden
             IncrementalSpeaker(adapter, state=tmp_path / "state").voice,
         )
     )
-    assert online[0] == pytest.approx(online[1], abs=1e-3) and online[0] > batch - 1.0
+    assert online[0] == pytest.approx(online[1], abs=1e-3) and online[0] > batch - 0.35
 
 
 def test_rsw_builds_on_the_step_before_and_can_be_unconstrained(adapt):
