@@ -4,4 +4,4 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 venv=${KALDI_EV_VENV:-.venv}
 tools/venv.sh "$venv" test
-exec "$venv/bin/python" -m pytest "$@"
+exec "$venv/bin/python" -m pytest --numprocesses=2 --dist=loadfile "$@"
