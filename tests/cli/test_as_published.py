@@ -31,7 +31,8 @@ def adapt(cli, an4, golden, tmp_path):
 def fit(cli, an4, tmp_path):
     """A space from statistics that are accumulated once, on SI features alone so that it is one fit."""
     if not (an4 / "published.stats").exists():
-        tables = "ark:kaldi-ev feats exp/tri1 data/train ark:- |", "ark:cat exp/tri1_ali/ali.*.gz | gunzip |"
+        cli.ok("feats", "exp/tri1", "data/train", f"ark:{tmp_path}/feats")
+        tables = f"ark:{tmp_path}/feats", "ark:cat exp/tri1_ali/ali.*.gz | gunzip |"
         options = "--spk2utt=ark:data/train/spk2utt", "--input=ali"
         cli.ok("acc-stats", *options, f"{EV}/final.mdl", *tables, "ark:published.stats")
 
