@@ -36,6 +36,7 @@ def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tupl
     """Fit the space to the tables that `acc-train` or `acc-stats` wrote, and write EV_DIR as `train` does.
 
     A speaker is in one table only: `sum-stats` joins the parts of one who is in several.
+    --reference-iters is only recorded here; `acc-train` makes them.
     """
     options = opt.pick(TrainOptions, values)
     opt.warn_unused_in_training(options)

@@ -79,11 +79,16 @@ def test_per_utterance_far_better_than_fmllr(recipe):
     [
         ("mono", "--nj 3", "--one-pass true"),
         ("tri2", "--space mllr-b --segments ''", "--method sev+smllr --num-threads 2"),
-        ("tri1", "--segments mixture:2,feature", "--final-model exp/tri1_ali/other.mdl"),
+        (
+            "tri1",
+            "--segments mixture:2,feature --reference-iters 2",
+            "--cross-validate true --final-model exp/tri1_ali/other.mdl",
+        ),
     ],
 )
 def test_every_kind_of_system(recipe, system, train, decode):
     shell(f"steps_ev/train_ev.sh {train} data/train data/lang exp/{system}_ali exp/{system}_s")
+    assert ("references' iteration" in Path(f"exp/{system}_s/log/ev_acc.1.log").read_text()) == ("iters" in train)
     shell(f"gmm-copy --binary=false exp/{system}/final.mdl exp/{system}_ali/other.mdl")
     graph = f"exp/{system}/graph"
     adapted = decoded("steps_ev/decode_ev.sh", "test", f"exp/{system}_s/decode", f"--nj 2 {decode}", graph)
