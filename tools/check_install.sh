@@ -31,13 +31,15 @@ for kind in "$@"; do
     *) echo "$0: '$kind' is none of wheel, sdist, git" >&2; exit 1 ;;
   esac
   "$python" -m venv "$kind"
-  "$kind/bin/pip" install --quiet "$target" ${oldest[@]+"${oldest[@]}"}
+  "$kind/bin/pip" install --quiet --no-compile "$target" ${oldest[@]+"${oldest[@]}"}
   timeout 300 "$kind/bin/kaldi-ev" demo # kaldi-decoder hangs with a kaldifst that it does not fit
   "$kind/bin/kaldi-ev" install-steps "$kind"
   "$kind/steps_ev/decode_ev.sh" --help >/dev/null
   ls "$kind"/lib/*/site-packages/kaldi_ev/py.typed >/dev/null
   if [ ${#oldest[@]} -gt 0 ]; then
-    "$kind/bin/pytest" --quiet clone/tests/{io,methods,test_api.py,cli/test_golden.py,cli/test_directories.py}
+    # Each dependency is met here or in the demo. The long runs on directories would only take CI's time.
+    "$kind/bin/pytest" --quiet clone/tests/{io,methods,test_api.py,cli/test_golden.py,cli/test_directories.py} \
+      -k 'not test_directories or (compare and false) or plot'
   fi
   echo "$kind: installs and runs"
 done

@@ -8,6 +8,6 @@ stamp=$venv/installed-$extras
 if ! cmp -s "$root/setup.cfg" "$stamp"; then
   echo "Installing kaldi_ev into $venv" >&2
   [ -x "$venv/bin/pip" ] || "${PYTHON:-python3}" -m venv "$venv"
-  "$venv/bin/python" -m pip install --quiet --editable "$root${extras:+[$extras]}"
+  "$venv/bin/python" -m pip install --quiet --no-compile --editable "$root${extras:+[$extras]}"
   cp "$root/setup.cfg" "$stamp"
 fi
