@@ -33,6 +33,7 @@ for kind in "$@"; do
   "$python" -m venv "$kind"
   "$kind/bin/pip" install --quiet --no-compile "$target" ${oldest[@]+"${oldest[@]}"}
   timeout 300 "$kind/bin/kaldi-ev" demo # kaldi-decoder hangs with a kaldifst that it does not fit
+  ! command -v cc >/dev/null || "$kind/bin/kaldi-ev" info | grep -E 'inner-loops (compiled|NumPy: this processor)'
   "$kind/bin/kaldi-ev" install-steps "$kind"
   "$kind/steps_ev/decode_ev.sh" --help >/dev/null
   ls "$kind"/lib/*/site-packages/kaldi_ev/py.typed >/dev/null

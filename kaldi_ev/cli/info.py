@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from kaldi_ev import __version__
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io import tensors
@@ -14,6 +15,7 @@ from kaldi_ev.io.features import Pipeline
 from kaldi_ev.io.model_dir import load_models
 from kaldi_ev.io.model_file import Model, load_model
 from kaldi_ev.io.paths import present
+from kaldi_ev.native import loops
 
 Facts = Iterator[tuple[str, object]]
 
@@ -62,11 +64,21 @@ def _folder(path: Path) -> Facts:
         raise KaldiEvError(f"{path} has neither final.mdl nor feats.scp")
 
 
-@opt.kaldi_command(click.argument("name"))
-def command(name: str) -> None:
-    """Describe NAME: a model, a final.ev (whose checksums are verified), or a model or data directory."""
-    path = Path(name)
-    if path.is_dir():
+def _installation() -> Facts:
+    yield "version", __version__
+    yield "inner-loops", "compiled" if loops.library else f"NumPy: {loops.why_not}"
+
+
+@opt.kaldi_command(click.argument("name", required=False))
+def command(name: str | None) -> None:
+    """Describe NAME: a model, a final.ev (whose checksums are verified), or a model or data directory.
+
+    Without NAME, describe this installation.
+    """
+    path = Path(name or "")
+    if name is None:
+        facts = list(_installation())
+    elif path.is_dir():
         facts = list(_folder(path))
     elif path.is_file() and (path.suffix == ".ev" or tensors.mapped(path)[8:10] == b'{"'):
         facts = list(_eigenspace(EvFile(path, check_all=True)))

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.native import loops
 from kaldi_ev.util.arrays import ALL, Array, Index, blocks, edges, numbers, ranges, whole_numbers
 
 FRAME_BLOCK = 512
@@ -53,6 +54,9 @@ class Gmm:
         self.num_gaussians, self.dim = self.means.shape
         self.num_pdfs = len(self.sizes)
 
+    def with_variances(self, variances: Array) -> Gmm:
+        return Gmm(self.weights, self.means, variances, self.sizes)
+
     def frames(self, feats: ArrayLike) -> Array:
         """A caller's features, checked, as (T, D) in single precision."""
         frames = numbers(feats, "the features")
@@ -65,6 +69,10 @@ class Gmm:
     @cached_property
     def deviations(self) -> Array:
         return np.sqrt(self.variances)
+
+    @cached_property
+    def precisions(self) -> Array:
+        return 1 / self.variances
 
     @cached_property
     def pdf_of(self) -> Array:
@@ -93,7 +101,7 @@ class Gmm:
         return self._rows(ALL, self.means)
 
     def _rows(self, which: Index, means: Array) -> Array:
-        precisions = 1 / self.variances[which]
+        precisions = self.precisions[which]
         table = np.empty((len(means), 2 * self.dim + 1), np.float32)
         table[:, : self.dim] = linear = means * precisions
         table[:, self.dim : -1] = -0.5 * precisions
@@ -145,15 +153,23 @@ class PdfScorer:
     """Log-likelihoods of every pdf of `gmm`, whose Gaussians have the rows of `table`."""
 
     def __init__(self, gmm: Gmm, table: Array) -> None:
-        self._num_pdfs = gmm.num_pdfs
-        self._tiles = [(pdfs, table[gaussians]) for pdfs, gaussians in gmm.tiles]
+        self._gmm, self._table = gmm, table
 
     def __call__(self, feats: Array) -> Iterator[Array]:
         """Pieces (t, P), for consecutive blocks of the frames."""
         pieces = -(-len(feats) // FRAME_BLOCK)
         for block in blocks(len(feats), -(-len(feats) // max(pieces, 1))):
-            frames = np.ascontiguousarray(expand(feats[block]).T)
-            out = np.empty((self._num_pdfs, frames.shape[1]), np.float32)
-            for pdfs, rows in self._tiles:
-                out[pdfs] = log_sum_mixtures((rows @ frames).reshape(-1, len(pdfs), frames.shape[1]))
-            yield out.T
+            expanded = expand(feats[block])
+            yield (
+                loops.score_pdfs(self._table, self._gmm.starts, expanded) if loops.library else self._by_tiles(expanded)
+            )
+
+    @cached_property
+    def _tiles(self) -> list[tuple[Array, Array]]:
+        return [(pdfs, self._table[gaussians]) for pdfs, gaussians in self._gmm.tiles]
+
+    def _by_tiles(self, expanded: Array) -> Array:
+        frames, out = np.ascontiguousarray(expanded.T), np.empty((self._gmm.num_pdfs, len(expanded)), np.float32)
+        for pdfs, rows in self._tiles:
+            out[pdfs] = log_sum_mixtures((rows @ frames).reshape(-1, len(pdfs), len(expanded)))
+        return out.T

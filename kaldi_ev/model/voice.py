@@ -52,8 +52,7 @@ class Voice:
         """The same transform, shifts and widening on a model whose Gaussians pair with ours, as after MMI."""
         gmm, widened = self.gmm, None
         if self.widened:
-            variances = other.variances * (self.widened.variances / gmm.variances)
-            widened = Gmm(other.weights, other.means, variances, other.sizes)
+            widened = other.with_variances(other.variances * (self.widened.variances / gmm.variances))
         carried = replace(self, gmm=other, widened=widened)
         return carried.moved(self.offsets() * gmm.deviations / other.deviations) if self.shift else carried
 

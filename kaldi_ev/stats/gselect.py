@@ -8,11 +8,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_ev.model.gmm import EXP_FLOOR, Gmm, expand
+from kaldi_ev.native import loops
+from kaldi_ev.native.rows import dot_rows
 from kaldi_ev.stats.moments import GaussPost
 from kaldi_ev.tuning import GSELECT_BEAM, GSELECT_COUNT
 from kaldi_ev.util.arrays import Array, blocks, compact, edges, ranges
 
 _NEGLIGIBLE = 1e-7  # of a group's weight: below single precision
+
+
+def best_gaussians(table: Array, expanded: Array) -> tuple[Array, Array]:
+    """How many Gaussians each frame keeps, and those of one frame after another, the best first."""
+    if loops.library:
+        return loops.select_gaussians(table, expanded, GSELECT_COUNT, GSELECT_BEAM)
+    pairs = [np.zeros(0, np.int64)]
+    for block in blocks(len(expanded), max((1 << 19) // len(table), 32)):
+        scores = expanded[block] @ table.T
+        best = scores.max(axis=1)
+        near = np.flatnonzero(scores >= best[:, None] - GSELECT_BEAM)
+        rows = near // len(table)
+        order = np.argsort(rows * 2 * GSELECT_BEAM + (best[rows] - scores.ravel()[near]))
+        rank = np.arange(len(near)) - np.searchsorted(rows, rows)
+        pairs.append(near[order[rank < GSELECT_COUNT]] + block.start * len(table))
+    frame, gaussian = np.divmod(np.concatenate(pairs), len(table))
+    return np.bincount(frame, minlength=len(expanded)), gaussian
 
 
 @dataclass(frozen=True)
@@ -45,18 +64,9 @@ class Gselect:
         """Gaussian selection: each frame's likeliest Gaussians among all, whatever their pdf."""
         table = gmm.score_table().copy()
         table[:, -1] += log_prior
-        pairs = []
-        for block in blocks(len(feats), max((1 << 19) // len(table), 32)):
-            scores = expand(feats[block]) @ table.T
-            best = scores.max(axis=1)
-            near = np.flatnonzero(scores >= best[:, None] - GSELECT_BEAM)
-            rows = near // len(table)
-            order = np.argsort(rows * 2 * GSELECT_BEAM + (best[rows] - scores.ravel()[near]))
-            rank = np.arange(len(near)) - np.searchsorted(rows, rows)
-            pairs.append(near[order[rank < GSELECT_COUNT]] + block.start * len(table))
-        frame, gaussian = np.divmod(np.concatenate(pairs), len(table))
+        sizes, gaussian = best_gaussians(table, expand(feats))
+        frame, mass = np.repeat(np.arange(len(feats)), sizes), np.ones(len(feats), np.float32)
         needed, place = compact(gaussian, len(table))
-        sizes, mass = np.bincount(frame), np.ones(len(feats), np.float32)
         return Gselect(frame.astype(np.int32), needed, place, sizes, mass, log_prior[needed], scale[needed])
 
     def _kept(self, weight: Array, log_likes: Array) -> GaussPost:
@@ -82,9 +92,4 @@ class Gselect:
 
     def scores(self, expanded: Array, table_of: Callable[[Array], Array]) -> Array:
         """Each pair's log-likelihood, from expanded frames and the Gaussians' score table."""
-        table = table_of(self.needed)
-        out = np.empty(len(self.frame), np.float32)
-        for block in blocks(len(out), 512):
-            rows, frames = table.take(self.place[block], 0), expanded.take(self.frame[block], 0)
-            np.einsum("qd,qd->q", rows, frames, out=out[block])
-        return out
+        return dot_rows(table_of(self.needed), self.place, expanded, self.frame)

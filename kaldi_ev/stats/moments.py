@@ -8,7 +8,8 @@ import numpy as np
 
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.util.arrays import Array, blocks, compact, edges, triangle, with_ones
+from kaldi_ev.native.rows import add_rows
+from kaldi_ev.util.arrays import Array, blocks, compact, triangle, with_ones
 
 
 @dataclass(frozen=True)
@@ -133,14 +134,10 @@ def from_sums(gmm: Gmm, gaussians: Array, sums: Array, outer: Array | None) -> S
 
 def accumulate(gmm: Gmm, feats: Array, post: GaussPost, final_model: Gmm | None = None) -> Stats:
     """Statistics of `feats` (T, D) against `gmm`; with `final_model`, also those for a transform towards it."""
-    from scipy.sparse import csr_matrix
-
     gaussians, column = compact(post.gaussian, gmm.num_gaussians)
-    sizes = np.bincount(post.frame, minlength=len(feats))
-    layout = post.weight.astype(np.float32), column, edges(sizes).astype(np.int32)
-    matrix = csr_matrix(layout, (len(feats), len(gaussians)))
     outer = None
     if final_model is not None:
-        used = np.flatnonzero(sizes)
-        outer = transform_outer(feats, used, (matrix @ (1 / final_model.variances[gaussians]))[used])
-    return from_sums(gmm, gaussians, matrix.T @ with_ones(feats), outer)
+        used, row = compact(post.frame, len(feats))
+        precisions = add_rows(final_model.precisions, post.gaussian, post.weight, row, len(used))
+        outer = transform_outer(feats, used, precisions)
+    return from_sums(gmm, gaussians, add_rows(with_ones(feats), post.frame, post.weight, column, len(gaussians)), outer)

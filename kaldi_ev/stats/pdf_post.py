@@ -1,8 +1,4 @@
-"""Statistics from posteriors over pdfs, with two small matrix products for each pdf in use.
-
-This is the fast path of the E step. Sorting the entries by pdf lets BLAS score all of a pdf's frames
-at once, and sum them up again, without ever listing the pairs of a frame and a Gaussian.
-"""
+"""Statistics from posteriors over pdfs: the fast path of the E step, which lists no pairs of frames and Gaussians."""
 
 from __future__ import annotations
 
@@ -12,8 +8,10 @@ import numpy as np
 
 from kaldi_ev.model.gmm import EXP_FLOOR, Gmm, expand
 from kaldi_ev.model.voice import Voice
+from kaldi_ev.native import loops
+from kaldi_ev.native.rows import add_rows
 from kaldi_ev.stats.moments import Stats, from_sums, transform_outer
-from kaldi_ev.util.arrays import Array, edges, with_ones
+from kaldi_ev.util.arrays import Array, compact, edges, with_ones
 
 _WIDTH = 16  # mixtures are padded to a multiple of this, so that few calls normalise them all
 
@@ -52,16 +50,33 @@ class PdfPost:
 
 def mixture_stats(gmm: Gmm, feats: Array, post: PdfPost, voice: Voice, final_model: Gmm | None) -> tuple[Stats, float]:
     """Statistics against `gmm` with the Gaussian posteriors of `voice`, and their log-likelihood."""
-    sizes = np.bincount(post.pdf, minlength=gmm.num_pdfs)
-    pdfs = np.flatnonzero(sizes)
+    pdfs, place = compact(post.pdf, gmm.num_pdfs)
     gaussians = gmm.gaussians_of(pdfs)
-    table = voice.score_table(gaussians)
-    scored = expand(voice.features(feats)).take(post.frame, 0)
-    points = with_ones(feats).take(post.frame, 0)
-    sums = np.empty((len(gaussians), gmm.dim + 1), np.float32)
-    precisions = None if final_model is None else 1 / final_model.variances[gaussians]
-    weighted = np.empty((0 if final_model is None else len(points), gmm.dim), np.float32)
+    table, scored, points = voice.score_table(gaussians), expand(voice.features(feats)), with_ones(feats)
+    precisions = None if final_model is None else final_model.precisions[gaussians]
+    if loops.library:
+        entries = post.frame, edges(gmm.sizes[pdfs])[place], gmm.sizes[post.pdf], post.mass
+        sums, weighted, log_like = loops.sum_mixtures(table, scored, points, entries, precisions)
+    else:
+        sums, weighted, log_like = _sum_mixtures(gmm, post, table, scored, points, precisions)
+    outer = None
+    if final_model is not None:
+        used, _ = compact(post.frame, len(feats))
+        outer = transform_outer(feats, used, weighted[used])
+    return from_sums(gmm, gaussians, sums, outer), log_like
 
+
+def _sum_mixtures(
+    gmm: Gmm, post: PdfPost, table: Array, scored: Array, points: Array, precisions: Array | None
+) -> tuple[Array, Array, float]:
+    """The sum of `points` for each row of `table`, the sum of any `precisions` for each frame, and the log-likelihood.
+
+    Entries are sorted by pdf, so BLAS scores all of a pdf's frames at once, and sums them up again.
+    """
+    sizes, count = np.bincount(post.pdf, minlength=gmm.num_pdfs), len(points)
+    pdfs, scored, points = np.flatnonzero(sizes), scored.take(post.frame, 0), points.take(post.frame, 0)
+    sums = np.empty((len(table), gmm.dim + 1), np.float32)
+    weighted = np.empty((0 if precisions is None else len(points), gmm.dim), np.float32)
     rows, columns = edges(gmm.sizes[pdfs]), edges(sizes[pdfs])
     widths = -(-gmm.sizes[pdfs] // _WIDTH)
     log_like = 0.0
@@ -87,8 +102,9 @@ def mixture_stats(gmm: Gmm, feats: Array, post: PdfPost, voice: Voice, final_mod
             np.matmul(part, points[frames], sums[mixture])
             if precisions is not None:
                 np.matmul(part.T, precisions[mixture], weighted[frames])
-    outer = None if final_model is None else transform_outer(feats, *_by_frame(post.frame, weighted))
-    return from_sums(gmm, gaussians, sums, outer), log_like
+    if precisions is not None:
+        weighted = add_rows(weighted, np.arange(len(points)), np.ones(len(points)), post.frame, count)
+    return sums, weighted, log_like
 
 
 def _normalise(scores: Array, mass: Array) -> float:
@@ -99,14 +115,3 @@ def _normalise(scores: Array, mass: Array) -> float:
     total = scores.sum(axis=0)
     scores *= mass / total
     return float(mass.astype(np.float64) @ (best + np.log(total)))
-
-
-def _by_frame(frame: Array, values: Array) -> tuple[Array, Array]:
-    """The distinct frames, and the sum of `values` (E, D) for each."""
-    order = np.argsort(frame, kind="stable")
-    frames, starts, counts = np.unique(frame[order], return_index=True, return_counts=True)
-    sums = values[order[starts]]
-    for rank in range(1, int(counts.max(initial=0))):
-        more = np.flatnonzero(counts > rank)
-        sums[more] += values[order[starts[more] + rank]]
-    return frames, sums

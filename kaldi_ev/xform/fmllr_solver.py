@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.native import loops
 from kaldi_ev.stats.moments import Stats, weighted_outer
 from kaldi_ev.util.arrays import Array, with_ones
 
@@ -77,22 +78,23 @@ def solve(stats: TransformStats, update_type: str = "full", sweeps: int = KALDI_
 
 
 def _row_by_row(stats: TransformStats, sweeps: int) -> Array:
-    """Each row in turn is set to its optimum given the others. The inverse of A follows by rank-one updates."""
-    dim = len(stats.linear)
-    transform = identity(dim)
-    inverses = np.linalg.inv(stats.outer)
-    centres = np.einsum("ijk,ik->ij", inverses, stats.linear)
-    rows = list(zip(np.ascontiguousarray(inverses[:, :, :dim]), centres, transform, strict=True))
+    transform, spreads = identity(len(stats.linear)), np.linalg.inv(stats.outer)
+    centres = np.einsum("ijk,ik->ij", spreads, stats.linear)
     for _ in range(sweeps):
-        inverse = np.linalg.inv(transform[:, :dim].T)  # transposed, so that a column of it is contiguous
-        for number, (spread, centre, row) in enumerate(rows):
-            cofactors = inverse[number]
-            direction = spread.dot(cofactors)
-            a, b = float(direction[:dim].dot(cofactors)), float(centre[:dim].dot(cofactors))
-            root = (b * b + 4 * a * stats.frames) ** 0.5
-            step = ((root if b >= 0 else -root) - b) / (2 * a)
-            row[:] = centre + step * direction
-            change = inverse.dot(row[:dim])
-            change[number] -= 1
-            inverse -= (change / (step * a + b))[:, None] * cofactors
+        inverse = np.linalg.inv(transform[:, :-1].T)  # transposed, so that a column of it is contiguous
+        (loops.sweep_rows if loops.library else _sweep)(spreads, centres, stats.frames, inverse, transform)
     return transform
+
+
+def _sweep(spreads: Array, centres: Array, frames: float, inverse: Array, transform: Array) -> None:
+    """Each row in turn is set to its optimum given the others. The inverse of A follows by rank-one updates."""
+    for number, (spread, centre, row) in enumerate(zip(spreads, centres, transform, strict=True)):
+        cofactors = inverse[number]
+        direction = spread[:, :-1] @ cofactors
+        a, b = float(direction[:-1].dot(cofactors)), float(centre[:-1].dot(cofactors))
+        root = (b * b + 4 * a * frames) ** 0.5
+        step = ((root if b >= 0 else -root) - b) / (2 * a)
+        row[:] = centre + step * direction
+        change = inverse.dot(row[:-1])
+        change[number] -= 1
+        inverse -= (change / (step * a + b))[:, None] * cofactors

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kaldi_ev.model.tree import Tree
+from kaldi_ev.native.rows import add_rows
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
 
@@ -19,7 +20,7 @@ def map_offsets(count: Array, first: Array, prior: Array, tau: float) -> Array:
 
 def pooled(labels: Array, size: int, stats: Stats) -> tuple[Array, Array]:
     """Counts (size) and first moments (size, D) summed over the Gaussians of each label."""
-    first = np.stack([np.bincount(labels, column, size) for column in stats.first.T], axis=1)
+    first = add_rows(stats.first, np.arange(len(labels)), np.ones(len(labels)), labels, size)
     return np.bincount(labels, stats.count, size), first
 
 
@@ -40,15 +41,10 @@ def smoothed_offsets(count: Array, first: Array, levels: Sequence[Array], taus: 
 
     `taus` has one for each level, and then the Gaussians'.
     """
-    from scipy.sparse import csc_matrix
-
-    size = len(count)
-    offsets, above = np.zeros((1, first.shape[1])), np.zeros(size, np.int64)
+    offsets, above = np.zeros((1, first.shape[1]), np.float32), np.zeros(len(count), np.int64)
     for labels, tau in zip(levels, taus, strict=False):
-        members, parents = (
-            csc_matrix((np.ones(size), labels, np.arange(size + 1))),
-            np.zeros(labels.max() + 1, np.int64),
-        )
+        parents = np.zeros(labels.max() + 1, np.int64)
         parents[labels] = above
-        offsets, above = map_offsets(members @ count, members @ first, offsets[parents], tau), labels
+        counts, firsts = pooled(labels, len(parents), Stats(np.arange(len(count)), count, first))
+        offsets, above = map_offsets(counts.astype(count.dtype), firsts, offsets[parents], tau), labels
     return map_offsets(count, first, offsets[above], taus[-1])

@@ -261,9 +261,9 @@ def test_each_gaussians_products_are_kept_only_while_they_fit(rough, monkeypatch
     for room, kept in ((None, True), (0, True), (-1, False)):
         space = rough.space(num_eigenvoices=3).si.space
         if room is not None:  # six floats a Gaussian
-            monkeypatch.setattr("kaldi_ev.spaces.linear._CACHE_BYTES", 24 * rough.gmm.num_gaussians + room)
+            monkeypatch.setattr("kaldi_ev.spaces.products._MOST_BYTES", 24 * rough.gmm.num_gaussians + room)
         space.curvature(np.arange(4), count)
-        assert ("_cache" in vars(space)) == kept
+        assert space._products._known.any() == kept
 
 
 def test_directions_that_the_speakers_do_not_span_are_zero():

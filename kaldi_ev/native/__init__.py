@@ -1,0 +1,1 @@
+"""The compiled inner loops, which are optional."""

@@ -1,0 +1,39 @@
+"""Products and sums over listed rows of matrices: sparse algebra, compiled where that can be had."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kaldi_ev.native import loops
+from kaldi_ev.util.arrays import Array, blocks
+
+
+def dot_rows(left: Array, of_left: Array, right: Array, of_right: Array) -> Array:
+    """left[of_left[i]] . right[of_right[i]] for each i."""
+    if loops.library:
+        return loops.dot_rows(left, of_left, right, of_right)
+    out = np.empty(len(of_left), np.float32)
+    for block in blocks(len(out), 512):
+        np.einsum("qd,qd->q", left.take(of_left[block], 0), right.take(of_right[block], 0), out=out[block])
+    return out
+
+
+def add_rows(rows: Array, source: Array, weights: Array, target: Array, size: int) -> Array:
+    """`size` rows, of which row target[i] takes in weights[i] rows[source[i]] for each i."""
+    if loops.library:
+        return loops.add_rows(rows, source, weights, target, size)
+    from scipy.sparse import coo_matrix
+
+    return coo_matrix((weights.astype(np.float32), (target, source)), (size, len(rows))) @ rows.astype(
+        np.float32, copy=False
+    )
+
+
+def sum_rows(rows: Array, source: Array, weights: Array) -> Array:
+    """The sum of weights[i] rows[source[i]]."""
+    if loops.library and rows.dtype == np.int16:
+        return loops.sum_short_rows(rows, source, weights)
+    total = np.zeros(rows.shape[1])
+    for block in blocks(len(source), 64):
+        total += weights[block].dot(rows.take(source[block], 0).astype(np.float32, copy=False))
+    return total

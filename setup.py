@@ -1,0 +1,15 @@
+"""The compiled loops, which setup.cfg cannot declare. Without a C compiler the install goes on, and NumPy serves."""
+
+from setuptools import Extension, setup
+
+setup(
+    ext_modules=[
+        Extension(
+            "kaldi_ev.native._loops",
+            ["kaldi_ev/native/loops.c"],
+            extra_compile_args=["-O3", "-ffp-contract=fast", "-fno-math-errno"],
+            libraries=["m"],
+            optional=True,
+        )
+    ]
+)
