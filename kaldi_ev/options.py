@@ -15,6 +15,7 @@ from kaldi_ev import tuning
 SPACES = ("linear", "kernel", "mllr-a", "mllr-b", "mllr-c")
 REFERENCES = ("mllr+map", "map", "smap", "mllr", "ml")
 FITS = ("pca", "pca-corr", "ml")
+PRECISIONS = ("4-bit", "full")
 
 
 class Between(NamedTuple):
@@ -66,8 +67,11 @@ class TrainOptions:
     segments: str = option("", str, "Any of mixture:N, phone:N and feature, joined by commas.")
     feature_blocks: str = option("", str, "Blocks of dimensions for feature, such as 0,13,26:1-12:14-25,27-38.")
     num_eigenvoices: int | None = option(
-        None, COUNT, f"K.  [default: {tuning.NUM_EIGENVOICES}, or as many as the speakers allow]"
+        None,
+        COUNT,
+        f"K.  [default: {tuning.NUM_EIGENVOICES}, and {tuning.SAT_EIGENVOICES} in the second space, or fewer]",
     )
+    precision: str = option("4-bit", PRECISIONS, "Of a linear space's eigenvoices, which are most of final.ev.")
     tau: float = option(10.0, NOT_NEGATIVE, "MAP's prior count for the references, in frames.")
     units: str | None = option(None, ("deviations", "means"), "Of PCA.  [default: means for --reference=mllr alone]")
     regression_classes: int = option(1, Between(1, 256), "Classes of the references' MLLR.")
@@ -107,7 +111,12 @@ class AdaptOptions:
     mllr_threshold: float = option(1000.0, NOT_NEGATIVE, "Frames that a regression needs.")
     sev_threshold: float = option(60.0, NOT_NEGATIVE, "Frames that a node of sev needs.")
     sev_trigger: float = option(1000.0, NOT_NEGATIVE, "Frames in all before sev leaves the root.")
-    cross_validate: bool = option(False, bool, "Then give each utterance MAP from its speaker's other utterances.")
+    cross_validate: bool | None = option(
+        None, bool, "Then give each utterance MAP from its speaker's other utterances.  [default: with auto]"
+    )
+    variance_blend: float = option(
+        tuning.VARIANCE_BLEND, SHARE, "On a SAT system, how far auto moves final.mdl's variances to final.alimdl's."
+    )
     origin_weight: bool = option(False, bool, "ev and sev also estimate a weight for the space's origin.")
     robust_weight: str = option(
         "held-out", ("held-out", "joint"), "How robust-ev finds the unadapted model's share. In a kernel space, joint."

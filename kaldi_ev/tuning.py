@@ -52,9 +52,14 @@ TRANSFORM_SWEEPS = 6
 
 # Stage 3: what the transform leaves
 
+# Transformed speakers differ less, and more eigenvoices than this cost room and time for no fewer errors.
+SAT_EIGENVOICES = 32
 # Stage 1's means carried through the transform, and the SAT space, are two estimates of the same thing.
 # With little speech they count equally.
 CARRIED_SHARE = 0.5
+# final.mdl's variances are of speakers whose transforms were fitted to the very frames, with the right transcript. A
+# new speaker's estimated transform leaves more, and final.alimdl shows where. From 0.5 to 1 the errors hardly differ.
+VARIANCE_BLEND = 0.6
 # With a transcript, single Gaussians move by MAP, under this share of the transform's prior count.
 MAP_PRIOR_SHARE = 0.1
 

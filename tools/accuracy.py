@@ -3,11 +3,8 @@
 
 Usage: tools/accuracy.py <work-dir> <corpus> <system,...> <part>... [every:N] [rows:REGEX]
   kaldi     auto against Kaldi's fMLLR and basis fMLLR (needs KALDI_ROOT)
-  cold      the same per utterance, with mean normalisation per utterance (needs KALDI_ROOT)
   few       spaces from 20 training speakers, and from adults for children (needs KALDI_ROOT)
-  words     utterances of one word (needs KALDI_ROOT)
   channel   a microphone unlike any in training
-  cross     auto per speaker, with and without --cross-validate
   methods   every method and space
   parts     auto with each of its parts taken out
   every:N   only every Nth test speaker
@@ -105,7 +102,7 @@ class Bench:
         first = f"{exp}/final.alimdl" if Path(f"{exp}/final.alimdl").exists() else f"{exp}/final.mdl"
         post, basis = f"{exp}/dev.post.gz", f"{exp}/fmllr.basis"
         run(f"kaldi-ev feats {exp} {self.data} ark:{stem}.feats", Path())
-        if not Path(post).exists() or self.data.endswith("cold"):
+        if not Path(post).exists():
             post, options = f"{stem}.post.gz", SEARCH[self.corpus]
             run(
                 f"[ -f {post} ] || gmm-latgen-faster --acoustic-scale={options.acwt} --beam={options.first_beam} "
@@ -139,43 +136,13 @@ def show(name: str, scores: list[Score], against: list[Score] | None = None) -> 
     return scores
 
 
-def against_kaldi(benches: list[Bench], per_speaker: bool = True) -> None:
+def against_kaldi(benches: list[Bench]) -> None:
     show("unadapted", [b.ours(False, "si") for b in benches])
-    for per_utt in (True, False)[: 1 + per_speaker]:
+    for per_utt in (True, False):
         unit = "per utterance" if per_utt else "per speaker"
         theirs = show(f"{unit}: Kaldi's {'basis ' * per_utt}fMLLR", [b.kaldi(per_utt) for b in benches])
         show(f"{unit}: auto", [b.ours(per_utt) for b in benches], theirs)
         show(f"{unit}: auto, one pass", [b.ours(per_utt, source="none") for b in benches], theirs)
-
-
-def _reshaped(bench: Bench, name: str, keep: Callable[[str], bool], cmvn: str) -> Bench:
-    """The test set's utterances that pass `keep`, each as its own speaker, with the script `cmvn` for CMVN."""
-    folder, source = Path(f"{bench.data}_{name}"), Path(bench.data)
-    folder.mkdir(exist_ok=True)
-    for file, table in (("feats.scp", None), ("text", None), ("utt2spk", {utt: utt for utt in bench.text})):
-        lines = (table or pairs(source / file)).items()
-        (folder / file).write_text("".join(f"{key} {value}\n" for key, value in lines if keep(key)))
-    run(cmvn.format(source=source, folder=folder), Path())
-    return Bench(bench.corpus, bench.system, str(folder))
-
-
-def cold(benches: list[Bench]) -> None:
-    cmvn = "compute-cmvn-stats scp:{folder}/feats.scp ark,scp:{folder}/cmvn.ark,{folder}/cmvn.scp"
-    against_kaldi([_reshaped(b, "cold", bool, cmvn) for b in benches], per_speaker=False)
-
-
-def words(benches: list[Bench]) -> None:
-    """AN4's test set has too few, so this takes them from training speakers whom the space leaves out."""
-    for bench in benches:
-        speakers, text = list(pairs(Path("data/train/spk2utt"))), pairs(Path("data/train/text"))
-        held = subset(Path(), "data/train", "data/held", speakers[::2])
-        short = {utt: spk for utt, spk in pairs(Path(held, "utt2spk")).items() if len(text[utt].split()) == 1}
-        for file in ("feats.scp", "text", "utt2spk"):
-            Path(held, file).write_text("".join(f"{k} {v}\n" for k, v in pairs(Path(held, file)).items() if k in short))
-        run(f"utils/utt2spk_to_spk2utt.pl {held}/utt2spk >{held}/spk2utt", Path())
-        test = Bench(bench.corpus, bench.system, held)
-        test.recogniser = test.trained(data=subset(Path(), "data/train", "data/train_half", speakers[1::2]))
-        against_kaldi([test])
 
 
 def few(benches: list[Bench]) -> None:
@@ -211,12 +178,6 @@ def channel(benches: list[Bench]) -> None:
     theirs = show("per speaker: fmllr", [b.ours(False, "fmllr") for b in tests])
     for method in ("si", "ev", "auto"):
         show(f"per speaker: {method}", [b.ours(False, method) for b in tests], theirs)
-
-
-def cross(benches: list[Bench]) -> None:
-    plain = show("per speaker: auto", [b.ours(False) for b in benches])
-    scores = [b.ours(False, setup=b.recogniser.setup.with_options(cross_validate=True)) for b in benches]
-    show("per speaker: auto, cross-validated", scores, plain)
 
 
 def methods(benches: list[Bench], wanted: str = "") -> None:
@@ -255,6 +216,8 @@ def parts(benches: list[Bench]) -> None:
         ("a fixed prior of 1,000 frames", without(), patch("kaldi_ev.tuning.TRANSFORM_EASE_COUNT", 0.0)),
         ("no transform or second space", lambda _: {"output": Output.MEANS}, nullcontext()),
         ("no second space", without(space=None), nullcontext()),
+        ("no blended variances", lambda setup: {"setup": setup.with_options(variance_blend=0)}, nullcontext()),
+        ("no cross-validation", lambda setup: {"setup": setup.with_options(cross_validate=False)}, nullcontext()),
         ("no widened variances", without(widening=None), nullcontext()),
     ):
         with patched:
@@ -263,7 +226,7 @@ def parts(benches: list[Bench]) -> None:
 
 
 def main(work: str, corpus: str, systems: str, *names: str) -> None:
-    table = {"kaldi": against_kaldi, **{f.__name__: f for f in (cold, few, words, channel, cross, parts)}}
+    table = {"kaldi": against_kaldi, **{f.__name__: f for f in (few, channel, parts)}}
     table["methods"] = partial(methods, wanted="|".join(name[5:] for name in names if name.startswith("rows:")))
     with chdir(recipe(corpus, Path(work))), threadpool_limits(1):
         data = TEST_SET[corpus]

@@ -48,7 +48,7 @@ NAMED = {
         'values["one_pass"], False',
     ),
     "the UBM's weight is constant": ("methods/auto.py", " * min(max(left, 0.0), 1.0)", ""),
-    "no widened variances": ("methods/auto.py", "widened=sat.widened", "widened=None"),
+    "no widened variances": ("methods/auto.py", "widened=setup.blended", "widened=None"),
     "no MAP in supervised auto": ("methods/auto.py", "if stats.origin.supervised", "if False"),
     "no prior at sev's root": ("methods/sev.py", "solve(space, stats, ridge,", "solve(space, stats, 0,"),
     "no prior in smllr": ("methods/smllr.py", "if setup.options.prior", "if False"),

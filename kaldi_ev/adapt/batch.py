@@ -139,10 +139,16 @@ class Adaptation:
 
     def voices(self, voice: Voice, utterances: Sequence[Utterance]) -> Iterable[Voice]:
         """The voice for each of the utterances that gave `voice`."""
-        heard = self.posteriors != "none" and sum(bool(utterance.posteriors) for utterance in utterances)
-        if self.setup.options.cross_validate and self.adapts and heard and len(utterances) > 1:
+        if len(utterances) > 1 and self._cross_validates(utterances):
             return cross_validated(self.setup, voice, utterances)
         return [voice] * len(utterances)
+
+    def _cross_validates(self, utterances: Sequence[Utterance]) -> bool:
+        """With a transcript, auto has moved single Gaussians already."""
+        if not self.adapts or self.posteriors == "none" or not any(each.posteriors for each in utterances):
+            return False
+        wanted = self.setup.options.cross_validate
+        return self.chain.is_auto and not self.origin_for(utterances).supervised if wanted is None else wanted
 
     def adapt_speaker(self, speaker: str, utterances: Sequence[Utterance]) -> Adapted:
         """As `adapt`, with a warning if the result rests on the prior, or if the likelihood fell."""

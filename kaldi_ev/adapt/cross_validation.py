@@ -42,7 +42,7 @@ def cross_validated(setup: Setup, voice: Voice, utterances: Sequence[Utterance])
     levels = [labels[gmm.pdf_of] for labels in (*setup.models.pdf_classes, np.arange(gmm.num_pdfs))]
     prior_counts = tuning.CROSS_PRIOR_COUNTS[-1 - len(levels) :]
     for utterance in utterances:
-        own, others = _residuals(setup, voice, utterance), (count.copy(), first.copy())
+        own, others = _residuals(setup, voice, utterance), (count.astype(np.float32), first.astype(np.float32))
         others[0][own.gaussians] -= own.count
         others[1][own.gaussians] -= own.first
         yield voice.moved(offsets + smoothed_offsets(*others, levels, prior_counts))

@@ -2,6 +2,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,8 @@ def _adaptation(setup: Setup, values: dict[str, Any]) -> Adaptation:
     output, method = values["output"], setup.options.method
     chain = Chain.parse(method)
     posteriors = "none" if values["one_pass"] else _SOURCES[values["first_pass"]]
-    if output != "likes" or values["incremental"] or values["one_pass"] or not values["spk2utt"]:
+    crosses = output == "likes" and values["spk2utt"] and not (values["incremental"] or values["one_pass"])
+    if values["cross_validate"] and not crosses:
         opt.warn_unused("cross_validate", "it needs --output=likes, and a first pass over a whole speaker")
     if output == "weights" and not chain.uses_space:
         raise KaldiEvError(f"--method={method} has no weights; auto, ev, robust-ev, sev and rsw have")
@@ -108,12 +110,13 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
     if values["final_model"]:
         check_paired(model, further := load_model(values["final_model"]))
 
+    @lru_cache(maxsize=1)  # a speaker's utterances may share a voice
     def written(voice: Voice) -> Voice:
         """A SAT system's voice for untransformed features is of final.alimdl, which the further model is not from."""
         return voice.carried_to(further.gmm) if further and voice.gmm is adaptation.setup.models.final_model else voice
 
     def encoded(speaker: str, voice: Voice, utterances: list[Utterance]) -> Iterable[Entry]:
-        if values["output"] != "likes" or not values["cross_validate"]:
+        if values["output"] != "likes":
             return writer.encode(speaker, written(voice), utterances)
         pairs = zip(adaptation.voices(voice, utterances), utterances, strict=True)  # lazy: one voice is held at a time
         return (entry for own, utterance in pairs for entry in writer.encode(speaker, written(own), [utterance]))

@@ -59,7 +59,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
         raise KaldiEvError("--state-dir needs --incremental=true")
     if values["incremental"]:
         opt.warn_unused("one_pass", "--incremental=true has no first pass in any case")
-    if values["incremental"] or values["one_pass"] or values["per_utt"]:
+    if values["cross_validate"] and (values["incremental"] or values["one_pass"] or values["per_utt"]):
         opt.warn_unused("cross_validate", "it needs a first pass over a whole speaker")
     options = opt.pick(AdaptOptions, values)
     recogniser = Recogniser.load(ev_dir, graph_dir, [options.method], options, opt.pick(SearchOptions, values))

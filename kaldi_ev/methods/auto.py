@@ -50,7 +50,7 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
         offsets = carried * offsets + (1 - carried) * ev.estimate(setup, after, voice).offsets()
     else:
         offsets *= trust
-    return _with_map(after, replace(voice.moved(offsets), widened=sat.widened), prior_count)
+    return _with_map(after, replace(voice.moved(offsets), widened=setup.blended), prior_count)
 
 
 def estimate_transform(setup: Setup, stats: Stats, voice: Voice) -> Voice:

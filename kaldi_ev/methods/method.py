@@ -106,6 +106,16 @@ class Setup:
         return self.models.pdf_weights(self.options.silence_weight)
 
     @cached_property
+    def blended(self) -> Gmm | None:
+        """final.mdl with variances between its own and final.alimdl's, both widened. None if nothing changes."""
+        eigenspace, share = self.models.eigenspace, self.options.variance_blend
+        assert eigenspace is not None
+        if not share or self.models.ali_model is self.models.final_model:
+            return eigenspace.sat.widened
+        si, sat = (view.variances for view in (eigenspace.si, eigenspace.sat))
+        return self.models.final_model.with_variances(sat * (si / sat) ** np.float32(share))
+
+    @cached_property
     def typical_speech(self) -> tuple[Array, Array]:
         """A sample of Gaussians that stand for all, and the share of speech that each stands for."""
         gmm, weights, size = self.models.ali_model, self.pdf_weights, tuning.TYPICAL_GAUSSIANS

@@ -20,10 +20,13 @@ class ModelSpace:
     space: Space | None
     widening: Array | None
 
+    @property
+    def variances(self) -> Array:
+        return self.gmm.variances if self.widening is None else self.gmm.variances * self.widening
+
     @cached_property
     def widened(self) -> Gmm | None:
-        gmm = self.gmm
-        return None if self.widening is None else Gmm(gmm.weights, gmm.means, gmm.variances * self.widening, gmm.sizes)
+        return None if self.widening is None else self.gmm.with_variances(self.variances)
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,17 @@ def test_with_nothing_to_cross_validate_the_voice_stays(rough, rough_space, size
     assert list(adapter.voices(voice, utterances)) == [voice] * size
 
 
+@pytest.mark.parametrize(
+    ("method", "posteriors", "crossed"),
+    [("auto", "first-pass", True), ("auto", "transcript", False), ("ev", "first-pass", False)],
+)
+def test_by_default_it_follows_auto_without_a_transcript(rough, rough_space, method, posteriors, crossed):
+    adapter = adaptation(rough, rough_space, posteriors=posteriors, method=method, cross_validate=None)
+    utterances = [rough.speak(1, 50, seed) for seed in range(2)]
+    voice = adapter.adapt(utterances).voice
+    assert (voice not in list(adapter.voices(voice, utterances))) == crossed
+
+
 def test_every_utterance_is_accumulated_twice_however_many_there_are(rough, rough_space, monkeypatch):
     adapter, utterances = adaptation(rough, rough_space), [rough.speak(1, 20, seed) for seed in range(30)]
     voice, frames, accumulate = adapter.adapt(utterances).voice, [], StatsAccumulator.accumulate
@@ -79,6 +90,9 @@ def test_the_commands_use_it_or_say_why_not(cli, an4, golden, tmp_path):
     for wanted in ("true", "false"):
         log = cli.ok(*common, f"--cross-validate={wanted}", "--output=likes", *tables, f"ark:{tmp_path}/{wanted}").err
         assert "WARNING" not in log
+    cli.ok(*common, "--output=likes", *tables, f"ark:{tmp_path}/default")
+    assert (tmp_path / "default").read_bytes() == (tmp_path / "true").read_bytes()
+    assert "WARNING" not in cli.ok(*common, "--cross-validate=false", *tables, f"ark:{tmp_path}/gmm").err
     crossed, plain = matrices(tmp_path / "true"), matrices(tmp_path / "false")
     assert list(crossed) == list(plain) and all(np.abs(crossed[key] - plain[key]).mean() > 0.1 for key in plain)
     assert "--cross-validate is ignored" in cli.ok(*common, "--cross-validate=true", *tables, f"ark:{tmp_path}/gmm").err

@@ -54,7 +54,16 @@ def test_all_three_stages(rough, rough_space, speech, first_stages, posteriors, 
     if posteriors == "transcript":
         expected = slow.map_update(count, first, expected, tau / 10)
     np.testing.assert_allclose(voice.model().means, final.moved(expected), atol=1e-3)
-    np.testing.assert_allclose(voice.model().variances, final.variances * space.sat.widening, rtol=1e-6)
+    blended = (final.variances * space.sat.widening) ** 0.4 * (rough.gmm.variances * space.si.widening) ** 0.6
+    np.testing.assert_allclose(voice.model().variances, blended, rtol=1e-5)
+
+
+def test_with_no_blend_or_no_second_model_variances_are_only_widened(rough, rough_space, speech, world):
+    voice = rough.adapt(speech[0], rough_space, variance_blend=0)
+    np.testing.assert_allclose(voice.model().variances, rough.final_model.variances * rough_space.sat.widening)
+    space = world.space(num_eigenvoices=3)
+    voice = world.adapt(world.speak(0, 50), space)
+    np.testing.assert_allclose(voice.model().variances, world.gmm.variances * space.sat.widening)
 
 
 def test_a_transform_alone(rough, rough_space, speech, first_stages):
