@@ -106,6 +106,7 @@ class Adapter:
         num_eigenvoices: int | None = None,
         space: str = "linear",
         silence_pdfs: Sequence[int] = (),
+        precision: str = "4-bit",
     ) -> Adapter:
         """From each training speaker's features (T, D) and pdf-ids (T)."""
         _expect(gmm, Gmm, "gmm")
@@ -114,7 +115,8 @@ class Adapter:
         if num_eigenvoices is not None and not (isinstance(num_eigenvoices, Integral) and num_eigenvoices >= 1):
             raise KaldiEvError(f"num_eigenvoices must be a whole number of at least 1, not {num_eigenvoices!r}")
         count = None if num_eigenvoices is None else int(num_eigenvoices)
-        options = TrainOptions(space=str(_expect(space, str, "space")), num_eigenvoices=count)
+        space, precision = str(_expect(space, str, "space")), str(_expect(precision, str, "precision"))
+        options = TrainOptions(space=space, num_eigenvoices=count, precision=precision)
         silence = list(silence_pdfs) if isinstance(silence_pdfs, Set | Iterator) else silence_pdfs
         system = System(gmm, gmm, _pdf_ids(gmm, silence, "silence_pdfs").astype(np.int32))
         accumulate = TrainingAccumulator(system, options)

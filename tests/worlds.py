@@ -43,7 +43,7 @@ class World:
         return System(self.gmm, self.final_model, self.silence, set_of_pdf=sets, static_dim=2)
 
     def space(self, **options):
-        return build(self.system, self.training, TrainOptions(**options))
+        return build(self.system, self.training, TrainOptions(**{"precision": "full", **options}))
 
     def setup(self, space=None, **options):
         return Setup(Models(self.gmm, self.final_model, space, self.silence), AdaptOptions(**options))

@@ -20,6 +20,7 @@ _COMMANDS = {
     "compare": "Compare methods: error rates, significance, adaptation curves.",
     "plot": "Draw the eigenvalues, and the speakers on the first eigenvoices.",
     "info": "Describe a model, an eigenspace or a directory.",
+    "convert": "Shrink a final.ev of full precision to four bits.",
     "demo": "Train and decode a small synthetic corpus.",
     "install-steps": "Put steps_ev/ into a Kaldi recipe.",
     "adapt": "Adapt to each speaker of a table: models, likelihoods or transforms.",

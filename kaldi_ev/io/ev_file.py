@@ -17,11 +17,12 @@ from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.eigenspace import Eigenspace, ModelSpace
 from kaldi_ev.spaces.kernel import KernelSpace
 from kaldi_ev.spaces.linear import LinearSpace
+from kaldi_ev.spaces.packed import PackedBasis
 from kaldi_ev.spaces.segments import Segments
 from kaldi_ev.spaces.transforms import TransformSpace
 from kaldi_ev.util.arrays import Array
 
-KIND, VERSION = "an eigenspace", 1
+KIND, VERSION = "an eigenspace", 2
 MARK = b'{"__metadata__":{"kaldi_ev":'  # near the start of the file
 _GMM_FIELDS = ("weights", "means", "variances")
 _VIEWS = ("plain", "residual")  # the stored names of the si and the sat space
@@ -56,12 +57,16 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_final
                 fields |= {field: getattr(view.space, field) for field in layout}
         if isinstance(view.space, LinearSpace):
             fields |= {"of_gaussian": view.space.segments.of_gaussian, "of_dim": view.space.segments.of_dim}
+            if isinstance(basis := view.space.basis, PackedBasis):
+                del fields["basis"]
+                fields |= {"codes": basis.codes, "scales": basis.scales}
         if isinstance(view.space, KernelSpace):
             header[name]["beta"] = view.space.beta
         arrays |= {f"{name}.{field}": array for field, array in fields.items()}
     if with_final_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
         arrays |= {f"residual.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
-    tensors.store(path, staged, KIND, VERSION, header, arrays)
+    version = VERSION if "plain.codes" in arrays else 1  # the oldest that can hold it, for older releases' sake
+    tensors.store(path, staged, KIND, version, header, arrays)
 
 
 class EvFile:
@@ -144,7 +149,12 @@ class EvFile:
         space: Space | None = None
         if kind := self.header[name]["type"]:
             cls, layout = _LAYOUTS[kind]
-            fields: dict[str, Any] = {key: self._array(f"{name}.{key}", axes, sizes) for key, axes in layout.items()}
+            packed = cls is LinearSpace and f"{name}.codes" in self.arrays
+            stored = {key: axes for key, axes in layout.items() if not packed or key != "basis"}
+            fields: dict[str, Any] = {key: self._array(f"{name}.{key}", axes, sizes) for key, axes in stored.items()}
+            if packed:
+                shape = sizes["G"], sizes["D"], sizes["K"]
+                fields["basis"] = PackedBasis(self.arrays[f"{name}.codes"], self.arrays[f"{name}.scales"], shape)
             if cls is LinearSpace:
                 labels = (
                     self._array(f"{name}.of_gaussian", "G", sizes),
@@ -155,3 +165,21 @@ class EvFile:
                 fields["beta"] = float(self.header[name]["beta"])
             space = cls(gmm, **fields)
         return ModelSpace(gmm, space, widening)
+
+
+def packed_arrays(file: EvFile, count: int | None) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and arrays of `file` with its eigenvoices at four bits: the first `count`, or all. Needs no model."""
+    arrays = dict(file.arrays)
+    with tensors.damage_reported(file.path):
+        if file.header["plain"]["type"] != "linear":
+            raise KaldiEvError(f"{file.path} holds no linear space, and only those have a four-bit form")
+        for name in (name for name in _VIEWS if file.header[name]["type"]):
+            basis: Array | PackedBasis | None = arrays.pop(f"{name}.basis", None)
+            if basis is None:
+                shape = *arrays[f"{name}.centre"].shape, arrays[f"{name}.eigenvalues"].shape[1]
+                basis = PackedBasis(arrays[f"{name}.codes"], arrays[f"{name}.scales"], shape)
+            packed = PackedBasis.of(basis, count)
+            arrays |= {f"{name}.codes": packed.codes, f"{name}.scales": packed.scales}
+            arrays |= {f"{name}.{key}": arrays[f"{name}.{key}"][..., :count] for key in _COMMON}
+        changes = {"precision": "4-bit"} | ({"num_eigenvoices": count} if count else {})
+        return file.header | {"options": file.header["options"] | changes}, arrays

@@ -18,7 +18,7 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.outputs import writing
 from kaldi_ev.util.arrays import Array
 
-_DTYPES = {"F32": "<f4", "F64": "<f8", "I32": "<i4", "I64": "<i8"}
+_DTYPES = {"F32": "<f4", "F64": "<f8", "I32": "<i4", "I64": "<i8", "U32": "<u4", "U16": "<u2"}
 _MAX_HEADER = 100_000_000
 QUICK_CHECK_BYTES = 1 << 27  # a larger array is mapped unread, so that a job starts at once
 

@@ -13,7 +13,7 @@ from kaldi_ev import tuning
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree
-from kaldi_ev.options import FITS, REFERENCES, SPACES, TrainOptions
+from kaldi_ev.options import FITS, PRECISIONS, REFERENCES, SPACES, TrainOptions
 from kaldi_ev.spaces import fit_ml, held_out
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.eigenspace import Eigenspace, ModelSpace
@@ -60,7 +60,8 @@ class System:
 
 def check_options(options: TrainOptions, own_models: bool = False) -> None:
     """Refuse what does not go together, before any work is done."""
-    for name, choices in (("space", SPACES), ("fit", FITS), ("reference", (None, *REFERENCES))):
+    kinds = {"space": SPACES, "fit": FITS, "reference": (None, *REFERENCES), "precision": PRECISIONS}
+    for name, choices in kinds.items():
         if getattr(options, name) not in choices:
             raise KaldiEvError(f"--{name} is one of {', '.join(filter(None, choices))}")
     if options.space != "linear" and (parse_segments(options.segments) or options.fit != "pca"):
@@ -72,10 +73,12 @@ def check_options(options: TrainOptions, own_models: bool = False) -> None:
     parse_segments(options.segments)
 
 
-def _fit(references: References, segments: Segments, system: System, options: TrainOptions) -> tuple[Space, float]:
-    """The space, and the frame discount to use with it."""
+def _fit(
+    references: References, segments: Segments, system: System, options: TrainOptions, count: int
+) -> tuple[Space, float]:
+    """The space, of `count` eigenvoices unless `options` say, and the frame discount to use with it."""
     store = references.store
-    count = min(options.num_eigenvoices or tuning.NUM_EIGENVOICES, len(store) - 1)
+    count = min(options.num_eigenvoices or count, len(store) - 1)
     if options.space == "kernel":
         most, beta = options.kernel_references, options.kernel_beta
         return fit_kernel(references, count, most, beta, options.units or "deviations"), tuning.DISCOUNT
@@ -83,14 +86,15 @@ def _fit(references: References, segments: Segments, system: System, options: Tr
         space = fit_transforms(store.gmm, references.labels, references.regressions, options.space[-1], count)
         return space, tuning.DISCOUNT
     units = options.units or ("means" if options.reference == "mllr" else "deviations")
+    packed = options.precision != "full"
     if options.fit != "ml":
-        return fit_pca(
-            references, segments, "correlation" if options.fit == "pca-corr" else units, count
-        ), tuning.DISCOUNT
+        measure = "correlation" if options.fit == "pca-corr" else units
+        return fit_pca(references, segments, measure, count, packed), tuning.DISCOUNT
     grams = gram_matrices(references, segments, units)
     speech = ~np.isin(np.arange(store.gmm.num_pdfs), system.silence_pdfs)
     choice = held_out.choose(references, segments, grams, count, options.num_eigenvoices is not None, speech)
-    return fit_ml.fit_ml(references, segments, grams, choice), choice.discount
+    fitted = fit_ml.fit_ml(references, segments, grams, choice)
+    return fitted.packed() if packed else fitted, choice.discount
 
 
 def _own_references(
@@ -136,13 +140,13 @@ def build(
     if len(names) < 2:
         raise KaldiEvError(f"an eigenspace needs two reference speakers or more, and there are {len(names)}")
     log.info("fitting the speaker-independent space to %d speakers", len(names))
-    space, discount = _fit(own[1] if own else si.references(), segments, system, options)
+    space, discount = _fit(own[1] if own else si.references(), segments, system, options, tuning.NUM_EIGENVOICES)
     found = space.eigenvalues.shape[1]
     if found < (options.num_eigenvoices or 0):
         log.warning("%d eigenvoices were asked for, and the speakers allow %d", options.num_eigenvoices, found)
     if complete:
         log.info("fitting the space of transformed speakers")
-    second = _fit(sat.references(), segments, system, options)[0] if complete else None
+    second = _fit(sat.references(), segments, system, options, tuning.SAT_EIGENVOICES)[0] if complete else None
 
     occupancy = np.bincount(gmm.pdf_of, si.store.occupancy)
     if system.occupancy is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from kaldi_ev.model.tree import groups
 from kaldi_ev.spaces import pca
 from kaldi_ev.spaces.linear import LinearSpace
+from kaldi_ev.spaces.packed import PackedBasis
 from kaldi_ev.spaces.references import References
 from kaldi_ev.spaces.segments import Segments
 from kaldi_ev.util.arrays import Array, blocks
@@ -66,7 +67,8 @@ def streamed_components(references: References, segments: Segments, measure: str
     return np.stack([values for values, _ in parts]), np.stack([coordinates for _, coordinates in parts], axis=1)
 
 
-def fit_pca(references: References, segments: Segments, measure: str, count: int) -> LinearSpace:
+def fit_pca(references: References, segments: Segments, measure: str, count: int, packed: bool = False) -> LinearSpace:
+    """With `packed`, no more than a block of the eigenvoices is ever in full precision."""
     store, gmm = references.store, references.store.gmm
     if len(store) <= pca.GRAM_SPEAKERS:
         chunk, (values, coordinates) = len(store), components(gram_matrices(references, segments, measure), count)
@@ -74,11 +76,14 @@ def fit_pca(references: References, segments: Segments, measure: str, count: int
         chunk, (values, coordinates) = pca.CHUNK, streamed_components(references, segments, measure, count)
     mixing = (coordinates / len(store)).astype(np.float32)
     centre = np.zeros(gmm.means.shape, np.float32)
-    basis = np.zeros((*centre.shape, count), np.float32)
+    shape = gmm.num_gaussians, gmm.dim, count
+    basis = PackedBasis.empty(*shape) if packed else np.empty(shape, np.float32)
     for block in store.sweep("the eigenvoices", chunk):
+        voices = np.zeros((*centre[block].shape, count), np.float32)
         for speakers in blocks(len(store), chunk):
             offsets = references.offsets(block, speakers)
             centre[block] += offsets.sum(axis=0) / len(store)
             for segment, part in segments.parts(block):
-                basis[block][part] += np.tensordot(offsets[(slice(None), *part)], mixing[speakers, segment], (0, 0))
+                voices[part] += np.tensordot(offsets[(slice(None), *part)], mixing[speakers, segment], (0, 0))
+        basis[block] = voices
     return LinearSpace(gmm, values, coordinates, centre, basis, segments)

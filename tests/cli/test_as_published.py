@@ -102,7 +102,7 @@ def test_references_can_be_iterated(cli, here):
     log = cli.ok("train", "--reference-iters=20", "data/train", "data/lang", "exp/mono_ali", "exp/more").err
     gains = [float(gain) for gain in re.findall(r"references' iteration \d+: log-likelihood gain (\S+)", log)]
     assert 1 < len(gains) < 19 and gains[0] > 5 * gains[-1] > 0
-    assert not np.allclose(*(EvFile(here / "exp" / name).arrays["plain.basis"] for name in ("ev", "more")), atol=1e-3)
+    assert not np.allclose(*(EvFile(here / "exp" / name).arrays["plain.centre"] for name in ("ev", "more")), atol=1e-3)
 
 
 def test_what_the_posteriors_are_taken_for_is_said_once(adapt):

@@ -44,7 +44,7 @@ def test_a_kill_keeps_the_old_output_and_a_rerun_is_undisturbed(here, number):
         (5, f"{ADAPT} --output=mdl ark:feats/test.ark models"),
         (5, TRAIN),
         (100, TRAIN),
-        (300, TRAIN),
+        (300, f"{TRAIN} --precision=full"),
     ],
 )
 def test_a_full_disk_changes_nothing(here, kilobytes, command):

@@ -5,19 +5,24 @@ Each was written by the release that introduced its version, from a model of 12 
 """
 
 import json
+import shutil
+import struct
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import matrices
+from helpers import contents, matrices
 
 from kaldi_ev import Adapter, IncrementalSpeaker
+from kaldi_ev.io import tensors
+from kaldi_ev.io.ev_file import KIND, EvFile
 from kaldi_ev.io.matrices import read_vector
 from kaldi_ev.io.model_file import load_model
 from kaldi_ev.io.stats_file import load_state
 from kaldi_ev.io.tables import read_all
 
 V1 = Path(__file__).parent.parent / "data/v1"
+V2 = V1.parent / "v2"  # spaces for the same model
 EXPECTED = json.loads((V1 / "weights.json").read_text())
 
 
@@ -29,6 +34,50 @@ def test_eigenspaces(cli, tmp_path, name):
     np.testing.assert_allclose(read_all(tables[2], read_vector)["u"], EXPECTED[name], atol=2e-3)
     cli.ok(*common, "--output=likes", V1 / "final.mdl", *tables)
     assert np.isfinite(matrices(tmp_path / "out")["u"]).all()
+
+
+@pytest.mark.parametrize("name", ["linear", "segments"])
+def test_packed_eigenspaces(cli, tmp_path, name):
+    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{V1}/ali.ark", f"ark:{tmp_path}/out"
+    cli.ok("adapt", f"--space={V2}/{name}.ev", "--input=ali", "--method=ev", "--output=weights", *tables)
+    found = read_all(tables[-1], read_vector)["u"]
+    np.testing.assert_allclose(found, json.loads((V2 / "weights.json").read_text())[name], atol=2e-3)
+    np.testing.assert_allclose(found, EXPECTED[name], atol=0.1)
+
+
+def test_the_layout_of_version_2_is_as_documented():
+    full, packed = (EvFile(folder / "linear.ev").arrays for folder in (V1, V2))
+    for (g, d, k), value in np.ndenumerate(full["plain.basis"]):
+        code = int(packed["plain.codes"][g, k // 8, d]) >> 4 * (k % 8) & 15
+        (scale,) = struct.unpack("<f", struct.pack("<HH", 0, packed["plain.scales"][g, k]))
+        assert abs((code - 16 * (code > 7)) * scale - value) <= abs(scale) * (1.05 if code == 7 else 0.5)
+
+
+def test_converting_keeps_all_else_and_loses_nothing_the_second_time(cli, tmp_path):
+    shutil.copy(V1 / "sat.ev", tmp_path / "final.ev")
+    for _ in range(2):
+        cli.ok("convert", tmp_path, tmp_path)
+        assert (tmp_path / "final.ev").read_bytes() == (V2 / "sat.ev").read_bytes()
+    old, new = EvFile(V1 / "sat.ev").arrays, EvFile(tmp_path).arrays
+    assert all(np.array_equal(old[key], new[key]) for key in old if "basis" not in key)
+    cli.ok("convert", "--num-eigenvoices=1", V1 / "linear.ev", tmp_path / "one.ev")
+    adapter = Adapter.load(tmp_path / "one.ev", load_model(V1 / "final.mdl").gmm)
+    assert adapter.adapt(matrices(V1 / "feats.ark")["u"]).weights.shape == (1,)
+
+
+def test_converting_refuses_other_spaces_and_other_files(cli, tmp_path):
+    cli.fails("convert", V1 / "kernel.ev", tmp_path / "out", saying=["kernel.ev", "no linear space"])
+    (tmp_path / "notes").write_text("mine")
+    cli.fails("convert", V1 / "linear.ev", tmp_path / "notes", saying="notes")
+    assert contents(tmp_path) == {Path("notes"): b"mine"}
+
+
+def test_packed_arrays_of_the_wrong_shape_are_damage(cli, tmp_path):
+    file = EvFile(V2 / "linear.ev")
+    arrays = file.arrays | {"plain.codes": file.arrays["plain.codes"][:, :, :4]}
+    (tmp_path / "bad.ev").write_bytes(tensors.encode(KIND, 2, file.header, arrays))
+    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{tmp_path}/out"
+    cli.fails("adapt", f"--space={tmp_path}/bad.ev", "--one-pass", *tables, saying="bad.ev is damaged")
 
 
 def test_speaker_state():
@@ -45,21 +94,26 @@ def test_a_state_keeps_its_utterances(tmp_path):
     assert load_state(tmp_path / "state", adapter.gmm)[1] == ("u 90",)
 
 
-def test_a_saved_sat_system_brings_its_model():
+@pytest.mark.parametrize("folder", [V1, V2])
+def test_a_saved_sat_system_brings_its_model(folder):
     gmm = load_model(V1 / "final.mdl").gmm
-    voice = Adapter.load(V1 / "sat.ev", gmm).adapt(matrices(V1 / "feats.ark")["u"], method="ev+fmllr")
+    voice = Adapter.load(folder / "sat.ev", gmm).adapt(matrices(V1 / "feats.ark")["u"], method="ev+fmllr")
     np.testing.assert_allclose(voice.model().variances, 0.8 * gmm.variances)
 
 
-def test_training_statistics(cli, tmp_path):
+@pytest.mark.parametrize(("precision", "folder"), [("full", V1), ("4-bit", V2)])
+def test_training_statistics(cli, tmp_path, precision, folder):
     (tmp_path / "phones").mkdir()
     (tmp_path / "phones/silence.csl").write_text("1\n")
-    cli.ok("est-space", "--num-eigenvoices=2", tmp_path, V1, tmp_path, f"ark:{V1}/train.stats")
+    cli.ok(
+        "est-space", "--num-eigenvoices=2", f"--precision={precision}", tmp_path, V1, tmp_path, f"ark:{V1}/train.stats"
+    )
     gmm, feats = load_model(V1 / "final.mdl").gmm, matrices(V1 / "feats.ark")["u"]
     means = [
         Adapter.load(path, gmm).adapt(feats, method="ev").model().means
-        for path in (tmp_path / "final.ev", V1 / "linear.ev")
+        for path in (tmp_path / "final.ev", folder / "linear.ev")
     ]
+    assert f"format-version {folder.name[1]}" in cli.ok("info", tmp_path / "final.ev").out
     np.testing.assert_allclose(*means, atol=1e-3)
 
 

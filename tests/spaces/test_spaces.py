@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from worlds import NO_SILENCE, distance
@@ -34,7 +36,7 @@ def test_gram_matrix_gives_the_svd_of_the_users_models(world, fit):
     space = build(
         System(world.gmm, world.gmm, NO_SILENCE),
         world.training,
-        TrainOptions(fit=fit, num_eigenvoices=4),
+        TrainOptions(fit=fit, num_eigenvoices=4, precision="full"),
         models=models,
     )
     flat = (offsets - offsets.mean(0)).reshape(9, -1)
@@ -111,7 +113,7 @@ def test_held_out_speakers_reject_surplus_eigenvoices(world):
 def test_cached_products_give_the_direct_curvature(world, monkeypatch):
     linear, gaussians, count = world.space().si.space, np.arange(0, 50, 2), np.arange(25.0)
     cached = linear.curvature(gaussians, count)
-    monkeypatch.setattr("kaldi_ev.spaces.linear._CACHE_BYTES", 0)
+    monkeypatch.setattr("kaldi_ev.spaces.products._MOST_BYTES", 0)
     np.testing.assert_allclose(linear.curvature(gaussians, count), cached, atol=1e-4)
 
 
@@ -140,3 +142,25 @@ def test_feature_blocks():
     for text in ("mixture", "mixture:0", "feature:2", "word:3"):
         with pytest.raises(KaldiEvError, match="mixture:N, phone:N, feature"):
             parse_segments(text)
+
+
+@pytest.mark.parametrize("options", [{}, {"fit": "ml"}, {"segments": "mixture:2,feature"}])
+@pytest.mark.parametrize("cached", [True, False])
+def test_a_packed_space_acts_as_its_unpacked_eigenvoices_would(rough, monkeypatch, options, cached):
+    monkeypatch.setattr("kaldi_ev.spaces.products._MOST_BYTES", cached << 20)
+    full, packed = (rough.space(num_eigenvoices=9, precision=each, **options).si.space for each in ("full", "4-bit"))
+    unpacked = replace(packed, basis=np.ascontiguousarray(packed.basis[np.arange(len(full.basis))]))
+    assert 0 < np.linalg.norm(unpacked.basis - full.basis) < 0.07 * np.linalg.norm(full.basis)
+    random, some = np.random.default_rng(0), np.arange(1, len(full.basis), 2)
+    for action, arguments in (
+        ("expand", (random.normal(size=full.eigenvalues.shape), some)),
+        ("project", (some, random.normal(size=(len(some), 3)))),
+        ("curvature", (some, random.random(len(some)))),
+    ):
+        np.testing.assert_allclose(*(getattr(each, action)(*arguments) for each in (packed, unpacked)), atol=1e-3)
+
+
+def test_the_second_space_is_smaller_unless_the_user_says(world, monkeypatch):
+    monkeypatch.setattr("kaldi_ev.tuning.SAT_EIGENVOICES", 2)
+    spaces = world.space(), world.space(num_eigenvoices=4)
+    assert [view.space.basis.shape[2] for each in spaces for view in (each.si, each.sat)] == [23, 2, 4, 4]

@@ -26,6 +26,7 @@ from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 
+PUBLISHED = "--precision=full --num-eigenvoices=50"  # where an experiment says nothing else
 MODEL, SEARCH = Path("exp/delta"), SearchOptions(0.0556, 11.0, 2000)
 HALF = 10  # of a speaker's utterances
 Speech = Sequence[Utterance]
@@ -59,7 +60,7 @@ class Bench:
             folder, table = Path("exp", "ev" + space.replace(" ", "")), Path("exp", "stats" + stats.replace(" ", ""))
             for result, command in (
                 (table, f"acc-train {stats} data/train data/lang {MODEL} ark:{table}"),
-                (folder / "final.ev", f"est-space {space} data/lang {MODEL} {folder} ark:{table}"),
+                (folder / "final.ev", f"est-space {PUBLISHED} {space} data/lang {MODEL} {folder} ark:{table}"),
             ):
                 if not result.exists():
                     subprocess.run(["kaldi-ev", *command.split()], check=True)

@@ -129,7 +129,9 @@ class Fold:
     test: dict[str, Speaker]
 
     def space(self, **options: Any) -> Eigenspace:
-        return build(System(self.models.gmm, self.models.gmm, _NONE), self.references, TrainOptions(**options))
+        return build(
+            System(self.models.gmm, self.models.gmm, _NONE), self.references, TrainOptions(precision="full", **options)
+        )
 
     def adaptation(self, space: Eigenspace | None, **options: Any) -> Adaptation:
         """The papers' maximum likelihood, unless `options` say otherwise. Single Gaussians need one pass."""

@@ -1,0 +1,30 @@
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+from kaldi_ev.cli import parsing as opt
+from kaldi_ev.io import tensors
+from kaldi_ev.io.ev_file import KIND, MARK, VERSION, EvFile, packed_arrays
+from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.ownership import refuse_unless_marked
+from kaldi_ev.options import COUNT
+
+log = logging.getLogger(__name__)
+
+
+@opt.kaldi_command(
+    opt.option("num-eigenvoices", None, COUNT, "Keep only the first so many.  [default: all]"),
+    opt.arguments("ev_in", "ev_out"),
+)
+def command(ev_in: Path, ev_out: Path, num_eigenvoices: int | None) -> None:
+    """Write the final.ev EV_IN to EV_OUT with its eigenvoices at four bits, as `train` does by default.
+
+    Either may be the file or its directory, and they may be the same. There is no way back to full precision.
+    """
+    file, target = EvFile(ev_in, check_all=True), ev_out / "final.ev" if ev_out.is_dir() else ev_out
+    refuse_unless_marked(target, MARK)
+    before = file.path.stat().st_size
+    with Outputs() as outputs:
+        tensors.store(target, outputs.stage(target), KIND, VERSION, *packed_arrays(file, num_eigenvoices))
+    log.info("wrote %s: %.1f MB, from %.1f", target, target.stat().st_size / 1e6, before / 1e6)
