@@ -91,6 +91,12 @@ class Target:
             if self.step != "train":
                 folder.put("num_jobs", b"%d\n" % jobs, always)
 
+    def drop_stats(self) -> None:
+        with Outputs() as outputs:
+            folder = Folder(self.path, outputs, mark=STATS_MARK)
+            for name in numbered(self.path, "stats.JOB").values():
+                folder.drop(name)
+
     def publish_training(self, trained: Path) -> None:
         """All that training left in `trained`, in place of an earlier system's files."""
         with Outputs() as outputs:

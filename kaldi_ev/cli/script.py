@@ -118,3 +118,12 @@ def publish(work: Path, patterns: tuple[str, ...], nj: int, space: Path | None, 
         target.publish(work, nj, patterns, space)
     else:
         target.publish_training(work)
+
+
+@command.command(name="drop-stats")
+@opt.arguments("path")
+def drop_stats(path: Path) -> None:
+    """Remove the jobs' statistics from PATH."""
+    from kaldi_ev.asr.recipe_outputs import Target
+
+    Target("train", path).drop_stats()

@@ -16,7 +16,8 @@ echo "$me $*"
 source_path
 option cmd run.pl "How jobs run."
 option nj '' "Jobs.  [default: as many as made the alignments]"
-option stage 0 "0 accumulates, 1 fits the space."
+option stage 0 "0 accumulates, 1 fits the space, and accumulates too if the statistics are gone."
+option cleanup true "Remove the statistics once the fit has succeeded."
 options_of job train
 read_options 4 "$@"
 data=${args[0]} lang=${args[1]} alidir=${args[2]} dir=${args[3]%/}
@@ -26,6 +27,11 @@ need_files "$data/feats.scp" "$lang/phones/silence.csl" "$alidir/final.mdl" "$al
 pass_on train
 per_speaker_options ${passed[@]+"${passed[@]}"}
 claim train "$data" "$dir" none --model="$alidir"
+
+if [ "$stage" -eq 1 ] && [ ! -e "$dir/stats.1" ]; then
+  echo "$me: $dir has no statistics, which only --cleanup false keeps, so they are made again"
+  stage=0
+fi
 
 if [ "$stage" -le 0 ]; then
   echo "$me: accumulating the speakers' statistics"
@@ -49,7 +55,8 @@ if [ "$stage" -le 1 ]; then
     kaldi-ev est-space --num-threads="$num_threads" \
     --data="$data" ${passed[@]+"${passed[@]}"} "$lang" "$alidir" "$dir" "${stats[@]}"
   grep -a '^WARNING' "$dir/log/ev_fit.log" >&2 || true
+  ! $cleanup || kaldi-ev script drop-stats "$dir"
 fi
 
 rm -rf "$work"
-echo "$me: wrote $dir/final.ev. $dir/stats.* serve only for refitting with --stage 1, and may be removed."
+echo "$me: wrote $dir/final.ev"
