@@ -26,6 +26,8 @@ option final_model '' "A model trained further, as by MMI, to recognise with.  [
 option skip_scoring false "Do not run local/score.sh."
 option scoring_opts '' "For local/score.sh."
 option first_lattice_beam 6.0 "Of the first pass's lattices."
+option quick_first_pass true "With auto, the first pass is adapted too, and narrower than its options say."
+option fast false "Narrow every search: about the errors of Kaldi's fMLLR, in a fraction of its time."
 option max_mem '' "Bytes for determinising a lattice."
 ignored parallel_opts max_fmllr_jobs cleanup distribute scale_opts align_beam retry_beam
 options_of job search mode adapt
@@ -64,6 +66,25 @@ else
   spk2utt=$sdata/JOB/spk2utt utt2spk=$sdata/JOB/utt2spk
 fi
 
+# narrow <prefix of a pass's options> <share of its beams> <share of its states>: a better model needs less search.
+narrow() {
+  read -r "$1beam" "$1lattice_beam" "$1max_active" < <(
+    set -- "$1beam" "$1lattice_beam" "$1max_active" "$2" "$3"
+    awk -v beam="${!1}" -v lattice="${!2}" -v states="${!3}" -v share="$4" -v fewer="$5" \
+      'BEGIN { printf "%g %g %d\n", share * beam, share * share * lattice, (states * fewer > 200 ? states * fewer : states < 200 ? states : 200) }'
+  )
+}
+
+# Posteriors of an incremental run must not depend on later utterances.
+if $quick_first_pass && [[ $method == auto* ]] && ! $incremental; then
+  first_pass="a model adapted in one pass" first_model=$space_model
+  first_options=(--space="$space_file" --num-iters=2)
+  if $fast; then narrow first_ 0.7 0.2; else narrow first_ 0.8 0.3; fi
+else
+  first_pass="the unadapted model" first_model=$alignment_model first_options=(--method=si)
+fi
+! $fast || narrow "" 0.8 0.3
+
 feats=$(features "$src")
 decoder+=("--acoustic-scale=$acwt" --allow-partial=true "--word-symbol-table=$graph/words.txt" ${max_mem:+"--max-mem=$max_mem"})
 runner=(--num-threads "$num_threads" "JOB=1:$nj")
@@ -81,13 +102,13 @@ score() {
 if ! $one_pass && [ -z "$si_dir" ]; then
   si_dir=$dir.si
   if [ "$stage" -le 0 ]; then
-    echo "$me: decoding with the unadapted model"
+    echo "$me: decoding with $first_pass"
     mkdir -p "$si_dir/log"
     leniently "${decoder[@]}" --beam="$first_beam" --max-active="$first_max_active" --lattice-beam="$first_lattice_beam" \
-      "$alignment_model" "$graph/HCLG.fst" ark:- ark:-
+      "$first_model" "$graph/HCLG.fst" ark:- ark:-
     run_jobs "$si_dir/log/decode.JOB.log" "${runner[@]}" -- \
-      kaldi-ev adapt --method=si --one-pass=true --output=likes --max-skipped=1 "--spk2utt=ark:$spk2utt" \
-      "$alignment_model" "$feats" ark:- \| "${lenient[@]}" \| gzip -c ">$work/lat.JOB.gz"
+      kaldi-ev adapt "${first_options[@]}" --one-pass=true --output=likes --num-threads="$num_threads" --max-skipped=1 \
+      "--spk2utt=ark:$spk2utt" "$first_model" "$feats" ark:- \| "${lenient[@]}" \| gzip -c ">$work/lat.JOB.gz"
     check_done "$si_dir/log/decode.JOB.log" latgen-faster-mapped :
     publish decode "$si_dir" "$work" lat.JOB.gz
     diagnose analyze_lats.sh "$graph" "$si_dir"

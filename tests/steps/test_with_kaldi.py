@@ -1,11 +1,12 @@
 """Real Kaldi reads what we write, and the scripts replace its own. These need KALDI_ROOT."""
 
 import gzip
+import re
 import shutil
 from pathlib import Path
 
 import pytest
-from helpers import errors_in, shell
+from helpers import errors_in, shell, subset
 
 
 def decoded(script, data, out, options="--nj 2", graph="exp/tri3/graph"):
@@ -94,6 +95,40 @@ def test_every_kind_of_system(recipe, system, train, decode):
     adapted = decoded("steps_ev/decode_ev.sh", "test", f"exp/{system}_s/decode", f"--nj 2 {decode}", graph)
     assert adapted < decoded("steps/decode.sh", "test", f"exp/{system}/decode", graph=graph)
     assert Path(f"exp/{system}_s/decode/trans.2").stat().st_size > 5 * 39 * 40 * 4
+
+
+@pytest.mark.parametrize(
+    ("options", "first", "main"),
+    [
+        ("", "--space=.* --beam=8 --max-active=600 --lattice-beam=3.84 ", "--beam=13.0 --max-active=7000 "),
+        ("--fast true", "--space=.* --beam=7 --max-active=400 ", "--beam=10.4 --max-active=2100 --lattice-beam=3.84 "),
+        ("--quick-first-pass false", "--method=si .* --beam=10.0 --max-active=2000 ", "--beam=13.0 "),
+        ("--incremental true", "--method=si .* --beam=10.0 ", "--beam=13.0 "),
+        ("--first-max-active 300 --max-active 100 --fast true", "--max-active=200 ", "--max-active=100 "),
+    ],
+)
+def test_only_the_first_pass_is_narrowed_unless_the_user_asks(recipe, tmp_path, options, first, main):
+    data = subset("data/test", tmp_path / "data", lambda _, speaker: speaker == "fcaw")
+    shell(f"steps_ev/decode_ev.sh --nj 1 {options} exp/tri3/graph {data} exp/tri3_ev/narrow")
+    for folder, pattern in (("narrow.si", first), ("narrow", main)):
+        assert re.search(pattern, Path(f"exp/tri3_ev/{folder}/log/decode.1.log").read_text())
+
+
+def test_statistics_go_once_the_fit_has_succeeded_and_come_back_when_needed(recipe):
+    speakers = Path("data/train/utt2spk").read_text().split()[1::2][:60]
+    subset("data/train", "data/clean", lambda _, speaker: speaker in speakers)
+    Path("exp/clean").mkdir()
+    Path("exp/clean/stats.txt").write_text("mine")
+
+    def train(options, check=True):
+        done = shell(f"steps_ev/train_ev.sh --nj 1 {options} data/clean data/lang exp/mono_ali exp/clean", check)
+        return "accumulating" in done.stdout, sorted(path.name for path in Path("exp/clean").glob("stats.*"))
+
+    assert train("--segments nonsense", check=False) == (True, ["stats.1", "stats.txt"])
+    assert train("--stage 1") == (False, ["stats.txt"])
+    before = Path("exp/clean/final.ev").read_bytes()
+    assert train("--stage 1 --cleanup false") == (True, ["stats.1", "stats.txt"])
+    assert Path("exp/clean/final.ev").read_bytes() == before
 
 
 def test_train_sat_takes_our_alignments(recipe):
