@@ -157,7 +157,14 @@ FAST void add_rows(const float *rows, const int32_t *from, const float *weights,
 /* out += the sum of weights[i] rows[from[i]], for rows of 16-bit integers */
 FAST void sum_short_rows(const int16_t *rows, const int32_t *from, const float *weights, size count, size width,
                          float *restrict out) {
-  for (size i = 0; i < count; i++)
+  size i = 0;
+  for (; i + 4 <= count; i += 4) { /* four rows at once wait for memory together */
+    const int16_t *a = rows + from[i] * width, *b = rows + from[i + 1] * width;
+    const int16_t *c = rows + from[i + 2] * width, *d = rows + from[i + 3] * width;
+    for (size j = 0; j < width; j++)
+      out[j] += weights[i] * a[j] + weights[i + 1] * b[j] + weights[i + 2] * c[j] + weights[i + 3] * d[j];
+  }
+  for (; i < count; i++)
     for (size j = 0; j < width; j++) out[j] += weights[i] * rows[from[i] * width + j];
 }
 
