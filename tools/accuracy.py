@@ -5,7 +5,7 @@ Usage: tools/accuracy.py <work-dir> <corpus> <system,...> <part>... [every:N] [r
   kaldi     auto against Kaldi's fMLLR and basis fMLLR (needs KALDI_ROOT)
   few       spaces from 20 training speakers, and from adults for children (needs KALDI_ROOT)
   channel   a microphone unlike any in training
-  methods   every method and space
+  methods   every method and space, at full precision
   parts     auto with each of its parts taken out
   every:N   only every Nth test speaker
   rows:R    only the rows of `methods` that match R
@@ -62,7 +62,7 @@ class Bench:
         self.speakers = dict(self.recogniser.speakers(directory, False, Tally()))
 
     def trained(self, options: str = "", data: str = "data/train") -> Recogniser:
-        folder = Path(f"exp/{self.system}_ev{options}{data.removeprefix('data/train')}")
+        folder = Path(f"exp/{self.system}_ev{options.replace(' ', '')}{data.removeprefix('data/train')}")
         if not (folder / "final.ev").exists():
             stats, system = f"{data}/{self.system}.stats", f"data/lang exp/{self.system}_ali"  # `train`, in two steps
             run(f"[ -f {stats} ] || kaldi-ev acc-train {data} {system} ark:{stats}", Path())
@@ -184,7 +184,7 @@ def methods(benches: list[Bench], wanted: str = "") -> None:
     def both(name: str, method: str, options: str = "", prior: bool = True) -> None:
         if not re.search(wanted, name):
             return
-        setups = [bench.trained(options).setup.with_options(prior=prior) for bench in benches]
+        setups = [bench.trained(f"--precision=full {options}").setup.with_options(prior=prior) for bench in benches]
         units = (False,) if method == "si" else (True, False)
         scores = [b.ours(u, method, setup=c) for b, c in zip(benches, setups, strict=True) for u in units]
         row(name, *(f"{score.rate:.2f}" for score in scores))

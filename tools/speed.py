@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Our CPU time and memory against Kaldi's, as whole processes on the same files. Needs KALDI_ROOT.
 
-Usage: tools/speed.py <work-dir> [tables] [growth] [scoring] [align] [align_lats] [decode[:N]]
-`decode:N` uses every Nth speaker of speechocean762's dev set; all of them take about half an hour.
+Usage: tools/speed.py <work-dir> [tables] [growth] [scoring] [align] [align_lats] [decode] [beams]
+`decode` takes about 25 minutes, and `beams` 15.
 """
 
 from __future__ import annotations
@@ -10,10 +10,13 @@ from __future__ import annotations
 import compileall
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from bench import Cost, pairs, recipe, row, run, subset
+from bench import Cost, recipe, row, run
+from decodes import RUNS, decode
 from threadpoolctl import threadpool_limits
 
 import kaldi_ev
@@ -106,22 +109,11 @@ def scoring(folder: Path) -> None:
     )
 
 
-def decode(folder: Path, every: int) -> None:
-    data = subset(folder, "data/dev", f"data/dev{every}", list(pairs(folder / "data/dev/spk2utt"))[::every])
-    run("[ -f exp/tri3_ev/final.ev ] || kaldi-ev train data/train data/lang exp/tri3_ali exp/tri3_ev", folder)
-
-    def script(name: str, out: str) -> Cost:
-        cost = run(f"{name} --nj 1 --config conf/decode.config exp/tri3/graph {data} {out}", folder)
-        print(f"{name}: {run(f'grep WER {out}/wer_18', folder).output}", end="", file=sys.stderr)
-        return cost
-
-    theirs = script("steps/decode_fmllr.sh", "exp/tri3/decode")
-    report("`decode_ev.sh`, two passes", script("steps_ev/decode_ev.sh", "exp/tri3_ev/decode"), theirs)
-    report(
-        "`decode_ev.sh --one-pass true`",
-        script("steps_ev/decode_ev.sh --one-pass true", "exp/tri3_ev/one"),
-        theirs,
-    )
+def timed(folder: Path, names: list[str]) -> None:
+    """On all of dev. The hypotheses and the costs go under results/, for tools/report.py."""
+    for name in names:
+        found = decode(name, folder, timed=True)
+        row(name, f"{found.score.rate:.2f}", "{:.1f} s, {:.0f} MB".format(*found.cost))
 
 
 def align(folder: Path, lats: bool = False) -> None:
@@ -143,14 +135,12 @@ def main(work: str, *parts: str) -> None:
         cost = run("kaldi-ev train data/train data/lang exp/tri2_ali exp/tri2_ev", folder)
         row("`train`", f"{cost.cpu:.1f} s, {cost.megabytes:.0f} MB", "", "")
     run("kaldi-ev feats exp/tri2 data/dev ark:feats.ark; gunzip -c exp/tri2/dev.post.gz >post.ark", folder)
-    for part in parts or ("tables", "growth", "scoring", "align", "align_lats", "decode"):
-        name, _, every = part.partition(":")
-        if name == "decode":
-            decode(folder, int(every or 1))
-        elif name == "align_lats":
-            align(folder, lats=True)
-        else:
-            {"tables": tables, "growth": growth, "scoring": scoring, "align": align}[name](folder)
+    table: dict[str, Callable[[Path], None]] = {each.__name__: each for each in (tables, growth, scoring, align)}
+    table["align_lats"] = partial(align, lats=True)
+    table["decode"] = partial(timed, names=["speaker.fast", "utterance.one-pass", "speaker.auto", "speaker.fmllr"])
+    table["beams"] = partial(timed, names=[name for name in RUNS if name.count(".") == 2])
+    for part in parts or table:
+        table[part](folder)
 
 
 if __name__ == "__main__":
