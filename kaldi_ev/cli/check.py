@@ -12,7 +12,9 @@ from kaldi_ev.options import (
 
 
 @opt.kaldi_command(
-    opt.options(AdaptOptions, "method"), opt.option("graph", None, Path, "A graph directory."), opt.arguments("ev_dir")
+    opt.options(AdaptOptions, "method"),
+    opt.option("graph", None, Path, "A graph directory."),
+    opt.model_folder("ev_dir"),
 )
 def command(ev_dir: Path, method: str, graph: Path | None) -> None:
     """Say nothing if EV_DIR, the method and the graph go together. The scripts run it before any job."""

@@ -59,7 +59,8 @@ def _amounts(given: str | None, data: DataDir) -> list[int]:
     opt.options(SearchOptions),
     opt.options(AdaptOptions, without="method"),
     opt.options(JobOptions),
-    opt.arguments("ev_dir", "graph_dir", "data_dir", "out_dir"),
+    opt.model_folder("ev_dir"),
+    opt.arguments("graph_dir", "data_dir", "out_dir"),
 )
 def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **values: Any) -> None:
     """Print each method's word error rate. OUT_DIR gets table.txt, curve.txt, curve.png and the hypotheses."""

@@ -50,7 +50,8 @@ def _is_score(path: Path) -> bool:
     ),
     opt.options(SearchOptions),
     opt.options(JobOptions),
-    opt.arguments("ev_dir", "graph_dir", "data_dir", "decode_dir"),
+    opt.model_folder("ev_dir"),
+    opt.arguments("graph_dir", "data_dir", "decode_dir"),
 )
 def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **values: Any) -> None:
     """Adapt without transcripts and recognise. Writes DECODE_DIR/hyp.txt, and scores it if DATA_DIR has a text."""

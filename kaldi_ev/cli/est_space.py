@@ -29,7 +29,9 @@ log = logging.getLogger(__name__)
     opt.options(TrainInputs),
     opt.option("data", None, Path, "A data directory whose spk2gender and spk2age are kept for `plot`."),
     opt.options(JobOptions, "num_threads"),
-    opt.arguments("lang_dir", "ali_dir", "ev_dir"),
+    opt.arguments("lang_dir"),
+    opt.model_folder("ali_dir"),
+    opt.arguments("ev_dir"),
     click.argument("stats_rspecifiers", nargs=-1, required=True),
 )
 def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tuple[str, ...], **values: Any) -> None:

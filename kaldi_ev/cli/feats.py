@@ -20,7 +20,8 @@ log = logging.getLogger(__name__)
 
 @opt.kaldi_command(
     opt.options(JobOptions, "max_skipped"),
-    opt.arguments("model_dir", "data_dir"),
+    opt.model_folder("model_dir"),
+    opt.arguments("data_dir"),
     opt.arguments("feats_wspecifier", kind=str),
 )
 def command(model_dir: Path, data_dir: Path, feats_wspecifier: str, **values: Any) -> None:

@@ -8,12 +8,14 @@ import click
 from kaldi_ev import __version__
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io import tensors
+from kaldi_ev.io import mfa, tensors
 from kaldi_ev.io.data_dir import DataDir
+from kaldi_ev.io.descriptions import describe_output
 from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.features import Pipeline
 from kaldi_ev.io.model_dir import load_models
 from kaldi_ev.io.model_file import Model, load_model
+from kaldi_ev.io.ownership import head_of
 from kaldi_ev.io.paths import present
 from kaldi_ev.native import loops
 
@@ -69,20 +71,26 @@ def _installation() -> Facts:
     yield "inner-loops", "compiled" if loops.library else f"NumPy: {loops.why_not}"
 
 
+def _facts(name: str) -> list[tuple[str, object]]:
+    path = Path(name)
+    if path.is_dir():
+        return list(_folder(path))
+    if not path.is_file():  # perhaps a pipe, or a place in an archive
+        return list(_model(load_model(path if path.exists() else name)))
+    if path.suffix == ".ev" or head_of(path)[8:10] == b'{"':
+        return list(_eigenspace(EvFile(path, check_all=True)))
+    if mfa.is_zip(path):
+        with mfa.unpacked(path) as folder:
+            return list(_folder(folder))
+    return describe_output(path) or list(_model(load_model(path)))
+
+
 @opt.kaldi_command(click.argument("name", required=False))
 def command(name: str | None) -> None:
-    """Describe NAME: a model, a final.ev (whose checksums are verified), or a model or data directory.
+    """Describe NAME: a model, a model or data directory, a final.ev (whose checksums are verified), a speaker's state,
+    or an archive of statistics, weights, transforms, likelihoods or adapted Gaussians.
 
     Without NAME, describe this installation.
     """
-    path = Path(name or "")
-    if name is None:
-        facts = list(_installation())
-    elif path.is_dir():
-        facts = list(_folder(path))
-    elif path.is_file() and (path.suffix == ".ev" or tensors.mapped(path)[8:10] == b'{"'):
-        facts = list(_eigenspace(EvFile(path, check_all=True)))
-    else:
-        facts = list(_model(load_model(path if path.exists() else name)))
-    for key, value in facts:
+    for key, value in _installation() if name is None else _facts(name):
         click.echo(f"{key} {value}")

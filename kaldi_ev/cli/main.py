@@ -14,15 +14,17 @@ import click
 from kaldi_ev import __version__
 from kaldi_ev.errors import KaldiEvError
 
-_COMMANDS = {
+_FOR_PEOPLE = {
     "train": "Build an eigenspace from a Kaldi system's training alignments.",
     "decode": "Adapt and recognise a data directory, with no Kaldi installed.",
     "compare": "Compare methods: error rates, significance, adaptation curves.",
     "plot": "Draw the eigenvalues, and the speakers on the first eigenvoices.",
-    "info": "Describe a model, an eigenspace or a directory.",
+    "info": "Describe a model, a directory, or any file of ours.",
     "convert": "Shrink a final.ev of full precision to four bits.",
     "demo": "Train and decode a small synthetic corpus.",
     "install-steps": "Put steps_ev/ into a Kaldi recipe.",
+}
+_FOR_SCRIPTS = {
     "adapt": "Adapt to each speaker of a table: models, likelihoods or transforms.",
     "acc-stats": "Accumulate each speaker's statistics into a table.",
     "sum-stats": "Add tables of statistics, speaker by speaker.",
@@ -32,6 +34,7 @@ _COMMANDS = {
     "check": "Check that a model directory, a method and a graph go together.",
     "copy-data": "Check a data directory, and write a copy that Kaldi's scripts can read.",
 }
+_COMMANDS = _FOR_PEOPLE | _FOR_SCRIPTS
 _PRIVATE = "script"  # the Python half of the recipe scripts
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 log = logging.getLogger("kaldi_ev")
@@ -48,8 +51,9 @@ class _Commands(click.Group):
         return importlib.import_module(f"kaldi_ev.cli.{cmd_name.replace('-', '_')}").command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Commands"):
-            formatter.write_dl(list(_COMMANDS.items()))
+        for title, commands in (("Commands for people", _FOR_PEOPLE), ("Commands for scripts", _FOR_SCRIPTS)):
+            with formatter.section(title):
+                formatter.write_dl(list(commands.items()))
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

@@ -30,8 +30,23 @@ class Number(click.FloatRange):
         return number if math.isfinite(number) else self.fail(f"{value} is not a finite number", param, ctx)
 
 
+class ModelFolder(click.Path):
+    """A model directory, or a zip of one, which is unpacked for as long as the command runs."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        from kaldi_ev.io import mfa
+
+        path = Path(os.fsdecode(super().convert(value, param, ctx)))
+        return ctx.with_resource(mfa.unpacked(path)) if ctx and mfa.is_zip(path) else path
+
+
 class KaldiCommand(click.Command):
     """Reads `--config`, and lets a bare `--flag` mean true without swallowing the next argument."""
+
+    def format_help(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        from kaldi_ev.cli.help import write_help
+
+        write_help(self, ctx, formatter)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         flags = {name for param in self.params if param.type is click.BOOL for name in param.opts}
@@ -95,11 +110,6 @@ def option(name: str, default: Any, kind: Kind, text: str) -> Decorator:
 def options(group: type, *only: str, without: str = "") -> Decorator:
     """The options that a class of options.py declares: all of them, or those named."""
     chosen = [each for each in declared(group) if each.name != without and (not only or each.name in only)]
-    for place, each in enumerate(chosen):
-        if each.name == "method":
-            from kaldi_ev.methods.chain import known_methods
-
-            chosen[place] = each._replace(help=f"{each.help} They are {', '.join(known_methods())}.")
     return together(*(option(*each) for each in chosen))
 
 
@@ -122,6 +132,10 @@ def kaldi_command(*decorators: Decorator) -> Decorator:
 
 def arguments(*names: str, kind: Any = PATH) -> Decorator:
     return together(*(click.argument(name, type=kind) for name in names))
+
+
+def model_folder(name: str) -> Decorator:
+    return click.argument(name, type=ModelFolder())
 
 
 def pick(cls: type[T], values: dict[str, Any]) -> T:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io import limits
+from kaldi_ev.io import limits, mfa
 from kaldi_ev.io.matrices import load_matrix
 from kaldi_ev.io.paths import present
 from kaldi_ev.io.text import parse_integers, read_options
@@ -41,12 +41,7 @@ class _Options:
         return values[0]
 
 
-def _refuse_other_layouts(folder: Path) -> None:
-    if present(folder / "lda.mat") and not present(folder / "final.mat"):
-        raise KaldiEvError(
-            f"{folder} has lda.mat and no final.mat, as Montreal Forced Aligner writes. Link final.mat to lda.mat, and "
-            "put that model's splicing (usually --left-context=3 --right-context=3) into splice_opts"
-        )
+def _refuse_tandem(folder: Path) -> None:
     if present(folder / "tandem"):
         raise KaldiEvError(
             f"{folder / 'tandem'} marks a tandem system, whose two streams of features are not supported"
@@ -70,7 +65,10 @@ class Pipeline:
 
     @staticmethod
     def load(folder: Path) -> Pipeline:
-        _refuse_other_layouts(folder)
+        _refuse_tandem(folder)
+        if meta := mfa.settings(folder):
+            lda = load_matrix(meta.lda) if meta.lda else None
+            return Pipeline(folder, meta.norm_means, False, meta.skip_dims, meta.delta_order, 2, 0, *meta.contexts, lda)
         splices = present(folder / "final.mat")
         cmvn = _Options(folder / "cmvn_opts", "norm-means", "norm-vars", "skip-dims", "reverse")
         delta = _Options(folder / "delta_opts", "delta-order", "delta-window", "truncate", used=not splices)

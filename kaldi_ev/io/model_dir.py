@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.io import mfa
 from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.model_file import Model, load_model
 from kaldi_ev.io.ownership import Folder, Rule, head_of, same_bytes
@@ -96,7 +97,11 @@ def copy_model_dir(source: Path, target: Folder, movable: Rule, phones: Path | N
     trained = target.path / "final.mdl"
     if trained.is_symlink() and not _means_the_same(source / "final.mdl", trained):
         target.disown()  # training leaves a link and a copy never does, so this system exists nowhere else
+    translated = meta.kaldi_files() if (meta := mfa.settings(source)) else {}
     for name in _SYSTEM_FILES:
+        if name in translated:
+            target.put(name, translated[name], movable)
+            continue
         exists = present(source / name)
         if target.is_foreign(name):
             if _means_the_same(source / name, target.path / name):

@@ -1,5 +1,6 @@
-"""`auto`: one estimator that grows with the speech. docs/auto.md has the equations, and tuning.py the constants.
+"""`auto`: eigenvoices, then a transform, then finer means, as the speech allows.
 
+docs/auto.md has the equations, and tuning.py the constants.
 Every stage always runs, under a prior that is the stage before. With little speech a stage stays
 at its prior, so nothing switches, and nothing dips where one stage takes over from another.
 """

@@ -12,7 +12,7 @@ link_model() {
   local name from
   from=$(cd "$1" && pwd)
   mkdir -p "$2"
-  for name in final.{mdl,alimdl,mat,occs} full.mat tree phones.txt {cmvn,delta,splice}_opts; do
+  for name in final.{mdl,alimdl,mat,occs} {full,lda}.mat meta.json tree phones.txt {cmvn,delta,splice}_opts; do
     [ ! -f "$from/$name" ] || ln -sf "$from/$name" "$2/$name"
   done
 }

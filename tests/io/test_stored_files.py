@@ -120,3 +120,10 @@ def test_training_statistics(cli, tmp_path, precision, folder):
 def test_a_newer_version_asks_for_an_upgrade(cli, tmp_path):
     (tmp_path / "final.ev").write_bytes((V1 / "linear.ev").read_bytes().replace(b'version\\": 1', b'version\\": 9'))
     cli.fails("info", tmp_path / "final.ev", saying="upgrade")
+
+
+def test_info_describes_a_state_and_refuses_a_cut_one(cli, tmp_path):
+    shown = cli.ok("info", V1 / "parts.state").out
+    assert "kind a speaker's state\ndimension 3\n" in shown and "utterances-named 1\n" in shown
+    (tmp_path / "cut.state").write_bytes((V1 / "parts.state").read_bytes()[:-9])
+    cli.fails("info", tmp_path / "cut.state", saying=["cut.state", "truncated"])

@@ -1,0 +1,83 @@
+"""The layout of a command's --help: what it is for, an example, and its options by kind."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Container
+from typing import Any
+
+import click
+
+from kaldi_ev import options
+
+# Each runs in the folder that `kaldi-ev demo <folder>` leaves, after those above it.
+EXAMPLES = {
+    "demo": "demo .",
+    "train": "train data/train data/lang exp/mono_ali exp/mono_ev",
+    "decode": "decode exp/mono_ev exp/mono/graph data/test exp/mono_ev/decode",
+    "compare": "compare --methods=si,auto --amounts=1 exp/mono_ev exp/mono/graph data/test exp/mono_ev/compare",
+    "plot": "plot exp/mono_ev",
+    "info": "info exp/mono_ev",
+    "convert": "convert --num-eigenvoices=8 exp/mono_ev small.ev",
+    "install-steps": "install-steps .",
+    "feats": "feats exp/mono_ev data/train ark:feats.ark",
+    "adapt": "adapt --space=exp/mono_ev --one-pass=true --output=trans exp/mono_ev/final.mdl ark:feats.ark ark:trans",
+    "acc-stats": "acc-stats --input=ali exp/mono_ali/final.mdl ark:feats.ark ark:exp/mono_ali/ali.1.gz ark:utt.stats",
+    "acc-train": "acc-train data/train data/lang exp/mono_ali ark:stats.1",
+    "sum-stats": "sum-stats ark:stats.all ark:stats.1 ark:utt.stats",
+    "est-space": "est-space data/lang exp/mono_ali exp/mono_ev ark:stats.1",
+    "check": "check --graph=exp/mono/graph exp/mono_ev",
+    "copy-data": "copy-data data/test data/test_clean",
+}
+_COMMON, _OTHER = "Common options", "Other options"
+# Some names are in two groups, so each section has an option by which a command shows that it takes the group.
+_SECTIONS: dict[str, tuple[Any, ...]] = {
+    "How the space is built": ("reference", options.TrainOptions, options.TrainInputs),
+    "Tables": ("input", options.TableOptions),
+    "Search": ("beam", options.SearchOptions),
+    "Details of the methods": ("prior", options.AdaptOptions),
+}
+_FIRST = ("method", "space", "num_eigenvoices", "precision", "spk2utt", "per_utt", "one_pass", "num_threads")
+_LAST = ("config", "max_skipped", "alignment_model", "final_model", "first_pass", "state_dir")
+
+
+def _section(option: click.Option, given: Container[str]) -> str:
+    """A command's own options, which options.py does not declare, are common ones."""
+    if option.is_flag or option.name in _LAST:
+        return _OTHER
+    for title, (sign, *groups) in _SECTIONS.items():
+        if sign in given and option.name not in _FIRST and any(option.name in each.__annotations__ for each in groups):
+            return title
+    return _COMMON
+
+
+def _record(option: click.Option) -> tuple[str, str]:
+    kind, default = option.type, options.in_shell(option.default) if option.show_default else ""
+    if option.is_flag:
+        return ", ".join(option.opts), option.help or ""
+    value = "|".join(kind.choices) if isinstance(kind, click.Choice) else kind.name.split()[0].upper()
+    value = {"BOOLEAN": "true|false", "INTEGER": "N", "FLOAT": "X"}.get(value, value)
+    return f"{option.opts[0]}={value}", (option.help or "") + f"  [default: {default}]" * bool(default)
+
+
+def _methods() -> list[tuple[str, str]]:
+    """A method's line is the first of its module."""
+    from kaldi_ev.methods.chain import known_methods
+
+    texts = {name: sys.modules[each.estimate.__module__].__doc__ or "" for name, each in known_methods().items()}
+    return [(name, text.split("\n")[0].removeprefix(f"`{name}`: ")) for name, text in texts.items()]
+
+
+def write_help(command: click.Command, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+    command.format_usage(ctx, formatter)
+    command.format_help_text(ctx, formatter)
+    with formatter.section("Example, in the folder of `kaldi-ev demo`"):
+        formatter.write(f"  kaldi-ev {EXAMPLES[ctx.info_name or '']}\n")
+    given = {each.name or "": each for each in command.get_params(ctx) if isinstance(each, click.Option)}
+    for title in (_COMMON, *_SECTIONS, _OTHER):
+        if records := [_record(each) for each in given.values() if _section(each, given) == title]:
+            with formatter.section(title):
+                formatter.write_dl(records)
+    if given.keys() & {"method", "methods"}:
+        with formatter.section("Methods, which + joins into a chain"):
+            formatter.write_dl(_methods())

@@ -1,0 +1,61 @@
+"""What is in a state or an archive that we wrote. Its first bytes say which kind it is."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from kaldi_ev.io.inputs import open_input
+from kaldi_ev.io.matrices import read_matrix, read_vector
+from kaldi_ev.io.model_file import read_mixtures
+from kaldi_ev.io.ownership import LEDGER, head_of
+from kaldi_ev.io.source import Source
+from kaldi_ev.io.specifiers import ReadSpec
+from kaldi_ev.io.stats_file import STATS_MARK, Stamped, read_stats
+from kaldi_ev.io.tables import Table
+
+Facts = list[tuple[str, object]]
+
+
+def _span(values: Iterable[int]) -> str:
+    least, *_, most = sorted(2 * list(values))
+    return str(least) if least == most else f"{least} to {most}"
+
+
+def _statistics(entry: Stamped) -> tuple[int, ...]:
+    return entry.stats.si.first.shape[1], round(entry.stats.si.total), len(entry.stats.si.gaussians)
+
+
+# How an entry starts after its key; its kind; its reader; and its measures, by name.
+_KINDS: list[tuple[bytes, str, Callable[[Source], Any], Callable[[Any], tuple[int, ...]], str]] = [
+    (rb"\0B" + STATS_MARK, "statistics", read_stats, _statistics, "dimension frames gaussians-seen"),
+    (rb"(\0B)?<DIMENSION>", "Gaussians", read_mixtures, lambda each: each.inv_vars.shape, "gaussians dimension"),
+    (rb"\0B([FD]M |CM)| *\[ *\n", "matrices", read_matrix, lambda each: each.shape, "rows columns"),
+    (rb"\0B[FD]V | *\[", "vectors", read_vector, lambda each: each.shape, "length"),
+]
+
+
+def describe_output(path: Path) -> Facts:
+    """Nothing, if it is no such file."""
+    head = head_of(path, 5000)
+    if path.name == LEDGER:
+        return [("kind", "the ledger of our files in this folder"), ("entries", len(path.read_bytes().splitlines()))]
+    if head.startswith(b"\0B" + STATS_MARK):
+        with open_input(path) as source:
+            source.detect_binary()
+            state = read_stats(source)
+        return [
+            ("kind", "a speaker's state"),
+            *zip(_KINDS[0][4].split(), _statistics(state), strict=True),
+            ("utterances-named", len(state.parts)),
+            ("supervised", str(state.stats.si.origin.supervised).lower()),
+        ]
+    for start, kind, reader, measure, names in _KINDS:
+        if re.match(rb"[^\s\0]+ (%b)" % start, head):
+            with Table([ReadSpec(path)], reader) as table:
+                sizes = [measure(entry) for _, entry in table]
+            spans = zip(names.split(), map(_span, zip(*sizes, strict=True)), strict=True)
+            return [("kind", f"an archive of {kind}"), ("entries", len(sizes)), *spans]
+    return []

@@ -1,0 +1,42 @@
+"""--help, whose examples run, and `info` on what they write."""
+
+import re
+import shlex
+
+import pytest
+
+from kaldi_ev.cli.help import EXAMPLES
+from kaldi_ev.methods.chain import known_methods
+
+
+def test_every_commands_example_runs(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    people, scripts = cli.ok("--help").out.split("Commands for people:")[1].split("Commands for scripts:")
+    assert set(re.findall(r"^  ([a-z-]+) ", people + scripts, re.MULTILINE)) == set(EXAMPLES)
+    assert "  decode " in people and "  acc-train " in scripts
+    for name in EXAMPLES:
+        shown = cli.ok(name, "--help").out
+        assert "<=" not in shown and "RANGE" not in shown
+        cli.ok(*shlex.split(re.search(rf"^  kaldi-ev ({name} .*)", shown, re.MULTILINE)[1]))
+    assert "entries 520\ndimension 13\n" in cli.ok("info", "stats.all").out
+    assert "matrices\nentries 480\nrows 13\ncolumns 14\n" in cli.ok("info", "trans").out
+    assert "ledger" in cli.ok("info", "exp/mono_ev/.kaldi-ev").out
+
+
+def test_common_options_come_first_and_each_method_has_a_line(cli):
+    shown = cli.ok("decode", "--help").out
+    places = [shown.index(words) for words in ("Example", "--method=", "--per-utt=", "Search:", "--sev-trigger=X")]
+    assert places == sorted(places) and "[default: 13.0]" in shown
+    assert all(re.search(rf"^  {name}  +\w+,? \w+", shown, re.MULTILINE) for name in known_methods())
+
+
+@pytest.mark.parametrize("form", ["ark", "ark,t"])
+@pytest.mark.parametrize(
+    ("output", "words"), [("weights", "length 39"), ("gmm", "gaussians 78"), ("likes", "columns 39")]
+)
+def test_info_describes_each_output(cli, here, form, output, words):
+    (here / "few").write_text("one test00-00\ntwo test01-00\n")
+    tables = "exp/ev/final.mdl", "ark:feats/test.ark", f"{form}:out"
+    cli.ok("adapt", "--space=exp/ev", "--one-pass", "--spk2utt=ark:few", f"--output={output}", *tables)
+    shown = cli.ok("info", "out").out
+    assert "entries 2\n" in shown and f"{words}\n" in shown
