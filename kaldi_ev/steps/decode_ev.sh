@@ -26,7 +26,7 @@ option final_model '' "A model trained further, as by MMI, to recognise with.  [
 option skip_scoring false "Do not run local/score.sh."
 option scoring_opts '' "For local/score.sh."
 option first_lattice_beam 6.0 "Of the first pass's lattices."
-option quick_first_pass true "With auto, the first pass is adapted too, and narrower than its options say."
+option quick_first_pass true "With auto, the first pass is adapted too, and keeps 0.3 of --first-max-active."
 option fast false "Narrow every search: about the errors of Kaldi's fMLLR, in a fraction of its time."
 option max_mem '' "Bytes for determinising a lattice."
 ignored parallel_opts max_fmllr_jobs cleanup distribute scale_opts align_beam retry_beam
@@ -79,7 +79,7 @@ narrow() {
 if $quick_first_pass && [[ $method == auto* ]] && ! $incremental; then
   first_pass="a model adapted in one pass" first_model=$space_model
   first_options=(--space="$space_file" --num-iters=2)
-  if $fast; then narrow first_ 0.7 0.2; else narrow first_ 0.8 0.3; fi
+  if $fast; then narrow first_ 0.7 0.2; else narrow first_ 1 0.3; fi
 else
   first_pass="the unadapted model" first_model=$alignment_model first_options=(--method=si)
 fi
