@@ -14,6 +14,13 @@ ROOT = Path(__file__).resolve().parent.parent
 SHARED = Path(os.environ.get("KALDI_EV_SHARED", ROOT.parent / "shared")).resolve()
 TEST_SET = {"an4": "data/test", "speechocean762": "data/dev"}
 
+# A child's peak memory starts at its parent's, so a small process starts the shell, and reports on it.
+_LAUNCHER = """import os, resource, sys
+status = os.spawnvp(os.P_WAIT, "bash", ["bash", "-c", sys.argv[1]])
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(f"\\n{used.ru_utime + used.ru_stime} {used.ru_maxrss / 1024}", end="")
+sys.exit(bool(status))"""
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -33,15 +40,13 @@ def run(command: str, folder: Path) -> Cost:
     log, start = folder / f"last.{os.getpid()}.log", time.monotonic()
     with log.open("w") as errors:
         line = f"set -eo pipefail; if [ -f path.sh ]; then . ./path.sh; fi; {command}"
-        process = subprocess.Popen(
-            ["bash", "-c", line], cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=errors
-        )
-        assert process.stdout
-        output = process.stdout.read().decode()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+        launcher = [sys.executable, "-S", "-c", _LAUNCHER, line]
+        done = subprocess.run(launcher, cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=errors)
+    output, _, used = done.stdout.decode().rpartition("\n")
+    if done.returncode:
         sys.exit(f"failed: {command}\n{output[-1000:]}{log.read_text()[-2000:]}")
-    return Cost(usage.ru_utime + usage.ru_stime, time.monotonic() - start, usage.ru_maxrss / 1024, output)
+    cpu, megabytes = map(float, used.split())
+    return Cost(cpu, time.monotonic() - start, megabytes, output)
 
 
 def recipe(corpus: str, work: Path) -> Path:

@@ -41,7 +41,10 @@ for beam, states in ((7, 200), (8, 400), (9, 800)):
     search = f"--beam {beam} --max-active {states} --lattice-beam {beam - 5}"
     first = f"--first-beam {max(beam - 1, 7)} --first-max-active {max(states // 2, 200)}"
     RUNS[f"speaker.fmllr.{beam}"] = (f"steps/decode_fmllr.sh {search} {first}", "tri3")
-    RUNS[f"speaker.auto.{beam}"] = (f"{OURS} {search} --first-beam 8.75 --first-max-active 200", "tri3_ev")
+    RUNS[f"speaker.auto.{beam}"] = (
+        f"{OURS} {search} --first-beam 7 --first-max-active 200 --first-lattice-beam 3",
+        "tri3_ev",
+    )
     RUNS[f"speaker.one-pass.{beam}"] = (f"{ONE_PASS} {search}", "tri3_ev")
 
 
@@ -89,7 +92,7 @@ def prepare_lvtln(folder: Path, audio: str | None) -> None:
 
 
 def decode(name: str, folder: Path, audio: str | None = None, timed: bool = False) -> Run:
-    """A `timed` run shares no first pass, and keeps its cost."""
+    """A `timed` run shares no first pass, and keeps its CPU time."""
     (script, system), (unit, _) = RUNS[name], name.split(".", 1)
     data, out, corpus = data_for(unit, folder), f"exp/{system}/{name}", folder.name
     graph, reuse = f"exp/{system.split('_')[0]}/graph", ""
@@ -104,7 +107,7 @@ def decode(name: str, folder: Path, audio: str | None = None, timed: bool = Fals
         reuse = f"--si-dir {done[0].parent}" if done else ""
     command = " ".join(filter(None, (script, "--nj 1", CONFIG[corpus], reuse, graph, data, out)))
     cost = run(command, folder)
-    found = replace(hypotheses_of(folder, out, graph, command), cost=(cost.cpu, cost.megabytes) if timed else ())
+    found = replace(hypotheses_of(folder, out, graph, command), cpu=cost.cpu * timed)
     found.save(corpus, name)
     return found
 

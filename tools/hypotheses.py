@@ -27,7 +27,7 @@ class Run:
     command: str
     hypotheses: Transcripts
     score: Score
-    cost: tuple[float, ...] = ()  # CPU seconds and peak megabytes, if it was timed on an idle machine
+    cpu: float = 0.0  # seconds, if it was timed
 
     @staticmethod
     def scored(corpus: str, command: str, references: Transcripts, hypotheses: Transcripts) -> Run:
@@ -40,12 +40,12 @@ class Run:
         (_, command, *cost), rows = head.split("#"), [line.split() for line in lines]
         counts = np.array([row[1:5] for row in rows], int)
         found = {row[0]: row[5:] for row in rows}, Score(counts[:, 0], counts[:, 1:])
-        return Run(command.strip(), *found, tuple(float(each.split()[0]) for each in cost))
+        return Run(command.strip(), *found, *(float(each.split()[0]) for each in cost))
 
     def save(self, corpus: str, name: str) -> None:
         rows = zip(self.hypotheses.items(), self.score.words, self.score.edits, strict=True)
         lines = [" ".join([key, *map(str, (length, *edits)), *words]) for (key, words), length, edits in rows]
-        head = f"# {self.command}" + (" # {:.1f} s # {:.0f} MB".format(*self.cost) if self.cost else "")
+        head = f"# {self.command}" + f" # {self.cpu:.1f} s" * bool(self.cpu)
         (RESULTS / corpus).mkdir(parents=True, exist_ok=True)
         (RESULTS / corpus / f"{name}.txt").write_text("\n".join([head, *lines, ""]))
 

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Our CPU time and memory against Kaldi's, as whole processes on the same files. Needs KALDI_ROOT.
 
-Usage: tools/speed.py <work-dir> [tables] [growth] [scoring] [align] [align_lats] [decode] [beams]
+Usage: tools/speed.py <work-dir> [tables] [growth] [scoring] [threads] [memory] [align] [align_lats] [decode] [beams]
 `decode` takes about 25 minutes, and `beams` 15.
 """
 
@@ -113,7 +113,22 @@ def timed(folder: Path, names: list[str]) -> None:
     """On all of dev. The hypotheses and the costs go under results/, for tools/report.py."""
     for name in names:
         found = decode(name, folder, timed=True)
-        row(name, f"{found.score.rate:.2f}", "{:.1f} s, {:.0f} MB".format(*found.cost))
+        row(name, f"{found.score.rate:.2f}", f"{found.cpu:.1f} s")
+
+
+def memory(folder: Path) -> None:
+    """The largest process of a decode of all of dev. That is ours and not Kaldi's decoder, so narrow beams serve."""
+    run("[ -f exp/tri3_ev/final.ev ] || kaldi-ev train data/train data/lang exp/tri3_ali exp/tri3_ev", folder)
+    script = "steps_ev/decode_ev.sh --fast true --nj 1 --config conf/decode.config"
+    for name, options in (("two passes per speaker", ""), ("one pass per utterance", "--one-pass true --per-utt true")):
+        row(name, f"{run(f'{script} {options} exp/tri3/graph data/dev exp/tri3_ev/memory', folder).megabytes:.0f} MB")
+
+
+def threads(folder: Path) -> None:
+    """Wall time of our part of a one-pass decode."""
+    adapt = f"{ADAPT} {SPEAKERS} --one-pass=true --output=likes {MODEL} ark:feats.ark ark:/dev/null --num-threads="
+    one, two = (run(f"{adapt}{count}", folder).wall for count in (1, 2))
+    row("`adapt --output=likes` on two threads, against one", f"{two:.1f} s", f"{one:.1f} s", f"{two / one:.2f}")
 
 
 def align(folder: Path, lats: bool = False) -> None:
@@ -135,7 +150,9 @@ def main(work: str, *parts: str) -> None:
         cost = run("kaldi-ev train data/train data/lang exp/tri2_ali exp/tri2_ev", folder)
         row("`train`", f"{cost.cpu:.1f} s, {cost.megabytes:.0f} MB", "", "")
     run("kaldi-ev feats exp/tri2 data/dev ark:feats.ark; gunzip -c exp/tri2/dev.post.gz >post.ark", folder)
-    table: dict[str, Callable[[Path], None]] = {each.__name__: each for each in (tables, growth, scoring, align)}
+    table: dict[str, Callable[[Path], None]] = {
+        each.__name__: each for each in (tables, growth, scoring, threads, memory, align)
+    }
     table["align_lats"] = partial(align, lats=True)
     table["decode"] = partial(timed, names=["speaker.fast", "utterance.one-pass", "speaker.auto", "speaker.fmllr"])
     table["beams"] = partial(timed, names=[name for name in RUNS if name.count(".") == 2])

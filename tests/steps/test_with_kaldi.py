@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import errors_in, shell, subset
+from helpers import ROOT, errors_in, shell, subset
 
 
 def decoded(script, data, out, options="--nj 2", graph="exp/tri3/graph"):
@@ -100,7 +100,7 @@ def test_every_kind_of_system(recipe, system, train, decode):
 @pytest.mark.parametrize(
     ("options", "first", "main"),
     [
-        ("", "--space=.* --beam=8 --max-active=600 --lattice-beam=3.84 ", "--beam=13.0 --max-active=7000 "),
+        ("", "--space=.* --beam=10 --max-active=600 --lattice-beam=6 ", "--beam=13.0 --max-active=7000 "),
         ("--fast true", "--space=.* --beam=7 --max-active=400 ", "--beam=10.4 --max-active=2100 --lattice-beam=3.84 "),
         ("--quick-first-pass false", "--method=si .* --beam=10.0 --max-active=2000 ", "--beam=13.0 "),
         ("--incremental true", "--method=si .* --beam=10.0 ", "--beam=13.0 "),
@@ -172,3 +172,12 @@ def test_a_failing_job_stops_the_script_and_keeps_the_old_result(recipe):
 def test_bad_arguments(recipe, arguments, words):
     done = shell(f"steps_ev/decode_ev.sh {arguments}", check=False)
     assert done.returncode and words in done.stderr and not Path("exp/tri3_ev/x").exists()
+
+
+def test_the_tutorial_runs_on_the_system_that_its_first_step_makes(recipe):
+    blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
+    shown = "".join(
+        shell("python -" if kind == "python" else f"set -e; {code}", input=code).stdout for kind, code in blocks
+    )
+    errors = [errors_in(line) for line in shown.splitlines() if "%WER" in line]
+    assert len(errors) == 3 and max(errors) < 42 and "reference-speakers 74" in shown  # 57 unadapted

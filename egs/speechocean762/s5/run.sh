@@ -65,7 +65,7 @@ if due 5; then
 fi
 
 if due 6; then
-  steps_ev/decode_ev.sh "${decode[@]}" --si-dir exp/tri3/decode_fmllr.si exp/tri3/graph data/dev exp/tri3_ev/decode
+  steps_ev/decode_ev.sh "${decode[@]}" exp/tri3/graph data/dev exp/tri3_ev/decode
   steps_ev/decode_ev.sh "${decode[@]}" --one-pass true exp/tri3/graph data/dev_utt exp/tri3_ev/decode_utt
 fi
 
