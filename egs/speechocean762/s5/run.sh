@@ -30,11 +30,11 @@ if due 1; then
     steps/make_mfcc.sh "${train[@]}" data/$part exp/make_mfcc/$part mfcc
     steps/compute_cmvn_stats.sh data/$part exp/make_mfcc/$part mfcc
   done
-  # Every utterance as a speaker of its own. It keeps the mean normalisation of its real speaker.
-  mkdir -p data/dev_utt
-  cp data/dev/{feats.scp,text} data/dev_utt
-  awk '{ print $1, $1 }' data/dev/utt2spk | tee data/dev_utt/spk2utt >data/dev_utt/utt2spk
-  utils/apply_map.pl -f 2 data/dev/cmvn.scp <data/dev/utt2spk >data/dev_utt/cmvn.scp
+  # Cold: every utterance is a speaker of its own, so not even a mean comes from the others.
+  mkdir -p data/dev_cold
+  cp data/dev/{feats.scp,text} data/dev_cold
+  awk '{ print $1, $1 }' data/dev/utt2spk | tee data/dev_cold/spk2utt >data/dev_cold/utt2spk
+  steps/compute_cmvn_stats.sh data/dev_cold exp/make_mfcc/dev_cold mfcc
 fi
 
 if due 2; then
@@ -57,7 +57,11 @@ if due 4; then  # Kaldi's adaptation: fMLLR for speakers, basis fMLLR for single
   steps/decode_fmllr.sh "${decode[@]}" exp/tri3/graph data/dev exp/tri3/decode_fmllr
   # get_fmllr_basis.sh looks for the model's options and transforms in $srcdir, which it never sets.
   srcdir=exp/tri3 steps/get_fmllr_basis.sh --cmd "$train_cmd" data/train data/lang exp/tri3
-  steps/decode_basis_fmllr.sh "${decode[@]}" exp/tri3/graph data/dev_utt exp/tri3/decode_basis_utt
+  steps/decode_basis_fmllr.sh "${decode[@]}" exp/tri3/graph data/dev_cold exp/tri3/decode_basis_cold
+  # That script leaves an utterance of under 200 frames unadapted, and has no option for it. 50 serves Kaldi better.
+  sed s/--fmllr-min-count=200/--fmllr-min-count=50/ steps/decode_basis_fmllr.sh >exp/tri3/basis50.sh
+  bash exp/tri3/basis50.sh "${decode[@]}" --si-dir exp/tri3/decode_basis_cold.si \
+    exp/tri3/graph data/dev_cold exp/tri3/decode_basis50_cold
 fi
 
 if due 5; then
@@ -66,7 +70,7 @@ fi
 
 if due 6; then
   steps_ev/decode_ev.sh "${decode[@]}" exp/tri3/graph data/dev exp/tri3_ev/decode
-  steps_ev/decode_ev.sh "${decode[@]}" --one-pass true exp/tri3/graph data/dev_utt exp/tri3_ev/decode_utt
+  steps_ev/decode_ev.sh "${decode[@]}" exp/tri3/graph data/dev_cold exp/tri3_ev/decode_cold
 fi
 
 if due 7; then
