@@ -23,7 +23,8 @@ log = logging.getLogger(__name__)
     opt.option("job", None, COUNT, "Look in this job's alignments first, and read no more than needed."),
     opt.options(TrainOptions, "regression_classes", "reference_iters", "reference", "space", "tau", "tree_depth"),
     opt.options(JobOptions),
-    opt.arguments("data_dir", "lang_dir", "ali_dir"),
+    opt.arguments("data_dir", "lang_dir"),
+    opt.model_folder("ali_dir"),
     opt.arguments("stats_wspecifier", kind=str),
 )
 def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str, **values: Any) -> None:

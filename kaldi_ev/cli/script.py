@@ -50,7 +50,7 @@ def config(path: Path, defaults: tuple[str, ...]) -> None:
 
 
 _target = opt.together(
-    click.option("--model", type=opt.PATH, help="The model directory that PATH is to hold a copy of."),
+    click.option("--model", type=opt.ModelFolder(), help="The model directory that PATH is to hold a copy of."),
     click.option("--phones", type=opt.PATH, help="The phones.txt to go with it."),
     click.option("--replacing", type=bool, default=False),
     click.argument("step", type=click.Choice(["train", "sat", "align", "decode"])),
@@ -63,7 +63,7 @@ _MODEL_OPTIONS = ("graph", "alignment_model", "adapt_model", "final_model")
 @_target
 @click.option("--nj", type=click.IntRange(1), help="Without it, as many as made the alignments of --model.")
 @click.option("--words", type=opt.PATH, help="The words.txt that the transcripts should fit.")
-@click.option("--system", type=opt.PATH, help="The model directory to adapt.")
+@click.option("--system", type=opt.ModelFolder(), help="The model directory to adapt.")
 @click.option("--method", default="auto")
 @opt.together(*(click.option(f"--{name.replace('_', '-')}", type=opt.PATH) for name in _MODEL_OPTIONS))
 @opt.arguments("data_dir")
@@ -118,6 +118,19 @@ def publish(work: Path, patterns: tuple[str, ...], nj: int, space: Path | None, 
         target.publish(work, nj, patterns, space)
     else:
         target.publish_training(work)
+
+
+@command.command()
+@opt.model_folder("model")
+@opt.arguments("path")
+def translate(model: Path, path: Path) -> None:
+    """Make PATH a model directory of Kaldi's from MODEL, a zip or a folder of the Montreal Forced Aligner's."""
+    from kaldi_ev.io.model_dir import copy_model_dir
+    from kaldi_ev.io.outputs import Outputs
+    from kaldi_ev.io.ownership import Folder, never
+
+    with Outputs() as outputs:
+        copy_model_dir(model, Folder(path, outputs), never)
 
 
 @command.command(name="drop-stats")

@@ -23,7 +23,9 @@ log = logging.getLogger(__name__)
     opt.options(TrainOptions),
     opt.options(TrainInputs),
     opt.options(JobOptions),
-    opt.arguments("data_dir", "lang_dir", "ali_dir", "ev_dir"),
+    opt.arguments("data_dir", "lang_dir"),
+    opt.model_folder("ali_dir"),
+    opt.arguments("ev_dir"),
 )
 def command(data_dir: Path, lang_dir: Path, ali_dir: Path, ev_dir: Path, **values: Any) -> None:
     """Build an eigenspace from training alignments. EV_DIR becomes ALI_DIR's model directory plus final.ev."""

@@ -6,7 +6,6 @@ import contextlib
 import json
 import shutil
 import tempfile
-import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from typing import Any
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io import limits
+from kaldi_ev.io.ownership import head_of
 from kaldi_ev.io.paths import present
 
 _MEMBERS = {"final.mdl", "final.alimdl", "final.occs", "tree", "lda.mat", "phones.txt", "meta.json", "meta.yaml"}
@@ -89,12 +89,14 @@ def settings(folder: Path) -> Settings | None:
 
 
 def is_zip(path: Path) -> bool:
-    return present(path) and path.is_file() and (path.suffix == ".zip" or zipfile.is_zipfile(path))
+    return present(path) and path.is_file() and (path.suffix == ".zip" or head_of(path, 4) == b"PK\3\4")
 
 
 @contextlib.contextmanager
 def unpacked(path: Path) -> Iterator[Path]:
     """A temporary folder of the zip's name. Only a model's own files come out, so no name in it can lead elsewhere."""
+    import zipfile  # every job loads this module, and few meet a zip
+
     with tempfile.TemporaryDirectory() as scratch:
         (folder := Path(scratch, path.name)).mkdir()
         try:

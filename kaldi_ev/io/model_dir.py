@@ -45,6 +45,11 @@ def check_paired(one: Model, other: Model) -> None:
 
 def count_jobs(folder: Path) -> int:
     """How many jobs made an alignment directory."""
+    if not present(folder / "ali.1.gz") and mfa.settings(folder):
+        raise KaldiEvError(
+            f"{folder.name} is a model of the Montreal Forced Aligner, with no alignments. "
+            "steps_ev/align_ev.sh takes it, and leaves a directory with alignments and final.ev"
+        )
     require(folder, "ali.1.gz", "an alignment directory")
     if not present(folder / "num_jobs"):
         return max(numbered(folder, "ali.JOB.gz"))

@@ -16,16 +16,21 @@ aligning_options() {
   option silence_weight 0.0 "What a frame of silence counts for."
 }
 
+check_model() {
+  need_files "$src"/{final.mdl,tree}
+  if [ -f "$src/phones.txt" ]; then
+    utils/lang/check_phones_compatible.sh "$lang/phones.txt" "$src/phones.txt" || die "$lang and ${args[2]} have different phones"
+  fi
+}
+
 # start_aligning <whether to use the model's graphs>: checks, and sets `graphs` to where fsts.JOB.gz will be.
 start_aligning() {
   local reuse=$1
   data=${args[0]} lang=${args[1]} src=${args[2]} dir=${args[3]%/}
   plain_paths "$data" "$lang" "$src" "$dir"
-  need_files "$data/feats.scp" "$lang"/{phones.txt,phones/silence.csl,phones/optional_silence.csl} "$src"/{final.mdl,tree}
+  need_files "$data/feats.scp" "$lang"/{phones.txt,phones/silence.csl,phones/optional_silence.csl}
+  [ -f "$src" ] || check_model # a zip is checked once there is somewhere to unpack it
   need_programs compile-train-graphs gmm-align-compiled gmm-boost-silence transform-feats
-  if [ -f "$src/phones.txt" ]; then
-    utils/lang/check_phones_compatible.sh "$lang/phones.txt" "$src/phones.txt" || die "$lang and $src have different phones"
-  fi
   if $reuse && [ ! -f "$src/fsts.1.gz" ]; then
     warn "--use-graphs true is ignored: $src has no fsts.JOB.gz, so they are compiled"
     reuse=false
@@ -40,6 +45,11 @@ start_aligning() {
     claim align "$data" "$dir" align "${copy[@]}" --system="$src" --method="${method:-auto}" --words="$lang/words.txt"
     graphs=$work
     [ "$stage" -le 0 ] || [ -f "$work/fsts.$nj.gz" ] || graphs=$dir
+  fi
+  if [ -f "$src" ]; then
+    kaldi-ev script translate "$src" "$work/model"
+    src=$work/model
+    check_model
   fi
   # The transcript fixes the pdfs, so a third iteration of auto would gain little for a seventh of the step's time.
   [ "${method:-auto}" != auto ] || num_iters=${num_iters:-2}

@@ -33,6 +33,8 @@ need_files() {
   local file
   for file in "$@"; do
     [ -e "$file" ] || [ ! -L "$file" ] || die "$file is a link to $(readlink "$file"), which does not exist"
+    [[ $file != */* || ! -f ${file%/*} ]] || die "${file%/*} is a file, where a folder with ${file##*/} is needed." \
+      "Check the order of the arguments. Of the scripts, only the aligning ones take a model's zip"
     [ -f "$file" ] || die "$file does not exist; check the order of the arguments"
   done
 }

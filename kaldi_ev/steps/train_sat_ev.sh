@@ -56,7 +56,7 @@ leave_split "$data"
 input=$work/input system=$work/system
 
 rm -rf "$input"
-link_model "$alidir" "$input"
+if [ -f "$alidir/meta.json" ]; then kaldi-ev script translate "$alidir" "$input"; else link_model "$alidir" "$input"; fi
 echo "$nj" >"$input/num_jobs"
 for ((job = 1; job <= nj; job++)); do
   need_files "$alidir/ali.$job.gz"

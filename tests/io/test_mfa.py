@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import matrices
+from helpers import errors_in, matrices, shell, subset
 
 from kaldi_ev.io.features import Pipeline
 
@@ -23,7 +23,7 @@ USUAL = {
 
 def lay_out(folder, source, architecture="gmm-hmm", **features):
     folder.mkdir()
-    for name in ("final.mdl", "final.alimdl", "tree", "final.mat"):
+    for name in ("final.mdl", "final.alimdl", "final.occs", "tree", "final.mat"):
         if Path(source, name).exists():
             shutil.copy(Path(source, name), folder / name.replace("final.mat", "lda.mat"))
     (folder / "meta.json").write_text(json.dumps({"architecture": architecture, "features": USUAL | features}))
@@ -92,3 +92,29 @@ def test_somebodys_own_meta_json_is_passed_over(cli, here):
     Path("exp/ev/cmvn_opts").unlink()
     Path("exp/ev/meta.json").write_text("[1]")
     assert Pipeline.load(Path("exp/ev")).delta_order == 0
+
+
+def test_training_says_how_to_get_a_models_alignments(cli, an4, tmp_path):
+    folder = lay_out(tmp_path / "model", "exp/tri3")
+    for model in (folder, zipped(folder)):
+        cli.fails("train", "data/train", "data/lang", model, "exp/new", saying=[model.name, "align_ev.sh"])
+
+
+def test_from_a_zip_to_an_adapted_decode_with_the_scripts(recipe, tmp_path):
+    folder = lay_out(tmp_path / "english", "exp/tri3")
+    data = subset("data/train", tmp_path / "data", lambda _, speaker: speaker < "fe")
+    for number, model in enumerate(("exp/tri3", folder, zipped(folder))):
+        shell(f"steps_ev/align_ev.sh --nj 1 {data} data/lang {model} {tmp_path}/{number}")
+        for name in ("ali.1.gz", "trans.1", "final.mat"):
+            assert (tmp_path / f"{number}/{name}").read_bytes() == (tmp_path / f"0/{name}").read_bytes()
+    test = subset("data/test", tmp_path / "test", lambda _, speaker: speaker == "fcaw")
+    for model in (tmp_path / "2", folder):  # with the space that aligning built, and with none
+        shell(f"steps_ev/decode_ev.sh --nj 1 exp/tri3/graph {test} {model}/decode")
+        assert errors_in((model / "decode/wer_14").read_text()) < 10
+    done = shell(f"steps_ev/train_ev.sh {data} data/lang {folder}.zip {tmp_path}/ev", check=False)
+    assert done.returncode and "aligning ones take a model's zip" in done.stderr
+
+    for name in ("ali.1.gz", "num_jobs"):
+        shutil.copy(tmp_path / "2" / name, folder)
+    shell(f"steps_ev/train_sat_ev.sh --num-iters 2 --fmllr-iters '' 200 400 {data} data/lang {folder} {tmp_path}/sat")
+    assert (tmp_path / "sat/final.mat").read_bytes() == (folder / "lda.mat").read_bytes()
