@@ -75,10 +75,12 @@ narrow() {
   )
 }
 
+silence=(--silence-phones="$(phone_list "$graph/phones/silence.csl")")
 # Posteriors of an incremental run must not depend on later utterances.
 if $quick_first_pass && [[ $method == auto* ]] && ! $incremental; then
   first_pass="a model adapted in one pass" first_model=$space_model
-  first_options=(--space="$space_file" --num-iters=2)
+  first_options=(--space="$space_file" --num-iters=2 --variance-blend="$variance_blend" "${silence[@]}"
+    --silence-weight="$silence_weight")
   if $fast; then narrow first_ 0.7 0.2; else narrow first_ 1 0.3; fi
 else
   first_pass="the unadapted model" first_model=$alignment_model first_options=(--method=si)
@@ -120,8 +122,7 @@ last_stage=4
 [ "$replaces" != decode_fmllr_extra.sh ] || last_stage=6
 if [ "$stage" -le $last_stage ]; then
   echo "$me: adapting and decoding"
-  adapt=(kaldi-ev adapt --output=likes "--write-trans=ark:$work/trans.JOB"
-    --silence-phones="$(phone_list "$graph/phones/silence.csl")"
+  adapt=(kaldi-ev adapt --output=likes "--write-trans=ark:$work/trans.JOB" "${silence[@]}"
     --incremental="$incremental" --num-threads="$num_threads" --max-skipped=1 "--spk2utt=ark:$spk2utt"
     ${passed[@]+"${passed[@]}"})
   if [ -n "$space_file" ]; then adapt+=(--space="$space_file"); else adapt+=(--alignment-model="$alignment_model"); fi

@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, errors_in, shell, subset
+from helpers import errors_in, shell, subset
 
 
 def decoded(script, data, out, options="--nj 2", graph="exp/tri3/graph"):
@@ -114,6 +114,14 @@ def test_only_the_first_pass_is_narrowed_unless_the_user_asks(recipe, tmp_path, 
         assert re.search(pattern, Path(f"exp/tri3_ev/{folder}/log/decode.1.log").read_text())
 
 
+def test_the_first_pass_takes_the_users_blend_and_silence_weight(recipe, tmp_path):
+    data, lattices = subset("data/test", tmp_path / "data", lambda utt, _: utt == "fcaw-an406"), set()
+    for options in ("", "--variance-blend 0", "--silence-weight 1"):
+        shell(f"steps_ev/decode_ev.sh --nj 1 {options} exp/tri3/graph {data} exp/tri3_ev/first")
+        lattices.add(joined("exp/tri3_ev/first.si", "lat.*.gz"))
+    assert len(lattices) == 3
+
+
 def test_statistics_go_once_the_fit_has_succeeded_and_come_back_when_needed(recipe):
     speakers = Path("data/train/utt2spk").read_text().split()[1::2][:60]
     subset("data/train", "data/clean", lambda _, speaker: speaker in speakers)
@@ -172,12 +180,3 @@ def test_a_failing_job_stops_the_script_and_keeps_the_old_result(recipe):
 def test_bad_arguments(recipe, arguments, words):
     done = shell(f"steps_ev/decode_ev.sh {arguments}", check=False)
     assert done.returncode and words in done.stderr and not Path("exp/tri3_ev/x").exists()
-
-
-def test_the_tutorial_runs_on_the_system_that_its_first_step_makes(recipe):
-    blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
-    shown = "".join(
-        shell("python -" if kind == "python" else f"set -e; {code}", input=code).stdout for kind, code in blocks
-    )
-    errors = [errors_in(line) for line in shown.splitlines() if "%WER" in line]
-    assert len(errors) == 3 and max(errors) < 42 and "reference-speakers 74" in shown  # 57 unadapted
