@@ -58,12 +58,18 @@ def _legend(panel: Any, handles: list[Any], names: Sequence[str], **placing: Any
 
 
 def curve(points: list[Point], supervised: bool) -> bytes:
+    """A band is the interval of a method's gap to the first method. Both heard the same words, so it is narrow."""
     figure, (panel,) = _figure()
     methods, handles = list(dict.fromkeys(point.method for point in points)), []
+    first = {point.utterances: point.score for point in points if point.method == methods[0]}
     for number, method in enumerate(methods):
-        mine = [(point.seconds, point.score.rate) for point in points if point.method == method]
+        mine = [point for point in points if point.method == method]
+        places = [point.seconds for point in mine]
         style = {"color": "0.4", "linestyle": "--"} if method == "si" else {"marker": _MARKERS[number % len(_MARKERS)]}
-        handles += panel.plot(*zip(*mine, strict=True), linewidth=2.8 if method == "auto" else 1.4, **style)
+        handles += panel.plot(places, [p.score.rate for p in mine], linewidth=2.8 if method == "auto" else 1.4, **style)
+        if number:
+            band = [np.add(p.score.interval(first[p.utterances]), first[p.utterances].rate) for p in mine]
+            panel.fill_between(places, *np.transpose(band), color=handles[-1].get_color(), alpha=0.15, linewidth=0)
     seconds = sorted({point.seconds for point in points})
     panel.set(
         xscale="log",
@@ -72,7 +78,9 @@ def curve(points: list[Point], supervised: bool) -> bytes:
     )
     panel.set_xticks(seconds, [f"{value:.1f}" for value in seconds])
     panel.minorticks_off()
-    panel.set_title(f"{'Supervised' if supervised else 'Unsupervised'} adaptation")
+    panel.set_title(
+        f"{'Supervised' if supervised else 'Unsupervised'}; bands: 95% of the gap to {methods[0]}", fontsize=10
+    )
     _legend(panel, handles, methods, loc="center left", bbox_to_anchor=(1, 0.5))
     return _png(figure)
 

@@ -52,9 +52,9 @@ class Score:
                 *(self.rate, text),
             )
 
-    def interval(self) -> tuple[float, float]:
-        """The 95% interval of the rate, from resampling utterances."""
-        random, errors = np.random.default_rng(0), self.errors
+    def interval(self, less: Score | None = None) -> tuple[float, float]:
+        """The 95% interval of the rate, from resampling utterances. `less` another, it is that of their gap."""
+        random, errors = np.random.default_rng(0), self.errors - (less.errors if less else 0)
         draws = (random.integers(len(errors), size=len(errors)) for _ in range(_DRAWS))
         rates = [100 * errors[draw].sum() / max(self.words[draw].sum(), 1) for draw in draws]
         low, high = np.percentile(rates, [2.5, 97.5])

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest
 
-from kaldi_ev.asr.comparison import default_amounts
+from kaldi_ev.asr import plots
+from kaldi_ev.asr.comparison import Point, default_amounts
 from kaldi_ev.asr.scoring import Score
 
 
@@ -23,6 +24,17 @@ def test_paired_test_is_the_sign_test_when_differences_are_one():
 
 def test_interval_is_near_the_normal_one():
     assert score([0, 2] * 200).interval() == pytest.approx((10 - 0.98, 10 + 0.98), abs=0.1)
+
+
+def test_a_band_of_the_curve_is_the_paired_interval_around_its_line(monkeypatch):
+    first, second = score([0, 8] * 200), score([0, 6] * 200)  # each is 40 +- 3.9 or 30 +- 2.9 alone
+    monkeypatch.setattr(plots, "_png", lambda figure: figure)
+    figure = plots.curve(
+        [Point(name, n, n, each) for n in (1, 2) for name, each in (("si", first), ("ev", second))], False
+    )
+    (band,) = figure.axes[0].collections
+    heights = band.get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == pytest.approx((30 - 0.98, 30 + 0.98), abs=0.1)
 
 
 def test_default_amounts():
