@@ -1,4 +1,5 @@
-"""final.ev. docs/formats.md describes it. A new layout needs a new VERSION, and a reader for the old."""
+"""final.ev. docs/formats.md describes it. A new layout needs a new VERSION, a reader for the old, and samples
+under tests/data."""
 
 from __future__ import annotations
 

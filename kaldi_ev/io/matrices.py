@@ -73,7 +73,8 @@ def read_matrix(source: Source) -> Array:
 
 
 def _read_compressed(source: Source, kind: bytes) -> Array:
-    """kaldiio decompresses. It is handed one whole, checked entry, and never the stream."""
+    """kaldiio decompresses. It is handed one whole, checked entry, and never the stream: there it would unpickle an
+    entry, miss a failed pipe, and misread short or truncated ones."""
     from kaldiio.matio import read_matrix_or_vector
 
     header = source.read(len(kind) + 17)

@@ -1,4 +1,7 @@
-"""Reading Kaldi's tables, in order or by key."""
+"""Reading Kaldi's tables, in order or by key.
+
+Any order serves: the flags s, cs and o change nothing, and entries that are read too early wait in a temporary file.
+"""
 
 from __future__ import annotations
 

@@ -7,7 +7,7 @@ from kaldi_ev.methods.method import Method, Setup
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.moments import Stats
 
-_NODE_PRIOR_COUNT = 1000.0
+_NODE_PRIOR_COUNT = 1000.0  # frames that hold a node's regression towards the one above
 
 
 def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:

@@ -2,6 +2,9 @@
  *
  * Arrays are contiguous and in single precision unless their type says otherwise. Nothing here allocates, checks an
  * index or touches Python, so threads run side by side. The vectors are GCC's and Clang's generic ones.
+ *
+ * It is plain C because a job then starts no later and is no larger, which Numba's compiler would make it. After a
+ * change, run `pip install -e .` again.
  */
 #include <math.h>
 #include <stdint.h>

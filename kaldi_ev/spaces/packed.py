@@ -61,7 +61,7 @@ class PackedBasis:
         levels = np.clip(np.rint(padded / np.where(scales, scales, 1)), -8, 7).astype(np.int32).view(np.uint32) & 15
         self.codes[block] = np.bitwise_or.reduce(levels.reshape(count, -1, GROUP, padded.shape[2]) << _SHIFTS, axis=2)
 
-    def rows(self, gaussians: Array) -> Array:
+    def __getitem__(self, gaussians: Array) -> Array:
         """(n, D, K)"""
         if loops.library:
             padded = loops.unpack(self.codes, self.scales, gaussians)
@@ -71,15 +71,13 @@ class PackedBasis:
             padded *= _widened(self.scales[gaussians])[..., None]
         return padded[:, : self.shape[2], : self.shape[1]].swapaxes(1, 2)
 
-    __getitem__ = rows
-
     def expand(self, gaussians: Array, weights: Array) -> Array:
         """V w, (n, D)."""
         if loops.library:
             return loops.expand_packed(self.codes, self.scales, gaussians, weights)[:, : self.shape[1]]
         out = np.empty((len(gaussians), self.shape[1]), np.float32)
         for block in blocks(len(gaussians), _BLOCK):
-            out[block] = self.rows(gaussians[block]) @ weights
+            out[block] = self[gaussians[block]] @ weights
         return out
 
     def project(self, gaussians: Array, values: Array) -> Array:
@@ -88,5 +86,5 @@ class PackedBasis:
             return loops.project_packed(self.codes, self.scales, gaussians, values)[: self.shape[2]]
         out = np.zeros(self.shape[2])
         for block in blocks(len(gaussians), _BLOCK):
-            out += (values[block, None] @ self.rows(gaussians[block])).sum(axis=(0, 1))
+            out += (values[block, None] @ self[gaussians[block]]).sum(axis=(0, 1))
         return out
