@@ -10,7 +10,7 @@ from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io import mfa, tensors
 from kaldi_ev.io.data_dir import DataDir
-from kaldi_ev.io.descriptions import describe_output
+from kaldi_ev.io.descriptions import Fact, describe_output
 from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.features import Pipeline
 from kaldi_ev.io.model_dir import load_models
@@ -19,10 +19,8 @@ from kaldi_ev.io.ownership import head_of
 from kaldi_ev.io.paths import present
 from kaldi_ev.native import loops
 
-Facts = Iterator[tuple[str, object]]
 
-
-def _model(model: Model) -> Facts:
+def _model(model: Model) -> Iterator[Fact]:
     yield "phones", max(model.transitions.topology_of)
     yield "pdfs", model.gmm.num_pdfs
     yield "transition-ids", model.transitions.num_ids
@@ -31,7 +29,7 @@ def _model(model: Model) -> Facts:
     yield "gaussians", model.gmm.num_gaussians
 
 
-def _eigenspace(file: EvFile) -> Facts:
+def _eigenspace(file: EvFile) -> Iterator[Fact]:
     with tensors.damage_reported(file.path):
         eigenvalues = file.arrays["plain.eigenvalues"]
         yield "format-version", file.header["version"]
@@ -48,7 +46,7 @@ def _eigenspace(file: EvFile) -> Facts:
                 yield name.replace("_", "-"), value
 
 
-def _folder(path: Path) -> Facts:
+def _folder(path: Path) -> Iterator[Fact]:
     if present(path / "feats.scp") and not present(path / "final.mdl"):
         data = DataDir.load(path)
         yield "utterances", len(data.utt2spk)
@@ -66,12 +64,12 @@ def _folder(path: Path) -> Facts:
         raise KaldiEvError(f"{path} has neither final.mdl nor feats.scp")
 
 
-def _installation() -> Facts:
+def _installation() -> Iterator[Fact]:
     yield "version", __version__
     yield "inner-loops", "compiled" if loops.library else f"NumPy: {loops.why_not}"
 
 
-def _facts(name: str) -> list[tuple[str, object]]:
+def _facts(name: str) -> list[Fact]:
     path = Path(name)
     if path.is_dir():
         return list(_folder(path))
@@ -88,7 +86,7 @@ def _facts(name: str) -> list[tuple[str, object]]:
 @opt.kaldi_command(click.argument("name", required=False))
 def command(name: str | None) -> None:
     """Describe NAME: a model, a model or data directory, a final.ev (whose checksums are verified), a speaker's state,
-    or an archive of statistics, weights, transforms, likelihoods or adapted Gaussians.
+    an archive of statistics, weights, transforms, likelihoods or adapted Gaussians, or another file that we wrote.
 
     Without NAME, describe this installation.
     """

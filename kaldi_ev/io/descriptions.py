@@ -1,22 +1,24 @@
-"""What is in a state or an archive that we wrote. Its first bytes say which kind it is."""
+"""What is in a file that we wrote. A state's or an archive's first bytes say which kind it is, and another's name."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
 from kaldi_ev.io.inputs import open_input
 from kaldi_ev.io.matrices import read_matrix, read_vector
 from kaldi_ev.io.model_file import read_mixtures
-from kaldi_ev.io.ownership import LEDGER, head_of
+from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.ownership import LEDGER, Folder, head_of
 from kaldi_ev.io.source import Source
 from kaldi_ev.io.specifiers import ReadSpec
 from kaldi_ev.io.stats_file import STATS_MARK, Stamped, read_stats
 from kaldi_ev.io.tables import Table
 
-Facts = list[tuple[str, object]]
+Fact = tuple[str, object]
 
 
 def _span(values: Iterable[int]) -> str:
@@ -35,9 +37,37 @@ _KINDS: list[tuple[bytes, str, Callable[[Source], Any], Callable[[Any], tuple[in
     (rb"\0B([FD]M |CM)| *\[ *\n", "matrices", read_matrix, lambda each: each.shape, "rows columns"),
     (rb"\0B[FD]V | *\[", "vectors", read_vector, lambda each: each.shape, "length"),
 ]
+_NAMED = {
+    "hyp.*txt": "hypotheses: an utterance and its words on each line",
+    "wer": "a decode's word errors",
+    "table.txt": "each method's word errors",
+    "curve.txt": "each method's word errors against the amount of speech",
+    "*.png": "a picture",
+    "ali.*.gz": "one job's alignments",
+    "lat.*.gz": "one job's lattices",
+    "fsts.*.gz": "one job's training graphs",
+    "num_jobs": "the number of jobs that made this folder",
+    "*.mat": "a transform of the model's features",
+    "*_opts": "options of the model's features",
+    "*.occs": "the training frames of each pdf",
+    "tree": "the model's decision tree",
+    "phones.txt": "the phones' numbers",
+    "spk2*": "a list by speaker",
+}
 
 
-def describe_output(path: Path) -> Facts:
+def _by_name(path: Path) -> list[Fact]:
+    """A name is believed only while the ledger vouches for the file."""
+    if path.name.endswith("mdl"):
+        return []
+    with Outputs(rehearsal=True) as outputs:
+        if not Folder(path.parent, outputs).owns(path.name):
+            return []
+    kinds = (kind for pattern, kind in _NAMED.items() if fnmatch(path.name, pattern))
+    return [("kind", next(kinds, "a file of Kaldi's form that we wrote")), ("bytes", path.stat().st_size)]
+
+
+def describe_output(path: Path) -> list[Fact]:
     """Nothing, if it is no such file."""
     head = head_of(path, 5000)
     if path.name == LEDGER:
@@ -58,4 +88,6 @@ def describe_output(path: Path) -> Facts:
                 sizes = [measure(entry) for _, entry in table]
             spans = zip(names.split(), map(_span, zip(*sizes, strict=True)), strict=True)
             return [("kind", f"an archive of {kind}"), ("entries", len(sizes)), *spans]
-    return []
+    if re.match(rb"[^\s\0]+ [^\n\0]+:\d+\n", head):
+        return [("kind", "an index of archives"), ("entries", len(path.read_bytes().splitlines()))]
+    return _by_name(path)

@@ -10,6 +10,7 @@ set -euo pipefail
 
 usage() {
   cat <<END
+Aligns with speaker adaptation, in place of steps/align_fmllr.sh.
 Usage: $me [options] <data> <lang> <model-dir> <ali-dir>
  e.g.: $me --nj 8 data/train data/lang exp/tri3 exp/tri3_ali
 END

@@ -10,6 +10,7 @@ set -euo pipefail
 
 usage() {
   cat <<END
+Writes lattices of the transcripts with speaker adaptation, in place of steps/align_fmllr_lats.sh.
 Usage: $me [options] <data> <lang> <model-dir> <lat-dir>
  e.g.: $me --nj 8 data/train data/lang exp/tri3 exp/tri3_lats
 END

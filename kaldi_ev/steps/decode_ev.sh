@@ -8,6 +8,7 @@ set -euo pipefail
 
 usage() {
   cat <<END
+Decodes with speaker adaptation, in place of steps/decode_fmllr.sh.
 Usage: $me [options] <graph-dir> <data> <ev-dir>/<decode-dir>
  e.g.: $me --nj 8 exp/tri3/graph data/test exp/tri3_ev/decode_test
 END

@@ -8,6 +8,7 @@ set -euo pipefail
 
 usage() {
   cat <<END
+Adds final.ev and Kaldi's fmllr.basis to a trained system.
 Usage: $me [options] <data> <lang> <model-dir>
  e.g.: $me data/train data/lang exp/tri3
 END

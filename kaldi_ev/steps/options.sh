@@ -17,7 +17,7 @@ option() {
 # Declares options of Kaldi's scripts that have nothing to act on in ours.
 ignored() {
   local name
-  for name in "$@"; do option "$name" '' "Accepted for Kaldi's sake, and ignored." ignored; done
+  for name in "$@"; do option "$name" '' "No effect." ignored; done
 }
 
 # Declares the options of these groups of kaldi_ev/options.py.
@@ -44,13 +44,33 @@ pass_on() {
   done
 }
 
+# The section of --help for the option at the place $1.
+section_of() {
+  case ${option_groups[$1]}:${option_names[$1]} in
+    ignored:*) section="Accepted for Kaldi's sake, and ignored" ;;
+    kaldi:*) section="Passed to Kaldi's script" ;;
+    mode:* | *:cmd | *:nj | *:stage | *:num_threads | *:method | *:fast | train:space | *:num_eigenvoices) section="Common options" ;;
+    search:* | *beam | *:max_active) section=Search ;;
+    train:*) section="How the space is built" ;;
+    adapt:*) section="Details of the methods" ;;
+    *) section="Other options" ;;
+  esac
+}
+
 print_help() {
-  local place default
+  local place default section title shown
   usage
-  printf '  %-22s %s\n' --config "A shell file that sets options. The command line overrides it."
-  for place in "${!option_names[@]}"; do
-    default=${option_defaults[place]}
-    printf '  %-22s %s\n' "--${option_names[place]//_/-}" "${option_helps[place]}${default:+  [default: $default]}"
+  for title in "Common options" Search "Other options" "How the space is built" "Details of the methods" \
+    "Passed to Kaldi's script" "Accepted for Kaldi's sake, and ignored"; do
+    shown=$(for place in "${!option_names[@]}"; do
+      section_of "$place"
+      default=${option_defaults[place]}
+      [ "$section" != "$title" ] ||
+        printf '  %-22s %s\n' "--${option_names[place]//_/-}" "${option_helps[place]}${default:+  [default: $default]}"
+    done)
+    [ -z "$shown" ] || printf '\n%s:\n%s\n' "$title" "$shown"
+    [ "$title" != "Common options" ] ||
+      printf '  %-22s %s\n' --config "A shell file that sets options. The command line overrides it."
   done
 }
 

@@ -7,6 +7,7 @@ set -euo pipefail
 
 usage() {
   cat <<END
+Builds an eigenspace, final.ev, from a system's training alignments.
 Usage: $me [options] <data> <lang> <ali-dir> <ev-dir>
  e.g.: $me data/train data/lang exp/tri3_ali exp/tri3_ev
 END

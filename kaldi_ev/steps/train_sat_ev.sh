@@ -11,6 +11,7 @@ set -euo pipefail
 
 usage() {
   cat <<END
+Trains speaker-adaptively with the eigenvoice prior, in place of steps/train_sat.sh.
 Usage: $me [options] <leaves> <gaussians> <data> <lang> <ali-dir> <model-dir>
  e.g.: $me 2500 15000 data/train data/lang exp/tri2_ali exp/tri3
 END

@@ -37,7 +37,7 @@ def test_calls_run_ours_until_undone_and_kaldis_tree_is_untouched(cli, tree):
     )
     for name in ("align_fmllr_lats.sh", "train_sat.sh"):
         first, *rest = shell(f"steps/{name} --help").stdout.splitlines()
-        assert first.startswith(f"steps/{name}: this is kaldi_ev's") and "Usage" in rest[1]
+        assert first.startswith(f"steps/{name}: this is kaldi_ev's") and "Usage" in rest[2]
     assert "Usage" in shell("steps_ev/decode_ev.sh --help").stdout
     cli.ok("install-steps", "--undo")
     assert contents(tree) == before and "was not replaced" in cli.ok("install-steps", "--undo").err

@@ -4,6 +4,7 @@ import re
 import shlex
 
 import pytest
+from helpers import ROOT, shell
 
 from kaldi_ev.cli.help import EXAMPLES
 from kaldi_ev.methods.chain import known_methods
@@ -20,7 +21,12 @@ def test_every_commands_example_runs(cli, tmp_path, monkeypatch):
         cli.ok(*shlex.split(re.search(rf"^  kaldi-ev ({name} .*)", shown, re.MULTILINE)[1]))
     assert "entries 520\ndimension 13\n" in cli.ok("info", "stats.all").out
     assert "matrices\nentries 480\nrows 13\ncolumns 14\n" in cli.ok("info", "trans").out
-    assert "ledger" in cli.ok("info", "exp/mono_ev/.kaldi-ev").out
+    cli.ok("feats", "exp/mono_ev", "data/test", "ark,scp:exp/mono_ev/feats.ark,exp/mono_ev/feats.scp")
+    kinds = {path.name: cli.ok("info", path).out for path in (tmp_path / "exp/mono_ev").rglob("*") if path.is_file()}
+    expected = {".kaldi-ev": "ledger", "hyp.txt": "hypotheses", "feats.scp": "index", "final.mdl": "gaussians 78"}
+    assert all(words in kinds[name] for name, words in expected.items())
+    (tmp_path / "exp/mono_ev/decode/hyp.txt").write_text("mine")
+    cli.fails("info", "exp/mono_ev/decode/hyp.txt", saying="hyp.txt")
 
 
 def test_common_options_come_first_and_each_method_has_a_line(cli):
@@ -28,6 +34,13 @@ def test_common_options_come_first_and_each_method_has_a_line(cli):
     places = [shown.index(words) for words in ("Example", "--method=", "--per-utt=", "Search:", "--sev-trigger=X")]
     assert places == sorted(places) and "[default: 13.0]" in shown
     assert all(re.search(rf"^  {name}  +\w+,? \w+", shown, re.MULTILINE) for name in known_methods())
+
+
+def test_a_scripts_help_has_its_purpose_and_then_its_options_by_kind():
+    shown = shell(f"bash {ROOT}/kaldi_ev/steps/decode_ev.sh --help").stdout
+    order = "Decodes with", "e.g.:", "--method ", "Search:", "--beam ", "--si-dir ", "--sev-trigger ", "--retry-beam "
+    places = [shown.index(words) for words in order]
+    assert places == sorted(places)
 
 
 @pytest.mark.parametrize("form", ["ark", "ark,t"])
