@@ -1,36 +1,38 @@
 #!/usr/bin/env python3
-"""The word error rates of docs/results.md. All rows of a table are unsupervised and share one decoder.
+"""Experiments on a recipe's tri3, whose hypotheses go under results/. All are unsupervised, by the embedded decoder.
 
-Usage: tools/accuracy.py <work-dir> <corpus> <system,...> <part>... [every:N] [rows:REGEX]
-  kaldi     auto against Kaldi's fMLLR and basis fMLLR (needs KALDI_ROOT)
-  few       spaces from 20 training speakers, and from adults for children (needs KALDI_ROOT)
+Usage: tools/accuracy.py egs/<corpus>/s5 <part>...
+  curve     adapt on a speaker's first utterances, and test on the second half
+  few       a space from 20 training speakers
+  children  a space from adults, tested on children (speechocean762)
   channel   a microphone unlike any in training
-  methods   every method and space, at full precision
+  methods   every method and space, on tri1
   parts     auto with each of its parts taken out
-  every:N   only every Nth test speaker
-  rows:R    only the rows of `methods` that match R
+  speakers  the training speakers' first two weights, for their picture
+The recipe's run.sh must have run. tools/report.py makes the tables.
 """
 
 from __future__ import annotations
 
-import re
 import sys
 from collections.abc import Callable, Iterable
-from contextlib import chdir, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from bench import TEST_SET, pairs, recipe, row, run, subset
+from bench import LM_WEIGHT, TEST_SET, enter_recipe, keep, pairs, run, subset
+from hypotheses import Run
 from threadpoolctl import threadpool_limits
 
 from kaldi_ev.adapt.batch import Adaptation
-from kaldi_ev.asr.recogniser import Recogniser, Transcripts
-from kaldi_ev.asr.scoring import Score
+from kaldi_ev.asr.comparison import FRAMES_A_SECOND, default_amounts
+from kaldi_ev.asr.recogniser import Recogniser, Transcripts, load_setup
 from kaldi_ev.io.data_dir import DataDir
+from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.matrices import read_matrix
 from kaldi_ev.io.tables import read_all
 from kaldi_ev.io.utterances import Tally
@@ -40,203 +42,189 @@ from kaldi_ev.options import AdaptOptions, SearchOptions
 from kaldi_ev.stats.posteriors import Utterance
 
 SEARCH = {"an4": SearchOptions(acwt=1 / 14), "speechocean762": SearchOptions(0.0556, 11.0, 2000, 10.0, 1000)}
-METHODS = "map smap mllr smllr fmllr ev robust-ev sev rsw ev+map ev+smllr sev+smllr smllr+ev smllr+sev auto"
-SPACES = {
-    "--space=kernel": ("ev", "robust-ev"),
-    **dict.fromkeys([f"--space=mllr-{kind}" for kind in "abc"], ("ev",)),
-    **dict.fromkeys(
-        [f"--segments={kind}" for kind in ("mixture:3", "phone:3", "feature", "mixture:3,feature")], ("ev",)
-    ),
-    **dict.fromkeys(["--reference=map", "--reference=smap", "--fit=pca-corr", "--fit=ml"], ("ev",)),
+UNITS = ("utterance", "speaker")  # an utterance keeps its speaker's mean
+PEERS = {"utterance": "basis", "speaker": "fmllr"}
+ESTIMATORS = {
+    "fmllr": "gmm-est-fmllr-gpost exp/tri3/final.mdl",
+    "basis": "gmm-est-basis-fmllr-gpost exp/tri3/final.mdl exp/tri3/fmllr.basis",
 }
+_CHAINS = "ev+map ev+smllr sev+smllr smllr+ev smllr+sev"
+_TRAINING = "space=kernel space=mllr-a space=mllr-b space=mllr-c segments=feature reference=map fit=pca-corr fit=ml"
+METHODS = f"si map smap mllr smllr fmllr ev robust-ev sev rsw {_CHAINS} auto".split()
+METHODS += [f"ev--{option}" for option in _TRAINING.split()]
+Speech = dict[str, list[Utterance]]
 
 
 class Bench:
     """One system and one test set, with the first pass made once."""
 
-    def __init__(self, corpus: str, system: str, data: str) -> None:
-        self.corpus, self.system, self.data = corpus, system, data
-        self.recogniser = self.trained()
-        directory = DataDir.load(Path(data))
+    def __init__(self, corpus: str, part: str, system: str = "tri3", data: str = "", train: str = "data/train") -> None:
+        self.corpus, self.part, self.data = corpus, part, data or TEST_SET[corpus]
+        self.folder, graph = f"exp/accuracy/{part}", f"exp/{system}/graph"
+        run(f"[ -f {graph}/HCLG.fst ] || utils/mkgraph.sh data/lang exp/{system} {graph}")
+        run(f"kaldi-ev train {train} data/lang exp/{system}_ali {self.folder}")
+        self.recogniser = Recogniser.load(Path(self.folder), Path(graph), ["auto"], AdaptOptions(), SEARCH[corpus])
+        directory = DataDir.load(Path(self.data))
         self.text = directory.text() or {}
         self.speakers = dict(self.recogniser.speakers(directory, False, Tally()))
 
-    def trained(self, options: str = "", data: str = "data/train") -> Recogniser:
-        folder = Path(f"exp/{self.system}_ev{options.replace(' ', '')}{data.removeprefix('data/train')}")
-        if not (folder / "final.ev").exists():
-            stats, system = f"{data}/{self.system}.stats", f"data/lang exp/{self.system}_ali"  # `train`, in two steps
-            run(f"[ -f {stats} ] || kaldi-ev acc-train {data} {system} ark:{stats}", Path())
-            run(f"kaldi-ev est-space {options} --data={data} {system} {folder} ark:{stats}", Path())
-        return Recogniser.load(folder, Path(f"exp/{self.system}/graph"), ["auto"], AdaptOptions(), SEARCH[self.corpus])
-
     @cached_property
-    def guessed(self) -> dict[str, list[Utterance]]:
+    def guessed(self) -> Speech:
         return {name: self.recogniser.first_pass(utterances) for name, utterances in self.speakers.items()}
 
-    def score(
-        self, per_utt: bool, voice: Callable[[str, list[Utterance]], Voice | Iterable[Voice]], guess: bool = False
-    ) -> Score:
-        units = self.guessed if guess else self.speakers
-        if per_utt:
-            units = {utt.key: [utt] for utterances in units.values() for utt in utterances}
+    def test(
+        self, name: str, speech: Speech, voice: Callable[[str], Voice | Iterable[Voice]], seconds: float = 0.0
+    ) -> None:
         found: Transcripts = {}
-        for name, utterances in units.items():
-            found |= self.recogniser.recognise(voice(name, utterances), utterances)
-        return Score.of(self.text, found)
+        for key, utterances in speech.items():
+            found |= self.recogniser.recognise(voice(key), utterances)
+        command = f"tools/accuracy.py egs/{self.corpus}/s5 {self.part}"
+        Run.scored(command, {key: self.text[key] for key in found}, found, seconds).save(
+            self.corpus, f"{self.part}.{name}"
+        )
 
     def ours(
-        self,
-        per_utt: bool,
-        method: str = "auto",
-        source: str = "first-pass",
-        setup: Any = None,
-        output: Output = Output.BOTH,
-    ) -> Score:
-        adaptation = Adaptation((setup or self.recogniser.setup).with_options(method=method), source, output)
-        guess = source == "first-pass" and method != "si"
-        return self.score(per_utt, lambda _, speech: adaptation.voices(adaptation.adapt(speech).voice, speech), guess)
+        self, unit: str, method: str, name: str = "", setup: Setup | None = None, output: Output = Output.BOTH
+    ) -> None:
+        adaptation = Adaptation((setup or self.recogniser.setup).with_options(method=method), "first-pass", output)
+        speech = _units(unit, self.guessed)
+        self.test(
+            f"{unit}.{name or method}",
+            speech,
+            lambda key: adaptation.voices(adaptation.adapt(speech[key]).voice, speech[key]),
+        )
 
-    def kaldi(self, per_utt: bool) -> Score:
-        """Basis fMLLR for utterances and fMLLR for speakers, at their defaults, from lattice posteriors."""
-        exp, stem = f"exp/{self.system}", f"{self.data}/{self.system}"
-        first = f"{exp}/final.alimdl" if Path(f"{exp}/final.alimdl").exists() else f"{exp}/final.mdl"
-        post, basis = f"{exp}/dev.post.gz", f"{exp}/fmllr.basis"
-        run(f"kaldi-ev feats {exp} {self.data} ark:{stem}.feats", Path())
-        if not Path(post).exists():
-            post, options = f"{stem}.post.gz", SEARCH[self.corpus]
-            run(
-                f"[ -f {post} ] || gmm-latgen-faster --acoustic-scale={options.acwt} --beam={options.first_beam} "
-                f"--max-active={options.first_max_active} --lattice-beam=6 --allow-partial=true {first} "
-                f"{exp}/graph/HCLG.fst ark:{stem}.feats ark:- | lattice-to-post --acoustic-scale={options.acwt} "
-                f"ark:- ark:- | weight-silence-post 0.01 $(cat data/lang/phones/silence.csl) {first} ark:- ark:- "
-                f"| gzip >{post}",
-                Path(),
-            )
-        if per_utt and not Path(basis).exists():
-            run(f"srcdir={exp}_ali steps/get_fmllr_basis.sh data/train data/lang {exp}_ali", Path())
-            Path(f"{exp}_ali/fmllr.basis").rename(basis)
-        estimate = f"gmm-est-basis-fmllr-gpost {exp}/final.mdl {basis}"
-        if not per_utt:
-            estimate = f"gmm-est-fmllr-gpost --spk2utt=ark:{self.data}/spk2utt {exp}/final.mdl"
-        share = f"gmm-post-to-gpost {first} ark:{stem}.feats 'ark:gunzip -c {post} |' ark:-"
-        run(f"{share} | {estimate} ark:{stem}.feats ark:- ark:{stem}.trans", Path())
-        transforms, target = read_all(f"ark:{stem}.trans", read_matrix), self.recogniser.setup.models.final_model
-        return self.score(per_utt, lambda name, _: Voice(target, transform=transforms.get(name)))
+    @cached_property
+    def kaldis_tables(self) -> str:
+        """Features, and Gaussian posteriors from the lattices of run.sh's first pass."""
+        feats, post, gpost = (f"ark:{self.folder}/{name}" for name in ("feats", "post", "gpost"))
+        first = "exp/tri3/final.alimdl"
+        run(
+            f"kaldi-ev feats exp/tri3 {self.data} {feats}; gunzip -c exp/tri3/decode_fmllr.si/lat.*.gz | "
+            f"lattice-to-post --acoustic-scale={1 / LM_WEIGHT[self.corpus]} ark:- ark:- | "
+            f"weight-silence-post 0.01 $(cat data/lang/phones/silence.csl) {first} ark:- {post}; "
+            f"gmm-post-to-gpost {first} {feats} {post} {gpost}"
+        )
+        return f"{feats} {gpost}"
 
+    def kaldis_voices(self, peer: str, speech: Speech) -> Callable[[str], Voice]:
+        """One run of Kaldi's estimator at its defaults."""
+        here, (program, models) = self.folder, ESTIMATORS[peer].split(" ", 1)
+        lists = (f"{key} {' '.join(utt.key for utt in utterances)}\n" for key, utterances in speech.items())
+        Path(here, "spk2utt").write_text("".join(lists))
+        run(f"{program} --spk2utt=ark:{here}/spk2utt {models} {self.kaldis_tables} ark:{here}/trans")
+        transforms, target = read_all(f"ark:{here}/trans", read_matrix), self.recogniser.setup.models.final_model
+        return lambda key: Voice(target, transform=transforms[key])
 
-def show(name: str, scores: list[Score], against: list[Score] | None = None) -> list[Score]:
-    """A row: each system's rate, the pooled errors, and against a baseline their ratio and the paired test."""
-    pooled = [
-        Score(*(np.concatenate([getattr(s, f) for s in side]) for f in ("words", "edits")))
-        for side in (scores, against or scores)
-    ]
-    mine, theirs = (side.errors.sum() for side in pooled)
-    test = [f"{mine / max(theirs, 1):.3f}", f"{pooled[0].p_value(pooled[1]):.3f}"] if against else ["", ""]
-    row(name, *(f"{score.rate:.2f}" for score in scores), f"{mine}/{pooled[0].words.sum()}", *test)
-    return scores
+    def against_kaldi(self) -> None:
+        for unit in UNITS:
+            speech = _units(unit, self.speakers)
+            self.test(f"{unit}.{PEERS[unit]}", speech, self.kaldis_voices(PEERS[unit], speech))
+            self.ours(unit, "auto")
 
 
-def against_kaldi(benches: list[Bench]) -> None:
-    show("unadapted", [b.ours(False, "si") for b in benches])
-    for per_utt in (True, False):
-        unit = "per utterance" if per_utt else "per speaker"
-        theirs = show(f"{unit}: Kaldi's {'basis ' * per_utt}fMLLR", [b.kaldi(per_utt) for b in benches])
-        show(f"{unit}: auto", [b.ours(per_utt) for b in benches], theirs)
-        show(f"{unit}: auto, one pass", [b.ours(per_utt, source="none") for b in benches], theirs)
+def _units(unit: str, speakers: Speech) -> Speech:
+    return speakers if unit == "speaker" else {utt.key: [utt] for each in speakers.values() for utt in each}
 
 
-def few(benches: list[Bench]) -> None:
-    speakers = list(pairs(Path("data/train/spk2utt")))
-    spread = [speakers[number * len(speakers) // 20] for number in range(20)]
-    cases = {"20 training speakers": (subset(Path(), "data/train", "data/train_20", spread), benches)}
-    if Path("data/train/spk2age").exists():
-        adults = [name for name, age in pairs(Path("data/train/spk2age")).items() if int(age) >= 18]
-        young = [name for name, age in pairs(Path(benches[0].data, "spk2age")).items() if int(age) < 13]
-        children = subset(Path(), benches[0].data, f"{benches[0].data}_children", young)
-        tests = [Bench(b.corpus, b.system, children) for b in benches]
-        cases["adults, tested on children"] = subset(Path(), "data/train", "data/train_adults", adults), tests
-    for name, (data, tests) in cases.items():
-        for per_utt in (True, False):
-            unit = f"{name}, per {'utterance' if per_utt else 'speaker'}"
-            theirs = show(f"{unit}: Kaldi's {'basis ' * per_utt}fMLLR", [b.kaldi(per_utt) for b in tests])
-            show(
-                f"{unit}: auto",
-                [b.ours(per_utt, setup=b.trained(data=data).setup) for b in tests],
-                theirs,
-            )
+def curve(corpus: str) -> None:
+    bench = Bench(corpus, "curve")
+    recogniser, speakers = bench.recogniser, bench.speakers
+    amounts = default_amounts({name: [utt.key for utt in each] for name, each in speakers.items()})
+    pool = {name: recogniser.first_pass(each[: len(each) // 2]) for name, each in speakers.items()}
+    held_out = {name: each[len(each) // 2 :] for name, each in speakers.items()}
+    bench.test("unadapted", held_out, lambda _: Voice(recogniser.model.gmm))
+    for amount in amounts:
+        given = {name: each[:amount] for name, each in pool.items()}
+        seconds = sum(len(utt.feats) for each in given.values() for utt in each) / len(given) / FRAMES_A_SECOND
+        ours = {name: Adaptation(recogniser.setup, "first-pass").adapt(each).voice for name, each in given.items()}
+        bench.test(f"auto.{amount}", held_out, ours.__getitem__, seconds)
+        for peer in ESTIMATORS:
+            bench.test(f"{peer}.{amount}", held_out, bench.kaldis_voices(peer, given), seconds)
 
 
-def channel(benches: list[Bench]) -> None:
+def few(corpus: str) -> None:
+    names = list(pairs("data/train/spk2utt"))
+    spread = [names[number * len(names) // 20] for number in range(20)]
+    Bench(corpus, "few", train=subset("data/train", "data/train_20", spread)).against_kaldi()
+
+
+def children(corpus: str) -> None:
+    test = TEST_SET[corpus]
+    adults = [name for name, age in pairs("data/train/spk2age").items() if int(age) >= 18]
+    young = [name for name, age in pairs(f"{test}/spk2age").items() if int(age) < 13]
+    data, train = subset(test, f"{test}_children", young), subset("data/train", "data/train_adults", adults)
+    Bench(corpus, "children", data=data, train=train).against_kaldi()
+
+
+def channel(corpus: str) -> None:
     """Every frame goes through one random affine map, which no eigenvoice describes."""
-    tests = [Bench(b.corpus, b.system, b.data) for b in benches]
-    for test in tests:
-        random, spread = np.random.default_rng(0), test.recogniser.model.gmm.deviations.mean(axis=0)
-        mix = np.eye(len(spread)) + random.normal(0, 0.07, (len(spread),) * 2) * spread / spread[:, None]
-        shift = random.normal(0, 0.3, len(spread)) * spread
-        for utterances in test.speakers.values():
-            utterances[:] = [replace(utt, feats=(utt.feats @ mix + shift).astype(np.float32)) for utt in utterances]
-    theirs = show("per speaker: fmllr", [b.ours(False, "fmllr") for b in tests])
-    for method in ("si", "ev", "auto"):
-        show(f"per speaker: {method}", [b.ours(False, method) for b in tests], theirs)
+    bench = Bench(corpus, "channel")
+    random, spread = np.random.default_rng(0), bench.recogniser.model.gmm.deviations.mean(axis=0)
+    mix = np.eye(len(spread)) + random.normal(0, 0.07, (len(spread),) * 2) * spread / spread[:, None]
+    shift = random.normal(0, 0.3, len(spread)) * spread
+    for utterances in bench.speakers.values():
+        utterances[:] = [replace(utt, feats=(utt.feats @ mix + shift).astype(np.float32)) for utt in utterances]
+    for method in ("fmllr", "auto"):
+        bench.ours("speaker", method)
 
 
-def methods(benches: list[Bench], wanted: str = "") -> None:
-    def both(name: str, method: str, options: str = "", prior: bool = True) -> None:
-        if not re.search(wanted, name):
-            return
-        setups = [bench.trained(f"--precision=full {options}").setup.with_options(prior=prior) for bench in benches]
-        units = (False,) if method == "si" else (True, False)
-        scores = [b.ours(u, method, setup=c) for b, c in zip(benches, setups, strict=True) for u in units]
-        row(name, *(f"{score.rate:.2f}" for score in scores))
-
-    for method in ("si", *METHODS.split()):
-        both(f"`{method}`", method)
-    for method in ("ev", "robust-ev"):
-        both(f"`{method}`, `--prior=false`", method, prior=False)
-    for options, names in SPACES.items():
-        for method in names:
-            both(f"`{method}`, `{options}`", method, options)
-    with patch.object(Voice, "likes", lambda voice, feats: voice._scorer(feats)):
-        both("`ev`, `--space=kernel`, pre-image means", "ev", "--space=kernel")
+def methods(corpus: str) -> None:
+    bench = Bench(corpus, "methods", "tri1")
+    for name in METHODS:
+        (method, _, option), setup = name.partition("--"), None
+        if option:
+            run(f"kaldi-ev train --{option} data/train data/lang exp/tri1_ali {bench.folder}")
+            _, setup = load_setup(Path(bench.folder), [method], AdaptOptions(), None)
+        for unit in UNITS:
+            bench.ours(unit, method, name, setup)
 
 
-def parts(benches: list[Bench]) -> None:
-    def without(**changes: None) -> Callable[[Setup], dict[str, Any]]:
-        def change(setup: Setup) -> dict[str, Any]:
-            space: Any = setup.models.eigenspace
-            si = replace(space.si, **{k: v for k, v in changes.items() if k == "widening"})
-            space = replace(space, si=si, sat=replace(space.sat, **changes))
-            return {"setup": Setup(replace(setup.models, eigenspace=space), setup.options)}
+def parts(corpus: str) -> None:
+    bench = Bench(corpus, "parts")
+    setup = bench.recogniser.setup
 
-        return change
+    def without(**changes: None) -> Setup:
+        space: Any = setup.models.eigenspace
+        si = replace(space.si, **{k: v for k, v in changes.items() if k == "widening"})
+        space = replace(space, si=si, sat=replace(space.sat, **changes))
+        return Setup(replace(setup.models, eigenspace=space), setup.options)
 
-    for name, change, patched in (
-        ("all of `auto`", without(), nullcontext()),
-        ("no posteriors from the Gaussians alone", without(), patch("kaldi_ev.tuning.MOST_UBM_WEIGHT", 0.0)),
-        ("a fixed prior of 1,000 frames", without(), patch("kaldi_ev.tuning.TRANSFORM_EASE_COUNT", 0.0)),
-        ("no transform or second space", lambda _: {"output": Output.MEANS}, nullcontext()),
-        ("no second space", without(space=None), nullcontext()),
-        ("no blended variances", lambda setup: {"setup": setup.with_options(variance_blend=0)}, nullcontext()),
-        ("no cross-validation", lambda setup: {"setup": setup.with_options(cross_validate=False)}, nullcontext()),
-        ("no widened variances", without(widening=None), nullcontext()),
-    ):
+    cases: dict[str, tuple[dict[str, Any], Any]] = {
+        "all": ({}, nullcontext()),
+        "b": ({"setup": without()}, patch("kaldi_ev.tuning.MOST_UBM_WEIGHT", 0.0)),
+        "tau": ({"setup": without()}, patch("kaldi_ev.tuning.TRANSFORM_EASE_COUNT", 0.0)),
+        "transform": ({"output": Output.MEANS}, nullcontext()),
+        "second-space": ({"setup": without(space=None)}, nullcontext()),
+        "widening": ({"setup": without(widening=None)}, nullcontext()),
+        "blend": ({"setup": setup.with_options(variance_blend=0)}, nullcontext()),
+        "cross-validation": ({"setup": setup.with_options(cross_validate=False)}, nullcontext()),
+    }
+    for name, (change, patched) in cases.items():
         with patched:
-            sides = [[b.ours(u, **change(b.recogniser.setup)) for b in benches] for u in (True, False)]
-        row(name, *(f"{np.mean([score.rate for score in side]):.2f}" for side in sides))
+            for unit in UNITS:
+                bench.ours(unit, "auto", name, **change)
 
 
-def main(work: str, corpus: str, systems: str, *names: str) -> None:
-    table = {"kaldi": against_kaldi, **{f.__name__: f for f in (few, channel, parts)}}
-    table["methods"] = partial(methods, wanted="|".join(name[5:] for name in names if name.startswith("rows:")))
-    with chdir(recipe(corpus, Path(work))), threadpool_limits(1):
-        data = TEST_SET[corpus]
-        for every in (int(name[6:]) for name in names if name.startswith("every:")):
-            data = subset(Path(), data, f"{data}{every}", list(pairs(Path(data, "spk2utt")))[::every])
-        benches = [Bench(corpus, system, data) for system in systems.split(",")]
-        for name in filter(table.__contains__, names):
-            print(f"{corpus} {systems} {data}: {name}")
-            table[name](benches)
+def speakers(corpus: str) -> None:
+    file = EvFile(Path("exp/tri3_ev/final.ev"))
+    labels = [pairs(str(path)) for path in map(Path, ("data/train/spk2gender", "data/train/spk2age")) if path.exists()]
+    places = zip(file.header["speakers"], file.arrays["plain.coordinates"][:, 0, :2], strict=True)
+    keep(
+        f"voices-{corpus}",
+        sorted((f"{x:.2f}", f"{y:.2f}", *(each[name] for each in labels)) for name, (x, y) in places),
+    )
+
+
+PARTS = {each.__name__: each for each in (curve, few, children, channel, methods, parts, speakers)}
+
+
+def main(folder: str, *names: str) -> None:
+    corpus = enter_recipe(folder)
+    with threadpool_limits(1):
+        for name in names:
+            PARTS[name](corpus)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if sys.argv[4:] else sys.exit(__doc__)
+    main(*sys.argv[1:]) if sys.argv[2:] and set(sys.argv[2:]) <= PARTS.keys() else sys.exit(__doc__)

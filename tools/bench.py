@@ -1,18 +1,21 @@
-"""What the measuring tools share: a writable copy of a corpus, Kaldi's programs, and timed processes."""
+"""What the measuring tools share: the trained recipes, timed processes, and the rows of costs under results/."""
 
 from __future__ import annotations
 
 import os
-import shutil
 import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-SHARED = Path(os.environ.get("KALDI_EV_SHARED", ROOT.parent / "shared")).resolve()
+RESULTS = Path(os.environ.get("KALDI_EV_RESULTS", ROOT / "results")).resolve()
 TEST_SET = {"an4": "data/test", "speechocean762": "data/dev"}
+LM_WEIGHT = {"an4": 14, "speechocean762": 18}
+Row = Sequence[object]
 
 # A child's peak memory starts at its parent's, so a small process starts the shell, and reports on it.
 _LAUNCHER = """import os, resource, sys
@@ -30,55 +33,53 @@ class Cost:
     output: str
 
 
-def run(command: str, folder: Path) -> Cost:
+def run(command: str, folder: Path = Path()) -> Cost:
     """Run a shell line as a whole process, on one thread, with each BLAS free to pick its best kernel."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
     environment |= {
         "OPENBLAS_NUM_THREADS": "1",
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
     }
-    log, start = folder / f"last.{os.getpid()}.log", time.monotonic()
-    with log.open("w") as errors:
-        line = f"set -eo pipefail; if [ -f path.sh ]; then . ./path.sh; fi; {command}"
+    line, start = f"set -eo pipefail; if [ -f path.sh ]; then . ./path.sh; fi; {command}", time.monotonic()
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
         launcher = [sys.executable, "-S", "-c", _LAUNCHER, line]
-        done = subprocess.run(launcher, cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=errors)
-    output, _, used = done.stdout.decode().rpartition("\n")
-    if done.returncode:
-        sys.exit(f"failed: {command}\n{output[-1000:]}{log.read_text()[-2000:]}")
+        done = subprocess.run(launcher, cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=log)
+        output, _, used = done.stdout.decode().rpartition("\n")
+        if done.returncode:
+            log.seek(0)
+            sys.exit(f"failed: {command}\n{output[-1000:]}{log.read()[-2000:]}")
     cpu, megabytes = map(float, used.split())
     return Cost(cpu, time.monotonic() - start, megabytes, output)
 
 
-def recipe(corpus: str, work: Path) -> Path:
-    """A writable copy of a shared corpus, set up as a Kaldi recipe if KALDI_ROOT is set."""
-    folder = work.resolve() / corpus
-    if not folder.exists():
-        shutil.copytree(SHARED / "data" / corpus, folder, copy_function=shutil.copyfile)
-        for path in (folder, *folder.rglob("*/")):
-            path.chmod(0o755)
-        if kaldi := os.environ.get("KALDI_ROOT"):
-            for name in ("steps", "utils"):
-                (folder / name).symlink_to(Path(kaldi) / "egs/wsj/s5" / name)
-            shutil.copy(ROOT / "egs" / corpus / "s5/path.sh", folder)
-            shutil.copytree(ROOT / "egs" / corpus / "s5/local", folder / "local")
-    run("kaldi-ev install-steps", folder)
-    return folder
+def enter_recipe(folder: str) -> str:
+    """Go to egs/<corpus>/s5, whose run.sh has run, and give the corpus. The tools add to its data/ and exp/."""
+    path = Path(folder).resolve()
+    if path.parent.name not in TEST_SET or not (path / "exp/tri3_ev/final.ev").exists():
+        sys.exit(f"{folder} must be egs/an4/s5 or egs/speechocean762/s5, after its run.sh")
+    os.chdir(path)
+    return path.parent.name
 
 
-def subset(folder: Path, source: str, name: str, speakers: list[str]) -> str:
+def subset(source: str, name: str, speakers: list[str]) -> str:
     """A data directory with only `speakers`."""
-    (folder / name).mkdir(parents=True, exist_ok=True)
-    keys = {*speakers, *(utt for utt, spk in pairs(folder / source / "utt2spk").items() if spk in speakers)}
-    for path in (folder / source).iterdir():
-        if path.is_file() and path.suffix in ("", ".scp"):
-            lines = [line for line in path.read_text().splitlines(True) if line.split()[0] in keys]
-            (folder / name / path.name).write_text("".join(lines))
+    run(f"utils/subset_data_dir.sh --spk-list <(printf '%s\\n' {' '.join(speakers)}) {source} {name}")
     return name
 
 
-def pairs(path: Path) -> dict[str, str]:
-    return dict(line.split(maxsplit=1) for line in path.read_text().splitlines())
+def pairs(path: str) -> dict[str, str]:
+    return dict(line.split(maxsplit=1) for line in Path(path).read_text().splitlines())
 
 
-def row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def keep(name: str, rows: Iterable[Row]) -> None:
+    """Print the rows as they come, and store them for tools/report.py."""
+    lines = []
+    for row in rows:
+        lines.append("\t".join(map(str, row)) + "\n")
+        print(lines[-1], end="", flush=True)
+    (RESULTS / "rows").mkdir(parents=True, exist_ok=True)
+    (RESULTS / f"rows/{name}.tsv").write_text("".join(lines))
+
+
+def kept(name: str) -> list[list[str]]:
+    return [line.split("\t") for line in (RESULTS / f"rows/{name}.tsv").read_text().splitlines()]

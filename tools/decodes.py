@@ -1,129 +1,109 @@
 #!/usr/bin/env python3
-"""Decodes a shared corpus with Kaldi's scripts and with ours, and stores the hypotheses under results/.
+"""Stores the hypotheses of a recipe's decodes under results/, and makes those that its run.sh does not.
 
-Usage: tools/decodes.py <work-dir> <corpus> <regex of runs> [<folder of the corpus's audio>]
-Needs KALDI_ROOT. Only the runs of linear VTLN need the audio. tools/report.py makes the tables.
+Usage: tools/decodes.py egs/<corpus>/s5 [<regex of runs>]
+The recipe's run.sh must have run. tools/report.py makes the tables.
 """
 
 from __future__ import annotations
 
 import re
 import sys
-from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-from bench import TEST_SET, pairs, recipe, run
+from bench import LM_WEIGHT, TEST_SET, enter_recipe, pairs, run
 from hypotheses import Run
 
-MIN_COUNTS = (200, 50, 0)  # decode_basis_fmllr.sh's own, gmm-est-basis-fmllr's default, and none
-CONFIG = {"an4": "", "speechocean762": "--config conf/decode.config"}
-LM_WEIGHT = {"an4": 14, "speechocean762": 18}
-TREE = {"an4": "500 3000", "speechocean762": "1000 8000"}  # leaves and Gaussians, as for tri3
 
-OURS, ONE_PASS = "steps_ev/decode_ev.sh", "steps_ev/decode_ev.sh --one-pass true"
-TRAINING = {"tri3_ev": "", "tri3_full": "--precision full", "tri3_plain": "--precision full --num-eigenvoices 50"}
+class Decode(NamedTuple):
+    script: str
+    out: str  # under exp/
+
+
+CONFIG = {"an4": "", "speechocean762": "--config conf/decode.config"}
+TREE = {"an4": "500 3000", "speechocean762": "1000 8000"}  # leaves and Gaussians, as for tri3
+TRAINING = {"tri3_full": "--precision full", "tri3_plain": "--precision full --num-eigenvoices 50"}
+OURS, FMLLR, BASIS_50 = "steps_ev/decode_ev.sh", "steps/decode_fmllr.sh", "bash exp/tri3/basis50.sh"
+ONE_PASS = f"{OURS} --one-pass true"
+
 # Each run's name starts with its unit: a "speaker", an "utterance" with its speaker's mean, or a "cold" one without.
-RUNS = {
-    "speaker.unadapted": (f"{ONE_PASS} --method si", "tri3_ev"),
-    "speaker.fmllr": ("steps/decode_fmllr.sh", "tri3"),
-    "speaker.fast": (f"{OURS} --fast true", "tri3_ev"),
-    "speaker.full": (OURS, "tri3_full"),
-    "speaker.plain": (f"{OURS} --cross-validate false --variance-blend 0 --quick-first-pass false", "tri3_plain"),
-    "utterance.full": (ONE_PASS, "tri3_full"),
+OF_RECIPE = {
+    "speaker.unadapted": Decode(FMLLR, "tri3/decode_fmllr.si"),
+    "speaker.fmllr": Decode(FMLLR, "tri3/decode_fmllr"),
+    "speaker.auto": Decode(OURS, "tri3_ev/decode"),
+    "cold.unadapted": Decode("steps/decode_basis_fmllr.sh", "tri3/decode_basis_cold.si"),
+    "cold.basis-200": Decode("steps/decode_basis_fmllr.sh", "tri3/decode_basis_cold"),
+    "cold.basis-50": Decode(f"{BASIS_50} --si-dir exp/tri3/decode_basis_cold.si", "tri3/decode_basis50_cold"),
+    "cold.auto": Decode(OURS, "tri3_ev/decode_cold"),
 }
-for unit in ("speaker", "utterance", "cold"):
-    RUNS[f"{unit}.lvtln"] = ("steps/decode_lvtln.sh", "lvtln")
-    RUNS |= {f"{unit}.auto": (OURS, "tri3_ev"), f"{unit}.one-pass": (ONE_PASS, "tri3_ev")}
-for unit in ("utterance", "cold"):
-    RUNS |= {f"{unit}.basis-{count}": (f"local/decode_basis_{count}.sh", "tri3") for count in MIN_COUNTS}
-# Errors against time, at narrower beams.
+RUNS = OF_RECIPE | {
+    "speaker.lvtln": Decode("steps/decode_lvtln.sh", "lvtln/speaker"),
+    "speaker.fast": Decode(f"{OURS} --fast true", "tri3_ev/fast"),
+    "speaker.full": Decode(OURS, "tri3_full/speaker"),
+    "speaker.plain": Decode(
+        f"{OURS} --cross-validate false --variance-blend 0 --quick-first-pass false", "tri3_plain/speaker"
+    ),
+    "speaker.embedded": Decode("kaldi-ev decode", "tri3_ev/embedded"),
+    "utterance.basis-50": Decode(BASIS_50, "tri3/utterance"),
+    "utterance.one-pass": Decode(ONE_PASS, "tri3_ev/utterance"),
+}
+NARROW = {}  # for errors against time
 for beam, states in ((7, 200), (8, 400), (9, 800)):
     search = f"--beam {beam} --max-active {states} --lattice-beam {beam - 5}"
     first = f"--first-beam {max(beam - 1, 7)} --first-max-active {max(states // 2, 200)}"
-    RUNS[f"speaker.fmllr.{beam}"] = (f"steps/decode_fmllr.sh {search} {first}", "tri3")
-    RUNS[f"speaker.auto.{beam}"] = (
-        f"{OURS} {search} --first-beam 7 --first-max-active 200 --first-lattice-beam 3",
-        "tri3_ev",
-    )
-    RUNS[f"speaker.one-pass.{beam}"] = (f"{ONE_PASS} {search}", "tri3_ev")
+    quick = "--first-beam 7 --first-max-active 200 --first-lattice-beam 3"
+    NARROW[f"speaker.fmllr.{beam}"] = Decode(f"{FMLLR} {search} {first}", f"tri3/beam{beam}")
+    NARROW[f"speaker.auto.{beam}"] = Decode(f"{OURS} {search} {quick}", f"tri3_ev/beam{beam}")
+    NARROW[f"speaker.one-pass.{beam}"] = Decode(f"{ONE_PASS} {search}", f"tri3_ev/one_pass{beam}")
 
 
-def data_for(unit: str, folder: Path) -> str:
-    """The test set with the unit's speakers and means."""
-    source = TEST_SET[folder.name]
-    if unit == "speaker":
-        return source
-    data = f"{source}_{unit}"
-    means = f"utils/apply_map.pl -f 2 {source}/cmvn.scp <{source}/utt2spk >{data}/cmvn.scp"
-    if unit == "cold":
-        means = f"compute-cmvn-stats scp:{data}/feats.scp ark,scp:{data}/cmvn.ark,{data}/cmvn.scp"
-    if not (folder / data / "cmvn.scp").exists():
-        alone = f"awk '{{ print $1, $1 }}' {source}/utt2spk | tee {data}/spk2utt >{data}/utt2spk"
-        run(f"mkdir -p {data}; cp {source}/feats.scp {source}/text {data}; {alone}; {means}", folder)
+def data_for(unit: str, source: str) -> str:
+    """The test set with the unit's speakers and means. run.sh has made the cold one."""
+    data = source if unit == "speaker" else f"{source}_{unit}"
+    if not Path(data, "cmvn.scp").exists():
+        means = f"utils/apply_map.pl -f 2 {source}/cmvn.scp <{source}/utt2spk >{data}/cmvn.scp"
+        run(f"mkdir -p {data}; cp {source}_cold/{{feats.scp,text,utt2spk,spk2utt}} {data}; {means}")
     return data
 
 
-def prepare_basis(folder: Path) -> None:
-    """Kaldi's script has its --fmllr-min-count written in, so each count gets a copy of it."""
-    script = (folder / "steps/decode_basis_fmllr.sh").read_text()
-    for count in MIN_COUNTS:
-        copy = folder / f"local/decode_basis_{count}.sh"
-        if not copy.exists():
-            copy.write_text(script.replace("--fmllr-min-count=200", f"--fmllr-min-count={count}"))
-            copy.chmod(0o755)
-    if not (folder / "exp/tri3/fmllr.basis").exists():
-        run("srcdir=exp/tri3_ali steps/get_fmllr_basis.sh data/train data/lang exp/tri3_ali", folder)
-        (folder / "exp/tri3_ali/fmllr.basis").rename(folder / "exp/tri3/fmllr.basis")
-
-
-def prepare_lvtln(folder: Path, audio: str | None) -> None:
-    """A system of tri3's size from the same alignments. The recipe's preparation finds the audio."""
-    if (folder / "exp/lvtln/graph/HCLG.fst").exists():
-        return
-    if not audio:
-        sys.exit("linear VTLN needs the folder of the corpus's audio")
-    run(
-        f"mkdir -p audio; (cd audio; ln -sfn ../local ../utils ../path.sh .; local/prepare.sh {Path(audio).resolve()});"
-        "mkdir -p data/train_audio; cp data/train/{feats.scp,cmvn.scp,text,utt2spk,spk2utt} audio/data/train/wav.scp "
-        f"data/train_audio; steps/train_lvtln.sh {TREE[folder.name]} data/train_audio data/lang exp/tri2_ali exp/lvtln;"
-        "utils/mkgraph.sh data/lang exp/lvtln exp/lvtln/graph",
-        folder,
-    )
-
-
-def decode(name: str, folder: Path, audio: str | None = None, timed: bool = False) -> Run:
-    """A `timed` run shares no first pass, and keeps its CPU time."""
-    (script, system), (unit, _) = RUNS[name], name.split(".", 1)
-    data, out, corpus = data_for(unit, folder), f"exp/{system}/{name}", folder.name
-    graph, reuse = f"exp/{system.split('_')[0]}/graph", ""
+def prepare(corpus: str, system: str) -> str:
+    """Train the system if need be, and give its graph. Linear VTLN gets one of tri3's size from the same alignments."""
     if system == "lvtln":
-        prepare_lvtln(folder, audio)
-    elif system in TRAINING:
+        train = f"steps/train_lvtln.sh {TREE[corpus]} data/train data/lang exp/tri2_ali exp/lvtln"
+        run(f"[ -f exp/lvtln/graph/HCLG.fst ] || {{ {train}; utils/mkgraph.sh data/lang exp/lvtln exp/lvtln/graph; }}")
+        return "exp/lvtln/graph"
+    if system in TRAINING:
         train = f"steps_ev/train_ev.sh {TRAINING[system]} data/train data/lang exp/tri3_ali exp/{system}"
-        run(f"[ -f exp/{system}/final.ev ] || {train}", folder)
-    elif "basis" in name and not timed:
-        prepare_basis(folder)
-        done = sorted(folder.glob(f"exp/tri3/{unit}.*.si/wer_*"))
-        reuse = f"--si-dir {done[0].parent}" if done else ""
-    command = " ".join(filter(None, (script, "--nj 1", CONFIG[corpus], reuse, graph, data, out)))
-    cost = run(command, folder)
-    found = replace(hypotheses_of(folder, out, graph, command), cpu=cost.cpu * timed)
-    found.save(corpus, name)
-    return found
+        run(f"[ -f exp/{system}/final.ev ] || {train}")
+    return "exp/tri3/graph"
 
 
-def hypotheses_of(folder: Path, out: str, graph: str, command: str) -> Run:
-    best = f"lattice-best-path --lm-scale={LM_WEIGHT[folder.name]} 'ark:gunzip -c {out}/lat.*.gz |' ark,t:-"
-    lines = run(f"{best} | utils/int2sym.pl -f 2- {graph}/words.txt", folder).output.splitlines()
-    text = {key: words.split() for key, words in pairs(folder / TEST_SET[folder.name] / "text").items()}
-    return Run.scored(folder.name, command, text, {key: words for key, *words in map(str.split, lines)})
+def decode(corpus: str, name: str, timed: bool = False) -> None:
+    """What run.sh has decoded is decoded again only to be `timed`. Otherwise a stored time stays."""
+    (script, out), source = (RUNS | NARROW)[name], TEST_SET[corpus]
+    data, graph = data_for(name.split(".")[0], source), prepare(corpus, out.split("/")[0])
+    if script.startswith("kaldi-ev"):
+        words = [script, CONFIG[corpus].replace(" ", "="), "exp/tri3_ev"]
+        best = f"cat exp/{out}/hyp.txt"
+    else:
+        words = [script, "--nj 2", CONFIG[corpus]]
+        best = f"lattice-best-path --lm-scale={LM_WEIGHT[corpus]} 'ark:gunzip -c exp/{out}/lat.*.gz |' ark,t:-"
+        best += f" | utils/int2sym.pl -f 2- {graph}/words.txt"
+    command = " ".join(filter(None, (*words, graph, data, f"exp/{out.removesuffix('.si')}")))
+    cpu = run(command).cpu if timed or name not in OF_RECIPE else 0.0
+    text = {key: said.split() for key, said in pairs(f"{source}/text").items()}
+    found = {key: said for key, *said in map(str.split, run(best).output.splitlines())}
+    if not timed:
+        cpu = Run.load(corpus, name).seconds if Run.path(corpus, name).exists() else 0.0
+    Run.scored(command, text, found, cpu).save(corpus, name)
 
 
-def main(work: str, corpus: str, wanted: str, audio: str | None = None) -> None:
-    folder = recipe(corpus, Path(work))
+def main(folder: str, wanted: str = "") -> None:
+    corpus = enter_recipe(folder)
     for name in filter(re.compile(wanted).search, RUNS):
-        print(f"{corpus} {name}: {decode(name, folder, audio).score.rate:.2f}", flush=True)
+        decode(corpus, name)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if sys.argv[3:] else sys.exit(__doc__)
+    main(*sys.argv[1:]) if len(sys.argv) in (2, 3) and sys.argv[1][0] != "-" else sys.exit(__doc__)

@@ -2,22 +2,14 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from bench import RESULTS
 
 from kaldi_ev.asr.recogniser import Transcripts
 from kaldi_ev.asr.scoring import Score
-
-RESULTS = Path(os.environ.get("KALDI_EV_RESULTS", Path(__file__).resolve().parent.parent / "results"))
-SAME_WORDS = {"an4": {"OH": "O"}}  # they sound alike, and that grammar gives no way to tell them apart
-
-
-def score(corpus: str, references: Transcripts, hypotheses: Transcripts) -> Score:
-    same = SAME_WORDS.get(corpus, {})
-    return Score.of(*({key: [same.get(w, w) for w in side[key]] for key in side} for side in (references, hypotheses)))
 
 
 @dataclass(frozen=True)
@@ -27,16 +19,20 @@ class Run:
     command: str
     hypotheses: Transcripts
     score: Score
-    cpu: float = 0.0  # seconds, if it was timed
+    seconds: float = 0.0  # of CPU, if it was timed; on the curve, of a speaker's adaptation speech
 
     @staticmethod
-    def scored(corpus: str, command: str, references: Transcripts, hypotheses: Transcripts) -> Run:
+    def scored(command: str, references: Transcripts, hypotheses: Transcripts, seconds: float = 0.0) -> Run:
         found = {key: hypotheses.get(key, []) for key in references}
-        return Run(command, found, score(corpus, references, found))
+        return Run(command, found, Score.of(references, found), seconds)
+
+    @staticmethod
+    def path(corpus: str, name: str) -> Path:
+        return RESULTS / corpus / f"{name}.txt"
 
     @staticmethod
     def load(corpus: str, name: str) -> Run:
-        head, *lines = (RESULTS / corpus / f"{name}.txt").read_text().splitlines()
+        head, *lines = Run.path(corpus, name).read_text().splitlines()
         (_, command, *cost), rows = head.split("#"), [line.split() for line in lines]
         counts = np.array([row[1:5] for row in rows], int)
         found = {row[0]: row[5:] for row in rows}, Score(counts[:, 0], counts[:, 1:])
@@ -45,9 +41,10 @@ class Run:
     def save(self, corpus: str, name: str) -> None:
         rows = zip(self.hypotheses.items(), self.score.words, self.score.edits, strict=True)
         lines = [" ".join([key, *map(str, (length, *edits)), *words]) for (key, words), length, edits in rows]
-        head = f"# {self.command}" + f" # {self.cpu:.1f} s" * bool(self.cpu)
+        head = f"# {self.command}" + f" # {self.seconds:.1f} s" * bool(self.seconds)
         (RESULTS / corpus).mkdir(parents=True, exist_ok=True)
-        (RESULTS / corpus / f"{name}.txt").write_text("\n".join([head, *lines, ""]))
+        Run.path(corpus, name).write_text("\n".join([head, *lines, ""]))
+        print(f"{corpus} {name}: {self.score}", flush=True)
 
     @property
     def speakers(self) -> list[str]:

@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from bench import row, run
+from bench import keep, run
 
 from kaldi_ev.asr.synthetic import transitions
 from kaldi_ev.io.matrices import encode_integers, encode_matrix
@@ -55,12 +55,10 @@ def main(folder: str, speakers: str = "10000", gaussians: str = "960", dim: str 
     work = Path(folder).resolve() / f"{speakers}-{gaussians}-{dim}"
     if not (work / "ali/final.mdl").exists():
         generate(work, int(speakers), int(gaussians), int(dim))
-    row("speakers", "CPU", "memory")
-    costs = []
-    for name, count in (("some", int(speakers)), ("all", 10 * int(speakers))):
-        costs.append(run(f"kaldi-ev train data/{name} lang ali ev_{name}", work))
-        row(f"{count:,}", f"{costs[-1].cpu:.0f} s", f"{costs[-1].megabytes:.0f} MB")
-    row("ratio", f"{costs[1].cpu / costs[0].cpu:.1f}", "")
+    counts = {"some": int(speakers), "all": 10 * int(speakers)}
+    costs = {count: run(f"kaldi-ev train data/{name} lang ali ev_{name}", work) for name, count in counts.items()}
+    rows = [(f"{count:,}", f"{cost.cpu:.0f} s, {cost.megabytes:.0f} MB") for count, cost in costs.items()]
+    keep(f"speakers-{work.name}", rows)
 
 
 if __name__ == "__main__":

@@ -9,10 +9,11 @@ jobs of `acc-train` would write: both sets, with the speakers' regressions.
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from bench import row, run
+from bench import Row, keep, run
 
 from kaldi_ev.asr.synthetic import transitions
 from kaldi_ev.io.model_file import Mixtures, encode_model
@@ -58,21 +59,7 @@ def generate(work: Path, gaussians: int, speakers: int) -> None:
         outputs.put(work / "one", encode_lines([["u0", "u0"]]))
 
 
-def main(folder: str, gaussians: str = "150000", speakers: str = "1000") -> None:
-    work = Path(folder).resolve()
-    work.mkdir(parents=True, exist_ok=True)
-    if not (work / "stats").exists():
-        generate(work, int(gaussians), int(speakers))
-    row(
-        "space",
-        "fit: wall",
-        "CPU",
-        "memory",
-        "final.ev",
-        "ev: a job of one utterance",
-        "each further one",
-        "auto: each",
-    )
+def measure(work: Path) -> Iterator[Row]:
     for space in ("linear", "mllr-b"):
         fit = run(f"kaldi-ev est-space --space={space} lang ali {space} ark:stats", work)
         adapt = f"kaldi-ev adapt --space={space}/final.ev --input=ali ali/final.mdl ark:feats ark:ali.txt ark:/dev/null"
@@ -81,15 +68,15 @@ def main(folder: str, gaussians: str = "150000", speakers: str = "1000") -> None
             one, many = (run(f"{adapt} {options} {which}", work).cpu for which in ("--spk2utt=ark:one", ""))
             times += [f"{one:.2f} s", f"{(many - one) / (UTTERANCES - 1):.3f} s"]
         size = f"{(work / space / 'final.ev').stat().st_size / 1e6:.1f} MB"
-        row(
-            space,
-            f"{fit.wall:.0f} s",
-            f"{fit.cpu:.0f} s",
-            f"{fit.megabytes:.0f} MB",
-            size,
-            *times[:2],
-            times[3],
-        )
+        yield f"`{space}`", f"{fit.cpu:.0f} s, {fit.megabytes:.0f} MB", size, *times[:2], times[3]
+
+
+def main(folder: str, gaussians: str = "150000", speakers: str = "1000") -> None:
+    work = Path(folder).resolve()
+    work.mkdir(parents=True, exist_ok=True)
+    if not (work / "stats").exists():
+        generate(work, int(gaussians), int(speakers))
+    keep(f"scale-{gaussians}-{speakers}", measure(work))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@
 Usage: tools/takeover.py <work-dir> <AN4 corpus> [kaldi] [ours]
 Needs KALDI_ROOT, with chain-get-supervision built. Each side works in its own copy of the recipe and of Kaldi's
 scripts, under git. Only the recipe's paths, its runner and its preparation of the audio are changed.
+A side's row has the errors after SAT, after MMI, and after MMI on the SAT decode's transforms; the utterances that
+chain-get-supervision and make_fmllr_feats.sh take; and git's status after --undo.
 """
 
 from __future__ import annotations
@@ -14,7 +16,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from bench import row, run
+from bench import keep, run
 
 JOBS = "--nj 1 --cmd run.pl"
 DECODE = f"{JOBS} --config conf/decode.config"
@@ -57,7 +59,7 @@ def prepare(tree: Path, corpus: Path) -> Path:
     ):
         text = re.sub(old, new, text, flags=re.MULTILINE)
     (recipe / "run.sh").write_text(text)
-    (tree / ".gitignore").write_text("data\nexp\nmfcc\n__pycache__\nlast.*.log\n")
+    (tree / ".gitignore").write_text("data\nexp\nmfcc\n__pycache__\n")
     run("git init -q; git add -A; git -c user.name=none -c user.email=none commit -qm recipe", tree)
     return recipe
 
@@ -67,15 +69,6 @@ def best(recipe: Path, decode: str) -> str:
 
 
 def main(work: str, corpus: str, *sides: str) -> None:
-    row(
-        "side",
-        "SAT",
-        "MMI",
-        "MMI on the SAT decode's transforms",
-        "with chain supervision",
-        "fMLLR features",
-        "git status",
-    )
     for side in sides or ("kaldi", "ours"):
         recipe = prepare(Path(work).resolve() / side, Path(corpus).resolve())
         if side == "ours":
@@ -85,7 +78,7 @@ def main(work: str, corpus: str, *sides: str) -> None:
         counts = [run(command, recipe).output.strip() for command in (SUPERVISION, "wc -l <data/fmllr/feats.scp")]
         status = run("kaldi-ev install-steps --undo; git status --short", recipe).output.strip() or "clean"
         scores = [best(recipe, f"exp/{name}") for name in ("tri3/decode", "tri3_mmi/decode", "tri3_mmi/decode2")]
-        row(side, *scores, *counts, status)
+        keep(f"takeover-{side}", [(*scores, *counts, status)])
 
 
 if __name__ == "__main__":

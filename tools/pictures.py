@@ -1,0 +1,73 @@
+"""The manual's pictures, from what is stored under results/."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from bench import RESULTS, kept
+from tabulation import LARGE, stored
+
+from kaldi_ev.asr import plots
+from kaldi_ev.asr.comparison import Point
+
+
+def curve() -> bytes:
+    amounts = sorted(int(path.suffixes[1][1:]) for path in (RESULTS / LARGE).glob("curve.auto.*"))
+    points = []
+    for name, label in (("", "si"), ("fmllr", "Kaldi's fMLLR"), ("basis", "Kaldi's basis fMLLR"), ("auto", "auto")):
+        for amount in amounts:
+            score = stored(LARGE, f"curve.{name}.{amount}" if name else "curve.unadapted").score
+            points.append(Point(label, amount, stored(LARGE, f"curve.auto.{amount}").seconds, score))
+    return plots.curve(points, supervised=False)
+
+
+def speakers() -> bytes:
+    x, y, gender, age = zip(*kept(f"voices-{LARGE}"), strict=True)
+    return plots.speakers(np.array([x, y], float).T, {"gender": list(gender), "age": list(age)})
+
+
+def beams() -> bytes:
+    from matplotlib.figure import Figure
+
+    axes = (figure := Figure(figsize=(6.4, 4), layout="constrained")).subplots()
+    for system, label, style in (
+        ("fmllr", "decode_fmllr.sh", "o-"),
+        ("one-pass", "--one-pass true", "s-"),
+        ("auto", "decode_ev.sh", "D-"),
+        ("fast", "--fast true", "*"),
+    ):
+        runs = [stored(LARGE, path.stem) for path in (RESULTS / LARGE).glob(f"speaker.{system}.*")]
+        axes.plot(*zip(*sorted((each.seconds, each.score.rate) for each in runs), strict=True), style, label=label)
+    axes.set(xlabel="CPU seconds", ylabel="word errors (%)", xlim=0)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(out := io.BytesIO(), dpi=100)
+    return out.getvalue()
+
+
+class Picture(NamedTuple):
+    """Its pixels depend on matplotlib's release, so it carries a digest of its `sources`, by which it is checked."""
+
+    draw: Callable[[], bytes]
+    sources: str
+
+    def digest(self) -> str:
+        return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(RESULTS.glob(self.sources)))).hexdigest()
+
+    def png(self) -> bytes:
+        from PIL import Image, PngImagePlugin
+
+        (info := PngImagePlugin.PngInfo()).add_text("Source", self.digest())
+        Image.open(io.BytesIO(self.draw())).save(out := io.BytesIO(), "png", pnginfo=info)
+        return out.getvalue()
+
+
+PICTURES = {
+    "curve": Picture(curve, f"{LARGE}/curve.*"),
+    "speakers": Picture(speakers, f"rows/voices-{LARGE}.tsv"),
+    "beams": Picture(beams, f"{LARGE}/speaker.*"),
+}

@@ -1,0 +1,171 @@
+"""The manual's tables, from what is stored under results/."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cache
+
+import numpy as np
+from accuracy import METHODS, PEERS, UNITS
+from bench import Row, kept
+from decodes import OF_RECIPE
+from hypotheses import Run
+
+from kaldi_ev.asr.scoring import Score
+
+Rows = Iterator[Row]
+LARGE, SMALL = CORPORA = "speechocean762", "an4"
+TITLES = {"speaker": "whole speaker", "utterance": "utterance, speaker's mean known", "cold": "one utterance"}
+SYSTEMS = {  # each unit's first is Kaldi's best
+    "speaker.fmllr": "Kaldi's fMLLR",
+    "speaker.unadapted": "unadapted",
+    "speaker.lvtln": "Kaldi's linear VTLN",
+    "speaker.auto": "**`decode_ev.sh`**",
+    "speaker.fast": "`--fast true`",
+    "speaker.full": "trained with `--precision full`",
+    "speaker.plain": "[plain](methods.md)",
+    "speaker.embedded": "`kaldi-ev decode`, with no Kaldi",
+    "cold.basis-50": "Kaldi's basis fMLLR, 50 frames",
+    "cold.basis-200": "the same, 200",
+    "cold.unadapted": "unadapted",
+    "cold.auto": "**`decode_ev.sh`**",
+    "utterance.basis-50": "Kaldi's basis fMLLR, 50 frames",
+    "utterance.one-pass": "`--one-pass true`",
+}
+stored = cache(Run.load)
+
+
+@cache
+def rate(corpus: str, name: str) -> str:
+    score = stored(corpus, name).score
+    low, high = score.interval()
+    return f"{score.rate:.2f}±{(high - low) / 2:.1f}"
+
+
+def p_value(corpus: str, name: str, other: str) -> str:
+    p = stored(corpus, name).score.p_value(stored(corpus, other).score)
+    return "" if name == other else "<0.001" if p < 0.001 else f"{p:.2g}"
+
+
+def headline() -> Rows:
+    yield "Adapted on", "System", "Printed as", LARGE, "AN4"
+    for name, label in (
+        ("speaker.unadapted", "unadapted"),
+        ("cold.basis-50", "Kaldi's basis fMLLR, tuned"),
+        ("cold.auto", "**kaldi_ev**"),
+        ("speaker.fmllr", "Kaldi's fMLLR"),
+        ("speaker.auto", "**kaldi_ev**"),
+    ):
+        title = TITLES[name.split(".")[0]] * label.startswith("Kaldi")
+        yield title, label, f"`{OF_RECIPE[name].out}`", *(rate(corpus, name) for corpus in CORPORA)
+
+
+def against_kaldi() -> Rows:
+    yield "Adapted on", "System", LARGE, "p", "AN4", "p"
+    peers: dict[str, str] = {}
+    for name, label in SYSTEMS.items():
+        peer = peers.setdefault(unit := name.split(".")[0], name)
+        cells = [cell for corpus in CORPORA for cell in (rate(corpus, name), p_value(corpus, name, peer))]
+        yield TITLES[unit] * (name == peer), label, *cells
+
+
+def _harmed(corpus: str, name: str) -> list[bool]:
+    adapted, plain = (stored(corpus, each).score for each in (name, f"{name.split('.')[0]}.unadapted"))
+    speakers, found = np.array(stored(corpus, name).speakers), []
+    for mine in (speakers == each for each in np.unique(speakers)):
+        after, before = (Score(each.words[mine], each.edits[mine]) for each in (adapted, plain))
+        found.append(after.rate > before.rate and after.p_value(before) < 0.1)  # which is two-sided
+    return found
+
+
+def harm() -> Rows:
+    yield "Adapted on", "Kaldi's", "`decode_ev.sh`"
+    for unit, peer in (("speaker", "fmllr"), ("cold", "basis-50")):
+        sides = (_harmed(LARGE, f"{unit}.{each}") + _harmed(SMALL, f"{unit}.{each}") for each in (peer, "auto"))
+        yield TITLES[unit], *(f"{sum(side)} of {len(side)}" for side in sides)
+
+
+def harder() -> Rows:
+    yield "Case", "Per", "Kaldi's", "`auto`", "p"
+    for label, corpus, part, units in (
+        ("AN4, a space from 20 speakers", SMALL, "few", UNITS),
+        ("speechocean762's children, a space from adults", LARGE, "children", UNITS),
+        ("AN4, a new microphone", SMALL, "channel", UNITS[1:]),
+    ):
+        for unit in units:
+            theirs, ours = (f"{part}.{unit}.{each}" for each in (PEERS[unit], "auto"))
+            yield (
+                label * (unit == units[0]),
+                unit,
+                rate(corpus, theirs),
+                rate(corpus, ours),
+                p_value(corpus, ours, theirs),
+            )
+
+
+def methods() -> Rows:
+    yield "Method, and options", "Per utterance", "Per speaker"
+    for name in METHODS:
+        yield f"`{name.replace('--', ' --')}`", *(rate(SMALL, f"methods.{unit}.{name}") for unit in UNITS)
+
+
+def parts() -> Rows:
+    yield "", "Per utterance", "Per speaker"
+    for name, label in {
+        "all": "all of `auto`",
+        "b": "b = 0",
+        "tau": "τ = 1000",
+        "transform": "a regression for stages 2 and 3",
+        "second-space": "no second space",
+        "widening": "no widening",
+        "blend": "no blending",
+        "cross-validation": "no cross-validation",
+    }.items():
+        yield label, *(rate(SMALL, f"parts.{unit}.{name}") for unit in UNITS)
+
+
+def decoding() -> Rows:
+    yield "Script", "CPU", "Ratio"
+    for label, name in (
+        ("`decode_fmllr.sh`", "speaker.fmllr"),
+        ("`decode_ev.sh`", "speaker.auto"),
+        ("`--fast true`", "speaker.fast"),
+        ("`--one-pass true`, per utterance", "utterance.one-pass"),
+    ):
+        ours, theirs = (stored(LARGE, each).seconds for each in (name, "speaker.fmllr"))
+        if not ours:
+            raise ValueError(f"{name} of {LARGE} is not timed; run tools/speed.py with `decode`")
+        yield label, f"{ours:.0f} s", f"{ours / theirs:.2f}"
+
+
+def costs() -> Rows:
+    yield "Ours; the other", "Ours", "The other", "Ratio"
+    for part in ("tables", "align", "scoring", "threads", "growth", "memory"):
+        yield from ([*row, "", ""][:4] for row in kept(part))
+
+
+def scale() -> Rows:
+    yield "Space", "Fit", "`final.ev`", "`ev` weights: first utterance", "each further", "`auto`, writing a model"
+    yield from kept("scale-150000-1000")
+
+
+def many_speakers() -> Rows:
+    yield "Speakers", "Cost"
+    yield from kept("speakers-10000-960-13")
+
+
+def takeover() -> Rows:
+    yield "Steps", "SAT", "MMI", "MMI on SAT's transforms", "Utterances with chain supervision"
+    for side, label in (("kaldi", "Kaldi's"), ("ours", "ours")):
+        yield label, *kept(f"takeover-{side}")[0][:4]
+
+
+TABLES: dict[str, Callable[[], Rows]] = {
+    each.__name__: each
+    for each in (headline, against_kaldi, harm, harder, methods, parts, decoding, costs, scale, many_speakers, takeover)
+}
+
+
+def markdown(name: str) -> str:
+    head, *rows = ("|" + "".join(f" {cell} |" if cell else " |" for cell in row) + "\n" for row in TABLES[name]())
+    return "".join([head, "|---" * (head.count("|") - 1) + "|\n", *rows])
