@@ -1,8 +1,6 @@
-import re
-
 import numpy as np
 import pytest
-from helpers import ROOT, matrices
+from helpers import matrices
 from worlds import distance
 
 import kaldi_ev
@@ -14,16 +12,6 @@ def adapter(world):
     return kaldi_ev.Adapter.train(
         world.gmm, {k: (u.feats, u.posteriors.label) for k, u in speech.items()}, num_eigenvoices=3
     )
-
-
-def test_the_manuals_examples_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL):
-        exec(example, names)
-    gmm, feats, pdfs = names["gmm"], names["feats"], names["pdfs"]
-    before = kaldi_ev.Voice(gmm).log_likelihoods(feats)[np.arange(len(pdfs)), pdfs].mean()
-    assert names["likes"][np.arange(len(pdfs)), pdfs].mean() > before + 0.1
 
 
 def test_saved_space_gives_the_same_voice(world, adapter, tmp_path):

@@ -1,4 +1,4 @@
-"""The machinery of egs/papers, and that the manual's tables are those of the stored counts."""
+"""The machinery of egs/papers."""
 
 import importlib
 import itertools
@@ -16,12 +16,6 @@ PAPERS = ROOT / "egs/papers"
 def local(monkeypatch):
     monkeypatch.syspath_prepend(PAPERS / "local")
     return importlib.import_module
-
-
-@pytest.mark.parametrize("paper", ["kuhn", "kwok", "wang", "tsao", "lauri"])
-def test_the_manual_has_the_report_of_the_stored_counts(local, paper):
-    report = local(paper).report(local("claims").Counts.load(PAPERS / f"counts/{paper}.json"))
-    assert report in (ROOT / "docs/papers.md").read_text()
 
 
 def test_verdicts_rest_on_the_speakers_differences(local, tmp_path):

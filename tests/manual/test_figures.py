@@ -1,0 +1,36 @@
+"""The manual's figures are those of the stored hypotheses."""
+
+import shutil
+
+import pytest
+from helpers import ROOT, edit, shell
+
+from kaldi_ev.asr.scoring import Score
+
+
+def test_the_tables_and_pictures_agree_with_what_is_stored():
+    shell(f"python {ROOT}/tools/report.py --check")
+
+
+@pytest.mark.parametrize(
+    ("name", "page"), [("an4/speaker.auto.txt", "README.md"), ("speechocean762/curve.auto.1.txt", "curve.png")]
+)
+def test_one_more_error_is_noticed(tmp_path, name, page):
+    def worsened(lines):
+        key, length, inserted, rest = lines[1].split(b" ", 3)
+        return [lines[0], b"%s %s %d %s" % (key, length, int(inserted) + 1, rest), *lines[2:]]
+
+    edit(shutil.copytree(ROOT / "results", tmp_path / "results") / name, worsened)
+    done = shell(f"KALDI_EV_RESULTS={tmp_path}/results python {ROOT}/tools/report.py --check", check=False)
+    assert done.returncode and f"{page} disagrees" in done.stderr
+
+
+@pytest.mark.parametrize(("corpus", "test_set"), [("an4", "test"), ("speechocean762", "dev")])
+def test_the_stored_counts_are_those_of_the_stored_words(shared, corpus, test_set):
+    lines = (shared / corpus / "data" / test_set / "text").read_text().splitlines()
+    text = {key: ["O" if (corpus, w) == ("an4", "OH") else w for w in words] for key, *words in map(str.split, lines)}
+    for path in (ROOT / "results" / corpus).iterdir():
+        rows = [line.split() for line in path.read_text().splitlines()[1:]]
+        score = Score.of({row[0]: text[row[0]] for row in rows}, {row[0]: row[5:] for row in rows})
+        assert score.errors.tolist() == [sum(map(int, row[2:5])) for row in rows], path
+        assert len(rows) == len(text) or path.name.startswith(("curve", "children")), path
