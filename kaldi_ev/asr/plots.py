@@ -76,7 +76,7 @@ def curve(points: list[Point], supervised: bool) -> bytes:
         xlabel="seconds of adaptation speech a speaker",
         ylabel="word errors on other utterances (%)",
     )
-    panel.set_xticks(seconds, [f"{value:.1f}" for value in seconds])
+    panel.set_xticks(seconds, [f"{value:.{int(value < 10)}f}" for value in seconds])
     panel.minorticks_off()
     panel.set_title(
         f"{'Supervised' if supervised else 'Unsupervised'}; bands: 95% of the gap to {methods[0]}", fontsize=10
