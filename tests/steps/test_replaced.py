@@ -43,7 +43,9 @@ def test_every_option_of_kaldis_script_is_ours_too(replaced, script):
     theirs = {name: value.strip('";') for name, value in re.findall(r'^([a-z_]+)=("[^"]*"|\S*)', head, re.MULTILINE)}
     options = " ".join(f"--{name.replace('_', '-')} '{value}'" for name, value in theirs.items())
     done = shell(f"steps/{script} {options}", check=False)
-    assert len(theirs) > 4 and done.stderr.startswith("Usage") and "kaldi_ev" in done.stdout.splitlines()[0]
+    purpose, usage = done.stderr.splitlines()[:2]
+    assert len(theirs) > 4 and "kaldi_ev" in done.stdout.splitlines()[0]
+    assert purpose.endswith(".") and usage.startswith("Usage")
     for name, default in re.findall(r"^  --(\S+) .*  \[default: ([^]]*)\]$", done.stderr, re.MULTILINE):
         if theirs.get(name.replace("-", "_")) and name != "first-lattice-beam":  # theirs is of a pass that we lack
             assert default == theirs[name.replace("-", "_")], name
