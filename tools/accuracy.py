@@ -24,7 +24,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from bench import LM_WEIGHT, TEST_SET, enter_recipe, keep, pairs, run, subset
+from bench import CONFIG, TEST_SET, enter_recipe, keep, pairs, run, subset
 from hypotheses import Run
 from threadpoolctl import threadpool_limits
 
@@ -44,10 +44,7 @@ from kaldi_ev.stats.posteriors import Utterance
 SEARCH = {"an4": SearchOptions(acwt=1 / 14), "speechocean762": SearchOptions(0.0556, 11.0, 2000, 10.0, 1000)}
 UNITS = ("utterance", "speaker")  # an utterance keeps its speaker's mean
 PEERS = {"utterance": "basis", "speaker": "fmllr"}
-ESTIMATORS = {
-    "fmllr": "gmm-est-fmllr-gpost exp/tri3/final.mdl",
-    "basis": "gmm-est-basis-fmllr-gpost exp/tri3/final.mdl exp/tri3/fmllr.basis",
-}
+SCRIPTS = {"fmllr": "steps/decode_fmllr.sh", "basis": "bash exp/tri3/basis50.sh"}
 _CHAINS = "ev+map ev+smllr sev+smllr smllr+ev smllr+sev"
 _TRAINING = "space=kernel space=mllr-a space=mllr-b space=mllr-c segments=feature reference=map fit=pca-corr fit=ml"
 METHODS = f"si map smap mllr smllr fmllr ev robust-ev sev rsw {_CHAINS} auto".split()
@@ -94,26 +91,22 @@ class Bench:
             lambda key: adaptation.voices(adaptation.adapt(speech[key]).voice, speech[key]),
         )
 
-    @cached_property
-    def kaldis_tables(self) -> str:
-        """Features, and Gaussian posteriors from the lattices of run.sh's first pass."""
-        feats, post, gpost = (f"ark:{self.folder}/{name}" for name in ("feats", "post", "gpost"))
-        first = "exp/tri3/final.alimdl"
-        run(
-            f"kaldi-ev feats exp/tri3 {self.data} {feats}; gunzip -c exp/tri3/decode_fmllr.si/lat.*.gz | "
-            f"lattice-to-post --acoustic-scale={1 / LM_WEIGHT[self.corpus]} ark:- ark:- | "
-            f"weight-silence-post 0.01 $(cat data/lang/phones/silence.csl) {first} ark:- {post}; "
-            f"gmm-post-to-gpost {first} {feats} {post} {gpost}"
-        )
-        return f"{feats} {gpost}"
-
     def kaldis_voices(self, peer: str, speech: Speech) -> Callable[[str], Voice]:
-        """One run of Kaldi's estimator at its defaults."""
-        here, (program, models) = self.folder, ESTIMATORS[peer].split(" ", 1)
-        lists = (f"{key} {' '.join(utt.key for utt in utterances)}\n" for key, utterances in speech.items())
-        Path(here, "spk2utt").write_text("".join(lists))
-        run(f"{program} --spk2utt=ark:{here}/spk2utt {models} {self.kaldis_tables} ark:{here}/trans")
-        transforms, target = read_all(f"ark:{here}/trans", read_matrix), self.recogniser.setup.models.final_model
+        """The transforms that Kaldi's script finds when each entry of `speech` is a speaker, with the known mean."""
+        data, out = Path(self.folder, "data"), f"exp/tri3/accuracy_{self.part}"
+        feats, means, speaker = (pairs(f"{self.data}/{name}") for name in ("feats.scp", "cmvn.scp", "utt2spk"))
+        owner = {utt.key: key for key, utterances in speech.items() for utt in utterances}
+        tables = {
+            "utt2spk": owner,
+            "spk2utt": {key: " ".join(utt.key for utt in utterances) for key, utterances in speech.items()},
+            "feats.scp": {key: feats[key] for key in owner},
+            "cmvn.scp": {key: means[speaker[utt]] for utt, key in owner.items()},
+        }
+        run(f"rm -rf {data}; mkdir {data}")
+        for name, table in tables.items():
+            (data / name).write_text("".join(f"{key} {table[key]}\n" for key in sorted(table)))
+        run(f"{SCRIPTS[peer]} --nj 1 {CONFIG[self.corpus]} --skip-scoring true exp/tri3/graph {data} {out}")
+        transforms, target = read_all(f"ark:{out}/trans.1", read_matrix), self.recogniser.setup.models.final_model
         return lambda key: Voice(target, transform=transforms[key])
 
     def against_kaldi(self) -> None:
@@ -139,7 +132,7 @@ def curve(corpus: str) -> None:
         seconds = sum(len(utt.feats) for each in given.values() for utt in each) / len(given) / FRAMES_A_SECOND
         ours = {name: Adaptation(recogniser.setup, "first-pass").adapt(each).voice for name, each in given.items()}
         bench.test(f"auto.{amount}", held_out, ours.__getitem__, seconds)
-        for peer in ESTIMATORS:
+        for peer in SCRIPTS:
             bench.test(f"{peer}.{amount}", held_out, bench.kaldis_voices(peer, given), seconds)
 
 

@@ -15,6 +15,7 @@ ROOT = Path(__file__).resolve().parent.parent
 RESULTS = Path(os.environ.get("KALDI_EV_RESULTS", ROOT / "results")).resolve()
 TEST_SET = {"an4": "data/test", "speechocean762": "data/dev"}
 LM_WEIGHT = {"an4": 14, "speechocean762": 18}
+CONFIG = {"an4": "", "speechocean762": "--config conf/decode.config"}
 Row = Sequence[object]
 
 # A child's peak memory starts at its parent's, so a small process starts the shell, and reports on it.

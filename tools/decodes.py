@@ -12,7 +12,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from bench import LM_WEIGHT, TEST_SET, enter_recipe, pairs, run
+from bench import CONFIG, LM_WEIGHT, TEST_SET, enter_recipe, pairs, run
 from hypotheses import Run
 
 
@@ -21,7 +21,6 @@ class Decode(NamedTuple):
     out: str  # under exp/
 
 
-CONFIG = {"an4": "", "speechocean762": "--config conf/decode.config"}
 TREE = {"an4": "500 3000", "speechocean762": "1000 8000"}  # leaves and Gaussians, as for tri3
 TRAINING = {"tri3_full": "--precision full", "tri3_plain": "--precision full --num-eigenvoices 50"}
 OURS, FMLLR, BASIS_50 = "steps_ev/decode_ev.sh", "steps/decode_fmllr.sh", "bash exp/tri3/basis50.sh"

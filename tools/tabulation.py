@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cache
+from itertools import zip_longest
 
 import numpy as np
 from accuracy import METHODS, PEERS, UNITS
 from bench import Row, kept
 from decodes import OF_RECIPE
 from hypotheses import Run
+from takeover import DECODES
 
 from kaldi_ev.asr.scoring import Score
 
@@ -104,9 +106,14 @@ def harder() -> Rows:
 
 
 def methods() -> Rows:
-    yield "Method, and options", "Per utterance", "Per speaker"
-    for name in METHODS:
-        yield f"`{name.replace('--', ' --')}`", *(rate(SMALL, f"methods.{unit}.{name}") for unit in UNITS)
+    yield ("Method", "Per utterance", "Per speaker") * 2
+    rows = [
+        (f"`{name.replace('--', ' --')}`", *(rate(SMALL, f"methods.{unit}.{name}") for unit in UNITS))
+        for name in METHODS
+    ]
+    half = (len(rows) + 1) // 2
+    for left, right in zip_longest(rows[:half], rows[half:], fillvalue=()):
+        yield *left, *right
 
 
 def parts() -> Rows:
@@ -157,7 +164,7 @@ def many_speakers() -> Rows:
 def takeover() -> Rows:
     yield "Steps", "SAT", "MMI", "MMI on SAT's transforms", "Utterances with chain supervision"
     for side, label in (("kaldi", "Kaldi's"), ("ours", "ours")):
-        yield label, *kept(f"takeover-{side}")[0][:4]
+        yield label, *(rate("takeover", f"{side}.{name}") for name in DECODES), kept(f"takeover-{side}")[0][0]
 
 
 TABLES: dict[str, Callable[[], Rows]] = {

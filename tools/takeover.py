@@ -4,8 +4,8 @@
 Usage: tools/takeover.py <work-dir> <AN4 corpus> [kaldi] [ours]
 Needs KALDI_ROOT, with chain-get-supervision built. Each side works in its own copy of the recipe and of Kaldi's
 scripts, under git. Only the recipe's paths, its runner and its preparation of the audio are changed.
-A side's row has the errors after SAT, after MMI, and after MMI on the SAT decode's transforms; the utterances that
-chain-get-supervision and make_fmllr_feats.sh take; and git's status after --undo.
+It stores the hypotheses after SAT, after MMI, and after MMI on the SAT decode's transforms. A side's row has the
+utterances that chain-get-supervision and make_fmllr_feats.sh take, and git's status after --undo.
 """
 
 from __future__ import annotations
@@ -17,7 +17,9 @@ import sys
 from pathlib import Path
 
 from bench import keep, run
+from hypotheses import Run
 
+DECODES = {"sat": "tri3/decode", "mmi": "tri3_mmi/decode", "mmi-on-transforms": "tri3_mmi/decode2"}
 JOBS = "--nj 1 --cmd run.pl"
 DECODE = f"{JOBS} --config conf/decode.config"
 MMI_MODELS = "--alignment-model exp/tri3/final.alimdl --adapt-model exp/tri3/final.mdl"
@@ -64,8 +66,12 @@ def prepare(tree: Path, corpus: Path) -> Path:
     return recipe
 
 
-def best(recipe: Path, decode: str) -> str:
-    return "{1} ({3})".format(*(recipe / decode / "scoring_kaldi/best_wer").read_text().split())
+def best(decode: Path) -> Run:
+    """The hypotheses at the weight and the penalty that Kaldi's scoring chose."""
+    weight, penalty = (decode / "scoring_kaldi/best_wer").read_text().strip().split("_")[-2:]
+    tables = (decode / "scoring_kaldi" / name for name in ("test_filt.txt", f"penalty_{penalty}/{weight}.txt"))
+    text, found = ({key: said for key, *said in map(str.split, each.read_text().splitlines())} for each in tables)
+    return Run.scored("tools/takeover.py <work> <an4>", text, found)
 
 
 def main(work: str, corpus: str, *sides: str) -> None:
@@ -77,8 +83,9 @@ def main(work: str, corpus: str, *sides: str) -> None:
             print(run(command, recipe).output, file=sys.stderr, flush=True)
         counts = [run(command, recipe).output.strip() for command in (SUPERVISION, "wc -l <data/fmllr/feats.scp")]
         status = run("kaldi-ev install-steps --undo; git status --short", recipe).output.strip() or "clean"
-        scores = [best(recipe, f"exp/{name}") for name in ("tri3/decode", "tri3_mmi/decode", "tri3_mmi/decode2")]
-        keep(f"takeover-{side}", [(*scores, *counts, status)])
+        for name, decode in DECODES.items():
+            best(recipe / "exp" / decode).save("takeover", f"{side}.{name}")
+        keep(f"takeover-{side}", [(*counts, status)])
 
 
 if __name__ == "__main__":
