@@ -44,6 +44,7 @@ if [ ! -f path.sh ]; then
   cp "$here/../an4/s5/path.sh" .
 fi
 . ./path.sh
+[ $system != tri2 ] || [ -f exp/graph/HCLG.fst ] || utils/mkgraph.sh data/lang given/exp/tri2 exp/graph >&2
 if [ ! -f exp/$stage.done ]; then
   "$here/local/$stage.sh" >&2
   touch exp/$stage.done

@@ -24,5 +24,5 @@ steps/align_si.sh --nj 1 data/dev data/lang $dir exp/ali_dev
 
 kaldi-ev adapt --method=si --one-pass=true --output=likes $dir/final.mdl "ark:kaldi-ev feats $dir data/dev ark:- |" ark:- |
   latgen-faster-mapped --acoustic-scale=0.0556 --beam=11 --max-active=2000 --lattice-beam=7 --prune-interval=1000 \
-    --allow-partial=true $dir/final.mdl given/exp/tri2/graph/HCLG.fst ark:- ark,t:- 2>$dir/log/decode.log |
-  gzip -1 >$dir/lat.txt.gz
+    --allow-partial=true $dir/final.mdl exp/graph/HCLG.fst ark:- ark,t:- 2>$dir/log/decode.log |
+  gzip -1 >$dir/lat.txt.gz || { echo "$0: decoding failed: see $PWD/$dir/log/decode.log" >&2; exit 1; }

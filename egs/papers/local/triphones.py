@@ -34,7 +34,7 @@ Speech = Sequence[Utterance]
 
 class Bench:
     def __init__(self) -> None:
-        self.recogniser = Recogniser.load(MODEL, Path("given/exp/tri2/graph"), ["si"], AdaptOptions(), SEARCH)
+        self.recogniser = Recogniser.load(MODEL, Path("exp/graph"), ["si"], AdaptOptions(), SEARCH)
         data, model = DataDir.load(Path("data/dev")), self.recogniser.model
         self.text, self.counts = data.text() or {}, Counts()
         self.speakers = dict(self.recogniser.speakers(data, False, Tally()))
