@@ -24,7 +24,8 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from bench import CONFIG, TEST_SET, enter_recipe, keep, pairs, run, subset
+from bench import CONFIG, TEST_SET, enter_recipe, keep, run, subset
+from decodes import BASIS_50, FMLLR
 from hypotheses import Run
 from threadpoolctl import threadpool_limits
 
@@ -35,6 +36,7 @@ from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.matrices import read_matrix
 from kaldi_ev.io.tables import read_all
+from kaldi_ev.io.text import by_key, encode_lines, read_keyed
 from kaldi_ev.io.utterances import Tally
 from kaldi_ev.methods.method import Output, Setup
 from kaldi_ev.model.voice import Voice
@@ -44,7 +46,7 @@ from kaldi_ev.stats.posteriors import Utterance
 SEARCH = {"an4": SearchOptions(acwt=1 / 14), "speechocean762": SearchOptions(0.0556, 11.0, 2000, 10.0, 1000)}
 UNITS = ("utterance", "speaker")  # an utterance keeps its speaker's mean
 PEERS = {"utterance": "basis", "speaker": "fmllr"}
-SCRIPTS = {"fmllr": "steps/decode_fmllr.sh", "basis": "bash exp/tri3/basis50.sh"}
+SCRIPTS = {"fmllr": FMLLR, "basis": BASIS_50}
 _CHAINS = "ev+map ev+smllr sev+smllr smllr+ev smllr+sev"
 _TRAINING = "space=kernel space=mllr-a space=mllr-b space=mllr-c segments=feature reference=map fit=pca-corr fit=ml"
 METHODS = f"si map smap mllr smllr fmllr ev robust-ev sev rsw {_CHAINS} auto".split()
@@ -94,7 +96,7 @@ class Bench:
     def kaldis_voices(self, peer: str, speech: Speech) -> Callable[[str], Voice]:
         """The transforms that Kaldi's script finds when each entry of `speech` is a speaker, with the known mean."""
         data, out = Path(self.folder, "data"), f"exp/tri3/accuracy_{self.part}"
-        feats, means, speaker = (pairs(f"{self.data}/{name}") for name in ("feats.scp", "cmvn.scp", "utt2spk"))
+        feats, means, speaker = (read_keyed(f"{self.data}/{name}") for name in ("feats.scp", "cmvn.scp", "utt2spk"))
         owner = {utt.key: key for key, utterances in speech.items() for utt in utterances}
         tables = {
             "utt2spk": owner,
@@ -104,7 +106,7 @@ class Bench:
         }
         run(f"rm -rf {data}; mkdir {data}")
         for name, table in tables.items():
-            (data / name).write_text("".join(f"{key} {table[key]}\n" for key in sorted(table)))
+            (data / name).write_bytes(encode_lines(by_key(table).items()))
         run(f"{SCRIPTS[peer]} --nj 1 {CONFIG[self.corpus]} --skip-scoring true exp/tri3/graph {data} {out}")
         transforms, target = read_all(f"ark:{out}/trans.1", read_matrix), self.recogniser.setup.models.final_model
         return lambda key: Voice(target, transform=transforms[key])
@@ -137,15 +139,15 @@ def curve(corpus: str) -> None:
 
 
 def few(corpus: str) -> None:
-    names = list(pairs("data/train/spk2utt"))
+    names = list(read_keyed("data/train/spk2utt"))
     spread = [names[number * len(names) // 20] for number in range(20)]
     Bench(corpus, "few", train=subset("data/train", "data/train_20", spread)).against_kaldi()
 
 
 def children(corpus: str) -> None:
     test = TEST_SET[corpus]
-    adults = [name for name, age in pairs("data/train/spk2age").items() if int(age) >= 18]
-    young = [name for name, age in pairs(f"{test}/spk2age").items() if int(age) < 13]
+    adults = [name for name, age in read_keyed("data/train/spk2age").items() if int(age) >= 18]
+    young = [name for name, age in read_keyed(f"{test}/spk2age").items() if int(age) < 13]
     data, train = subset(test, f"{test}_children", young), subset("data/train", "data/train_adults", adults)
     Bench(corpus, "children", data=data, train=train).against_kaldi()
 
@@ -201,7 +203,7 @@ def parts(corpus: str) -> None:
 
 def speakers(corpus: str) -> None:
     file = EvFile(Path("exp/tri3_ev/final.ev"))
-    labels = [pairs(str(path)) for path in map(Path, ("data/train/spk2gender", "data/train/spk2age")) if path.exists()]
+    labels = [read_keyed(path) for path in map(Path, ("data/train/spk2gender", "data/train/spk2age")) if path.exists()]
     places = zip(file.header["speakers"], file.arrays["plain.coordinates"][:, 0, :2], strict=True)
     keep(
         f"voices-{corpus}",

@@ -68,10 +68,6 @@ def subset(source: str, name: str, speakers: list[str]) -> str:
     return name
 
 
-def pairs(path: str) -> dict[str, str]:
-    return dict(line.split(maxsplit=1) for line in Path(path).read_text().splitlines())
-
-
 def keep(name: str, rows: Iterable[Row]) -> None:
     """Print the rows as they come, and store them for tools/report.py."""
     lines = []

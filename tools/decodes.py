@@ -12,8 +12,10 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from bench import CONFIG, LM_WEIGHT, TEST_SET, enter_recipe, pairs, run
+from bench import CONFIG, LM_WEIGHT, TEST_SET, enter_recipe, run
 from hypotheses import Run
+
+from kaldi_ev.io.text import read_lists
 
 
 class Decode(NamedTuple):
@@ -91,7 +93,7 @@ def decode(corpus: str, name: str, timed: bool = False) -> None:
         best += f" | utils/int2sym.pl -f 2- {graph}/words.txt"
     command = " ".join(filter(None, (*words, graph, data, f"exp/{out.removesuffix('.si')}")))
     cpu = run(command).cpu if timed or name not in OF_RECIPE else 0.0
-    text = {key: said.split() for key, said in pairs(f"{source}/text").items()}
+    text = read_lists(f"{source}/text")
     found = {key: said for key, *said in map(str.split, run(best).output.splitlines())}
     if not timed:
         cpu = Run.load(corpus, name).seconds if Run.path(corpus, name).exists() else 0.0

@@ -19,6 +19,8 @@ from pathlib import Path
 from bench import keep, run
 from hypotheses import Run
 
+from kaldi_ev.io.text import read_lists
+
 DECODES = {"sat": "tri3/decode", "mmi": "tri3_mmi/decode", "mmi-on-transforms": "tri3_mmi/decode2"}
 JOBS = "--nj 1 --cmd run.pl"
 DECODE = f"{JOBS} --config conf/decode.config"
@@ -70,7 +72,7 @@ def best(decode: Path) -> Run:
     """The hypotheses at the weight and the penalty that Kaldi's scoring chose."""
     weight, penalty = (decode / "scoring_kaldi/best_wer").read_text().strip().split("_")[-2:]
     tables = (decode / "scoring_kaldi" / name for name in ("test_filt.txt", f"penalty_{penalty}/{weight}.txt"))
-    text, found = ({key: said for key, *said in map(str.split, each.read_text().splitlines())} for each in tables)
+    text, found = map(read_lists, tables)
     return Run.scored("tools/takeover.py <work> <an4>", text, found)
 
 
