@@ -38,6 +38,7 @@ class Comparison:
     recogniser: Recogniser
     methods: list[str]
     references: Transcripts
+    utt2spk: dict[str, str]
     amounts: list[int]
     per_utt: bool = False
     one_pass: bool = False
@@ -96,14 +97,17 @@ class Comparison:
         return aligned(utterance, search(paths, Voice(self.recogniser.model.gmm).likes(utterance.feats), wide))
 
     def table(self) -> dict[str, Score]:
-        return {method: Score.of(self.references, self.hypotheses[method, WHOLE]) for method in self.methods}
+        return {
+            method: Score.of(self.references, self.hypotheses[method, WHOLE], self.utt2spk) for method in self.methods
+        }
 
     def curve(self) -> list[Point]:
         points = []
         for amount, frames in self._frames.items():
             for method in self.methods:
                 found = self.hypotheses[method, amount]
-                score = Score.of({key: words for key, words in self.references.items() if key in found}, found)
+                tested = {key: words for key, words in self.references.items() if key in found}
+                score = Score.of(tested, found, self.utt2spk)
                 points.append(Point(method, amount, sum(frames) / len(frames) / FRAMES_A_SECOND, score))
         return points
 

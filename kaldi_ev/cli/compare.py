@@ -79,7 +79,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **valu
     if values["curve"] and not amounts:
         log.warning("no curve: it needs speakers with two utterances or more")
     modes = values["per_utt"], values["one_pass"], values["supervised"]
-    comparison = Comparison(recogniser, methods, references, amounts, *modes)
+    comparison = Comparison(recogniser, methods, references, data.utt2spk, amounts, *modes)
     with Outputs() as outputs, blas_threads(values["num_threads"]):
         target, total = Folder(out_dir, outputs), len(data.speakers())
         write_table = target.open("table.txt", _is_table)

@@ -7,8 +7,8 @@ from kaldi_ev.asr.comparison import Point, default_amounts
 from kaldi_ev.asr.scoring import Score
 
 
-def score(errors):
-    return Score(np.full(len(errors), 10), np.c_[errors, np.zeros((len(errors), 2), int)])
+def score(errors, speakers=None):
+    return Score(np.full(len(errors), 10), np.c_[errors, np.zeros((len(errors), 2), int)], speakers)
 
 
 def test_counts_include_missing_and_empty_utterances():
@@ -24,6 +24,19 @@ def test_paired_test_is_the_sign_test_when_differences_are_one():
 
 def test_interval_is_near_the_normal_one():
     assert score([0, 2] * 200).interval() == pytest.approx((10 - 0.98, 10 + 0.98), abs=0.1)
+
+
+def test_more_utterances_of_the_same_speakers_are_no_more_evidence():
+    one, other = [1] * 15 + [0] * 25, [0] * 15 + [1] * 5 + [0] * 20
+    speakers = np.repeat(np.arange(40), 9)
+    repeated, against = score(np.repeat(one, 9), speakers), score(np.repeat(other, 9), speakers)
+    assert repeated.p_value(against) == score(one).p_value(score(other))
+    assert repeated.interval() == pytest.approx(score(one).interval())
+    assert repeated.interval(against) == pytest.approx(score(one).interval(score(other)))
+
+
+def test_a_lone_speakers_utterances_are_resampled():
+    assert score([0, 2] * 200, np.zeros(400)).interval() == score([0, 2] * 200).interval()
 
 
 def test_a_band_of_the_curve_is_the_paired_interval_around_its_line(monkeypatch):
