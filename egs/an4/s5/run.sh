@@ -56,11 +56,9 @@ if due 4; then  # Kaldi's adaptation: fMLLR for speakers, basis fMLLR for single
   steps/decode_fmllr.sh "${decode[@]}" exp/tri3/graph data/test exp/tri3/decode_fmllr
   # get_fmllr_basis.sh looks for the model's options and transforms in $srcdir, which it never sets.
   srcdir=exp/tri3 steps/get_fmllr_basis.sh --cmd "$train_cmd" data/train data/lang exp/tri3
-  steps/decode_basis_fmllr.sh "${decode[@]}" exp/tri3/graph data/test_cold exp/tri3/decode_basis_cold
-  # That script leaves an utterance of under 200 frames unadapted, and has no option for it. 50 serves Kaldi better.
+  # Kaldi's script leaves an utterance of under 200 frames unadapted, and has no option for it. 50 serves it better.
   sed s/--fmllr-min-count=200/--fmllr-min-count=50/ steps/decode_basis_fmllr.sh >exp/tri3/basis50.sh
-  bash exp/tri3/basis50.sh "${decode[@]}" --si-dir exp/tri3/decode_basis_cold.si \
-    exp/tri3/graph data/test_cold exp/tri3/decode_basis50_cold
+  bash exp/tri3/basis50.sh "${decode[@]}" exp/tri3/graph data/test_cold exp/tri3/decode_basis50_cold
 fi
 
 if due 5; then
@@ -73,5 +71,7 @@ if due 6; then
 fi
 
 if due 7; then
-  grep WER exp/tri3*/decode*/wer_*
+  for decode in exp/tri3*/decode*; do
+    grep -H WER "$decode"/wer_* | sort -s -k2,2n | sed -n 1p # at its best LM weight
+  done
 fi

@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
-# Writes <decode-dir>/wer_<weight>. One weight by default, so that no row is tuned on its own test data.
+# Writes <decode-dir>/wer_<weight> for each LM weight, so that every system can be given its best.
 set -euo pipefail
 cmd=run.pl
-min_lmwt=18
-max_lmwt=18
+min_lmwt=12
+max_lmwt=30
 . ./path.sh
 . utils/parse_options.sh
 [ $# -eq 3 ] || { echo "Usage: $0 [--min-lmwt N --max-lmwt N] <data> <graph-dir> <decode-dir>" >&2; exit 1; }

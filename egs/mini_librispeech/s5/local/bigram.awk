@@ -1,0 +1,1 @@
+../../../speechocean762/s5/local/bigram.awk

@@ -1,0 +1,11 @@
+# shellcheck shell=bash
+# Sourced by every script and job. Cluster jobs inherit PATH alone, so where KALDI_ROOT is not set
+# it is taken from the link `utils`, which run.sh makes.
+if [ -z "${KALDI_ROOT:-}" ] && [ -L utils ]; then
+  KALDI_ROOT=$(cd -P utils/../../../.. && pwd)
+fi
+export KALDI_ROOT=${KALDI_ROOT:?set KALDI_ROOT to the folder of your compiled Kaldi}
+for folder in tools/openfst/bin src/{bin,featbin,fstbin,gmmbin,latbin,lmbin}; do
+  PATH=$KALDI_ROOT/$folder:$PATH
+done
+export PATH=$PWD/utils:$PATH LC_ALL=C OPENBLAS_NUM_THREADS=1
