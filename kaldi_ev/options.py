@@ -81,6 +81,7 @@ class TrainOptions:
         None, Between(2, 10_000), "Most references that a kernel space keeps.  [default: all]"
     )
     reference_iters: int = option(1, Between(1, 100), "Most EM iterations for each reference speaker.")
+    learn_priors: bool = option(True, bool, "Learn the discount and the transform's prior from held-out speakers.")
 
 
 @dataclass(frozen=True)

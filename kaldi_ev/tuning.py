@@ -1,6 +1,7 @@
 """The constants of `auto`, each with its reason. docs/auto.md has the equations that they stand in.
 
-Counts are in frames after silence weighting. All were chosen on AN4's test set and speechocean762's dev set.
+Counts are in frames after silence weighting. They were chosen on AN4's test set, and on the dev sets of
+speechocean762 and LibriSpeech. What differs from corpus to corpus is learnt in training, by spaces/trust.py.
 """
 
 # Gaussian posteriors
@@ -30,12 +31,35 @@ STAGE_ONE_COUNT = 1000.0
 
 # With the weights' prior, a space this large is safe on one utterance.
 NUM_EIGENVOICES = 50
-# What a frame counts for against that prior. Neighbouring frames are far from independent.
+# What a frame counts for against that prior, where training has not learnt it. Neighbours are far from independent.
 DISCOUNT = 0.3
 # Posteriors from the UBM already understate a speaker, so their frames count this many times as much.
 UBM_DISCOUNT_FACTOR = 2.0
 
-# Stage 2: the transform
+# Stage 2: the transform, under a learnt prior
+
+# A few words cover few sounds, and the errors of their first pass do not average out. So the prior doubles its count
+# at this much speech, and goes on growing below it. Twice this value changes the errors by no more than noise.
+SHORT_SPEECH_COUNT = 500.0
+# The prior's centre starts near the identity, and the climb from it is preconditioned, so few steps reach each optimum.
+CENTRE_SWEEPS = 3
+TRANSFORM_STEPS = 8
+
+# Learning that prior
+
+# A piece is an utterance, or part of a long one. A few dozen stand for a speaker, and bound the statistics' size.
+PIECE_FRAMES = 1000
+PIECES_A_SPEAKER = 64
+# Keeps the regression from weights to transforms solvable. It is a share of an average speaker's squared weights.
+HELD_OUT_RIDGE = 0.05
+# This many directions give as few errors as all 1,640 do, and 100 give more.
+PRIOR_DIRECTIONS = 300
+# A round shape counts for this many samples, so that a small training set leaves no direction rigid.
+ROUND_SAMPLES = 100
+# From two or three speakers the count is a rough guess, so it is kept within this range.
+PRIOR_COUNT_RANGE = (100.0, 3000.0)
+
+# Stage 2 under the fixed prior: for a final.ev with no learnt one, for training, and for outputs without a transform
 
 # The prior's count with much speech: a few times what a full transform needs, and soon outweighed.
 TRANSFORM_PRIOR_COUNT = 1000.0
@@ -76,3 +100,5 @@ CROSS_PRIOR_COUNTS = (300.0, 200.0, 100.0, 20.0)
 WIDENING_EXTRA_COUNT = 5
 WIDENING_MOST_SHARE = 0.8
 MOST_WIDENING = 10
+
+NORM = 1.0

@@ -47,7 +47,8 @@ class Adaptation:
     """Adapts with the method of `setup.options`.
 
     `posteriors` says where those given come from: a "transcript"; a "first-pass", which `auto` trusts
-    less; "either", to take soft ones for a first pass; or "none", to use the Gaussians alone.
+    less; a "second-pass", whose model was adapted already; "either", to take soft ones for a first pass;
+    or "none", to use the Gaussians alone.
     With `with_transform`, a method that gives no transform is the prior of one, from its last statistics.
     """
 
@@ -104,6 +105,8 @@ class Adaptation:
         prune = soft and self.chain.uses_space and self.setup.options.prior
         if self.posteriors == "transcript" or (self.posteriors == "either" and not soft):
             return Origin(supervised=True, prune_posteriors=prune)
+        if self.posteriors == "second-pass":
+            return Origin(prune_posteriors=prune)
         count = sum(float(post.weight @ self.setup.pdf_weights.given[post.label]) for post in given)
         return Origin(auto.ubm_weight(count) if self.chain.is_auto else 0.0, prune_posteriors=prune)
 
@@ -113,7 +116,9 @@ class Adaptation:
             return self.setup.options.num_iters
         if origin.prune_posteriors and self.posteriors == "either" and not origin.ubm_weight:
             return 1
-        return tuning.ITERATIONS if self.chain.is_auto else 1 + self.chain.uses_space
+        if self.chain.is_auto and self.posteriors != "second-pass":
+            return tuning.ITERATIONS
+        return 1 + self.chain.uses_space
 
     def adapt(self, utterances: Sequence[Utterance], check_last: bool = False) -> Adapted:
         """Each E step measures the iteration before it. `check_last` adds one for the last."""

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kaldi_ev import tuning
+from kaldi_ev.adapt.batch import FEW_FRAMES
 from kaldi_ev.methods import fmllr
 from kaldi_ev.methods.method import Models, Setup
 from kaldi_ev.model.tree import Tree
@@ -15,11 +16,14 @@ from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, TrainOptions
 from kaldi_ev.spaces.build import SpeakerStats, System
 from kaldi_ev.spaces.references import ReferenceMaker, Regressor
+from kaldi_ev.spaces.trust import Pieces
 from kaldi_ev.stats.accumulator import ExtraStats, StatsAccumulator
+from kaldi_ev.stats.batches import in_pieces
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.gains import Gains, warn_of_fall
+from kaldi_ev.xform.fmllr_solver import TransformStats
 
 _CONVERGED = 0.01  # gain per frame
 
@@ -61,7 +65,23 @@ class TrainingAccumulator:
         self.gains.add(gains, si.total)
         warn_of_fall(f"reference speaker '{name}'", gains)
         regressions = [regressor(stats) for regressor, stats in zip(self._regressors, (si, sat), strict=True)]
-        return SpeakerStats(si, sat, np.stack(regressions))
+        pieces = self._pieces(utterances, voice.transform) if self._options.learn_priors else None
+        return SpeakerStats(si, sat, np.stack(regressions), pieces)
+
+    def _pieces(self, utterances: Sequence[Utterance], transform: Array) -> Pieces | None:
+        """How an even sample of the speaker's speech, piece by piece, would change their `transform`."""
+        ali_model, final_model = self._setup.models.ali_model, self._setup.models.final_model
+        voice, gradients, frames = Voice(final_model, transform=transform), [], []
+        if not np.isfinite(voice.log_jacobian):
+            return None
+        pieces = [piece for each in utterances if each.posteriors for piece in in_pieces(each, tuning.PIECE_FRAMES)]
+        for piece in pieces[:: len(pieces) // tuning.PIECES_A_SPEAKER + 1]:
+            accumulator = StatsAccumulator(ali_model, self._setup.pdf_weights, [piece])
+            stats, _ = accumulator.accumulate(voice, ExtraStats(final_model))
+            if stats.total >= FEW_FRAMES:
+                gradients.append(TransformStats.observed(stats, ali_model, final_model).gradient(transform))
+                frames.append(stats.total)
+        return Pieces(*(np.array(each, np.float32) for each in (transform, gradients, frames))) if frames else None
 
     @cached_property
     def _tree(self) -> Tree:

@@ -54,6 +54,10 @@ def _adaptation(setup: Setup, values: dict[str, Any]) -> Adaptation:
     output, method = values["output"], setup.options.method
     chain = Chain.parse(method)
     posteriors = "none" if values["one_pass"] else _SOURCES[values["first_pass"]]
+    if values["for_rescoring"]:
+        if output != "likes" or posteriors in ("none", "transcript"):
+            raise KaldiEvError("--for-rescoring needs --output=likes, and the posteriors of a decoder's lattices")
+        posteriors = "second-pass"
     crosses = output == "likes" and values["spk2utt"] and not (values["incremental"] or values["one_pass"])
     if values["cross_validate"] and not crosses:
         opt.warn_unused("cross_validate", "it needs --output=likes, and a first pass over a whole speaker")
@@ -73,6 +77,12 @@ def _adaptation(setup: Setup, values: dict[str, Any]) -> Adaptation:
     opt.options(AdaptOptions, without="silence_weight"),
     opt.option("space", None, str, "The final.ev to use."),
     opt.option("output", "gmm", ("gmm", "mdl", "weights", "likes", "trans"), "What to write."),
+    opt.option(
+        "for-rescoring",
+        False,
+        bool,
+        "The posteriors are of adapted lattices, which --output=likes is to rescore. Only their pdfs are scored.",
+    ),
     opt.option(
         "write-trans",
         None,
@@ -138,7 +148,7 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
         return speaker, adapted, entries
 
     with Outputs() as outputs:
-        writer = VoiceWriter(values["output"], rest[-1], further or model, outputs)
+        writer = VoiceWriter(values["output"], rest[-1], further or model, outputs, values["for_rescoring"])
         transforms = VoiceWriter("trans", values["write_trans"], model, outputs) if values["write_trans"] else None
         speakers = read_speakers(model, feats_rspecifier, rest[0] if rest[1:] else None, values, tally)
         for speaker, adapted, entries in ordered_map(lambda item: work(*item), speakers, threads):

@@ -38,6 +38,14 @@ def _eigenspace(file: EvFile) -> Iterator[Fact]:
         yield "segment-count", eigenvalues.shape[0]
         yield "eigenvalues", " ".join(f"{value:.4g}" for value in eigenvalues.sum(axis=0))
         yield "discount", file.header["discount"]
+        if prior := file.header.get("transform_prior"):
+            variances = file.arrays["transform_prior.variances"]
+            yield "transform-prior-count", prior["count"]
+            yield "transform-prior-directions", len(variances)
+            yield "transform-prior-variances", " ".join(f"{value:.3g}" for value in variances[:10])
+            yield "transform-prior-other-variance", f"{prior['other_variance']:.3g}"
+        else:
+            yield "transform-prior-count", "not learnt"
         if "beta" in file.header["plain"]:
             yield "beta", f"{file.header['plain']['beta']:.4g}"
         yield "bytes", file.path.stat().st_size

@@ -22,6 +22,7 @@ from kaldi_ev.spaces.packed import PackedBasis
 from kaldi_ev.spaces.segments import Segments
 from kaldi_ev.spaces.transforms import TransformSpace
 from kaldi_ev.util.arrays import Array
+from kaldi_ev.xform.transform_prior import TransformPrior
 
 KIND, VERSION = "an eigenspace", 2
 MARK = b'{"__metadata__":{"kaldi_ev":'  # near the start of the file
@@ -35,6 +36,7 @@ _LAYOUTS: dict[str, tuple[type, dict[str, str]]] = {
     "transform": (TransformSpace, _COMMON | {"classes": "G", "centre": "CDE", "basis": "CDEK"}),
     "kernel": (KernelSpace, _COMMON | {"references": "GND", "mixing": "NK", "start": "K"}),
 }
+_PRIOR_LAYOUT = {"whitening": "DEE", "variances": "R", "directions": "RW"}  # R directions of W = D x E coefficients
 
 
 def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_final_model: bool = False) -> None:
@@ -64,6 +66,9 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_final
         if isinstance(view.space, KernelSpace):
             header[name]["beta"] = view.space.beta
         arrays |= {f"{name}.{field}": array for field, array in fields.items()}
+    if prior := eigenspace.transform_prior:
+        header["transform_prior"] = {"count": prior.count, "other_variance": prior.other_variance}
+        arrays |= {f"transform_prior.{field}": getattr(prior, field) for field in _PRIOR_LAYOUT}
     if with_final_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
         arrays |= {f"residual.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
     version = VERSION if "plain.codes" in arrays else 1  # the oldest that can hold it, for older releases' sake
@@ -137,7 +142,19 @@ class EvFile:
                 header["speakers"],
                 header["discount"],
                 header["options"],
+                self._transform_prior(sizes | {"W": sizes["D"] * sizes["E"]}),
             )
+
+    def _transform_prior(self, sizes: dict[str, int]) -> TransformPrior | None:
+        if not (values := self.header.get("transform_prior")):
+            return None
+        whitening, variances, directions = (
+            self._array(f"transform_prior.{field}", axes, sizes) for field, axes in _PRIOR_LAYOUT.items()
+        )
+        prior = TransformPrior(whitening, directions, variances, values["other_variance"], values["count"])
+        if not (prior.count > 0 and prior.other_variance > 0 and (variances > 0).all()):
+            raise ValueError("the transform's prior is out of range")
+        return prior
 
     def _array(self, key: str, axes: str, sizes: dict[str, int]) -> Array:
         array = self.arrays[key]

@@ -24,6 +24,7 @@ from kaldi_ev.io.tables import Table
 from kaldi_ev.io.text import by_key
 from kaldi_ev.model.gmm import Gmm, same_model
 from kaldi_ev.spaces.build import SpeakerStats
+from kaldi_ev.spaces.trust import Pieces
 from kaldi_ev.stats.moments import Origin, Stats
 from kaldi_ev.util.arrays import Array
 
@@ -47,6 +48,8 @@ def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] =
     arrays = {"fingerprint": fingerprint}
     if stats.regressions is not None:
         arrays["regressions"] = stats.regressions
+    if stats.pieces:
+        arrays |= {f"pieces.{field}": array for field, array in vars(stats.pieces).items()}
     for name, part in (("plain", stats.si), ("residual", stats.sat)):
         for field, dtype in _TYPES.items():
             if (array := getattr(part, field, None)) is not None:
@@ -66,6 +69,14 @@ def _stats(arrays: dict[str, Array], name: str, dim: int) -> Stats:
     return stats
 
 
+def _pieces(arrays: dict[str, Array], dim: int) -> Pieces:
+    pieces = Pieces(*(arrays[f"pieces.{field}"] for field in ("transform", "gradients", "frames")))
+    shapes, size = (pieces.transform.shape, pieces.gradients.shape, pieces.frames.shape), pieces.frames.size
+    if shapes != ((dim, dim + 1), (size, dim, dim + 1), (size,)) or not pieces.frames.min() > 0:
+        raise ValueError("'pieces' has arrays that do not fit together")
+    return pieces
+
+
 def read_stats(source: Source) -> Stamped:
     if source.peek(len(STATS_MARK)) != STATS_MARK:
         source.fail(f"expected statistics from kaldi-ev acc-stats or acc-train, found {describe(source)}")
@@ -76,7 +87,8 @@ def read_stats(source: Source) -> Stamped:
         dim = arrays["fingerprint"].shape[1] // 2
         sat = _stats(arrays, "residual", dim) if "residual.count" in arrays else None
         si = replace(_stats(arrays, "plain", dim), origin=Origin(supervised=header.get("supervised") is True))
-        stats = SpeakerStats(si, sat, arrays.get("regressions"))
+        pieces = _pieces(arrays, dim) if "pieces.frames" in arrays else None
+        stats = SpeakerStats(si, sat, arrays.get("regressions"), pieces)
         return Stamped(stats, arrays["fingerprint"], tuple(map(str, header.get("parts", ()))))
 
 

@@ -18,6 +18,8 @@ from kaldi_ev.io.source import to_bytes
 from kaldi_ev.io.table_writer import TableWriter
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.posteriors import Utterance
+from kaldi_ev.stats.rescoring import likes_for_rescoring
+from kaldi_ev.util.arrays import Array
 from kaldi_ev.xform.fmllr_solver import identity
 
 Entry = tuple[str, Iterable[bytes]]
@@ -37,12 +39,15 @@ class VoiceWriter:
     """`destination` is a folder for the output "mdl", and otherwise a wspecifier.
 
     Encoding is apart from writing so that threads can do it. It is lazy, so that nothing large is held.
+    `for_rescoring` limits the output "likes" to the pdfs that an utterance's posteriors name.
     """
 
-    def __init__(self, output: str, destination: str, model: Model, outputs: Outputs) -> None:
+    def __init__(
+        self, output: str, destination: str, model: Model, outputs: Outputs, for_rescoring: bool = False
+    ) -> None:
         if output == "mdl" and (destination.startswith(("ark:", "ark,", "scp:", "scp,")) or destination in ("", "-")):
             raise KaldiEvError(f"--output=mdl writes into a folder, and '{destination}' is a wspecifier")
-        self._output, self._model = output, model
+        self._output, self._model, self._for_rescoring = output, model, for_rescoring
         self._folder = Folder(Path(destination), outputs, bare=True) if output == "mdl" else None
         self._table = None if output == "mdl" else TableWriter(destination, outputs)
 
@@ -51,7 +56,7 @@ class VoiceWriter:
             return [(speaker, [encode_model(self._model.transitions, Mixtures.of(voice.model()))])]
         binary = self._table.binary
         if self._output == "likes":
-            return [(utt.key, encode_rows(voice.likes(utt.feats), len(utt.feats), binary)) for utt in utterances]
+            return [(utt.key, encode_rows(self._likes(voice, utt), len(utt.feats), binary)) for utt in utterances]
         if self._output == "gmm":
             return [(speaker, encode_mixtures(Mixtures.of(voice.model()), binary))]
         if self._output == "weights":
@@ -59,6 +64,9 @@ class VoiceWriter:
             return [(speaker, [encode_vector(weights.astype(np.float32), binary)])]
         transform = identity(voice.gmm.dim) if voice.transform is None else voice.transform
         return [(speaker, [encode_matrix(transform.astype(np.float32), binary)])]
+
+    def _likes(self, voice: Voice, utterance: Utterance) -> Iterable[Array]:
+        return likes_for_rescoring(voice, utterance) if self._for_rescoring else voice.likes(utterance.feats)
 
     def _is_adapted_copy(self, path: Path) -> bool:
         """Whether `path` looks like an earlier run's model that has lost its mark, as by being copied."""

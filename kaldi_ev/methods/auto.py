@@ -31,14 +31,27 @@ def stage_one(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     return replace(ev.estimate(setup, stats, voice), widened=eigenspace.si.widened if eigenspace else None)
 
 
-def _with_map(stats: Stats, voice: Voice, prior_count: float) -> Voice:
+def _with_map(stats: Stats, voice: Voice) -> Voice:
     """Without a transcript, single Gaussians would learn the first pass's errors."""
-    return map_.update(stats, voice, tuning.MAP_PRIOR_SHARE * prior_count) if stats.origin.supervised else voice
+    prior_count = tuning.MAP_PRIOR_SHARE * fmllr.prior_count_for(stats.total)
+    return map_.update(stats, voice, prior_count) if stats.origin.supervised else voice
+
+
+def _stage_two(setup: Setup, stats: Stats, first: Voice) -> tuple[Voice, float]:
+    """A transform around the one that stage 1's voice implies, and the frames that its prior was worth.
+
+    The learnt prior is over full transforms, so other forms get the fixed one.
+    """
+    prior = setup.models.eigenspace.transform_prior if setup.models.eigenspace else None
+    if prior and setup.options.fmllr_update_type == "full":
+        return fmllr.with_learnt_prior(setup, stats, first, prior), prior.count_for(stats.total)
+    prior_count = fmllr.prior_count_for(stats.total)
+    return fmllr.with_prior(setup, stats, first, prior_count), prior_count
 
 
 def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
-    first, prior_count = stage_one(setup, stats, voice), fmllr.prior_count_for(stats.total)
-    voice = fmllr.with_prior(setup, stats, first, prior_count)
+    first = stage_one(setup, stats, voice)
+    voice, prior_count = _stage_two(setup, stats, first)
     assert voice.transform is not None and setup.models.eigenspace is not None
     final_model, sat = setup.models.final_model, setup.models.eigenspace.sat
     after = stats.transformed(voice.transform, setup.models.ali_model, final_model)
@@ -51,17 +64,17 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
         offsets = carried * offsets + (1 - carried) * ev.estimate(setup, after, voice).offsets()
     else:
         offsets *= trust
-    return _with_map(after, replace(voice.moved(offsets), widened=setup.blended), prior_count)
+    return _with_map(after, replace(voice.moved(offsets), widened=setup.blended))
 
 
 def estimate_transform(setup: Setup, stats: Stats, voice: Voice) -> Voice:
-    return fmllr.with_prior(setup, stats, stage_one(setup, stats, voice), fmllr.prior_count_for(stats.total))
+    return _stage_two(setup, stats, stage_one(setup, stats, voice))[0]
 
 
 def estimate_means(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     """A regression of the means takes the place of the transform and of what follows it."""
     prior_count = fmllr.prior_count_for(stats.total)
-    return _with_map(stats, mllr.regress(stats, stage_one(setup, stats, voice), prior_count), prior_count)
+    return _with_map(stats, mllr.regress(stats, stage_one(setup, stats, voice), prior_count))
 
 
 _VARIANTS = {Output.TRANSFORM: estimate_transform, Output.MEANS: estimate_means}

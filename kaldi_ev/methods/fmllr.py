@@ -6,7 +6,9 @@ from kaldi_ev import tuning
 from kaldi_ev.methods.method import Method, Setup
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.moments import Stats
-from kaldi_ev.xform.fmllr_solver import KALDI_SWEEPS, TransformStats, identity, is_solvable, solve
+from kaldi_ev.util.arrays import Array
+from kaldi_ev.xform.fmllr_solver import TransformStats, identity, is_solvable, solve
+from kaldi_ev.xform.transform_prior import TransformPrior
 
 
 def prior_count_for(count: float) -> float:
@@ -15,21 +17,32 @@ def prior_count_for(count: float) -> float:
     return tuning.TRANSFORM_PRIOR_COUNT * (1 + shortfall**2)
 
 
-def _solved(setup: Setup, voice: Voice, observed: TransformStats, total: TransformStats, sweeps: int) -> Voice:
-    transform = solve(total, setup.options.fmllr_update_type, sweeps)
+def _transformed(setup: Setup, voice: Voice, observed: TransformStats, transform: Array) -> Voice:
     gain = observed.objective(transform) - observed.objective(identity(len(transform)))
     return Voice(setup.models.final_model, transform=transform, weights=voice.weights, transform_gain=gain)
 
 
-def with_prior(setup: Setup, stats: Stats, voice: Voice, prior_count: float) -> Voice:
-    """Adds the statistics that `prior_count` frames of typical speech, spoken by `voice`, would give."""
+def _expected(setup: Setup, voice: Voice, count: float) -> TransformStats:
+    """The statistics that `count` frames of typical speech, spoken by `voice`, would give."""
     ali_model, final_model = setup.models.ali_model, setup.models.final_model
     gaussians, share = setup.typical_speech
     source = voice.means(gaussians), ali_model.variances[gaussians]
     target = final_model.means[gaussians], final_model.variances[gaussians]
-    prior = TransformStats.expected(prior_count * share, source, target)
-    observed = TransformStats.observed(stats, ali_model, final_model)
-    return _solved(setup, voice, observed, observed + prior, tuning.TRANSFORM_SWEEPS)
+    return TransformStats.expected(count * share, source, target)
+
+
+def with_prior(setup: Setup, stats: Stats, voice: Voice, prior_count: float) -> Voice:
+    """A transform that is held to what `voice` implies, by `prior_count` frames in every direction."""
+    observed = TransformStats.observed(stats, setup.models.ali_model, setup.models.final_model)
+    total = observed + _expected(setup, voice, prior_count)
+    return _transformed(setup, voice, observed, solve(total, setup.options.fmllr_update_type, tuning.TRANSFORM_SWEEPS))
+
+
+def with_learnt_prior(setup: Setup, stats: Stats, voice: Voice, prior: TransformPrior) -> Voice:
+    """A full transform that leaves what `voice` implies most easily where the training speakers' transforms did."""
+    observed = TransformStats.observed(stats, setup.models.ali_model, setup.models.final_model)
+    centre = solve(_expected(setup, voice, 1.0), sweeps=tuning.CENTRE_SWEEPS)
+    return _transformed(setup, voice, observed, prior.solve(observed, centre))
 
 
 def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
@@ -42,7 +55,7 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     ali_model, options = setup.models.ali_model, setup.options
     observed = TransformStats.observed(stats, ali_model, setup.models.final_model)
     if stats.total > options.fmllr_min_count and is_solvable(observed) and options.fmllr_update_type != "none":
-        return _solved(setup, voice, observed, observed, KALDI_SWEEPS)
+        return _transformed(setup, voice, observed, solve(observed, options.fmllr_update_type))
     return Voice(ali_model, transform=identity(ali_model.dim))
 
 

@@ -108,12 +108,17 @@ class Setup:
     @cached_property
     def blended(self) -> Gmm | None:
         """final.mdl with variances between its own and final.alimdl's, both widened. None if nothing changes."""
-        eigenspace, share = self.models.eigenspace, self.options.variance_blend
-        assert eigenspace is not None
-        if not share or self.models.ali_model is self.models.final_model:
-            return eigenspace.sat.widened
-        si, sat = (view.variances for view in (eigenspace.si, eigenspace.sat))
-        return self.models.final_model.with_variances(sat * (si / sat) ** np.float32(share))
+        ali_model, final_model, eigenspace = self.models.ali_model, self.models.final_model, self.models.eigenspace
+        share = self.options.variance_blend
+        if not share or ali_model is final_model:
+            return eigenspace.sat.widened if eigenspace else None
+        si, sat = (eigenspace.si, eigenspace.sat) if eigenspace else (ali_model, final_model)
+        variances = sat.variances * (si.variances / sat.variances) ** np.float32(share)
+        if eigenspace and eigenspace.transform_prior:
+            gaussians, speech = self.typical_speech
+            excess = speech @ np.log(variances[gaussians] / final_model.variances[gaussians]).mean(axis=1)
+            variances = variances * np.float32(np.exp(-tuning.NORM * excess))
+        return final_model.with_variances(variances)
 
     @cached_property
     def typical_speech(self) -> tuple[Array, Array]:

@@ -23,6 +23,7 @@ from kaldi_ev.spaces.references import ReferenceMaker, References, Regressor
 from kaldi_ev.spaces.segments import Segments, default_blocks, make_segments, parse_blocks, parse_segments
 from kaldi_ev.spaces.store import Scratch, StatsStore
 from kaldi_ev.spaces.transforms import fit_transforms
+from kaldi_ev.spaces.trust import Pieces, TrustLearner
 from kaldi_ev.spaces.widening import widening
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
@@ -33,15 +34,17 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class SpeakerStats:
     """A speaker's statistics on speaker-independent features, `si`, and from training also `sat`, after the speaker's
-    feature transform. `regressions` (2, C, D, D + 1), for the two, save the fit from estimating them."""
+    feature transform. `regressions` (2, C, D, D + 1), for the two, save the fit from estimating them.
+    `pieces` are what the transform's prior is learnt from."""
 
     si: Stats
     sat: Stats | None = None
     regressions: Array | None = None
+    pieces: Pieces | None = None
 
     def __add__(self, other: SpeakerStats) -> SpeakerStats:
         both = self.sat + other.sat if self.sat and other.sat else None
-        return SpeakerStats(self.si + other.si, both)
+        return SpeakerStats(self.si + other.si, both, pieces=self.pieces or other.pieces)
 
 
 @dataclass(frozen=True)
@@ -124,11 +127,14 @@ def build(
     tree = Tree.build(gmm, options.tree_depth)
     regressors = (Regressor(model, options.regression_classes) for model in (gmm, system.final_model))
     si, sat = (ReferenceMaker(regressor, tree, options, scratch) for regressor in regressors)
-    names = []
+    names: list[str] = []
+    learner = TrustLearner()
     for name, stats in speakers:
         if stats.si.total < 1:
             log.warning("training speaker '%s' has no aligned speech, and is left out", name)
             continue
+        if stats.pieces and options.learn_priors and models is None:
+            learner.add(len(names), stats.pieces)
         names.append(name)
         given = (None, None) if stats.regressions is None else stats.regressions
         si.add(stats.si, given[0])
@@ -157,4 +163,11 @@ def build(
         log.info("widening the variances")
         spaces[0] = replace(spaces[0], widening=widening(si.store, by_gaussian))
         spaces[1] = replace(spaces[1], widening=widening(sat.store, by_gaussian))
-    return Eigenspace(spaces[0], spaces[1], tree, occupancy, system.silence_pdfs, names, discount, asdict(options))
+    log.info("learning how far to trust the space")
+    is_speech = ~np.isin(gmm.pdf_of, system.silence_pdfs)
+    learnt_discount, prior = learner.learn(space, system.final_model, by_gaussian * is_speech + 1e-6)
+    if learnt_discount and options.fit != "ml":  # that fit chooses its own
+        discount = learnt_discount
+    return Eigenspace(
+        spaces[0], spaces[1], tree, occupancy, system.silence_pdfs, names, discount, asdict(options), prior
+    )

@@ -10,6 +10,7 @@ from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.util.arrays import Array
+from kaldi_ev.xform.transform_prior import TransformPrior
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class ModelSpace:
 @dataclass(frozen=True)
 class Eigenspace:
     """`si` describes speakers on speaker-independent features. `sat` describes what still sets
-    them apart after a feature transform, on final.mdl. `occupancy` (P) is each pdf's training frames."""
+    them apart after a feature transform, on final.mdl. `occupancy` (P) is each pdf's training frames.
+    `transform_prior` is None where training had no transforms to learn it from."""
 
     si: ModelSpace
     sat: ModelSpace
@@ -42,6 +44,7 @@ class Eigenspace:
     speakers: list[str]
     discount: float
     options: dict[str, Any]
+    transform_prior: TransformPrior | None = None
 
     def __str__(self) -> str:
         count = self.si.space.eigenvalues.shape[1] if self.si.space else 0

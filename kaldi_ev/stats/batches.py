@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -53,6 +54,15 @@ class Batch:
         if not given:
             return post, None
         return replace(post, source=edges(gmm.sizes[label])[post.source]), np.concatenate(given)
+
+
+def in_pieces(utterance: Utterance, most_frames: int) -> list[Utterance]:
+    """The utterance cut into the fewest equal pieces of at most `most_frames`."""
+    size, whole = len(utterance.feats), utterance.posteriors
+    if size <= most_frames:
+        return [utterance] if size else []
+    spans = blocks(size, math.ceil(size / math.ceil(size / most_frames)))
+    return [Utterance(utterance.key, utterance.feats[span], whole and _cut(whole, span)) for span in spans]
 
 
 def in_batches(utterances: Iterable[Utterance]) -> list[Batch]:

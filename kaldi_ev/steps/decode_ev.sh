@@ -28,6 +28,7 @@ option skip_scoring false "Do not run local/score.sh."
 option scoring_opts '' "For local/score.sh."
 option first_lattice_beam 6.0 "Of the first pass's lattices."
 option quick_first_pass true "With auto, the first pass is adapted too, and keeps 0.3 of --first-max-active."
+option reestimate '' "Adapt again from the adapted lattices, and rescore them.  [default: with auto, unless --fast]"
 option fast false "Narrow every search: about the errors of Kaldi's fMLLR, in a fraction of its time."
 option max_mem '' "Bytes for determinising a lattice."
 ignored parallel_opts max_fmllr_jobs cleanup distribute scale_opts align_beam retry_beam
@@ -56,6 +57,12 @@ if [ -z "$space_file" ] && [[ $method == auto* ]]; then
   warn "there is no final.ev for $space_model, so this is plain fMLLR; steps_ev/train_ev.sh makes one"
   use_plain_fmllr
 fi
+if [ -z "$reestimate" ]; then
+  reestimate=false
+  [[ $method != auto* ]] || $fast || $one_pass || $incremental || reestimate=true
+fi
+[[ $reestimate =~ ^(true|false)$ ]] || die "--reestimate is true or false, not '$reestimate'"
+! $reestimate || need_programs lattice-rescore-mapped
 pass_on adapt
 leave_split "$data"
 if $per_utt; then
@@ -119,6 +126,11 @@ if ! $one_pass && [ -z "$si_dir" ]; then
   fi
 fi
 
+# posteriors_of <lattices with JOB>: prints their posteriors' rspecifier. A job may have no lattice at all.
+posteriors_of() {
+  echo "ark:gunzip -c $1 | { lattice-to-post --acoustic-scale=$acwt ark:- ark:- || [ \\\$? -eq 1 ]; } |"
+}
+
 last_stage=4
 [ "$replaces" != decode_fmllr_extra.sh ] || last_stage=6
 if [ "$stage" -le $last_stage ]; then
@@ -129,19 +141,28 @@ if [ "$stage" -le $last_stage ]; then
   if [ -n "$space_file" ]; then adapt+=(--space="$space_file"); else adapt+=(--alignment-model="$alignment_model"); fi
   [ "$final_use" != carried ] || adapt+=(--final-model="$final_model")
   if $one_pass; then
-    adapt+=(--one-pass=true "$space_model" "$feats" ark:-)
+    inputs=(--one-pass=true "$space_model" "$feats")
   else
     need_files "$si_dir/num_jobs" "$si_dir/lat.1.gz"
     [ "$(cat "$si_dir/num_jobs")" -eq "$nj" ] || die "--nj is $nj, and $si_dir was made by $(cat "$si_dir/num_jobs") jobs"
-    adapt+=(--first-pass=true "$space_model" "$feats"
-      "ark:gunzip -c $si_dir/lat.JOB.gz | { lattice-to-post --acoustic-scale=$acwt ark:- ark:- || [ \\\$? -eq 1 ]; } |" ark:-)
+    inputs=(--first-pass=true "$space_model" "$feats" "$(posteriors_of "$si_dir/lat.JOB.gz")")
   fi
   leniently "${decoder[@]}" --beam="$beam" --max-active="$max_active" --lattice-beam="$lattice_beam" \
     "$space_model" "$graph/HCLG.fst" ark:- ark:-
-  run_jobs "$dir/log/decode.JOB.log" "${runner[@]}" -- "${adapt[@]}" \| "${lenient[@]}" \| gzip -c ">$work/lat.JOB.gz"
+  run_jobs "$dir/log/decode.JOB.log" "${runner[@]}" -- \
+    "${adapt[@]}" "${inputs[@]}" ark:- \| "${lenient[@]}" \| gzip -c ">$work/lat.JOB.gz"
   report_warnings "$dir/log/decode.JOB.log"
   check_done "$dir/log/decode.JOB.log" "kaldi-ev adapt" :
   check_done "$dir/log/decode.JOB.log" latgen-faster-mapped
+
+  if $reestimate; then
+    echo "$me: adapting again, and rescoring the lattices"
+    leniently lattice-rescore-mapped "$space_model" "ark:gunzip -c $work/lat.JOB.gz |" ark,o:- ark:-
+    run_jobs "$dir/log/reestimate.JOB.log" "${runner[@]}" -- \
+      "${adapt[@]}" --for-rescoring=true "$space_model" "$feats" "$(posteriors_of "$work/lat.JOB.gz")" ark:- \| \
+      "${lenient[@]}" \| gzip -c ">$work/new.JOB.gz" '&&' mv "$work/new.JOB.gz" "$work/lat.JOB.gz"
+    check_done "$dir/log/reestimate.JOB.log" lattice-rescore-mapped :
+  fi
 
   if [ "$final_use" = rescore ]; then
     echo "$me: rescoring with $final_model, which takes the transforms but not the adapted means"

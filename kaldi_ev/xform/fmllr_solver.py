@@ -48,6 +48,16 @@ class TransformStats:
         log_det = np.linalg.slogdet(transform[:, :-1])[1]
         return float(self.frames * log_det + np.vdot(transform, self.linear) - quadratic / 2)
 
+    def gradient(self, transform: Array) -> Array:
+        """The gradient (D, D + 1) of Q at `transform`."""
+        gradient = self.linear - (self.outer @ transform[:, :, None])[:, :, 0]
+        gradient[:, :-1] += self.frames * np.linalg.inv(transform[:, :-1]).T
+        return gradient
+
+    def curvature(self, change: Array) -> float:
+        """How fast the slope of Q falls along `change` (D, D + 1), leaving the log-determinant aside."""
+        return float(np.vdot(change, self.outer @ change[:, :, None]))
+
 
 def identity(dim: int) -> Array:
     return np.eye(dim, dim + 1)

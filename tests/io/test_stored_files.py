@@ -117,6 +117,41 @@ def test_training_statistics(cli, tmp_path, precision, folder):
     np.testing.assert_allclose(*means, atol=1e-3)
 
 
+@pytest.mark.parametrize("path", [V1 / "sat.ev", V2 / "linear.ev"])
+def test_a_space_without_learnt_priors_keeps_the_fixed_ones(cli, path):
+    shown = cli.ok("info", path).out
+    assert "discount 0.3\n" in shown and "transform-prior-count not learnt\n" in shown
+
+
+def test_a_space_with_learnt_priors_keeps_them_when_converted(cli, tmp_path):
+    gmm = load_model(V1 / "final.mdl").gmm
+    cli.ok("convert", V2 / "learnt.ev", tmp_path / "converted.ev")
+    for path in (V2 / "learnt.ev", tmp_path / "converted.ev"):
+        prior, shown = EvFile(path).bind(gmm, gmm, "final.mdl").transform_prior, cli.ok("info", path).out
+        assert (prior.count, prior.other_variance) == pytest.approx((433, 0.8385), abs=1e-4)
+        assert prior.variances.sum() + prior.other_variance == pytest.approx(12, abs=1e-3)
+        np.testing.assert_allclose(prior.directions @ prior.directions.T, np.eye(11), atol=1e-5)
+        assert "discount 0.412\n" in shown and "transform-prior-count 433\n" in shown
+
+
+def test_statistics_with_pieces_give_those_priors_again(cli, tmp_path):
+    (tmp_path / "phones").mkdir()
+    (tmp_path / "phones/silence.csl").write_text("1\n")
+    cli.ok("sum-stats", f"ark:{tmp_path}/summed", f"ark:{V1}/pieces.stats")
+    cli.ok("est-space", "--num-eigenvoices=2", tmp_path, V1, tmp_path, f"ark:{tmp_path}/summed")
+    found, stored = EvFile(tmp_path).header, EvFile(V2 / "learnt.ev").header
+    assert found["transform_prior"] == pytest.approx(stored["transform_prior"], rel=0.01)
+    assert found["discount"] == pytest.approx(stored["discount"], abs=0.002) and stored["discount"] != 0.3
+
+
+@pytest.mark.parametrize("field", ["whitening", "directions", "variances"])
+def test_a_prior_whose_arrays_do_not_fit_is_damage(cli, tmp_path, field):
+    file, key = EvFile(V2 / "learnt.ev"), f"transform_prior.{field}"
+    (tmp_path / "bad.ev").write_bytes(tensors.encode(KIND, 2, file.header, file.arrays | {key: file.arrays[key][1:]}))
+    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{tmp_path}/out"
+    cli.fails("adapt", f"--space={tmp_path}/bad.ev", "--one-pass", *tables, saying="bad.ev is damaged")
+
+
 def test_a_newer_version_asks_for_an_upgrade(cli, tmp_path):
     (tmp_path / "final.ev").write_bytes((V1 / "linear.ev").read_bytes().replace(b'version\\": 1', b'version\\": 9'))
     cli.fails("info", tmp_path / "final.ev", saying="upgrade")

@@ -13,11 +13,23 @@ from kaldi_ev.methods.method import Output
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.accumulator import ExtraStats, StatsAccumulator
 from kaldi_ev.stats.moments import Origin
+from kaldi_ev.xform.fmllr_solver import TransformStats
 
 
 def in_space(space, count, first, ridge):
     count, first = np.where(count > 0.02, count, 0), first * (count > 0.02)[:, None]
     return space.centre + space.basis @ slow.mled(space.basis, space.centre, count, first, ridge)
+
+
+@pytest.fixture(scope="module")
+def learnt_space(rough):
+    return rough.space(num_eigenvoices=3, tree_depth=2)
+
+
+@pytest.fixture(scope="module")
+def rough_space(rough):
+    """With the fixed priors, as a final.ev of an earlier release has."""
+    return rough.space(num_eigenvoices=3, tree_depth=2, learn_priors=False)
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +68,44 @@ def test_all_three_stages(rough, rough_space, speech, first_stages, posteriors, 
     np.testing.assert_allclose(voice.model().means, final.moved(expected), atol=1e-3)
     blended = (final.variances * space.sat.widening) ** 0.4 * (rough.gmm.variances * space.si.widening) ** 0.6
     np.testing.assert_allclose(voice.model().variances, blended, rtol=1e-5)
+
+
+def test_the_stages_under_learnt_priors(rough, learnt_space, speech):
+    voice, final = rough.adapt(speech[0], learnt_space, posteriors="first-pass", num_iters=1), rough.final_model
+    (count, first), ridge, prior = (
+        slow.moments(speech[1], rough.gmm),
+        1 / learnt_space.discount,
+        learnt_space.transform_prior,
+    )
+    means = rough.gmm.moved(in_space(learnt_space.si.space, count, first, ridge))
+    centre = slow.best_transform(slow.typical_clouds(rough, learnt_space.occupancy + 1, means, 1000), final)
+    observed = TransformStats.observed(rough.stats(speech[0]), rough.gmm, final)
+    np.testing.assert_allclose(voice.transform, prior.solve(observed, centre), atol=3e-3)
+    tau = prior.count * (1 + (500 / count.sum()) ** 2)
+    share = tau / (tau + count.sum()) / 2
+    carried = (means @ voice.transform[:, :3].T + voice.transform[:, 3] - final.means) / final.deviations
+    residual = in_space(learnt_space.sat.space, *slow.moments(speech[1], final, voice.transform), ridge)
+    np.testing.assert_allclose(voice.offsets(), share * carried + (1 - share) * residual, atol=1e-3)
+
+
+def test_a_diagonal_transform_stays_diagonal_under_learnt_priors(rough, learnt_space, speech):
+    matrix = rough.adapt(speech[0], learnt_space, fmllr_update_type="diag").transform[:, :3]
+    np.testing.assert_array_equal(matrix, np.diag(np.diag(matrix)))
+
+
+def test_posteriors_of_an_adapted_pass_get_two_iterations_and_no_ubm(rough, learnt_space):
+    adaptation = Adaptation(rough.setup(learnt_space), "second-pass")
+    origin = adaptation.origin_for([rough.speak(0, 100)])
+    assert (origin.ubm_weight, origin.supervised, adaptation.iterations(origin)) == (0, False, 2)
+
+
+def test_blend_gives_fmllr_the_variances_between_the_two_models(rough, speech):
+    plain, blended = (rough.adapt(speech[0], method=name, variance_blend=0.25) for name in ("fmllr", "fmllr+blend"))
+    np.testing.assert_array_equal(blended.transform, plain.transform)
+    expected = rough.final_model.variances**0.75 * rough.gmm.variances**0.25
+    np.testing.assert_allclose(blended.model().variances, expected, rtol=1e-5)
+    too_short = rough.adapt(rough.speak(0, 30), method="fmllr+blend")
+    np.testing.assert_array_equal(too_short.model().variances, rough.gmm.variances)
 
 
 def test_with_no_blend_or_no_second_model_variances_are_only_widened(rough, rough_space, speech, world):

@@ -122,6 +122,28 @@ def test_the_first_pass_takes_the_users_blend_and_silence_weight(recipe, tmp_pat
     assert len(lattices) == 3
 
 
+def test_the_second_estimate_rescores_as_full_likelihoods_would(recipe, tmp_path):
+    data = subset("data/test", tmp_path / "data", lambda _, speaker: speaker == "fcaw")
+    for name, options in (("once", "--reestimate false"), ("twice", "")):
+        shell(f"steps_ev/decode_ev.sh --nj 1 --skip-scoring true {options} exp/tri3/graph {data} exp/tri3_ev/{name}")
+    assert joined("exp/tri3_ev/once", "trans.*") != joined("exp/tri3_ev/twice", "trans.*")
+    model, once = "exp/tri3/final.mdl", "'ark:gunzip -c exp/tri3_ev/once/lat.1.gz |'"
+    shell(  # a speaker has too much speech for the Gaussians alone to count, so a first pass's treatment is the same
+        f"lattice-to-post --acoustic-scale=0.083333 {once} ark:- | kaldi-ev adapt --space=exp/tri3_ev --output=likes "
+        f"--first-pass=true --num-iters=2 --spk2utt=ark:{data}/spk2utt --silence-weight=0.01 "
+        f"--silence-phones=$(cat data/lang/phones/silence.csl) {model} 'ark:kaldi-ev feats exp/tri3 {data} ark:- |' "
+        f"ark:- ark:- | lattice-rescore-mapped {model} {once} ark:- ark:{tmp_path}/expected"
+    )
+
+    def costs(lattices):
+        best = f"lattice-1best --acoustic-scale=0.08 {lattices} ark:- | nbest-to-linear ark:- '' '' '' ark,t:-"
+        return [float(line.split()[1]) for line in shell(best).stdout.splitlines()]
+
+    found = costs("'ark:gunzip -c exp/tri3_ev/twice/lat.1.gz |'")
+    assert len(found) == 13 and found == pytest.approx(costs(f"ark:{tmp_path}/expected"), abs=0.5)
+    assert found != pytest.approx(costs(once), abs=0.5)
+
+
 def test_statistics_go_once_the_fit_has_succeeded_and_come_back_when_needed(recipe):
     speakers = Path("data/train/utt2spk").read_text().split()[1::2][:60]
     subset("data/train", "data/clean", lambda _, speaker: speaker in speakers)

@@ -1,0 +1,125 @@
+"""Learns from the training speakers how far to trust the eigenvoices: a frame's discount, and the transform's prior.
+
+docs/auto.md, "What training learns", has the method. E is D + 1.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from kaldi_ev import tuning
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.spaces.base import Space
+from kaldi_ev.util.arrays import Array
+from kaldi_ev.xform.fmllr_solver import TransformStats
+from kaldi_ev.xform.transform_prior import TransformPrior
+
+# More than these change the result little, and the fit is cubic in each.
+_MOST_SPEAKERS, _MOST_PIECES = 1024, 3072
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A training speaker's `transform` (D, E), and how n pieces of their speech would change it: the `gradients`
+    (n, D, E) of the likelihood at that transform, and the pieces' `frames` (n) after silence weighting."""
+
+    transform: Array
+    gradients: Array
+    frames: Array
+
+
+class _EvenSample(Generic[Item]):
+    """Keeps at most `limit` items, evenly spread over all that were added."""
+
+    def __init__(self, limit: int) -> None:
+        self.items: list[Item] = []
+        self._limit, self._stride, self._added = limit, 1, 0
+
+    def add(self, item: Item) -> None:
+        if self._added % self._stride == 0:
+            self.items.append(item)
+        self._added += 1
+        if len(self.items) > self._limit:
+            self.items, self._stride = self.items[::2], 2 * self._stride
+
+
+def _typical_frame(ali_model: Gmm, final_model: Gmm, occupancy: Array) -> Array:
+    """`TransformStats.outer` (D, E, E) of one frame, drawn from the Gaussians by their `occupancy` (G)."""
+    source, target = ((gmm.means, gmm.variances) for gmm in (ali_model, final_model))
+    outer = TransformStats.expected(occupancy / occupancy.sum(), source, target).outer
+    return outer * (1 + 1e-5 * np.eye(outer.shape[1]))  # rounding must not make it singular
+
+
+def _held_out_errors(places: Array, values: Array) -> Array:
+    """For each speaker, their `values` (S, n) less what ridge regression on the other speakers predicts from their
+    `places` (S, K). All the folds come from one inverse (Allen 1974)."""
+    kernel = places @ places.T
+    kernel /= max(np.mean(np.diag(kernel)), 1e-12)
+    intercept = 100.0  # a large constant in the kernel leaves the mean free
+    inverse = np.linalg.inv(kernel + intercept + tuning.HELD_OUT_RIDGE * np.eye(len(kernel)))
+    return inverse @ (values - values.mean(axis=0)) / np.diag(inverse)[:, None]
+
+
+def _shape(samples: Array) -> tuple[Array, Array, float]:
+    """The main directions of `samples` (n, D x E), their variances, and the variance of all others. Those average 1.
+
+    Each sample counts alike, whatever its length. Few samples give a shape that is nearly round.
+    """
+    size = samples.shape[1]
+    lengths = np.linalg.norm(samples, axis=1, keepdims=True)
+    samples = (samples * np.sqrt(size) / np.maximum(lengths, 1e-12)).astype(np.float64)
+    wide = len(samples) < size
+    scatter, vectors = np.linalg.eigh(samples @ samples.T if wide else samples.T @ samples)
+    main = np.flatnonzero(scatter > 1e-6 * size)[::-1][: min(tuning.PRIOR_DIRECTIONS, size - 1)]
+    directions = vectors[:, main].T @ samples / np.sqrt(scatter[main, None]) if wide else vectors[:, main].T
+    rest = (scatter.sum() - scatter[main].sum()) / (size - len(main))
+    variances = (np.append(scatter[main], rest) + tuning.ROUND_SAMPLES) / (scatter.sum() / size + tuning.ROUND_SAMPLES)
+    return np.ascontiguousarray(directions, np.float32), variances[:-1].astype(np.float32), float(variances[-1])
+
+
+class TrustLearner:
+    """Collects the training speakers' `Pieces`, in bounded memory, and then learns from them."""
+
+    def __init__(self) -> None:
+        self._speakers = _EvenSample[tuple[int, Array, Array, float]](_MOST_SPEAKERS)
+        self._contrasts = _EvenSample[Array](_MOST_PIECES)
+
+    def add(self, number: int, pieces: Pieces) -> None:
+        """`number` is the speaker's place among the references of the space."""
+        total = float(pieces.frames.sum())
+        mean_gradient = pieces.gradients.sum(axis=0) / total
+        self._speakers.add((number, pieces.transform.copy(), mean_gradient, total))
+        if len(pieces.frames) > 1:
+            # How a piece differs from its speaker, scaled so that independent frames would give a variance of 1.
+            for gradient, frames in zip(pieces.gradients, pieces.frames.tolist(), strict=True):
+                self._contrasts.add((gradient - frames * mean_gradient) / (frames * (1 - frames / total)) ** 0.5)
+
+    def learn(
+        self, space: Space, final_model: Gmm, occupancy: Array
+    ) -> tuple[float, TransformPrior] | tuple[None, None]:
+        """The discount and the prior, if there are speakers to hold out. `occupancy` (G) is of speech."""
+        if len(self._speakers.items) < 2:
+            return None, None
+        numbers, transforms, mean_gradients, frames = map(np.array, zip(*self._speakers.items, strict=True))
+        root = np.linalg.cholesky(_typical_frame(space.gmm, final_model, occupancy))
+        whitening = np.linalg.inv(root)
+
+        def rows_times(matrices: Array, values: Array) -> Array:
+            """Row i of each of the `values` (n, D, E) times matrix i, as (n, D x E)."""
+            return (values.swapaxes(0, 1) @ matrices).swapaxes(0, 1).reshape(len(values), transforms[0].size)
+
+        contrasts = rows_times(whitening.swapaxes(1, 2), np.reshape(self._contrasts.items, (-1, *transforms[0].shape)))
+        discount = 1 / max(np.median(np.mean(contrasts**2, axis=1)), 1) if len(contrasts) else tuning.DISCOUNT
+        # One Newton step frees a transform from any prior that held it, or from Kaldi's minimum count.
+        own = rows_times(root, transforms) + rows_times(whitening.swapaxes(1, 2), mean_gradients)
+        places = (space.coordinates * np.sqrt(space.eigenvalues))[numbers].reshape(len(numbers), -1)
+        errors = _held_out_errors(places.astype(np.float64), own)
+        # Part of each error is the noise of the speaker's own transform, which is no fault of the eigenvoices.
+        variance = np.average(np.mean(errors**2, axis=1) - 1 / (discount * frames), weights=frames)
+        count = np.clip(1 / max(discount * variance, 1e-12), *tuning.PRIOR_COUNT_RANGE)
+        shape = _shape(np.concatenate([errors, contrasts]))
+        return round(float(discount), 3), TransformPrior(whitening.astype(np.float32), *shape, round(float(count)))

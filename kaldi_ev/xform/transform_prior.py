@@ -1,0 +1,66 @@
+"""A Gaussian prior on how far a speaker's transform lies from the one that their eigenvoices imply.
+
+docs/auto.md, "Stage 2", has the equations, and spaces/trust.py learns the prior. E is D + 1.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_ev import tuning
+from kaldi_ev.util.arrays import Array
+from kaldi_ev.xform.fmllr_solver import TransformStats
+
+
+@dataclass(frozen=True)
+class TransformPrior:
+    """The prior is over whitened coefficients: those in which a frame of typical speech says as much about each.
+
+    `whitening` (D, E, E) takes each row of a gradient there. The orthonormal `directions` (R, D x E) have the
+    `variances` (R), and every other direction has `other_variance`. Those average 1, so they are only the prior's
+    shape. `count` is its strength: the frames that it is worth in an average direction.
+    """
+
+    whitening: Array
+    directions: Array
+    variances: Array
+    other_variance: float
+    count: float
+
+    def count_for(self, frames: float) -> float:
+        """The prior's strength against so many `frames`, which is greater when they are few."""
+        return self.count * (1 + (tuning.SHORT_SPEECH_COUNT / max(frames, tuning.TRANSFORM_FLOOR_COUNT)) ** 2)
+
+    def _scaled(self, vector: Array, along_directions: Array, elsewhere: float) -> Array:
+        """`vector` (D x E), multiplied by one factor along each of the directions, and by another elsewhere."""
+        parts = (along_directions - elsewhere) * (self.directions @ vector.astype(np.float32))
+        return elsewhere * vector + parts.astype(np.float32) @ self.directions
+
+    def solve(self, stats: TransformStats, centre: Array) -> Array:
+        """The most probable transform (D, E), given `stats` and this prior around `centre`.
+
+        It climbs by preconditioned conjugate gradients (Polak and Ribiere 1969), with a Newton step along each.
+        """
+        count, frames = self.count_for(stats.frames), stats.frames
+        precisions, other_precision = count / self.variances, count / self.other_variance
+        transform, pull = centre.copy(), np.zeros(centre.size)  # the prior pulls back by `pull`
+        direction, last_gradient, last_slope = np.zeros(centre.size), np.zeros(centre.size), np.inf
+        for _ in range(tuning.TRANSFORM_STEPS):
+            gradient = (self.whitening @ stats.gradient(transform)[:, :, None]).ravel() - pull
+            ascent = self._scaled(gradient, 1 / (frames + precisions), 1 / (frames + other_precision))
+            slope = gradient @ ascent
+            if not slope > 0:
+                break
+            direction = ascent + max(ascent @ (gradient - last_gradient) / last_slope, 0) * direction
+            last_gradient, last_slope = gradient, slope
+            change = (direction.reshape(len(centre), 1, -1) @ self.whitening)[:, 0]
+            resistance = self._scaled(direction, precisions, other_precision)
+            relative = np.linalg.solve(transform[:, :-1], change[:, :-1])
+            # The log-determinant's curvature is negative for a rotation. Counting none there keeps the step short.
+            curvature = stats.curvature(change) + frames * max(float(np.vdot(relative, relative.T)), 0)
+            step = gradient @ direction / (curvature + direction @ resistance)
+            transform += step * change
+            pull += step * resistance
+        return transform
