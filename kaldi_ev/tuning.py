@@ -39,8 +39,8 @@ UBM_DISCOUNT_FACTOR = 2.0
 # Stage 2: the transform, under a learnt prior
 
 # A few words cover few sounds, and the errors of their first pass do not average out. So the prior doubles its count
-# at this much speech, and goes on growing below it. Twice this value changes the errors by no more than noise.
-SHORT_SPEECH_COUNT = 500.0
+# at this much speech, and goes on growing below it. Half of this lets a transform learn those errors.
+SHORT_SPEECH_COUNT = 1000.0
 # The prior's centre starts near the identity, and the climb from it is preconditioned, so few steps reach each optimum.
 CENTRE_SWEEPS = 3
 TRANSFORM_STEPS = 8
@@ -100,5 +100,3 @@ CROSS_PRIOR_COUNTS = (300.0, 200.0, 100.0, 20.0)
 WIDENING_EXTRA_COUNT = 5
 WIDENING_MOST_SHARE = 0.8
 MOST_WIDENING = 10
-
-NORM = 1.0

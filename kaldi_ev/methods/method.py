@@ -107,17 +107,20 @@ class Setup:
 
     @cached_property
     def blended(self) -> Gmm | None:
-        """final.mdl with variances between its own and final.alimdl's, both widened. None if nothing changes."""
+        """final.mdl with variances between its own and final.alimdl's, both widened. None if nothing changes.
+
+        They are scaled back to final.mdl's average over speech, so that they want the same LM weight.
+        """
         ali_model, final_model, eigenspace = self.models.ali_model, self.models.final_model, self.models.eigenspace
         share = self.options.variance_blend
         if not share or ali_model is final_model:
             return eigenspace.sat.widened if eigenspace else None
         si, sat = (eigenspace.si, eigenspace.sat) if eigenspace else (ali_model, final_model)
         variances = sat.variances * (si.variances / sat.variances) ** np.float32(share)
-        if eigenspace and eigenspace.transform_prior:
+        if eigenspace and eigenspace.transform_prior:  # an older final.ev keeps the results that it gave
             gaussians, speech = self.typical_speech
             excess = speech @ np.log(variances[gaussians] / final_model.variances[gaussians]).mean(axis=1)
-            variances = variances * np.float32(np.exp(-tuning.NORM * excess))
+            variances = variances * np.float32(np.exp(-excess))
         return final_model.with_variances(variances)
 
     @cached_property

@@ -81,11 +81,19 @@ def test_the_stages_under_learnt_priors(rough, learnt_space, speech):
     centre = slow.best_transform(slow.typical_clouds(rough, learnt_space.occupancy + 1, means, 1000), final)
     observed = TransformStats.observed(rough.stats(speech[0]), rough.gmm, final)
     np.testing.assert_allclose(voice.transform, prior.solve(observed, centre), atol=3e-3)
-    tau = prior.count * (1 + (500 / count.sum()) ** 2)
+    tau = prior.count * (1 + (1000 / count.sum()) ** 2)
     share = tau / (tau + count.sum()) / 2
     carried = (means @ voice.transform[:, :3].T + voice.transform[:, 3] - final.means) / final.deviations
     residual = in_space(learnt_space.sat.space, *slow.moments(speech[1], final, voice.transform), ridge)
     np.testing.assert_allclose(voice.offsets(), share * carried + (1 - share) * residual, atol=1e-3)
+
+
+def test_under_learnt_priors_the_blend_keeps_the_models_average_variance(rough, learnt_space, rough_space, speech):
+    scaled, unscaled = (rough.adapt(speech[0], space).model().variances for space in (learnt_space, rough_space))
+    clouds = slow.typical_clouds(rough, learnt_space.occupancy + 1, rough.gmm.means, 1)
+    excess = sum(share * np.log(unscaled[g] / rough.final_model.variances[g]).mean() for share, _, _, g in clouds)
+    assert excess > 0.1
+    np.testing.assert_allclose(scaled, unscaled * np.exp(-excess), rtol=2e-3)
 
 
 def test_a_diagonal_transform_stays_diagonal_under_learnt_priors(rough, learnt_space, speech):

@@ -38,7 +38,7 @@ def test_the_transform_is_the_numerical_optimum(rough, prior, frames):
     stats, clouds = observed(rough, frames)
     unwhiten = np.linalg.inv(scipy.linalg.block_diag(*prior.whitening)).T
     shape = 0.3 * np.eye(12) + prior.directions.T @ np.diag([5.7, 2.7]) @ prior.directions
-    precision = 200 * (1 + (500 / stats.frames) ** 2) * unwhiten.T @ np.linalg.inv(shape) @ unwhiten
+    precision = 200 * (1 + (1000 / stats.frames) ** 2) * unwhiten.T @ np.linalg.inv(shape) @ unwhiten
 
     def cost(change):
         fit = slow.transform_objective(CENTRE + change.reshape(3, 4), clouds, rough.final_model)
@@ -53,6 +53,6 @@ def test_with_no_speech_the_transform_is_the_centre(prior):
     np.testing.assert_array_equal(prior.solve(nothing, CENTRE), CENTRE)
 
 
-@pytest.mark.parametrize(("frames", "count"), [(0, 5200), (100, 5200), (500, 400), (5000, 202)])
+@pytest.mark.parametrize(("frames", "count"), [(0, 20200), (100, 20200), (1000, 400), (5000, 208)])
 def test_the_prior_is_stronger_for_a_few_words(prior, frames, count):
     assert prior.count_for(frames) == pytest.approx(count)
