@@ -161,4 +161,5 @@ def rough():
 
 @pytest.fixture(scope="session")
 def rough_space(rough):
-    return rough.space(num_eigenvoices=3, tree_depth=2)
+    """With the fixed priors, whose constants a test can write out."""
+    return rough.space(num_eigenvoices=3, tree_depth=2, learn_priors=False)

@@ -117,7 +117,7 @@ class Setup:
             return eigenspace.sat.widened if eigenspace else None
         si, sat = (eigenspace.si, eigenspace.sat) if eigenspace else (ali_model, final_model)
         variances = sat.variances * (si.variances / sat.variances) ** np.float32(share)
-        if eigenspace and eigenspace.transform_prior:  # an older final.ev keeps the results that it gave
+        if eigenspace and eigenspace.transform_prior:  # an older final.ev keeps the variances that it had
             gaussians, speech = self.typical_speech
             excess = speech @ np.log(variances[gaussians] / final_model.variances[gaussians]).mean(axis=1)
             variances = variances * np.float32(np.exp(-excess))

@@ -156,7 +156,7 @@ if [ "$stage" -le $last_stage ]; then
   check_done "$dir/log/decode.JOB.log" latgen-faster-mapped
 
   if $reestimate; then
-    echo "$me: adapting again, and rescoring the lattices"
+    echo "$me: adapting again, from the new lattices"
     leniently lattice-rescore-mapped "$space_model" "ark:gunzip -c $work/lat.JOB.gz |" ark,o:- ark:-
     run_jobs "$dir/log/reestimate.JOB.log" "${runner[@]}" -- \
       "${adapt[@]}" --for-rescoring=true "$space_model" "$feats" "$(posteriors_of "$work/lat.JOB.gz")" ark:- \| \

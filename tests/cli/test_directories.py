@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from helpers import edit, errors_in, matrices
 
+from kaldi_ev.asr.scoring import Score
 from kaldi_ev.io.model_file import Mixtures, encode_model, load_model
-from kaldi_ev.io.text import read_lists
+from kaldi_ev.io.text import read_keyed, read_lists
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.util.arrays import apply_affine
@@ -124,6 +125,24 @@ def test_compare(cli, here, supervised):
     assert float(table[1][4]) < 0.05
     assert [row[1] for row in curve] == list("112244") and float(curve[-1][3]) < float(curve[-2][3])
     assert (here / "out/curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compare_resamples_speakers(cli, here):
+    shown = cli.ok("compare", "--methods=si", "--curve=false", "exp/ev", GRAPH, "data/test", "out").out
+    text, found = read_lists("data/test/text"), read_lists("out/hyp.si.txt")
+    over_speakers, over_utterances = (
+        "{:.2f}-{:.2f}".format(*Score.of(text, found, utt2spk).interval())
+        for utt2spk in (read_keyed("data/test/utt2spk"), None)
+    )
+    assert over_speakers in shown and over_utterances not in shown
+
+
+@pytest.mark.parametrize("options", [["--output=trans"], ["--output=likes", "--first-pass=false"]])
+def test_rescoring_is_refused_without_likelihoods_or_lattices(cli, here, options):
+    tables = "ark:feats/test.ark", "ark:post.ark", "ark:out"
+    cli.fails(
+        "adapt", "--space=exp/ev", "--for-rescoring", *options, "exp/ev/final.mdl", *tables, saying="--for-rescoring"
+    )
 
 
 def test_plot_takes_labels_literally(cli, here):

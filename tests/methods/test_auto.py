@@ -27,12 +27,6 @@ def learnt_space(rough):
 
 
 @pytest.fixture(scope="module")
-def rough_space(rough):
-    """With the fixed priors, as a final.ev of an earlier release has."""
-    return rough.space(num_eigenvoices=3, tree_depth=2, learn_priors=False)
-
-
-@pytest.fixture(scope="module")
 def speech(rough):
     """Enough for the transform to leave its prior, from a speaker who is partly outside the space."""
     utterance = rough.speak(rough.speaker() + np.random.default_rng(5).normal(0.2, 0.3, rough.gmm.means.shape), 1500)
