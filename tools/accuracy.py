@@ -3,11 +3,9 @@
 
 Usage: tools/accuracy.py egs/<corpus>/s5 <part>...
   curve     adapt on a speaker's first utterances, and test on the second half
-  few       a space from 20 training speakers
   children  a space from adults, tested on children (speechocean762)
   channel   a microphone unlike any in training
   methods   every method and space, on tri1
-  parts     auto with each of its parts taken out
   speakers  the training speakers' first two weights, for their picture
 The recipe's run.sh must have run. tools/report.py makes the tables.
 """
@@ -16,12 +14,9 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 from bench import CONFIG, TEST_SET, enter_recipe, keep, run, subset
@@ -38,7 +33,7 @@ from kaldi_ev.io.matrices import read_matrix
 from kaldi_ev.io.tables import read_all
 from kaldi_ev.io.text import by_key, encode_lines, read_keyed
 from kaldi_ev.io.utterances import Tally
-from kaldi_ev.methods.method import Output, Setup
+from kaldi_ev.methods.method import Setup
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
 from kaldi_ev.stats.posteriors import Utterance
@@ -82,10 +77,8 @@ class Bench:
             self.corpus, f"{self.part}.{name}"
         )
 
-    def ours(
-        self, unit: str, method: str, name: str = "", setup: Setup | None = None, output: Output = Output.BOTH
-    ) -> None:
-        adaptation = Adaptation((setup or self.recogniser.setup).with_options(method=method), "first-pass", output)
+    def ours(self, unit: str, method: str, name: str = "", setup: Setup | None = None) -> None:
+        adaptation = Adaptation((setup or self.recogniser.setup).with_options(method=method), "first-pass")
         speech = _units(unit, self.guessed)
         self.test(
             f"{unit}.{name or method}",
@@ -138,12 +131,6 @@ def curve(corpus: str) -> None:
             bench.test(f"{peer}.{amount}", held_out, bench.kaldis_voices(peer, given), seconds)
 
 
-def few(corpus: str) -> None:
-    names = list(read_keyed("data/train/spk2utt"))
-    spread = [names[number * len(names) // 20] for number in range(20)]
-    Bench(corpus, "few", train=subset("data/train", "data/train_20", spread)).against_kaldi()
-
-
 def children(corpus: str) -> None:
     test = TEST_SET[corpus]
     adults = [name for name, age in read_keyed("data/train/spk2age").items() if int(age) >= 18]
@@ -175,32 +162,6 @@ def methods(corpus: str) -> None:
             bench.ours(unit, method, name, setup)
 
 
-def parts(corpus: str) -> None:
-    bench = Bench(corpus, "parts")
-    setup = bench.recogniser.setup
-
-    def without(**changes: None) -> Setup:
-        space: Any = setup.models.eigenspace
-        si = replace(space.si, **{k: v for k, v in changes.items() if k == "widening"})
-        space = replace(space, si=si, sat=replace(space.sat, **changes))
-        return Setup(replace(setup.models, eigenspace=space), setup.options)
-
-    cases: dict[str, tuple[dict[str, Any], Any]] = {
-        "all": ({}, nullcontext()),
-        "b": ({"setup": without()}, patch("kaldi_ev.tuning.MOST_UBM_WEIGHT", 0.0)),
-        "tau": ({"setup": without()}, patch("kaldi_ev.tuning.TRANSFORM_EASE_COUNT", 0.0)),
-        "transform": ({"output": Output.MEANS}, nullcontext()),
-        "second-space": ({"setup": without(space=None)}, nullcontext()),
-        "widening": ({"setup": without(widening=None)}, nullcontext()),
-        "blend": ({"setup": setup.with_options(variance_blend=0)}, nullcontext()),
-        "cross-validation": ({"setup": setup.with_options(cross_validate=False)}, nullcontext()),
-    }
-    for name, (change, patched) in cases.items():
-        with patched:
-            for unit in UNITS:
-                bench.ours(unit, "auto", name, **change)
-
-
 def speakers(corpus: str) -> None:
     file = EvFile(Path("exp/tri3_ev/final.ev"))
     labels = [read_keyed(path) for path in map(Path, ("data/train/spk2gender", "data/train/spk2age")) if path.exists()]
@@ -211,7 +172,7 @@ def speakers(corpus: str) -> None:
     )
 
 
-PARTS = {each.__name__: each for each in (curve, few, children, channel, methods, parts, speakers)}
+PARTS = {each.__name__: each for each in (curve, children, channel, methods, speakers)}
 
 
 def main(folder: str, *names: str) -> None:

@@ -13,9 +13,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 RESULTS = Path(os.environ.get("KALDI_EV_RESULTS", ROOT / "results")).resolve()
-TEST_SET = {"an4": "data/test", "speechocean762": "data/dev"}
-LM_WEIGHT = {"an4": 14, "speechocean762": 18}
-CONFIG = {"an4": "", "speechocean762": "--config conf/decode.config"}
+TEST_SET = {"an4": "data/test", "speechocean762": "data/dev", "mini_librispeech": "data/dev"}
+LM_WEIGHTS = {"an4": range(7, 31), "speechocean762": range(12, 31), "mini_librispeech": range(7, 21)}  # of score.sh
+CONFIG = {corpus: "" if corpus == "an4" else "--config conf/decode.config" for corpus in TEST_SET}
 Row = Sequence[object]
 
 # A child's peak memory starts at its parent's, so a small process starts the shell, and reports on it.
@@ -57,7 +57,7 @@ def enter_recipe(folder: str) -> str:
     """Go to egs/<corpus>/s5, whose run.sh has run, and give the corpus. The tools add to its data/ and exp/."""
     path = Path(folder).resolve()
     if path.parent.name not in TEST_SET or not (path / "exp/tri3_ev/final.ev").exists():
-        sys.exit(f"{folder} must be egs/an4/s5 or egs/speechocean762/s5, after its run.sh")
+        sys.exit(f"{folder} must be egs/<corpus>/s5, after its run.sh; the corpora are {', '.join(TEST_SET)}")
     os.chdir(path)
     return path.parent.name
 

@@ -14,7 +14,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench import LM_WEIGHT, RESULTS, ROOT, TEST_SET
+from bench import RESULTS, ROOT, TEST_SET
 from decodes import OF_RECIPE
 from pictures import PICTURES
 from tabulation import SMALL, TABLES, markdown, stored
@@ -39,9 +39,8 @@ def texts() -> Iterator[tuple[Path, str]]:
     for corpus, data in TEST_SET.items():
         head = f"# Word errors that ./run.sh prints for {data}. docs/results.md has the method and the intervals.\n"
         head += "# tri3 is Kaldi's, whose .si is unadapted; tri3_ev is ours. A cold utterance is its own speaker.\n"
-        lines = (
-            f"exp/{each.out}/wer_{LM_WEIGHT[corpus]}:{stored(corpus, name).score}\n" for name, each in OF_RECIPE.items()
-        )
+        runs = {each.out: stored(corpus, name) for name, each in OF_RECIPE.items()}
+        lines = (f"exp/{out}/wer_{each.lm_weight}:{each.score}\n" for out, each in runs.items())
         yield ROOT / f"egs/{corpus}/s5/RESULTS", head + "".join(lines)
 
 

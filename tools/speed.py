@@ -3,7 +3,7 @@
 
 Usage: tools/speed.py egs/speechocean762/s5 <part>...
   tables, growth, scoring, threads, memory, align   a few minutes in all
-  decode, beams                                     a quarter of an hour each
+  decode, beams                                     up to half an hour each
 The recipe's run.sh must have run, and the machine must be idle. tools/report.py makes the tables.
 """
 
@@ -35,7 +35,10 @@ cp exp/tri3/final.alimdl {MODEL}; kaldi-ev feats {HERE} data/dev ark,scp:{HERE}/
 gunzip -c exp/tri3/decode_fmllr.si/lat.*.gz | lattice-to-post --acoustic-scale=0.0556 ark:- ark:- |
   weight-silence-post 0.01 $(cat data/lang/phones/silence.csl) {MODEL} ark:- ark,scp:{HERE}/post.ark,{HERE}/post.scp
 kaldi-ev train data/train data/lang {HERE} {HERE}/ev"""
-DECODES = {"decode": ["speaker.fast", "speaker.auto", "speaker.fmllr", "utterance.one-pass"], "beams": [*NARROW]}
+DECODES = {
+    "decode": ["speaker.fmllr", "speaker.auto", "speaker.fast", "cold.basis-50", "cold.auto", "cold.one-pass"],
+    "beams": [*NARROW],
+}
 
 
 def _shown(cost: Cost) -> str:

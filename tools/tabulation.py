@@ -16,23 +16,18 @@ from takeover import DECODES
 from kaldi_ev.asr.scoring import Score
 
 Rows = Iterator[Row]
-LARGE, SMALL = CORPORA = "speechocean762", "an4"
-TITLES = {"speaker": "whole speaker", "utterance": "utterance, speaker's mean known", "cold": "one utterance"}
+LARGE, SMALL, LIBRISPEECH = "speechocean762", "an4", "mini_librispeech"
+CORPORA = {LARGE: LARGE, SMALL: "AN4", LIBRISPEECH: "LibriSpeech"}
+TITLES = {"speaker": "whole speaker", "cold": "one utterance"}
 SYSTEMS = {  # each unit's first is Kaldi's best
     "speaker.fmllr": "Kaldi's fMLLR",
     "speaker.unadapted": "unadapted",
-    "speaker.lvtln": "Kaldi's linear VTLN",
     "speaker.auto": "**`decode_ev.sh`**",
     "speaker.fast": "`--fast true`",
-    "speaker.full": "trained with `--precision full`",
-    "speaker.plain": "[plain](methods.md)",
-    "speaker.embedded": "`kaldi-ev decode`, with no Kaldi",
-    "cold.basis-50": "Kaldi's basis fMLLR, 50 frames",
-    "cold.basis-200": "the same, 200",
+    "cold.basis-50": "Kaldi's basis fMLLR",
     "cold.unadapted": "unadapted",
     "cold.auto": "**`decode_ev.sh`**",
-    "utterance.basis-50": "Kaldi's basis fMLLR, 50 frames",
-    "utterance.one-pass": "`--one-pass true`",
+    "cold.one-pass": "`--one-pass true`",
 }
 stored = cache(Run.load)
 
@@ -50,7 +45,7 @@ def p_value(corpus: str, name: str, other: str) -> str:
 
 
 def headline() -> Rows:
-    yield "Adapted on", "System", "Printed as", LARGE, "AN4"
+    yield "Adapted on", "System", "Printed as", *CORPORA.values()
     for name, label in (
         ("speaker.unadapted", "unadapted"),
         ("cold.basis-50", "Kaldi's basis fMLLR, tuned"),
@@ -62,19 +57,22 @@ def headline() -> Rows:
         yield title, label, f"`{OF_RECIPE[name].out}`", *(rate(corpus, name) for corpus in CORPORA)
 
 
+def _cells(corpus: str, name: str, peer: str) -> tuple[str, str]:
+    return f"{rate(corpus, name)} ({stored(corpus, name).lm_weight})", p_value(corpus, name, peer)
+
+
 def against_kaldi() -> Rows:
-    yield "Adapted on", "System", LARGE, "p", "AN4", "p"
+    yield "Adapted on", "System", *(cell for title in CORPORA.values() for cell in (title, "p"))
     peers: dict[str, str] = {}
     for name, label in SYSTEMS.items():
         peer = peers.setdefault(unit := name.split(".")[0], name)
-        cells = [cell for corpus in CORPORA for cell in (rate(corpus, name), p_value(corpus, name, peer))]
-        yield TITLES[unit] * (name == peer), label, *cells
+        yield TITLES[unit] * (name == peer), label, *(cell for each in CORPORA for cell in _cells(each, name, peer))
 
 
 def _harmed(corpus: str, name: str) -> list[bool]:
     adapted, plain = (stored(corpus, each).score for each in (name, f"{name.split('.')[0]}.unadapted"))
-    speakers, found = np.array(stored(corpus, name).speakers), []
-    for mine in (speakers == each for each in np.unique(speakers)):
+    found = []
+    for mine in (adapted.speakers == each for each in np.unique(adapted.speakers)):
         after, before = (Score(each.words[mine], each.edits[mine]) for each in (adapted, plain))
         found.append(after.rate > before.rate and after.p_value(before) < 0.1)  # which is two-sided
     return found
@@ -83,14 +81,13 @@ def _harmed(corpus: str, name: str) -> list[bool]:
 def harm() -> Rows:
     yield "Adapted on", "Kaldi's", "`decode_ev.sh`"
     for unit, peer in (("speaker", "fmllr"), ("cold", "basis-50")):
-        sides = (_harmed(LARGE, f"{unit}.{each}") + _harmed(SMALL, f"{unit}.{each}") for each in (peer, "auto"))
+        sides = ([one for corpus in CORPORA for one in _harmed(corpus, f"{unit}.{each}")] for each in (peer, "auto"))
         yield TITLES[unit], *(f"{sum(side)} of {len(side)}" for side in sides)
 
 
 def harder() -> Rows:
     yield "Case", "Per", "Kaldi's", "`auto`", "p"
     for label, corpus, part, units in (
-        ("AN4, a space from 20 speakers", SMALL, "few", UNITS),
         ("speechocean762's children, a space from adults", LARGE, "children", UNITS),
         ("AN4, a new microphone", SMALL, "channel", UNITS[1:]),
     ):
@@ -116,33 +113,28 @@ def methods() -> Rows:
         yield *left, *right
 
 
-def parts() -> Rows:
-    yield "", "Per utterance", "Per speaker"
-    for name, label in {
-        "all": "all of `auto`",
-        "b": "b = 0",
-        "tau": "τ = 1000",
-        "transform": "a regression for stages 2 and 3",
-        "second-space": "no second space",
-        "widening": "no widening",
-        "blend": "no blending",
-        "cross-validation": "no cross-validation",
-    }.items():
-        yield label, *(rate(SMALL, f"parts.{unit}.{name}") for unit in UNITS)
+def control() -> Rows:
+    corpora = LARGE, LIBRISPEECH
+    yield "Estimate", "Blending and cross-validation", *(cell for each in corpora for cell in (CORPORA[each], "p"))
+    for name, label, extras in (
+        ("speaker.fmllr", "Kaldi's fMLLR", "no"),
+        ("speaker.control", "fMLLR", "yes"),
+        ("speaker.bare", "`auto`", "no"),
+        ("speaker.auto", "`auto`", "yes"),
+    ):
+        yield label, extras, *(cell for corpus in corpora for cell in _cells(corpus, name, "speaker.auto"))
 
 
 def decoding() -> Rows:
-    yield "Script", "CPU", "Ratio"
-    for label, name in (
-        ("`decode_fmllr.sh`", "speaker.fmllr"),
-        ("`decode_ev.sh`", "speaker.auto"),
-        ("`--fast true`", "speaker.fast"),
-        ("`--one-pass true`, per utterance", "utterance.one-pass"),
-    ):
-        ours, theirs = (stored(LARGE, each).seconds for each in (name, "speaker.fmllr"))
-        if not ours:
-            raise ValueError(f"{name} of {LARGE} is not timed; run tools/speed.py with `decode`")
-        yield label, f"{ours:.0f} s", f"{ours / theirs:.2f}"
+    yield "Adapted on", "Script", "CPU", "Ratio"
+    peers: dict[str, float] = {}
+    for name, label in SYSTEMS.items():
+        if not name.endswith("unadapted"):
+            unit, seconds = name.split(".")[0], stored(LARGE, name).seconds
+            if not seconds:
+                raise ValueError(f"{name} of {LARGE} is not timed; run tools/speed.py with `decode`")
+            title = TITLES[unit] * (unit not in peers)
+            yield title, label, f"{seconds:.0f} s", f"{seconds / peers.setdefault(unit, seconds):.2f}"
 
 
 def costs() -> Rows:
@@ -167,10 +159,9 @@ def takeover() -> Rows:
         yield label, *(rate("takeover", f"{side}.{name}") for name in DECODES), kept(f"takeover-{side}")[0][0]
 
 
-TABLES: dict[str, Callable[[], Rows]] = {
-    each.__name__: each
-    for each in (headline, against_kaldi, harm, harder, methods, parts, decoding, costs, scale, many_speakers, takeover)
-}
+_ACCURACY = headline, against_kaldi, harm, harder, methods, control, takeover
+_SPEED = decoding, costs, scale, many_speakers
+TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in (*_ACCURACY, *_SPEED)}
 
 
 def markdown(name: str) -> str:

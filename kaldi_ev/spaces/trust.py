@@ -56,7 +56,7 @@ def _typical_frame(ali_model: Gmm, final_model: Gmm, occupancy: Array) -> Array:
 
 def _held_out_errors(places: Array, values: Array) -> Array:
     """For each speaker, their `values` (S, n) less what ridge regression on the other speakers predicts from their
-    `places` (S, K). All the folds come from one inverse (Allen 1974)."""
+    `places` (S, K). All the folds come from one inverse."""
     kernel = places @ places.T
     kernel /= max(np.mean(np.diag(kernel)), 1e-12)
     intercept = 100.0  # a large constant in the kernel leaves the mean free

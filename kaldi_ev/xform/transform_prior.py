@@ -41,7 +41,7 @@ class TransformPrior:
     def solve(self, stats: TransformStats, centre: Array) -> Array:
         """The most probable transform (D, E), given `stats` and this prior around `centre`.
 
-        It climbs by preconditioned conjugate gradients (Polak and Ribiere 1969), with a Newton step along each.
+        It climbs by preconditioned conjugate gradients, in the Polak-Ribiere form, with a Newton step along each.
         """
         count, frames = self.count_for(stats.frames), stats.frames
         precisions, other_precision = count / self.variances, count / self.other_variance

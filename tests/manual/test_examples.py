@@ -14,7 +14,7 @@ import kaldi_ev
 from kaldi_ev.cli.help import EXAMPLES
 
 PAGES = {path.stem: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
-PRINTED = re.compile(r"exp/(\S+)/wer_14:(%WER.*)")
+PRINTED = re.compile(r"exp/(\S+)/wer_\d+:(%WER.*)")
 
 
 def blocks(page, kind="sh"):

@@ -25,9 +25,11 @@ def test_one_more_error_is_noticed(tmp_path, name, page):
     assert done.returncode and f"{page} disagrees" in done.stderr
 
 
-@pytest.mark.parametrize(("corpus", "test_set"), [("an4", "test"), ("speechocean762", "dev")])
+@pytest.mark.parametrize(
+    ("corpus", "test_set"), [("an4", "test"), ("speechocean762", "dev"), ("mini_librispeech", "dev")]
+)
 def test_the_stored_counts_are_those_of_the_stored_words(shared, corpus, test_set):
-    lines = (shared / corpus / "data" / test_set / "text").read_text().splitlines()
+    lines = (shared / corpus.removeprefix("mini_") / "data" / test_set / "text").read_text().splitlines()
     text = {key: ["O" if (corpus, w) == ("an4", "OH") else w for w in words] for key, *words in map(str.split, lines)}
     for path in (ROOT / "results" / corpus).iterdir():
         rows = [line.split() for line in path.read_text().splitlines()[1:]]

@@ -3,7 +3,7 @@
 set -euo pipefail
 cmd=run.pl
 min_lmwt=7
-max_lmwt=20
+max_lmwt=30
 . ./path.sh
 . utils/parse_options.sh
 [ $# -eq 3 ] || { echo "Usage: $0 [--min-lmwt N --max-lmwt N] <data> <graph-dir> <decode-dir>" >&2; exit 1; }
