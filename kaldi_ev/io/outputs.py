@@ -186,8 +186,11 @@ def _locked(folder: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def _stream(stream: IO[bytes], name: str, close: bool) -> Iterator[Write]:
     def write(data: Any) -> None:
+        """An unbuffered stream, as stdout is under PYTHONUNBUFFERED, takes only part if the job is suspended."""
+        left = memoryview(data)
         with writing(name):
-            stream.write(data)
+            while left:
+                left = left[stream.write(left) :]
 
     try:
         yield write

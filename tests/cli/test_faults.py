@@ -78,3 +78,19 @@ def test_two_jobs_share_a_folder(tmp_path):
 @pytest.mark.parametrize("ending", ["ark:- | head -c 9", "'ark:| head -c 9'"])
 def test_a_reader_of_features_may_stop_early(here, ending):
     assert "ERROR" not in shell(f"kaldi-ev feats exp/ev data/train {ending}").stderr
+
+
+def test_a_job_that_is_suspended_while_it_waits_on_a_pipe_loses_no_bytes(here):
+    """Kaldi's path.sh files set PYTHONUNBUFFERED, under which a signal cuts a write to stdout short."""
+    command = f"{ADAPT} --output=likes ark:feats/test.ark ark:-"
+    shell(f"{command} >whole")
+    process = subprocess.Popen(command.split(), stdout=subprocess.PIPE, env=ENVIRONMENT | {"PYTHONUNBUFFERED": "1"})
+    received = b""
+    for _ in range(10):
+        received += process.stdout.read(20_000)
+        time.sleep(0.05)  # it fills the pipe, and waits
+        process.send_signal(signal.SIGSTOP)
+        time.sleep(0.01)
+        process.send_signal(signal.SIGCONT)
+    received += process.stdout.read()
+    assert process.wait() == 0 and received == (here / "whole").read_bytes()
