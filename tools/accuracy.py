@@ -122,10 +122,11 @@ def curve(corpus: str) -> None:
     pool = {name: recogniser.first_pass(each[: len(each) // 2]) for name, each in speakers.items()}
     held_out = {name: each[len(each) // 2 :] for name, each in speakers.items()}
     bench.test("unadapted", held_out, lambda _: Voice(recogniser.model.gmm))
+    adaptation = Adaptation(recogniser.setup, "first-pass").for_other_speech
     for amount in amounts:
         given = {name: each[:amount] for name, each in pool.items()}
         seconds = sum(len(utt.feats) for each in given.values() for utt in each) / len(given) / FRAMES_A_SECOND
-        ours = {name: Adaptation(recogniser.setup, "first-pass").adapt(each).voice for name, each in given.items()}
+        ours = {name: adaptation.adapt(each).voice for name, each in given.items()}
         bench.test(f"auto.{amount}", held_out, ours.__getitem__, seconds)
         for peer in SCRIPTS:
             bench.test(f"{peer}.{amount}", held_out, bench.kaldis_voices(peer, given), seconds)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from kaldi_ev import tuning
 from kaldi_ev.adapt.cross_validation import cross_validated
@@ -70,6 +72,18 @@ class Adaptation:
     @property
     def adapts(self) -> bool:
         return bool(self.chain.steps)
+
+    @cached_property
+    def for_other_speech(self) -> Adaptation:
+        """This adaptation under the transform's fixed prior, for a voice that will meet other utterances than its own.
+
+        The learnt prior lets a transform follow the very utterances that gave it, which does not carry over.
+        """
+        models, other = self.setup.models, copy.copy(self)
+        if models.eigenspace:
+            eigenspace = replace(models.eigenspace, transform_prior=None)
+            other.setup = Setup(replace(models, eigenspace=eigenspace), self.setup.options)
+        return other
 
     def can_use(self, stats: Stats) -> bool:
         """Whether statistics that were accumulated earlier have all that this method needs."""

@@ -17,7 +17,7 @@ class OnlineState:
     def __init__(
         self, adaptation: Adaptation, stats: Stats | None = None, heard: Sequence[str] = (), name: object = "the state"
     ) -> None:
-        self._adaptation = adaptation
+        self._adaptation = adaptation.for_other_speech
         self.heard = dict.fromkeys(heard)  # each utterance in the statistics, by key and length
         self.repeats = 0
         self._earlier = frozenset(heard)

@@ -75,7 +75,7 @@ class Comparison:
             self._frames[amount].append(sum(len(utterance.feats) for utterance in pool[:amount]))
             for method, adaptation in (self._supervised if self.supervised else self._unsupervised).items():
                 if adaptation.adapts:
-                    found = recogniser.recognise(adaptation.adapt(pool[:amount]).voice, held_out)
+                    found = recogniser.recognise(adaptation.for_other_speech.adapt(pool[:amount]).voice, held_out)
                 else:
                     found = {utt.key: self.hypotheses[method, WHOLE][utt.key] for utt in held_out}
                 self.hypotheses[method, amount] |= found

@@ -70,6 +70,16 @@ def test_incremental_statistics_add_up_to_the_batch_ones(world, space):
     assert_close(state.stats, world.stats(*utterances))
 
 
+def test_a_voice_for_later_utterances_is_under_the_fixed_prior(world, space):
+    state = OnlineState(Adaptation(world.setup(space)))
+    state.add(world.speak(world.speaker() + 0.5, 800))
+    learnt, fixed = (
+        Adaptation(world.setup(each)).estimate(state.stats).transform
+        for each in (space, replace(space, transform_prior=None))
+    )
+    assert np.array_equal(state.adapted.transform, fixed) and not np.allclose(fixed, learnt, atol=1e-3)
+
+
 def test_gaussians_alone_find_the_speaker(world, space):
     offsets = world.speaker()
     utterance = replace(world.speak(offsets, 5000), posteriors=None)
