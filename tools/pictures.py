@@ -41,7 +41,8 @@ def beams() -> bytes:
         ("fast", "--fast true", "*"),
     ):
         runs = [stored(LARGE, path.stem) for path in (RESULTS / LARGE).glob(f"speaker.{system}.*")]
-        axes.plot(*zip(*sorted((each.seconds, each.score.rate) for each in runs), strict=True), style, label=label)
+        rates, seconds = zip(*sorted((each.score.rate, each.seconds) for each in runs), strict=True)
+        axes.plot(seconds, rates, style, label=label)
     axes.set(xlabel="CPU seconds", ylabel="word errors (%)", xlim=0)
     axes.grid(alpha=0.3)
     axes.legend()
