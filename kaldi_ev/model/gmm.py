@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.native import loops
-from kaldi_ev.util.arrays import ALL, Array, Index, blocks, edges, numbers, ranges, whole_numbers
+from kaldi_ev.util.arrays import ALL, Array, Index, blocks, edges, even_blocks, numbers, ranges, whole_numbers
 
 FRAME_BLOCK = 512
 _GAUSSIAN_BLOCK = 192  # with FRAME_BLOCK, a tile of scores that stays in the processor's cache
@@ -157,8 +157,7 @@ class PdfScorer:
 
     def __call__(self, feats: Array) -> Iterator[Array]:
         """Pieces (t, P), for consecutive blocks of the frames."""
-        pieces = -(-len(feats) // FRAME_BLOCK)
-        for block in blocks(len(feats), -(-len(feats) // max(pieces, 1))):
+        for block in even_blocks(len(feats), FRAME_BLOCK):
             expanded = expand(feats[block])
             yield (
                 loops.score_pdfs(self._table, self._gmm.starts, expanded) if loops.library else self._by_tiles(expanded)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -11,7 +10,7 @@ import numpy as np
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.stats.pdf_post import PdfPost
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
-from kaldi_ev.util.arrays import Array, blocks, edges
+from kaldi_ev.util.arrays import Array, blocks, edges, even_blocks
 
 BATCH_FRAMES = 8192
 
@@ -61,7 +60,7 @@ def in_pieces(utterance: Utterance, most_frames: int) -> list[Utterance]:
     size, whole = len(utterance.feats), utterance.posteriors
     if size <= most_frames:
         return [utterance] if size else []
-    spans = blocks(size, math.ceil(size / math.ceil(size / most_frames)))
+    spans = even_blocks(size, most_frames)
     return [Utterance(utterance.key, utterance.feats[span], whole and _cut(whole, span)) for span in spans]
 
 

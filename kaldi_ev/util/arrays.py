@@ -44,6 +44,12 @@ def blocks(total: int, size: int) -> Iterator[slice]:
         yield slice(start, min(start + size, total))
 
 
+def even_blocks(total: int, most: int) -> Iterator[slice]:
+    """The fewest blocks of at most `most`, of about equal size."""
+    count = max(-(-total // most), 1)
+    return blocks(total, -(-total // count))
+
+
 def edges(sizes: Any) -> Array:
     """Where each run starts, and where the last one ends: [2, 3] gives [0, 2, 5]."""
     result = np.zeros(len(sizes) + 1, np.int64)
