@@ -18,6 +18,7 @@ from kaldi_ev.io.data_dir import SPEAKER_LABELS, DataDir, open_features
 from kaldi_ev.io.ev_file import MARK, save_eigenspace
 from kaldi_ev.io.features import Pipeline
 from kaldi_ev.io.inputs import open_input
+from kaldi_ev.io.job_archives import jobs_holding
 from kaldi_ev.io.lang_dir import check_same_phones, read_phone_sets, silence_phones
 from kaldi_ev.io.matrices import read_matrix, read_vector
 from kaldi_ev.io.model_dir import copied_without_ledger, copy_model_dir, job_files, load_models
@@ -28,7 +29,7 @@ from kaldi_ev.io.paths import numbered, present, require, require_folder
 from kaldi_ev.io.posterior_tables import read_alignment
 from kaldi_ev.io.tables import Table
 from kaldi_ev.io.text import encode_lines, read_pairs
-from kaldi_ev.io.utterances import Tally, UtteranceReader
+from kaldi_ev.io.utterances import Features, Tally, UtteranceReader
 from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces.build import SpeakerStats, System, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
@@ -72,18 +73,35 @@ class Training:
         return Training(lang, ali_dir, model, system)
 
     def accumulate(
-        self, data: DataDir, options: TrainOptions, tally: Tally, threads: int, job: int | None = None
+        self,
+        data: DataDir,
+        options: TrainOptions,
+        tally: Tally,
+        threads: int,
+        job: int | None = None,
+        features: str | None = None,
     ) -> Iterator[tuple[str, SpeakerStats]]:
-        """With `job`, that job's archives are read first, and the others only as far as needed."""
-        accumulator = TrainingAccumulator(self.system, options)
+        """Each speaker's statistics.
+
+        With `job`, the data is expected in that job's archives, and the others are read only if it is not.
+        `features` is an rspecifier that stands in for the features which the alignment directory implies.
+        """
+        accumulator, speakers = TrainingAccumulator(self.system, options), data.speakers()
         has_transforms = bool(numbered(self.ali_dir, "trans.JOB"))
+        ali_files = job_files(self.ali_dir, "ali.JOB.gz")
+        trans_files = job_files(self.ali_dir, "trans.JOB") if has_transforms else []
+        if job:
+            places = jobs_holding(ali_files, data.utt2spk, job - 1)
+            ali_files, trans_files = (files and [files[n] for n in places] for files in (ali_files, trans_files))
         with contextlib.ExitStack() as stack:
-            feats = stack.enter_context(open_features(data, self.ali_dir))
-            alignments = Table(job_files(self.ali_dir, "ali.JOB.gz", job or 1), read_alignment, not job)
-            files = job_files(self.ali_dir, "trans.JOB", job or 1) if has_transforms else []
-            transforms = stack.enter_context(Table(files, read_matrix, not job))
-            speech = UtteranceReader(self.model, feats, stack.enter_context(alignments), tally)
-            speakers = data.speakers()
+            feats: Features = (
+                stack.enter_context(Table(features, read_matrix, wanted=data.utt2spk))
+                if features
+                else stack.enter_context(open_features(data, self.ali_dir))
+            )
+            alignments = stack.enter_context(Table(ali_files, read_alignment, not job, data.utt2spk))
+            transforms = stack.enter_context(Table(trans_files, read_matrix, not job, speakers))
+            speech = UtteranceReader(self.model, feats, alignments, tally)
             lacking: list[str] = []
             work = (
                 (name, utts, self._transform(transforms, name, lacking)) for name, utts in speech.speakers(speakers)

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 @opt.kaldi_command(
     opt.option("job", None, COUNT, "Look in this job's alignments first, and read no more than needed."),
+    opt.option("feats", None, str, "Rspecifier of speaker-independent features.  [default: as ALI_DIR implies]"),
     opt.options(TrainOptions, "regression_classes", "reference_iters", "reference", "space", "tau", "tree_depth"),
     opt.options(JobOptions),
     opt.arguments("data_dir", "lang_dir"),
@@ -38,7 +39,7 @@ def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str
     with Outputs() as outputs:
         writer = StatsWriter(stats_wspecifier, outputs)
         for speaker, stats in training.accumulate(
-            data, opt.pick(TrainOptions, values), tally, values["num_threads"], values["job"]
+            data, opt.pick(TrainOptions, values), tally, values["num_threads"], values["job"], values["feats"]
         ):
             writer.write(speaker, stats, training.model.gmm.fingerprint)
             usable += stats.si.total >= 1

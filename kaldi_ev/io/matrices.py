@@ -45,7 +45,7 @@ def parse_numbers(source: Source, words: list[bytes], dtype: type) -> Array:
         source.fail(f"expected {kind}, found {shown(bad)}")
 
 
-def _checked_shape(source: Source, rows: int, columns: int) -> tuple[int, int]:
+def checked_shape(source: Source, rows: int, columns: int) -> tuple[int, int]:
     source.within(rows, "rows", limits.MAX_ROWS)
     source.within(columns, "columns", limits.MAX_COLUMNS)
     source.within(rows * columns, "elements", limits.MAX_ELEMENTS)
@@ -68,7 +68,7 @@ def read_matrix(source: Source) -> Array:
     if kind not in (b"FM", b"DM"):
         source.fail(f"expected a matrix, found {describe(source)}")
     dtype = np.dtype(_PLAIN.get(source.read(3)))
-    shape = _checked_shape(source, source.integer(), source.integer())
+    shape = checked_shape(source, source.integer(), source.integer())
     return np.frombuffer(source.read(shape[0] * shape[1] * dtype.itemsize), dtype).reshape(shape)
 
 
@@ -78,7 +78,7 @@ def _read_compressed(source: Source, kind: bytes) -> Array:
     from kaldiio.matio import read_matrix_or_vector
 
     header = source.read(len(kind) + 17)
-    rows, columns = _checked_shape(source, *struct.unpack("<ii", header[-8:]))
+    rows, columns = checked_shape(source, *struct.unpack("<ii", header[-8:]))
     if rows * columns == 0:
         if source.peek(4) == bytes(4):  # Kaldi writes an empty one with its whole header structure
             source.read(4)

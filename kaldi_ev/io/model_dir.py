@@ -59,14 +59,14 @@ def count_jobs(folder: Path) -> int:
     return numbers[0]
 
 
-def job_files(folder: Path, pattern: str, first: int = 1) -> list[ReadSpec]:
-    """The archives `pattern` of all the jobs, with JOB for the number, starting at job `first`."""
+def job_files(folder: Path, pattern: str) -> list[ReadSpec]:
+    """The archives `pattern` of all the jobs, with JOB for the number."""
     count, paths = count_jobs(folder), []
     for job in range(1, count + 1):
         paths.append(folder / pattern.replace("JOB", str(job)))
         if not present(paths[-1]):
             raise KaldiEvError(f"{paths[-1]} does not exist, though {folder} was made by {count} jobs")
-    return [ReadSpec(path) for path in paths[first - 1 :] + paths[: first - 1]]
+    return [ReadSpec(path) for path in paths]
 
 
 def _means_the_same(one: Path, other: Path) -> bool:

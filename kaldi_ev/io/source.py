@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 import struct
 import zlib
@@ -39,6 +40,7 @@ class Source:
         self.entry: str | None = None
         self.binary = False
         self.marked = False  # it began with a byte-order mark
+        self.is_file = size is not None  # neither a pipe nor gzipped, so `skip` is cheap
         self._stream = stream
         self._unread = size
         self._buffer = b""
@@ -64,6 +66,15 @@ class Source:
             self.fail(f"truncated: it needs {count} more bytes, and the stream holds {len(data)}")
         self._at += count
         return data
+
+    def skip(self, count: int) -> None:
+        """Pass over `count` bytes. In a plain file they are not read."""
+        beyond = count - (len(self._buffer) - self._at)
+        if not self._unread or self._tape is not None or not 0 < beyond <= self._unread:
+            self.read(count)
+        else:
+            self._stream.seek(beyond, io.SEEK_CUR)
+            self._buffer, self._at, self._unread = b"", 0, self._unread - beyond
 
     def start_tape(self) -> None:
         """Keep the bytes consumed from here on, for `stop_tape`."""

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 
-# Readers never rely on order, so the flags that promise one are accepted and change nothing.
+# Only p and s change what a reader does.
 _READ_FLAGS = {"b", "t", "o", "no", "p", "np", "s", "ns", "cs", "ncs", "bg"}
 _WRITE_FLAGS = {"b", "t", "f", "nf", "p"}
 
@@ -15,6 +15,7 @@ class ReadSpec:
     name: str | Path
     script: bool = False
     permissive: bool = False
+    sorted: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def parse_rspecifier(text: str) -> ReadSpec:
     kinds, words, name = _split(text, _READ_FLAGS, "an rspecifier")
     if len(kinds) > 1:
         raise KaldiEvError(f"'{text}' is not an rspecifier: it must be either ark or scp")
-    return ReadSpec(name, kinds == ["scp"], "p" in words and "np" not in words)
+    return ReadSpec(name, kinds == ["scp"], "p" in words and "np" not in words, "s" in words and "ns" not in words)
 
 
 def parse_wspecifier(text: str) -> WriteSpec:

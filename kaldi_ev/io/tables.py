@@ -1,31 +1,31 @@
 """Reading Kaldi's tables, in order or by key.
 
-Any order serves: the flags s, cs and o change nothing, and entries that are read too early wait in a temporary file.
+Any order serves: entries that are read too early wait in a temporary file.
 """
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import io
 import logging
 import os
 import re
 import tempfile
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Container, Generator, Iterator
 from typing import IO, Any, Generic, TypeVar
-
-import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.inputs import open_input
 from kaldi_ev.io.outputs import writing
+from kaldi_ev.io.ranges import RangeReader
 from kaldi_ev.io.source import Source, shown, to_bytes, to_text
 from kaldi_ev.io.specifiers import ReadSpec, parse_rspecifier
 from kaldi_ev.io.text import read_keyed
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
-_ROW_SLACK = 3  # Kaldi lets a row range overshoot by this much, for rounding in segment times
+_LOOK_AHEAD = 200  # entries in sorted order beyond a key's place, before the flag s is believed and the key given up
 
 
 class Table(Generic[T]):
@@ -33,15 +33,25 @@ class Table(Generic[T]):
 
     Archives are read once, from the front. Entries passed over on the way to a key wait in a
     temporary file, so memory does not depend on the order. With `drain`, leaving the context reads
-    to the end, which is what reveals a truncated archive, a repeated key or a failed pipe.
+    to the end, which is what reveals a truncated archive, a repeated key or a failed pipe. If the caller names the keys
+    that are `wanted`, other entries that are passed over do not wait.
     """
 
-    def __init__(self, specs: str | ReadSpec | list[ReadSpec], read: Callable[[Source], T], drain: bool = True) -> None:
+    def __init__(
+        self,
+        specs: str | ReadSpec | list[ReadSpec],
+        read: Callable[[Source], T],
+        drain: bool = True,
+        wanted: Container[str] | None = None,
+    ) -> None:
         if not isinstance(specs, list):
             specs = [parse_rspecifier(specs) if isinstance(specs, str) else specs]
         self.name = ", ".join(str(spec.name) for spec in specs[:2]) + (", ..." if specs[2:] else "")
-        self._read, self._drain = read, drain
+        self._read, self._drain, self._wanted = read, drain, wanted
+        self._ranges = RangeReader(read)
         self._seen: set[str] = set()
+        self._sorted = all(spec.sorted for spec in specs)  # promised, and true so far
+        self._latest = collections.deque[bytes](maxlen=_LOOK_AHEAD)
         self._waiting: dict[str, Callable[[], T | None]] = {}
         self._spill: IO[bytes] | None = None
         self._entries = self._archives([spec for spec in specs if not spec.script])
@@ -73,11 +83,17 @@ class Table(Generic[T]):
         """The entry of `key`, once; None if there is none."""
         if key in self._waiting:
             return self._waiting.pop(key)()
-        for found, value, raw in self._entries:
+        while not self._is_long_past(key) and (entry := next(self._entries, None)):
+            found, value, raw = entry
             if found == key:
                 return value
-            self._set_aside(found, raw)
+            if self._wanted is None or found in self._wanted:
+                self._set_aside(found, raw)
         return None
+
+    def _is_long_past(self, key: str) -> bool:
+        """Whether the table is sorted and has gone well beyond `key`. A missing key then does not spill the rest."""
+        return self._sorted and len(self._latest) == _LOOK_AHEAD and self._latest[0] > to_bytes(key)
 
     def untaken(self) -> list[str]:
         """Read to the end, and give the keys that nobody asked for."""
@@ -119,6 +135,8 @@ class Table(Generic[T]):
             if key in self._seen:
                 source.fail("the key is repeated")
             self._seen.add(key)
+            self._sorted &= not self._latest or self._latest[-1] < word
+            self._latest.append(word)
             if not source.peek(1):
                 source.fail("truncated: the file ends after the key")
             if source.peek(1) in b" \t":
@@ -140,12 +158,12 @@ class Table(Generic[T]):
             self._waiting[key] = loader(key, os.fsdecode(to_bytes(place)))
 
     def _load(self, spec: ReadSpec, key: str, place: str) -> T | None:
-        ranged = re.fullmatch(r"(.*)\[([^][]*)\]", place)
         try:
-            with open_input(ranged[1] if ranged else place) as source:
+            if ranged := re.fullmatch(r"(.*)\[([^][]*)\]", place):
+                return self._ranges.read(ranged[1], ranged[2])
+            with open_input(place) as source:
                 source.detect_binary()
-                value = self._read(source)
-                return _cut(source, value, ranged[2]) if ranged else value
+                return self._read(source)
         except KaldiEvError as error:
             if not spec.permissive:
                 raise KaldiEvError(f"{spec.name}, entry '{key}': {error}") from None
@@ -159,23 +177,6 @@ def _refuse_single_object(source: Source) -> None:
         source.fail("this is a model, not a table; check the order of the arguments")
     if re.match(rb"\0B[FDC][MV]|\s*\[\s", head):
         source.fail("this is a single matrix or vector with no key, not a table")
-
-
-def _cut(source: Source, matrix: Any, text: str) -> Any:
-    """Apply a range such as `3:5` or `0:9,0:12`. Ranges include their end."""
-    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2:
-        source.fail(f"the range [{text}] needs a matrix")
-    parts = text.split(",")
-    cuts = []
-    for part, size, slack in zip(parts, matrix.shape, (_ROW_SLACK, 0), strict=False):
-        match = re.fullmatch(r"([0-9]{1,9}):([0-9]{1,9})", part.strip())
-        if part == ":":
-            cuts.append(slice(None))
-        elif match and int(match[1]) <= int(match[2]) < size + slack and int(match[1]) < size:
-            cuts.append(slice(int(match[1]), int(match[2]) + 1))
-    if len(cuts) != len(parts):
-        source.fail(f"the range [{text}] does not fit a {matrix.shape[0]} x {matrix.shape[1]} matrix")
-    return matrix[tuple(cuts)]
 
 
 def read_all(specs: str | ReadSpec | list[ReadSpec], read: Callable[[Source], T]) -> dict[str, T]:
