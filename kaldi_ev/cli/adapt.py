@@ -1,7 +1,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from kaldi_ev.adapt.batch import Adaptation, Adapted, Totals
 from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.speaker_tables import read_speakers, silence_pdfs
+from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.model_dir import check_paired
@@ -39,15 +40,28 @@ _EAGER_FRAMES = 20_000  # a thread may hold the likelihoods of this many frames
 def _setup(model: Model, values: dict[str, Any]) -> Setup:
     options, silence = opt.pick(AdaptOptions, values), silence_pdfs(model, values)
     independent, final, eigenspace = model, model, None
+    alignment_model = load_model(values["alignment_model"]) if values["alignment_model"] else None
     if values["space"]:
-        opt.warn_unused("alignment_model", "--space says which models go together")
         file = EvFile(Path(values["space"]))
-        independent, final = file.models(model)
+        independent, final = file.models(model, alignment_model)
         eigenspace = file.bind(independent.gmm, final.gmm, model.name)
-    elif values["alignment_model"]:
-        independent = load_model(values["alignment_model"])
+    elif alignment_model:
+        independent = alignment_model
         check_paired(independent, final)
     return Setup(Models(independent.gmm, final.gmm, eigenspace, silence, model.transitions.pdf_classes), options)
+
+
+def _warn_of_unused_options(values: dict[str, Any]) -> None:
+    output, chain = values["output"], Chain.parse(values["method"])
+    gives_transform = output == "trans" or values["write_trans"]
+    warn_unused_by_methods([values["method"], *[chain.transform_method] * bool(gives_transform)], values)
+    crosses = output == "likes" and values["spk2utt"] and not (values["incremental"] or values["one_pass"])
+    if values["cross_validate"] and not crosses:
+        opt.warn_unused("cross_validate", "it needs --output=likes, and a first pass over a whole speaker")
+    for name in ("input", "first_pass") if values["one_pass"] else ():
+        opt.warn_unused(name, "--one-pass=true reads no posteriors")
+    if output in ("trans", "weights"):
+        opt.warn_unused("final_model", f"--output={output} holds no model")
 
 
 def _adaptation(setup: Setup, values: dict[str, Any]) -> Adaptation:
@@ -58,9 +72,7 @@ def _adaptation(setup: Setup, values: dict[str, Any]) -> Adaptation:
         if output != "likes" or posteriors in ("none", "transcript"):
             raise KaldiEvError("--for-rescoring needs --output=likes, and the posteriors of a decoder's lattices")
         posteriors = "second-pass"
-    crosses = output == "likes" and values["spk2utt"] and not (values["incremental"] or values["one_pass"])
-    if values["cross_validate"] and not crosses:
-        opt.warn_unused("cross_validate", "it needs --output=likes, and a first pass over a whole speaker")
+    _warn_of_unused_options(values)
     if output == "weights" and not chain.uses_space:
         raise KaldiEvError(f"--method={method} has no weights; auto, ev, robust-ev, sev and rsw have")
     if output == "trans":
@@ -89,7 +101,7 @@ def _adaptation(setup: Setup, values: dict[str, Any]) -> Adaptation:
         str,
         "Wspecifier for feature transforms too. Models are then for transformed features.",
     ),
-    opt.option("alignment-model", None, str, "A SAT system's final.alimdl, for methods that use no --space."),
+    opt.option("alignment-model", None, str, "A SAT system's final.alimdl.  [default: the one beside --space]"),
     opt.option(
         "final-model", None, str, "A model trained further from MODEL_IN, as by MMI, that takes over the adaptation."
     ),
@@ -131,28 +143,32 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
         pairs = zip(adaptation.voices(voice, utterances), utterances, strict=True)  # lazy: one voice is held at a time
         return (entry for own, utterance in pairs for entry in writer.encode(speaker, written(own), [utterance]))
 
-    def work(speaker: str, utterances: list[Utterance]) -> tuple[str, Adapted, Iterable[Entry]]:
-        """The speaker's result, and the output's entries."""
-        entries: Iterable[Entry]
+    def incrementally(state: OnlineState, utterances: list[Utterance]) -> Iterable[Entry]:
+        for utterance in utterances:
+            yield from writer.encode(utterance.key, written(state.adapted.voice), [utterance])
+            state.add(utterance)
+
+    def work(speaker: str, utterances: list[Utterance]) -> tuple[str, Iterable[Entry], Callable[[], Adapted]]:
+        """The output's entries, and what gives the speaker's result once they have been written."""
         if values["incremental"]:
-            state, entries = OnlineState(adaptation), list[Entry]()
-            for utterance in utterances:
-                entries += writer.encode(utterance.key, written(state.adapted.voice), [utterance])
-                state.add(utterance)
-            adapted = state.adapted
+            state = OnlineState(adaptation)
+            entries, result = incrementally(state, utterances), lambda: state.adapted
         else:
             adapted = adaptation.adapt_speaker(speaker, utterances)
-            entries = encoded(speaker, adapted.voice, utterances)
-        if threads > 1 and sum(len(utterance.feats) for utterance in utterances) < _EAGER_FRAMES:
+            entries, result = encoded(speaker, adapted.voice, utterances), lambda: adapted
+        # With --incremental, these two outputs hold a whole model for each utterance.
+        is_small = values["output"] not in ("gmm", "mdl") or not values["incremental"]
+        if threads > 1 and is_small and sum(len(utterance.feats) for utterance in utterances) < _EAGER_FRAMES:
             entries = [(key, list(pieces)) for key, pieces in entries]
-        return speaker, adapted, entries
+        return speaker, entries, result
 
     with Outputs() as outputs:
         writer = VoiceWriter(values["output"], rest[-1], further or model, outputs, values["for_rescoring"])
         transforms = VoiceWriter("trans", values["write_trans"], model, outputs) if values["write_trans"] else None
         speakers = read_speakers(model, feats_rspecifier, rest[0] if rest[1:] else None, values, tally)
-        for speaker, adapted, entries in ordered_map(lambda item: work(*item), speakers, threads):
+        for speaker, entries, result in ordered_map(lambda item: work(*item), speakers, threads):
             writer.write(entries)
+            adapted = result()
             if transforms:
                 transforms.write(transforms.encode(speaker, Voice(model.gmm, transform=adapted.transform), []))
             totals.add(adapted)

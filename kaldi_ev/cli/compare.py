@@ -11,6 +11,7 @@ from kaldi_ev.asr import plots
 from kaldi_ev.asr.comparison import WHOLE, Comparison, default_amounts, format_curve, format_table
 from kaldi_ev.asr.recogniser import Recogniser
 from kaldi_ev.cli import parsing as opt
+from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.outputs import Outputs
@@ -65,6 +66,7 @@ def _amounts(given: str | None, data: DataDir) -> list[int]:
 def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **values: Any) -> None:
     """Print each method's word error rate. OUT_DIR gets table.txt, curve.txt, curve.png and the hypotheses."""
     methods = list(dict.fromkeys(method.strip() for method in values["methods"].split(",")))
+    warn_unused_by_methods(methods, values)
     recogniser = Recogniser.load(
         ev_dir, graph_dir, methods, opt.pick(AdaptOptions, values), opt.pick(SearchOptions, values)
     )

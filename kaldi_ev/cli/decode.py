@@ -12,6 +12,7 @@ from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.asr.recogniser import Recogniser, Transcripts
 from kaldi_ev.asr.scoring import Score
 from kaldi_ev.cli import parsing as opt
+from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.outputs import Outputs
@@ -63,6 +64,9 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
     if values["cross_validate"] and (values["incremental"] or values["one_pass"] or values["per_utt"]):
         opt.warn_unused("cross_validate", "it needs a first pass over a whole speaker")
     options = opt.pick(AdaptOptions, values)
+    warn_unused_by_methods([options.method], values)
+    for name in ("first_beam", "first_max_active") if values["incremental"] or values["one_pass"] else ():
+        opt.warn_unused(name, "there is no first pass")
     recogniser = Recogniser.load(ev_dir, graph_dir, [options.method], options, opt.pick(SearchOptions, values))
     adaptation = Adaptation(recogniser.setup, "none" if values["one_pass"] else "first-pass")
     data, tally, totals = DataDir.load(data_dir), Tally(values["max_skipped"]), Totals()

@@ -9,6 +9,7 @@ import click
 
 from kaldi_ev.asr.training import Training
 from kaldi_ev.cli import parsing as opt
+from kaldi_ev.cli.unused_options import warn_unused_in_training
 from kaldi_ev.io.specifiers import parse_rspecifier
 from kaldi_ev.io.stats_file import read_stats, stats_for
 from kaldi_ev.io.tables import Table
@@ -41,7 +42,7 @@ def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tupl
     --reference-iters is only recorded here; `acc-train` makes them.
     """
     options = opt.pick(TrainOptions, values)
-    opt.warn_unused_in_training(options)
+    warn_unused_in_training(options)
     training = Training.load(lang_dir, ali_dir, options, values["phone_sets"])
 
     def speakers() -> Iterator[tuple[str, SpeakerStats]]:

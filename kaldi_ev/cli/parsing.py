@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import click
 
-from kaldi_ev.options import Between, Kind, TrainOptions, declared, in_shell
+from kaldi_ev.options import Between, Kind, declared, in_shell
 
 T = TypeVar("T")
 Decorator = Callable[[Any], Any]
@@ -82,17 +82,6 @@ def warn_unused(name: str, reason: str) -> None:
     default = next(param.default for param in ctx.command.params if param.name == name)
     if ctx.params[name] not in (default, None):
         log.warning("--%s is ignored: %s", name.replace("_", "-"), reason)
-
-
-def warn_unused_in_training(options: TrainOptions) -> None:
-    for name, used, reason in (
-        ("phone_sets", "phone" in options.segments, "--segments=phone"),
-        ("feature_blocks", "feature" in options.segments, "--segments=feature"),
-        ("kernel_beta", options.space == "kernel", "--space=kernel"),
-        ("kernel_references", options.space == "kernel", "--space=kernel"),
-    ):
-        if not used:
-            warn_unused(name, f"it needs {reason}")
 
 
 def _click_type(kind: Kind) -> Any:

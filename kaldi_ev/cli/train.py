@@ -6,6 +6,7 @@ from typing import Any
 
 from kaldi_ev.asr.training import Training
 from kaldi_ev.cli import parsing as opt
+from kaldi_ev.cli.unused_options import warn_unused_in_training
 from kaldi_ev.io.data_dir import DataDir
 from kaldi_ev.io.utterances import Tally
 from kaldi_ev.options import (
@@ -31,7 +32,7 @@ def command(data_dir: Path, lang_dir: Path, ali_dir: Path, ev_dir: Path, **value
     """Build an eigenspace from training alignments. EV_DIR becomes ALI_DIR's model directory plus final.ev."""
     options, tally = opt.pick(TrainOptions, values), Tally(values["max_skipped"])
     check_options(options, bool(values["reference_models"]))
-    opt.warn_unused_in_training(options)
+    warn_unused_in_training(options)
     data = DataDir.load(data_dir)
     training = Training.load(lang_dir, ali_dir, options, values["phone_sets"])
     speakers = training.accumulate(data, options, tally, 1)

@@ -91,11 +91,15 @@ class EvFile:
             f"{self.path} and {name} do not belong together: the eigenspace was built for another model"
         )
 
-    def models(self, given: Model) -> tuple[Model, Model]:
-        """final.alimdl and final.mdl, from either. The other is looked for beside final.ev and beside `given`."""
+    def models(self, given: Model, alignment_model: Model | None = None) -> tuple[Model, Model]:
+        """final.alimdl and final.mdl, from either. One that is not named is looked for beside final.ev and `given`."""
         found = {view: given for view in _VIEWS if self.fits(view, given.gmm)}
         if not found:
             raise self.stranger(given.name)
+        if alignment_model:
+            if not self.fits("plain", alignment_model.gmm):
+                raise self.stranger(alignment_model.name)
+            found["plain"] = alignment_model
         for view, name in zip(_VIEWS, ("final.alimdl", "final.mdl"), strict=True):
             for path in (self.path.parent / name, Path(given.name).parent / name):
                 if view not in found and present(path) and self.fits(view, (model := load_model(path)).gmm):

@@ -78,4 +78,5 @@ def estimate_means(setup: Setup, stats: Stats, voice: Voice) -> Voice:
 
 
 _VARIANTS = {Output.TRANSFORM: estimate_transform, Output.MEANS: estimate_means}
-METHOD = Method("auto", estimate, Space, transforms=True, variants=_VARIANTS)
+_OPTIONS = (*ev.METHOD.options, "variance_blend", "fmllr_update_type")
+METHOD = Method("auto", estimate, Space, transforms=True, variants=_VARIANTS, options=_OPTIONS)

@@ -14,4 +14,4 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     return replace(voice, widened=setup.blended) if voice.gmm is setup.models.final_model else voice
 
 
-METHOD = Method("blend", estimate)
+METHOD = Method("blend", estimate, options=("variance_blend",))

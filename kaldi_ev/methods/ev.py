@@ -35,4 +35,4 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     return voice.moved(point.offsets, reported(setup, point), point.gain)
 
 
-METHOD = Method("ev", estimate, Space)
+METHOD = Method("ev", estimate, Space, options=("prior", "discount", "origin_weight", "kernel_normalise"))

@@ -59,4 +59,4 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     return Voice(ali_model, transform=identity(ali_model.dim))
 
 
-METHOD = Method("fmllr", estimate, transforms=True)
+METHOD = Method("fmllr", estimate, transforms=True, options=("fmllr_update_type", "fmllr_min_count"))

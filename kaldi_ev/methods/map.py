@@ -18,4 +18,4 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     return update(stats, voice, setup.options.tau)
 
 
-METHOD = Method("map", estimate)
+METHOD = Method("map", estimate, options=("tau",))

@@ -141,7 +141,8 @@ class Method:
     """A module of this package that has one of these as `METHOD` is a choice of --method.
 
     `space` is the kind of space that it needs, if any. `transforms` says that it gives a feature transform.
-    `variants` replace `estimate` for a caller who cannot use all of that.
+    `variants` replace `estimate` for a caller who cannot use all of that. `options` names the fields of AdaptOptions
+    that it reads and that not every method does, so that a user who sets one in vain is told.
     """
 
     name: str
@@ -149,3 +150,4 @@ class Method:
     space: type[Space] | None = None
     transforms: bool = False
     variants: Mapping[Output, Estimate] = field(default_factory=dict)
+    options: tuple[str, ...] = ()

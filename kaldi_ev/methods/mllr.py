@@ -42,4 +42,4 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     return regress(stats, voice, 0, setup.options.mllr_threshold)
 
 
-METHOD = Method("mllr", estimate)
+METHOD = Method("mllr", estimate, options=("mllr_threshold",))

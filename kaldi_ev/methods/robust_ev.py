@@ -53,4 +53,4 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     return voice.moved(point.offsets, np.append(weights, share))
 
 
-METHOD = Method("robust-ev", estimate, Space)
+METHOD = Method("robust-ev", estimate, Space, options=("prior", "discount", "kernel_normalise", "robust_weight"))

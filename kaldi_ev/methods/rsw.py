@@ -56,4 +56,4 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     return voice.moved(point.offsets, mix)
 
 
-METHOD = Method("rsw", estimate, AdditiveSpace)
+METHOD = Method("rsw", estimate, AdditiveSpace, options=("prior", "discount", "rsw_weights"))

@@ -26,4 +26,6 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     return voice.moved(offsets, ev.reported(setup, root))
 
 
-METHOD = Method("sev", estimate, AdditiveSpace)
+METHOD = Method(
+    "sev", estimate, AdditiveSpace, options=("prior", "discount", "origin_weight", "sev_threshold", "sev_trigger")
+)

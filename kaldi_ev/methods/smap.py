@@ -16,4 +16,4 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     return map_.update(stats, voice.moved(voice.offsets() + shifts[tree.leaf]), tau)
 
 
-METHOD = Method("smap", estimate)
+METHOD = Method("smap", estimate, options=("structural_tau",))

@@ -15,4 +15,4 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
     return mllr.regress(stats, voice, prior_count, setup.options.mllr_threshold, setup.models.tree)
 
 
-METHOD = Method("smllr", estimate)
+METHOD = Method("smllr", estimate, options=("mllr_threshold", "prior"))

@@ -1,0 +1,39 @@
+"""Warnings about options that the user gave and that change nothing. None may pass in silence."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from kaldi_ev.cli.parsing import warn_unused
+from kaldi_ev.methods.chain import Chain, known_methods
+from kaldi_ev.options import TrainOptions
+
+
+def warn_unused_by_methods(chains: Iterable[str], values: Mapping[str, Any]) -> None:
+    """Warn of each option in a command's `values` that only other methods than those of `chains` read."""
+    read = {name for chain in chains for step in Chain.parse(chain).steps for name in step.options}
+    readers: dict[str, list[str]] = {}
+    for method in known_methods().values():
+        for name in method.options:
+            readers.setdefault(name, []).append(method.name)
+    for name in sorted(readers.keys() - read):
+        warn_unused(name, f"it is for {', '.join(readers[name])}")
+    if values.get("incremental"):
+        warn_unused("num_iters", "--incremental=true visits each utterance once")
+
+
+def warn_unused_in_training(options: TrainOptions) -> None:
+    reference = "mllr" if options.space.startswith("mllr") else options.reference or "mllr+map"
+    for name, used, needs in (
+        ("phone_sets", "phone" in options.segments, "--segments=phone"),
+        ("feature_blocks", "feature" in options.segments, "--segments=feature"),
+        ("kernel_beta", options.space == "kernel", "--space=kernel"),
+        ("kernel_references", options.space == "kernel", "--space=kernel"),
+        ("precision", options.space == "linear", "--space=linear"),
+        ("units", options.fit != "pca-corr" and options.space in ("linear", "kernel"), "PCA of the means' covariances"),
+        ("tau", "map" in reference, "references that are made by MAP"),
+        ("regression_classes", "mllr" in reference, "references that are made by MLLR"),
+    ):
+        if not used:
+            warn_unused(name, f"it needs {needs}")
