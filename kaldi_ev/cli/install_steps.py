@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from kaldi_ev.asr import replacement
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.recipe import replacement
 
 log = logging.getLogger(__name__)
 

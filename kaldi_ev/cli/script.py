@@ -69,11 +69,11 @@ _MODEL_OPTIONS = ("graph", "alignment_model", "adapt_model", "final_model")
 @opt.arguments("data_dir")
 def check(data_dir: Path, nj: int | None, words: Path | None, system: Path | None, method: str, **values: Any) -> None:
     """Refuse or warn before anything is written. Print the number of jobs and the choice of models, between bars."""
-    from kaldi_ev.asr.recipe_data import check_text
-    from kaldi_ev.asr.recipe_models import choose_models
-    from kaldi_ev.asr.recipe_outputs import Target
     from kaldi_ev.io.data_dir import DataDir
     from kaldi_ev.io.model_dir import count_jobs
+    from kaldi_ev.recipe.recipe_data import check_text
+    from kaldi_ev.recipe.recipe_models import choose_models
+    from kaldi_ev.recipe.recipe_outputs import Target
 
     target, data, choice = opt.pick(Target, values), DataDir.load(data_dir), "|||"
     jobs = nj or min(count_jobs(target.model or target.path), len(data.speakers()))
@@ -93,8 +93,8 @@ def check(data_dir: Path, nj: int | None, words: Path | None, system: Path | Non
 @opt.arguments("data_dir", "work")
 def copy(data_dir: Path, work: Path, text: str) -> None:
     """Write a clean copy of the data into WORK. `check` has given the warnings."""
-    from kaldi_ev.asr import recipe_data
     from kaldi_ev.io.data_dir import DataDir
+    from kaldi_ev.recipe import recipe_data
 
     logging.getLogger("kaldi_ev").setLevel(logging.ERROR)
     data = DataDir.load(data_dir)
@@ -111,7 +111,7 @@ def copy(data_dir: Path, work: Path, text: str) -> None:
 @click.argument("patterns", nargs=-1)
 def publish(work: Path, patterns: tuple[str, ...], nj: int, space: Path | None, **values: Any) -> None:
     """Move the jobs' files, PATTERNS with JOB for the number, or else a whole trained system, from WORK into PATH."""
-    from kaldi_ev.asr.recipe_outputs import Target
+    from kaldi_ev.recipe.recipe_outputs import Target
 
     target = opt.pick(Target, values)
     if patterns:
@@ -137,6 +137,6 @@ def translate(model: Path, path: Path) -> None:
 @opt.arguments("path")
 def drop_stats(path: Path) -> None:
     """Remove the jobs' statistics from PATH."""
-    from kaldi_ev.asr.recipe_outputs import Target
+    from kaldi_ev.recipe.recipe_outputs import Target
 
     Target("train", path).drop_stats()

@@ -71,7 +71,7 @@ source_path() {
 
 # claim <step> <data> <dir> <use of text> [options of `kaldi-ev script check`]: checks the data and <dir>, and
 # takes <dir> for this run. Sets `nj`; `work`, for unfinished files; and `sdata`, a split of a clean copy of the data.
-# With --system it also sets `space_file`, `space_model`, `final_use` and `uses_space`: see kaldi_ev/asr/recipe_models.py.
+# With --system it also sets `space_file`, `space_model`, `final_use` and `uses_space`: see kaldi_ev/recipe/recipe_models.py.
 claim() {
   local step=$1 data=$2 dir=$3 text=$4 job found
   shift 4

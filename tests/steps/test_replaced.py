@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from helpers import contents, edit, errors_in, keys_in, matrices, shell, subset
 
-from kaldi_ev.asr.replacement import REPLACED, replace
 from kaldi_ev.io.model_file import Mixtures, encode_model, load_model
 from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.recipe.replacement import REPLACED, replace
 
 QUICK = "--num-iters 4 --max-iter-inc 2 --fmllr-iters 2 --realign-iters 3 200 400"
 FAST = "--nj 1 --beam 10 --first-beam 8"

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from helpers import contents, shell
 
-from kaldi_ev.asr import replacement
+from kaldi_ev.recipe import replacement
 
 
 @pytest.fixture(params=["relative link", "absolute link", "own folder"])
