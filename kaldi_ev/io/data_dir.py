@@ -12,6 +12,7 @@ from pathlib import Path
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.features import Pipeline
 from kaldi_ev.io.matrices import read_matrix
+from kaldi_ev.io.mfa_features import check_features_for
 from kaldi_ev.io.ownership import Folder
 from kaldi_ev.io.paths import present, require
 from kaldi_ev.io.specifiers import ReadSpec
@@ -153,5 +154,6 @@ class DirFeatures:
 
 @contextlib.contextmanager
 def open_features(data: DataDir, model_dir: Path) -> Iterator[DirFeatures]:
+    check_features_for(model_dir, data.path)
     with Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as raw:
         yield DirFeatures(data, Pipeline.load(model_dir), raw)

@@ -30,7 +30,7 @@ def check_same_phones(one: Path, other: Path) -> None:
     if all(map(present, paths)):
         first, second = ({k: v for k, v in read_symbols(p).items() if v[0] != "#"} for p in paths)
         if first != second:
-            raise KaldiEvError(f"{paths[0]} and {paths[1]} differ: they are not of one system")
+            raise KaldiEvError(f"{paths[0]} and {paths[1]} have different phones: they are not of one system")
 
 
 def read_phone_sets(path: Path, lang: Path) -> list[list[int]]:

@@ -12,11 +12,12 @@ import numpy as np
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io import mfa
 from kaldi_ev.io.ev_file import EvFile
+from kaldi_ev.io.lang_dir import check_same_phones
 from kaldi_ev.io.model_file import Model, load_model
 from kaldi_ev.io.ownership import Folder, Rule, head_of, same_bytes
 from kaldi_ev.io.paths import numbered, present, require
 from kaldi_ev.io.specifiers import ReadSpec
-from kaldi_ev.io.text import read_integer_file, read_options
+from kaldi_ev.io.text import read_integer_file, read_options, read_symbols
 
 log = logging.getLogger(__name__)
 # The first say what the system is. The second only come along, so a target may keep its own.
@@ -41,6 +42,24 @@ def are_paired(one: Model, other: Model) -> bool:
 def check_paired(one: Model, other: Model) -> None:
     if not are_paired(one, other):
         raise KaldiEvError(f"{one.name} and {other.name} do not belong together: their Gaussians do not pair up")
+
+
+def check_phones(lang: Path, folder: Path) -> None:
+    """Refuse a lang directory that numbers its phones otherwise than the model in `folder`."""
+    if not (settings := mfa.settings(folder)) or not present(lang / "phones.txt"):
+        check_same_phones(lang, folder)
+        return
+    given = {number: name for number, name in read_symbols(lang / "phones.txt").items() if name[0] != "#"}
+    count = max(load_model(folder / "final.mdl").transitions.topology_of)
+    faults = [f"it has {max(given, default=0)} phones, and the model {count}"] * (max(given, default=0) != count)
+    for number, name in (settings.phones or {}).items():
+        if given.get(number, name) != name:
+            faults.append(f"its phone {number} is '{given[number]}', and the model's is '{name}'")
+    if faults:
+        raise KaldiEvError(
+            f"{lang} and {folder.name} have different phones: {faults[0]}. "
+            "steps_ev/prepare_mfa.sh makes the lang directory that fits"
+        )
 
 
 def count_jobs(folder: Path) -> int:
@@ -127,6 +146,8 @@ def copy_model_dir(source: Path, target: Folder, movable: Rule, phones: Path | N
         path = phones if phones and name == "phones.txt" else source / name
         if target.is_foreign(name) and not (replaced and target.may_move(name, movable)):
             target.keep(name, movable)
+        elif name in translated and path != phones:
+            target.put(name, translated[name], movable)
         elif path.is_file():
             target.put(name, path.read_bytes(), movable)
         else:
