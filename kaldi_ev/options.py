@@ -94,6 +94,20 @@ class TrainInputs:
     )
 
 
+# Those of TrainOptions that act on each speaker's statistics, and not only on the fit.
+PER_SPEAKER_OPTIONS = ("regression_classes", "reference_iters", "reference", "space", "tau", "tree_depth")
+
+
+@dataclass(frozen=True)
+class SpaceJobOptions:
+    """Of a step that builds a space on its way."""
+
+    max_speakers: int = option(
+        1000, Between(2, 10**9), "A space that this step builds is from at most so many speakers, evenly spread."
+    )
+    space_opts: str = option("", str, "Options of 'kaldi-ev train' for that space.")
+
+
 @dataclass(frozen=True)
 class AdaptOptions:
     method: str = option("auto", str, "A method, or a chain of them joined by +.")
@@ -174,6 +188,7 @@ class SearchOptions:
 FOR_SCRIPTS: dict[str, tuple[type, ...]] = {
     "job": (JobOptions,),
     "train": (TrainOptions, TrainInputs),
+    "space": (SpaceJobOptions,),
     "adapt": (AdaptOptions,),
     "mode": (ModeOptions,),
     "search": (SearchOptions,),

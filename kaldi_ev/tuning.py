@@ -24,6 +24,8 @@ LEAST_POSTERIOR = 0.7
 
 # A fourth iteration changes the errors by no more than noise.
 ITERATIONS = 3
+# The transcript fixes the pdfs, so in aligning a third would gain little for a seventh of the step's time.
+ALIGNING_ITERATIONS = 2
 # Below this, stages 2 and 3 hardly change the Gaussian posteriors, so early iterations stop at stage 1.
 STAGE_ONE_COUNT = 1000.0
 
@@ -73,6 +75,11 @@ TRAINING_PRIOR_SHARE = 0.25
 TYPICAL_GAUSSIANS = 1024
 # Under the prior the optimum is near, and the rows settle in far fewer sweeps than Kaldi's 40.
 TRANSFORM_SWEEPS = 6
+
+# Speaker-adaptive training
+
+# The space of one iteration needs only each speaker's regression, which this many utterances fix.
+UTTERANCES_FOR_A_REGRESSION = 10
 
 # Stage 3: what the transform leaves
 

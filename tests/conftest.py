@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
-from helpers import ROOT, SHARED
+from helpers import ROOT, SHARED, subset
 from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 from worlds import plant, plant_rough
 
 from kaldi_ev.asr import synthetic
 from kaldi_ev.cli.main import run
+from kaldi_ev.recipe.replacement import replace
 
 settings.register_profile(
     "seeded",
@@ -147,6 +148,29 @@ def recipe(kaldi_root, an4):
         shutil.copytree(ROOT / "egs/an4/s5/local", an4 / "local")
         assert run(["install-steps"]) == 0
     return an4
+
+
+@pytest.fixture
+def small_recipe(recipe, tmp_path, monkeypatch):
+    """Inside a small AN4 recipe with its own steps. In data/few, the last two speakers have one utterance each."""
+    shutil.copytree((recipe / "steps").resolve(), tmp_path / "steps", symlinks=True)
+    for name in ("utils", "local", "path.sh", "mfcc"):
+        (tmp_path / name).symlink_to((recipe / name).resolve())
+    for name in ("data/lang", "exp/tri2", "exp/tri2_ali", "exp/tri3"):
+        shutil.copytree(name, tmp_path / name, ignore=shutil.ignore_patterns("decode*", "ours"))
+    lone = ("mblb-cen3", "mblw-cen3")
+    subset("data/train", tmp_path / "data/few", lambda utt, speaker: speaker < "ffz" or utt in lone)
+    subset("data/test", tmp_path / "data/test", lambda _, speaker: speaker < "fv")
+    (tmp_path / "exp/tri3_ev").symlink_to(recipe / "exp/tri3_ev")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def replaced(small_recipe):
+    """As `small_recipe`, after install-steps --replace."""
+    replace(small_recipe)
+    return small_recipe
 
 
 @pytest.fixture(scope="session")

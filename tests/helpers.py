@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from kaldi_ev.io.matrices import read_matrix
@@ -50,6 +51,10 @@ def contents(folder):
     }
 
 
+def names(folder):
+    return {path.name for path in Path(folder).iterdir()}
+
+
 def edit(path, change):
     """Rewrite a file through a function of its list of lines, as bytes."""
     Path(path).write_bytes(b"".join(change(Path(path).read_bytes().splitlines(True))))
@@ -73,6 +78,13 @@ def subset(source, target, keep):
     return target
 
 
+def split_by_hand(data, *jobs):
+    """Write a data directory's split with these speakers in each job. It is newer than the data."""
+    time.sleep(0.02)
+    for number, speakers in enumerate(jobs, 1):
+        subset(data, Path(data, f"split{len(jobs)}/{number}"), lambda _, speaker, mine=speakers: speaker in mine)
+
+
 def rename_keys(folder, names):
     """Replace bytes in the keys of a data directory, and sort its lists as Kaldi would."""
     for name in ("utt2spk", "spk2utt", "feats.scp", "cmvn.scp", "text"):
@@ -87,9 +99,9 @@ def rename_keys(folder, names):
             path.write_bytes(b"".join(sorted(lines)))
 
 
-def keys_in(folder, kind):
+def keys_in(folder, kind, job="*"):
     """The utterances in a directory's ali.*.gz or lat.*.gz, as bytes. Needs Kaldi."""
     program = "copy-int-vector" if kind == "ali" else "lattice-best-path"
     with tempfile.NamedTemporaryFile() as file:
-        shell(f"gunzip -c {folder}/{kind}.*.gz | {program} ark:- ark,t:{file.name}")
+        shell(f"gunzip -c {folder}/{kind}.{job}.gz | {program} ark:- ark,t:{file.name}")
         return {line.split()[0] for line in file.read().splitlines()}

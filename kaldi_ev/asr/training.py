@@ -19,9 +19,9 @@ from kaldi_ev.io.ev_file import MARK, save_eigenspace
 from kaldi_ev.io.features import Pipeline
 from kaldi_ev.io.inputs import open_input
 from kaldi_ev.io.job_archives import jobs_holding
-from kaldi_ev.io.lang_dir import check_same_phones, read_phone_sets, silence_phones
+from kaldi_ev.io.lang_dir import read_phone_sets, silence_phones
 from kaldi_ev.io.matrices import read_matrix, read_vector
-from kaldi_ev.io.model_dir import copied_without_ledger, copy_model_dir, job_files, load_models
+from kaldi_ev.io.model_dir import check_phones, copied_without_ledger, copy_model_dir, job_files, load_models
 from kaldi_ev.io.model_file import Model, read_any_mixtures
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.ownership import Folder, Rule, holds_nothing
@@ -53,7 +53,7 @@ class Training:
     def load(lang: Path, ali_dir: Path, options: TrainOptions, phone_sets: Path | None = None) -> Training:
         silence = silence_phones(lang)
         model, final = load_models(ali_dir)
-        check_same_phones(lang, ali_dir)
+        check_phones(lang, ali_dir)
         pipeline = Pipeline.load(ali_dir)
         static_dim = None if pipeline.lda is not None else max(model.gmm.dim // (pipeline.delta_order + 1), 1)
         system = System(model.gmm, final.gmm, model.transitions.pdfs_of(silence), static_dim=static_dim)

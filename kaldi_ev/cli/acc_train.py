@@ -12,6 +12,7 @@ from kaldi_ev.io.stats_file import StatsWriter
 from kaldi_ev.io.utterances import Tally
 from kaldi_ev.options import (
     COUNT,
+    PER_SPEAKER_OPTIONS,
     JobOptions,
     TrainOptions,
 )
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 @opt.kaldi_command(
     opt.option("job", None, COUNT, "Look in this job's alignments first, and read no more than needed."),
     opt.option("feats", None, str, "Rspecifier of speaker-independent features.  [default: as ALI_DIR implies]"),
-    opt.options(TrainOptions, "regression_classes", "reference_iters", "reference", "space", "tau", "tree_depth"),
+    opt.options(TrainOptions, *PER_SPEAKER_OPTIONS),
     opt.options(JobOptions),
     opt.arguments("data_dir", "lang_dir"),
     opt.model_folder("ali_dir"),

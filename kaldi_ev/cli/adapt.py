@@ -3,7 +3,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterable
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import click
@@ -11,17 +10,16 @@ import click
 from kaldi_ev.adapt.batch import Adaptation, Adapted, Totals
 from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.cli import parsing as opt
-from kaldi_ev.cli.speaker_tables import read_speakers, silence_pdfs
+from kaldi_ev.cli.speaker_tables import load_setup, log_transforms_gain, read_speakers
 from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.model_dir import check_paired
-from kaldi_ev.io.model_file import Model, load_model
+from kaldi_ev.io.model_file import load_model
 from kaldi_ev.io.outputs import Outputs
 from kaldi_ev.io.utterances import Tally
 from kaldi_ev.io.voices import Entry, VoiceWriter
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.method import Models, Output, Setup
+from kaldi_ev.methods.method import Output, Setup
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import (
     AdaptOptions,
@@ -35,20 +33,6 @@ from kaldi_ev.util.threads import ordered_map
 log = logging.getLogger(__name__)
 _SOURCES = {True: "first-pass", False: "transcript", None: "either"}
 _EAGER_FRAMES = 20_000  # a thread may hold the likelihoods of this many frames
-
-
-def _setup(model: Model, values: dict[str, Any]) -> Setup:
-    options, silence = opt.pick(AdaptOptions, values), silence_pdfs(model, values)
-    independent, final, eigenspace = model, model, None
-    alignment_model = load_model(values["alignment_model"]) if values["alignment_model"] else None
-    if values["space"]:
-        file = EvFile(Path(values["space"]))
-        independent, final = file.models(model, alignment_model)
-        eigenspace = file.bind(independent.gmm, final.gmm, model.name)
-    elif alignment_model:
-        independent = alignment_model
-        check_paired(independent, final)
-    return Setup(Models(independent.gmm, final.gmm, eigenspace, silence, model.transitions.pdf_classes), options)
 
 
 def _warn_of_unused_options(values: dict[str, Any]) -> None:
@@ -126,7 +110,7 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
         wanted = "3 arguments with --one-pass=true" if values["one_pass"] else "4 arguments"
         raise click.UsageError(f"expected {wanted}, and got {len(rest) + 2}", click.get_current_context())
     model, tally, totals = load_model(model_in), Tally(values["max_skipped"]), Totals()
-    adaptation = _adaptation(_setup(model, values), values)
+    adaptation = _adaptation(load_setup(model, values), values)
 
     threads, further = values["num_threads"], None
     if values["final_model"]:
@@ -173,4 +157,6 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
                 transforms.write(transforms.encode(speaker, Voice(model.gmm, transform=adapted.transform), []))
             totals.add(adapted)
     totals.iterations.report()
+    if values["output"] == "trans":
+        log_transforms_gain(totals.gain, totals.frames)
     log.info("%s; %s", tally, totals)

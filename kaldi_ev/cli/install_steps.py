@@ -8,12 +8,13 @@ import click
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.recipe import replacement
+from kaldi_ev.recipe.kaldi_scripts import REPLACED
 
 log = logging.getLogger(__name__)
 
 
 @opt.kaldi_command(
-    opt.option("replace", False, bool, "Make the recipe's own calls of Kaldi's fMLLR and SAT steps run ours."),
+    opt.option("replace", False, bool, "Make the recipe's own calls of Kaldi's fMLLR and SAT steps use eigenvoices."),
     opt.option("undo", False, bool, "Put the recipe back as it was before --replace."),
     click.argument("recipe_dir", type=opt.PATH, default="."),
 )
@@ -28,7 +29,7 @@ def command(recipe_dir: Path, replace: bool, undo: bool) -> None:
         log.info("%s %s", recipe_dir / "steps", "is Kaldi's again" if done else "was not replaced")
     elif replace:
         replacement.replace(recipe_dir)
-        log.info("these scripts of %s now run kaldi_ev: %s", recipe_dir / "steps", ", ".join(replacement.REPLACED))
+        log.info("these scripts of %s now use eigenvoices: %s", recipe_dir / "steps", ", ".join(REPLACED))
     else:
         replacement.install(recipe_dir)
         log.info("wrote %s", recipe_dir / "steps_ev")

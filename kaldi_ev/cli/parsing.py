@@ -37,7 +37,7 @@ class ModelFolder(click.Path):
         from kaldi_ev.io import mfa
 
         path = Path(os.fsdecode(super().convert(value, param, ctx)))
-        return ctx.with_resource(mfa.unpacked(path)) if ctx and mfa.is_zip(path) else path
+        return ctx.with_resource(mfa.unpacked(path)) if ctx and mfa.is_zip(path) else mfa.model_folder(path)
 
 
 class KaldiCommand(click.Command):

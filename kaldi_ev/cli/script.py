@@ -1,7 +1,11 @@
-"""The Python half of the recipe scripts. It is private: they are installed and upgraded together."""
+"""The Python half of the recipe scripts.
+
+It is private. But recipes hold copies of the scripts of earlier releases, so what those call must go on working.
+"""
 
 from __future__ import annotations
 
+import importlib
 import logging
 import os
 import sys
@@ -13,12 +17,30 @@ import click
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.options import (
     FOR_SCRIPTS,
+    JobOptions,
+    SpaceJobOptions,
     declared,
     in_shell,
 )
 
+# These load NumPy, which the quick commands below must not wait for.
+_IN_OTHER_MODULES = {
+    "begin": ("script_hooks", "begin"),
+    "exchange": ("script_hooks", "exchange"),
+    "finish": ("script_hooks", "finish"),
+    "update-transforms": ("update_transforms", "command"),
+}
 
-@click.group()
+
+class _Commands(click.Group):
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _IN_OTHER_MODULES:
+            return super().get_command(ctx, cmd_name)
+        module, name = _IN_OTHER_MODULES[cmd_name]
+        return getattr(importlib.import_module(f"kaldi_ev.cli.{module}"), name)
+
+
+@click.group(cls=_Commands)
 def command() -> None:
     """For the scripts in steps_ev alone."""
 
@@ -70,7 +92,8 @@ _MODEL_OPTIONS = ("graph", "alignment_model", "adapt_model", "final_model")
 def check(data_dir: Path, nj: int | None, words: Path | None, system: Path | None, method: str, **values: Any) -> None:
     """Refuse or warn before anything is written. Print the number of jobs and the choice of models, between bars."""
     from kaldi_ev.io.data_dir import DataDir
-    from kaldi_ev.io.model_dir import count_jobs
+    from kaldi_ev.io.mfa_features import check_features_for
+    from kaldi_ev.io.model_dir import check_phones, count_jobs
     from kaldi_ev.recipe.recipe_data import check_text
     from kaldi_ev.recipe.recipe_models import choose_models
     from kaldi_ev.recipe.recipe_outputs import Target
@@ -83,22 +106,31 @@ def check(data_dir: Path, nj: int | None, words: Path | None, system: Path | Non
         found = choose_models(system, method, lenient, *(values[name] for name in _MODEL_OPTIONS))
         choice = f"{found.space or ''}|{found.adapt_model}|{found.final}|{in_shell(found.uses_space)}"
     target.check()
+    if system:
+        check_features_for(system, data_dir)
+    if system and target.phones:
+        check_phones(target.phones.parent, system)
     if words:
         check_text(data, words)
     click.echo(f"{jobs}|{choice}")
 
 
 @command.command()
+@click.option("--nj", type=click.IntRange(1), help="Split the copy too, as DATA_DIR is split.")
+@click.option("--leave-split", type=bool, default=False, help="Split DATA_DIR first, if Kaldi's scripts would.")
 @click.option("--text", type=click.Choice(["align", "score", "none"]), help="What the transcripts are needed for.")
 @opt.arguments("data_dir", "work")
-def copy(data_dir: Path, work: Path, text: str) -> None:
+def copy(data_dir: Path, work: Path, text: str, nj: int | None, leave_split: bool) -> None:
     """Write a clean copy of the data into WORK. `check` has given the warnings."""
     from kaldi_ev.io.data_dir import DataDir
-    from kaldi_ev.recipe import recipe_data
+    from kaldi_ev.recipe import recipe_data, splits
 
     logging.getLogger("kaldi_ev").setLevel(logging.ERROR)
     data = DataDir.load(data_dir)
     recipe_data.copy_for_jobs(data, work / "data", text == "align")
+    logging.getLogger("kaldi_ev").setLevel(logging.INFO)
+    if nj:
+        splits.split_copy(data, work / "data", nj, leave_split)
     if text == "score":
         recipe_data.copy_for_scoring(data, work / "score")
 
@@ -140,3 +172,39 @@ def drop_stats(path: Path) -> None:
     from kaldi_ev.recipe.recipe_outputs import Target
 
     Target("train", path).drop_stats()
+
+
+@command.command(name="private-copy")
+@opt.arguments("path")
+@click.argument("arguments", nargs=-1)
+def private_copy(path: Path, arguments: tuple[str, ...]) -> None:
+    """Print the bash that runs the recipe's script PATH on ARGUMENTS, with eigenvoices."""
+    from kaldi_ev.recipe.private_copy import private_copy
+
+    sys.stdout.write(private_copy(path, arguments))
+
+
+@command.command(name="build-space")
+@opt.options(SpaceJobOptions)
+@opt.options(JobOptions, "num_threads")
+@click.option("--cmd", required=True)
+@click.option("--nj", type=click.IntRange(1), required=True)
+@opt.arguments("split", "lang", "model", "alignment_model", "alignments", "log_prefix", "target")
+def build_space(cmd: str, nj: int, alignments: Path, log_prefix: Path, target: Path, **values: Any) -> None:
+    """Write TARGET/final.ev, unless there are not two speakers. ALIGNMENTS has JOB in its name."""
+    from kaldi_ev.recipe.job_runner import Runner
+    from kaldi_ev.recipe.space_jobs import AlignedSpeech, build_space
+
+    speech = AlignedSpeech(values["split"], values["lang"], values["model"], values["alignment_model"], str(alignments))
+    fit_options, sizes = values["space_opts"].split(), (values["max_speakers"], None, values["num_threads"])
+    build_space(speech, Runner(tuple(cmd.split()), nj), target, str(log_prefix), fit_options, *sizes)
+
+
+@command.command(name="mfa-inputs")
+@opt.model_folder("model")
+@opt.arguments("dictionary", "data_dir", "path")
+def mfa_inputs(model: Path, dictionary: Path, data_dir: Path, path: Path) -> None:
+    """Write PATH/conf and PATH/dict for a model of the Montreal Forced Aligner. Print prepare_lang.sh's options."""
+    from kaldi_ev.recipe.mfa_inputs import write_inputs
+
+    click.echo(" ".join(write_inputs(model, dictionary, data_dir, path)))

@@ -1,20 +1,26 @@
-"""What `adapt` and `acc-stats` share: features and posteriors from tables, grouped by speaker."""
+"""What the commands on tables share: their models, and features and posteriors from tables, grouped by speaker."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.io.ev_file import EvFile
 from kaldi_ev.io.matrices import read_matrix
-from kaldi_ev.io.model_file import Model
+from kaldi_ev.io.model_dir import check_paired
+from kaldi_ev.io.model_file import Model, load_model
 from kaldi_ev.io.posterior_tables import READERS
 from kaldi_ev.io.source import to_bytes
 from kaldi_ev.io.specifiers import parse_rspecifier
 from kaldi_ev.io.tables import Table
 from kaldi_ev.io.text import parse_integers, read_spk2utt
 from kaldi_ev.io.utterances import Tally, UtteranceReader
+from kaldi_ev.methods.method import Models, Setup
+from kaldi_ev.options import AdaptOptions
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.progress import progress
@@ -30,6 +36,26 @@ def silence_pdfs(model: Model, values: dict[str, Any]) -> Array:
     for phone in set(phones) - model.transitions.topology_of.keys():
         raise KaldiEvError(f"--silence-phones: {model.name} has no phone {phone}")
     return model.transitions.pdfs_of(phones)
+
+
+def load_setup(model: Model, values: dict[str, Any]) -> Setup:
+    """The models and the space that a command's --space and --alignment-model name, with its options."""
+    options, silence = opt.pick(AdaptOptions, values), silence_pdfs(model, values)
+    independent, final, eigenspace = model, model, None
+    alignment_model = load_model(values["alignment_model"]) if values["alignment_model"] else None
+    if values["space"]:
+        file = EvFile(Path(values["space"]))
+        independent, final = file.models(model, alignment_model)
+        eigenspace = file.bind(independent.gmm, final.gmm, model.name)
+    elif alignment_model:
+        independent = alignment_model
+        check_paired(independent, final)
+    return Setup(Models(independent.gmm, final.gmm, eigenspace, silence, model.transitions.pdf_classes), options)
+
+
+def log_transforms_gain(gain: float, frames: float) -> None:
+    """In the words of gmm-est-fmllr, which steps/info/gmm_dir_info.pl looks for."""
+    log.info("Overall fMLLR auxf impr per frame is %.6g over %.0f frames.", gain / max(frames, 1), frames)
 
 
 def read_speakers(

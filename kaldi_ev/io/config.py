@@ -74,6 +74,13 @@ def read_config(path: Path, defaults: Mapping[str, str]) -> Config:
     return Config({_dashed(name): value for name, (_, value) in changed.items()}, exports, helpers)
 
 
+def is_for_shell(path: Path) -> bool:
+    """Whether a shell that sources the file reads it as `read_config` does."""
+    lines, raw = read_lines(path), path.read_bytes()
+    is_plain_text = not re.search(rb"[\r\0]|\xef\xbb\xbf", raw)
+    return is_plain_text and _as_shell(path, lines) == "".join(f"{line}\n" for _, line in lines)
+
+
 def _dashed(name: str) -> str:
     return name.replace("_", "-")
 

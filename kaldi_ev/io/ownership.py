@@ -181,6 +181,10 @@ class Folder:
         elif self.may_move(name, movable):
             self._aside[name] = None
 
+    def record(self, name: str) -> None:
+        """Make a file ours that a script wrote on our behalf."""
+        self._notes.append(self._digest(self.path / name) + b" " + os.fsencode(name))
+
     def move_aside(self, name: str) -> None:
         self._aside[name] = None
 
@@ -205,15 +209,17 @@ class Folder:
         set_aside(self.path, list(self._aside))
 
 
+def new_backup(folder: Path) -> Path:
+    """The first unused numbered folder of `folder`'s backup. It is not made."""
+    return next(path for n in itertools.count(1) if not os.path.lexists(path := folder / BACKUP / str(n)))
+
+
 def set_aside(folder: Path, names: list[str]) -> None:
     """Move files of `folder` into a new folder of its backup, and say so."""
     if not names:
         return
     with writing(folder / BACKUP):
-        for number in itertools.count(1):
-            backup = folder / BACKUP / str(number)
-            if not os.path.lexists(backup):
-                break
+        backup = new_backup(folder)
         for name in names:
             (backup / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).rename(backup / name)

@@ -32,7 +32,8 @@ class ModelChoice:
     uses_space: bool  # whether the method needs one
 
 
-def _fitting_space(folder: Path, ali_model: Model | None, final_model: Model, lenient: bool) -> Path | None:
+def fitting_space(folder: Path, ali_model: Model | None, final_model: Model, lenient: bool) -> Path | None:
+    """The final.ev of `folder`, if it has one that is of these models."""
     if not present(folder / "final.ev"):
         return None
     file = EvFile(folder)
@@ -60,15 +61,15 @@ def choose_models(
     chain, (ali, own) = Chain.parse(method), load_models(folder)
     Pipeline.load(folder)
     adapt = load_model(adapt_model) if adapt_model else own
-    space = _fitting_space(adapt_model.parent, None, adapt, True) if adapt_model else None
-    if not space and (space := _fitting_space(folder, ali, own, lenient)):
+    space = fitting_space(adapt_model.parent, None, adapt, True) if adapt_model else None
+    if not space and (space := fitting_space(folder, ali, own, lenient)):
         if not own.gmm.matches(adapt.gmm.fingerprint):
             log.warning("--adapt-model is ignored: it has no final.ev beside it, and %s has", own.name)
         adapt = own
     if not space and alignment_model and not adapt_model and present(alignment_model.parent / "final.mdl"):
         parent = load_model(alignment_model.parent / "final.mdl")
         if alignment_model.parent != folder and are_paired(parent, own):
-            space = _fitting_space(alignment_model.parent, load_model(alignment_model), parent, True)
+            space = fitting_space(alignment_model.parent, load_model(alignment_model), parent, True)
             adapt = parent if space else adapt
     if space:
         file = EvFile(space)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,11 +15,7 @@ from kaldi_ev.io.outputs import Outputs, writing
 from kaldi_ev.io.ownership import Folder, always, refuse_unless_marked, same_bytes
 from kaldi_ev.io.paths import numbered, present
 from kaldi_ev.io.stats_file import STATS_MARK
-
-_TRAINING_FILES = re.compile(
-    r"(final|\d+)\.(mdl|alimdl|occs)|(final|full)\.mat|final\.ev|tree|phones\.txt|num_jobs|\w+_opts|questions\.\w+"
-    r"|trans\.\d+|(ali|fsts)\.\d+\.gz"
-)
+from kaldi_ev.recipe.earlier_results import RESULT_NAMES
 
 
 @dataclass(frozen=True)
@@ -79,7 +74,7 @@ class Target:
                     folder.move_aside(stale.name)
             new_model = self.model is not None and not same_bytes(self.model / "final.mdl", path / "final.mdl")
             if self.step == "align":
-                _link_space(space, folder, work, new_model)
+                link_space(space, folder, work, new_model)
             outdated = ["ali.JOB.gz", "lat.JOB.gz", "fsts.JOB.gz"] if new_model else []
             for pattern in dict.fromkeys([*patterns, *outdated]):
                 names = [pattern.replace("JOB", str(job)) for job in range(1, jobs + 1) if pattern in patterns]
@@ -101,15 +96,20 @@ class Target:
         """All that training left in `trained`, in place of an earlier system's files."""
         with Outputs() as outputs:
             folder = Folder(self.path, outputs, mark=MARK)
-            names = sorted(path.name for path in trained.iterdir() if _TRAINING_FILES.fullmatch(path.name))
+            names = sorted(path.name for path in trained.iterdir() if _is_trained(path.name))
             for path in self.path.iterdir():
-                if _TRAINING_FILES.fullmatch(path.name) and path.name not in names:
+                if _is_trained(path.name) and path.name not in names:
                     folder.drop(path.name, always)
             for name in names:
                 folder.take(name, trained / name, always)
 
 
-def _link_space(space: Path | None, folder: Folder, work: Path, new_model: bool) -> None:
+def _is_trained(name: str) -> bool:
+    """Whether a file of this name is one that SAT training leaves."""
+    return name == "final.ev" or (bool(RESULT_NAMES.fullmatch(name)) and not name.startswith(("lat.", "fmllr.")))
+
+
+def link_space(space: Path | None, folder: Folder, work: Path, new_model: bool) -> None:
     """A hard link costs no room, and unlike a symbolic one it stays with its model when the source is retrained."""
     path, link = folder.path / "final.ev", work / "final.ev"
     if space is None:

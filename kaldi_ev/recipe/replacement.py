@@ -1,13 +1,12 @@
-"""Installing the recipe scripts, and making a recipe's own calls of Kaldi's fMLLR steps run them.
+"""Installing the recipe scripts, and making a recipe's own calls of Kaldi's fMLLR steps use eigenvoices.
 
-A recipe's `steps` is a link into Kaldi's tree, which other recipes share, so nothing is written through it.
-Instead it is pointed at a folder of ours, which has a link for each of Kaldi's files and a short script for
-each replaced one. Pointing a link elsewhere is atomic, and all else lies in one folder:
+Each replaced script of `steps` becomes a short wrapper, and the script itself is found as `steps/.kaldi/<name>`.
 
-    .steps_ev/ev/            the scripts
-    .steps_ev/steps/         what `steps` points to; its .kaldi points to the real steps
-    .steps_ev/link           what `steps` pointed to; or
-    .steps_ev/original/      `steps` itself, if it was a folder of this recipe's own
+- If `steps` is a folder, the scripts are moved into `.kaldi`, and nothing else in it is touched.
+- If `steps` is a link, it leads into a tree that other recipes share, so nothing is written through it. It is pointed
+  at `steps_with_ev`, where `.kaldi` is the old link, and every other file is a link through that.
+
+A wrapper needs nothing outside `steps`, so the recipe can be moved or copied in any way.
 """
 
 from __future__ import annotations
@@ -15,33 +14,36 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
-import shutil
 from importlib.resources import files
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import LEDGER, Folder, digest, not_ours
+from kaldi_ev.io.ownership import Folder, digest, head_of, not_ours, same_bytes, set_aside
 from kaldi_ev.io.paths import require
+from kaldi_ev.recipe import old_layout
+from kaldi_ev.recipe.installed_files import ORIGINALS, owns, point, points_to, remove_ours
+from kaldi_ev.recipe.kaldi_scripts import REPLACED
 
 log = logging.getLogger(__name__)
-REPLACED = {
-    "align_fmllr.sh": "align_ev.sh",
-    "align_fmllr_lats.sh": "align_ev_lats.sh",
-    "decode_fmllr.sh": "decode_ev.sh",
-    "decode_fmllr_extra.sh": "decode_ev.sh",
-    "decode_basis_fmllr.sh": "decode_ev.sh",
-    "train_sat.sh": "train_sat_ev.sh",
-    "train_sat_basis.sh": "train_sat_ev.sh",
-    "get_fmllr_basis.sh": "get_basis_ev.sh",
-}
-_HOME = ".steps_ev"
-_STEPS, _SCRIPTS = f"{_HOME}/steps", f"{_HOME}/ev"
-_PARTS = {"ev", "steps", "link", "original", "new"}
+_LINKS = "steps_with_ev"
+_CAME_WITH_REPLACE = ".remove-on-undo"  # in a steps_ev that the user did not install themselves
+_MARK = "# Written by kaldi-ev install-steps --replace."
 _WRAPPER = """#!/usr/bin/env bash
-# Written by kaldi-ev install-steps --replace. Kaldi's script is .kaldi/{theirs} in this folder.
-echo "$0: this is kaldi_ev's {ours}, in place of Kaldi's script ('kaldi-ev install-steps --undo' restores that)"
-KALDI_EV_REPLACES={theirs} exec bash "$(dirname "${{BASH_SOURCE[0]}}")/../ev/{ours}" "$@"
+{mark} --undo removes it.
+# It runs your own script with eigenvoices. That script is now .kaldi/{name} in this folder: edit it there.
+kaldi_ev_theirs=$(dirname "$(readlink -f "${{BASH_SOURCE[0]}}")")/.kaldi/{name}
+[ -f "$kaldi_ev_theirs" ] || kaldi_ev_theirs=steps/.kaldi/{name}
+kaldi_ev_copy=$(
+  set +eu
+  [ ! -f path.sh ] || . ./path.sh >/dev/null 2>&1
+  kaldi-ev script private-copy -- "$kaldi_ev_theirs" "$@"
+) || kaldi_ev_copy=
+if [ -z "$kaldi_ev_copy" ]; then
+  echo "$0: Kaldi's own script runs, without eigenvoices: they need a working kaldi-ev on the PATH of path.sh" >&2
+  exec bash "$kaldi_ev_theirs" "$@"
+fi
+eval "$kaldi_ev_copy"
 """
 _WITHOUT_LEDGER = {  # the scripts of release 0.1.0
     b"3aba755aaf486407ccbf5173ccf0aeed",
@@ -49,6 +51,56 @@ _WITHOUT_LEDGER = {  # the scripts of release 0.1.0
     b"64265b7269f89b56c24f83084274a15e",
     b"ffc8b96144492205c2fcba249c39e24d",
 }
+
+
+def install(recipe: Path) -> None:
+    """Write steps_ev, and bring a replacement up to date if there is one."""
+    steps = recipe / "steps"
+    is_own = not steps.is_symlink() or points_to(steps, _LINKS) or points_to(steps, old_layout.STEPS)
+    if is_own and any(_is_wrapper(steps / name) and not (steps / name).is_symlink() for name in REPLACED):
+        replace(recipe)
+    _write_scripts(recipe / "steps_ev")
+
+
+def replace(recipe: Path) -> None:
+    """Put the wrappers in place. This also finishes a run that was killed, and repairs or upgrades a replacement."""
+    steps, scripts = recipe / "steps", recipe / "steps_ev"
+    was_old = old_layout.undo(recipe)
+    _check_replaceable(steps)
+    if steps.is_symlink():
+        _link_through(steps, recipe / _LINKS)
+    if not os.path.lexists(scripts):
+        scripts.mkdir()
+        (scripts / _CAME_WITH_REPLACE).touch()
+    if was_old:
+        old_layout.carry_over(recipe, skip=_is_wrapper)
+    _write_wrappers(steps)
+    if (scripts / _CAME_WITH_REPLACE).exists():
+        _write_scripts(scripts)
+
+
+def undo(recipe: Path) -> bool:
+    """Put the recipe back as it was, from whatever point `replace` or `undo` had reached. False if nothing was left."""
+    steps, links, scripts = recipe / "steps", recipe / _LINKS, recipe / "steps_ev"
+    found = old_layout.undo(recipe)
+    if points_to(steps, _LINKS):
+        point(steps, os.readlink(links / ORIGINALS).removeprefix("../"), links)
+    if not steps.is_symlink() and (steps / ORIGINALS).is_dir():
+        _restore_originals(steps)
+        found = True
+    if links.is_dir() and not links.is_symlink():
+        remove_ours(links)
+        found = True
+    if (scripts / _CAME_WITH_REPLACE).exists():
+        remove_ours(scripts)
+        (scripts / _CAME_WITH_REPLACE).unlink()
+    if not scripts.is_symlink():
+        with contextlib.suppress(OSError):
+            scripts.rmdir()
+    for folder in (links, recipe / old_layout.HOME, *[steps / ORIGINALS] * (not steps.is_symlink())):
+        if folder.exists():
+            log.warning("%s still holds files that you added, changed or copied", folder)
+    return found
 
 
 def _write_scripts(folder: Path) -> None:
@@ -59,121 +111,80 @@ def _write_scripts(folder: Path) -> None:
                 target.put(script.name, script.read_bytes(), lambda p: digest(p) in _WITHOUT_LEDGER, executable=True)
 
 
-def _points_to(link: Path, target: str) -> bool:
-    return link.is_symlink() and os.readlink(link) == target
+def _is_wrapper(path: Path) -> bool:
+    return _MARK.encode() in head_of(path)
 
 
-def _point(recipe: Path, name: str, target: str) -> None:
-    new = recipe / _HOME / "new"
-    new.unlink(missing_ok=True)
-    new.symlink_to(target)
-    new.replace(recipe / name)
-
-
-def _check_home(home: Path) -> None:
-    if os.path.lexists(home) and (
-        home.is_symlink() or not home.is_dir() or {p.name for p in home.glob("[!.]*")} - _PARTS
-    ):
-        raise not_ours(home)
-
-
-def install(recipe: Path) -> None:
-    """Write steps_ev, and bring a replacement up to date if there is one."""
-    _write_scripts(recipe / "steps_ev")
-    if _points_to(recipe / "steps", _STEPS):
-        replace(recipe)
-
-
-def replace(recipe: Path) -> None:
-    steps, home = recipe / "steps", recipe / _HOME
-    _check_home(home)
-    if not _points_to(steps, _STEPS):
-        if not os.path.lexists(steps) and (home / "original").is_dir():  # a kill came between two renames
-            (home / "original").rename(steps)
-        require(recipe, "steps/train_sat.sh", "a Kaldi recipe")
-        if (steps / ".kaldi").is_symlink():
-            raise KaldiEvError(f"{steps} leads to another recipe's replaced steps; link it to Kaldi's own")
-        if not steps.is_symlink():
-            _refuse_if_shared(steps)
-    home.mkdir(exist_ok=True)
-    _write_scripts(home / "ev")
-    if _points_to(steps, _STEPS):
-        _fill(home, home / "steps/.kaldi")
-    else:
-        with Outputs() as outputs:
-            if steps.is_symlink():
-                outputs.put(home / "link", os.fsencode(os.readlink(steps)))
-        (home / "steps").mkdir(exist_ok=True)
-        _point(
-            recipe,
-            f"{_STEPS}/.kaldi",
-            os.path.join("../..", os.readlink(steps)) if steps.is_symlink() else "../original",
-        )
-        _fill(home, steps)
-        if not steps.is_symlink():
-            steps.rename(home / "original")
-        _point(recipe, "steps", _STEPS)
-    if not os.path.lexists(recipe / "steps_ev"):
-        _point(recipe, "steps_ev", _SCRIPTS)
-
-
-def _refuse_if_shared(steps: Path) -> None:
+def _check_replaceable(steps: Path) -> None:
+    if not any((folder / name).is_file() for name in REPLACED for folder in (steps, steps / ORIGINALS)):
+        require(steps.parent, "steps/train_sat.sh", "a Kaldi recipe")
+    if points_to(steps, _LINKS):
+        return
+    if any(_is_wrapper(steps / name) and (steps.is_symlink() or (steps / name).is_symlink()) for name in REPLACED):
+        raise KaldiEvError(f"{steps} leads to another recipe's replaced steps; link it to Kaldi's own")
     real = steps.resolve()
-    for other in real.parent.parent.parent.glob("*/*/steps"):
-        if other.is_symlink() and other.resolve() == real:
+    for other in () if steps.is_symlink() else real.parent.parent.parent.glob("*/*/steps"):
+        if other.is_symlink() and other.resolve() == real and not (steps / ORIGINALS).exists():
             raise KaldiEvError(
                 f"{steps} is the folder that other recipes, such as {other.parent}, link to. Work in a copy of this "
                 "recipe whose steps is a link to it"
             )
 
 
-def _fill(home: Path, kaldi: Path) -> None:
-    folder, names = home / "steps", sorted(os.listdir(kaldi))
+def _link_through(steps: Path, links: Path) -> None:
+    """Fill `links` with a link for each of Kaldi's files, and point `steps` at it."""
+    originals = links / ORIGINALS
+    if not points_to(steps, _LINKS):
+        if os.path.lexists(links) and not originals.is_symlink() and (links.is_symlink() or any(links.glob("[!.]*"))):
+            raise not_ours(links)
+        links.mkdir(exist_ok=True)
+        point(originals, os.path.join("..", os.readlink(steps)), links)
+    for name in sorted(os.listdir(originals)):
+        if not os.path.lexists(links / name):
+            (links / name).symlink_to(f"{ORIGINALS}/{name}")
+    point(steps, _LINKS, links)
+
+
+def _write_wrappers(steps: Path) -> None:
+    originals = steps / ORIGINALS
+    for name in REPLACED:
+        script = steps / name
+        if points_to(script, f"{ORIGINALS}/{name}"):
+            script.unlink()
+        elif script.is_file() and not _is_wrapper(script) and not originals.is_symlink():
+            originals.mkdir(exist_ok=True)
+            if os.path.lexists(originals / name) and not same_bytes(script, originals / name):
+                set_aside(originals, [name])  # the user has put a newer script over our wrapper
+            _move(script, originals / name, down=True)
     with Outputs() as outputs:
-        target = Folder(folder, outputs)
-        for theirs, ours in REPLACED.items():
-            if theirs in names:
-                target.put(theirs, _WRAPPER.format(theirs=theirs, ours=ours).encode(), executable=True)
-    for name in names:
-        if not os.path.lexists(folder / name):
-            (folder / name).symlink_to(f".kaldi/{name}")
+        target = Folder(steps, outputs)
+        for name in (name for name in REPLACED if (originals / name).is_file()):
+            if target.is_foreign(name) and not _is_wrapper(steps / name):
+                log.warning("%s is a script of your own, and stays as it is", steps / name)
+            else:
+                wrapper = _WRAPPER.format(mark=_MARK, name=name).encode()
+                target.put(name, wrapper, _is_wrapper, executable=True)
 
 
-def undo(recipe: Path) -> bool:
-    """Put the recipe back as it was, from whatever point `replace` or `undo` had reached. False if nothing was left."""
-    steps, home = recipe / "steps", recipe / _HOME
-    _check_home(home)
-    if not home.exists():
-        return False
-    if (home / "original").is_dir():
-        if _points_to(steps, _STEPS):
-            steps.unlink()
-        if os.path.lexists(steps):
-            raise KaldiEvError(f"{steps} is in the way of the recipe's own steps, which is {home / 'original'}")
-        (home / "original").rename(steps)
-    elif _points_to(steps, _STEPS):
-        _point(recipe, "steps", os.fsdecode((home / "link").read_bytes()))
-    if _points_to(recipe / "steps_ev", _SCRIPTS):
-        (recipe / "steps_ev").unlink()
-    for name in ("link", "new"):
-        (home / name).unlink(missing_ok=True)
-    for folder in (home / "steps", home / "ev", home):
-        _remove_ours(folder)
-    if home.exists():
-        log.warning("%s still holds files that you added or changed", home)
-    return True
-
-
-def _remove_ours(folder: Path) -> None:
-    if not folder.is_dir():
-        return
-    with Outputs(rehearsal=True) as outputs:
-        target = Folder(folder, outputs)
-        for path in list(folder.iterdir()):
-            if path.name.startswith(f"{LEDGER}-"):  # what a killed run was writing
-                shutil.rmtree(path)
-            elif path.name == ".kaldi" or _points_to(path, f".kaldi/{path.name}") or target.owns(path.name):
-                path.unlink()
-    (folder / LEDGER).unlink(missing_ok=True)
+def _restore_originals(steps: Path) -> None:
+    for name in REPLACED:
+        script, original = steps / name, steps / ORIGINALS / name
+        if not os.path.lexists(original):
+            continue
+        if _is_wrapper(script) and not owns(steps, name):
+            set_aside(steps, [name])
+        if not os.path.lexists(script) or _is_wrapper(script) or same_bytes(script, original):
+            _move(original, script, down=False)
+    remove_ours(steps)
     with contextlib.suppress(OSError):
-        folder.rmdir()
+        (steps / ORIGINALS).rmdir()
+
+
+def _move(source: Path, target: Path, down: bool) -> None:
+    """Move a script one folder down or up. A relative link is rewritten, so that it leads to the same file."""
+    if source.is_symlink():
+        leads_to = os.readlink(source)
+        point(target, os.path.join("..", leads_to) if down else leads_to.removeprefix("../"), target.parent)
+        source.unlink()
+    else:
+        source.replace(target)

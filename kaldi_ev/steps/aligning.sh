@@ -1,6 +1,9 @@
 # shellcheck shell=bash
 # shellcheck disable=SC2034,SC2154  # options are declared by name, and the scripts use what is set here
 # What align_ev.sh and align_ev_lats.sh share: all but the last pass.
+#
+# --replace does not use these scripts. They are for what Kaldi's own cannot take, such as a model's zip, lists that
+# an editor has spoilt, or a job with no usable utterance. And they keep the old results until the new are whole.
 
 aligning_options() {
   echo "$me $*"
@@ -11,25 +14,17 @@ aligning_options() {
   option beam 10 "Of the aligner."
   option retry_beam 40 "Its beam for an utterance that fails."
   option boost_silence 1.0 "A factor on the likelihood of optional silence."
-  space_options
-  options_of job adapt
+  options_of space job adapt
   option silence_weight 0.0 "What a frame of silence counts for."
-}
-
-check_model() {
-  need_files "$src"/{final.mdl,tree}
-  if [ -f "$src/phones.txt" ]; then
-    utils/lang/check_phones_compatible.sh "$lang/phones.txt" "$src/phones.txt" || die "$lang and ${args[2]} have different phones"
-  fi
 }
 
 # start_aligning <whether to use the model's graphs>: checks, and sets `graphs` to where fsts.JOB.gz will be.
 start_aligning() {
   local reuse=$1
-  data=${args[0]} lang=${args[1]} src=${args[2]} dir=${args[3]%/}
+  data=${args[0]} lang=${args[1]} src=$(model_folder "${args[2]}") dir=${args[3]%/}
   plain_paths "$data" "$lang" "$src" "$dir"
   need_files "$data/feats.scp" "$lang"/{phones.txt,phones/silence.csl,phones/optional_silence.csl}
-  [ -f "$src" ] || check_model # a zip is checked once there is somewhere to unpack it
+  [ -f "$src" ] || need_files "$src"/{final.mdl,tree}
   need_programs compile-train-graphs gmm-align-compiled gmm-boost-silence transform-feats
   if $reuse && [ ! -f "$src/fsts.1.gz" ]; then
     warn "--use-graphs true is ignored: $src has no fsts.JOB.gz, so they are compiled"
@@ -38,19 +33,22 @@ start_aligning() {
   copy=(--model="$src" --phones="$lang/phones.txt")
   if $reuse; then
     [ "$(cat "$src/num_jobs")" -eq "$nj" ] || die "--nj is $nj, and the graphs in $src are for $(cat "$src/num_jobs") jobs"
-    claim align "$data" "$dir" none "${copy[@]}" --system="$src" --method="${method:-auto}"
+    check_inputs align "$data" "$dir" "${copy[@]}" --system="$src" --method="${method:-auto}"
+    claim align "$data" "$dir" none
     graphs=$src
   else
     need_files "$data/text" "$lang"/{L.fst,words.txt,oov.int}
-    claim align "$data" "$dir" align "${copy[@]}" --system="$src" --method="${method:-auto}" --words="$lang/words.txt"
+    check_inputs align "$data" "$dir" "${copy[@]}" --system="$src" --method="${method:-auto}" --words="$lang/words.txt"
+    claim align "$data" "$dir" align
     graphs=$work
     [ "$stage" -le 0 ] || [ -f "$work/fsts.$nj.gz" ] || graphs=$dir
   fi
-  if [ -f "$src" ]; then
+  if [ -f "$src" ] || { [ ! -f "$src/final.ev" ] && [[ -f $src/meta.json || -f $src/meta.yaml ]] && ! $reuse; }; then
     kaldi-ev script translate "$src" "$work/model"
     src=$work/model
-    check_model
+    need_files "$src/tree"
   fi
+  [ -z "$space_file" ] || warn_unused "${args[2]} has a space already" max_speakers space_opts
   # The transcript fixes the pdfs, so a third iteration of auto would gain little for a seventh of the step's time.
   [ "${method:-auto}" != auto ] || num_iters=${num_iters:-2}
   boost="gmm-boost-silence --boost=$boost_silence $(phone_list "$lang/phones/optional_silence.csl")"
@@ -64,6 +62,23 @@ search() {
   leniently "$@" "$boost $model - |" "ark:gunzip -c $graphs/fsts.JOB.gz |" ark,s,cs:- ark:-
   run_jobs "$log" "JOB=1:$nj" -- "${write_feats[@]}" \| "${lenient[@]}" \| \
     gzip -c ">$work/part.JOB" '&&' mv "$work/part.JOB" "$work/$result"
+}
+
+# Writes $work/trans.JOB from the first alignments, with `space_file` as the prior.
+estimate_transforms() {
+  local prior_from=--space=$space_file
+  if [ -z "$space_file" ]; then
+    prior_from=--alignment-model=$(independent_model "$src")
+    if $uses_space; then
+      warn "an eigenspace needs two speakers with speech, so these transforms are plain fMLLR"
+      method=fmllr
+    fi
+  fi
+  pass_on adapt
+  run_jobs "$dir/log/fmllr.JOB.log" --num-threads "$num_threads" "JOB=1:$nj" -- \
+    kaldi-ev adapt "$prior_from" --output=trans --input=ali --first-pass=false "--spk2utt=ark:$sdata/JOB/spk2utt" \
+    --max-skipped=1 --silence-phones="$(phone_list "$lang/phones/silence.csl")" --num-threads="$num_threads" \
+    "${passed[@]}" "$src/final.mdl" "$(features "$src")" "ark,s:$work/first/ali.JOB.gz" "ark:$work/trans.JOB"
 }
 
 # find_transforms "<options of compile-train-graphs>" <options of the aligner...>: stages 0 to 2.
@@ -91,13 +106,15 @@ find_transforms() {
   if [ "$stage" -le 2 ]; then
     if [ -z "$space_file" ] && $uses_space; then
       echo "$me: $src has no final.ev, so building one from the first alignments"
-      link_model "$src" "$work/first"
-      rm -f "$work/first/phones.txt" # it may only be compatible with the lang directory's
-      # shellcheck disable=SC2086  # several words
-      build_space "$work/first" ev $space_opts
+      mkdir -p "$work/space"
+      rm -f "$work/space/final.ev"
+      kaldi-ev script build-space --cmd="$cmd" --nj="$nj" --num-threads="$num_threads" --max-speakers="$max_speakers" \
+        --space-opts="$space_opts" "$sdata" "$lang" "$src/final.mdl" "$(independent_model "$src")" \
+        "$work/first/ali.JOB.gz" "$dir/log/ev" "$work/space"
+      [ ! -f "$work/space/final.ev" ] || space_file=$work/space/final.ev
     fi
     echo "$me: estimating transforms"
-    estimate_transforms "$dir/log/fmllr.JOB.log" "$src" "$work/first/ali.JOB.gz" "$work/trans.JOB"
+    estimate_transforms
     report_warnings "$dir/log/fmllr.JOB.log"
   elif [ -z "$space_file" ] && [ -f "$work/space/final.ev" ]; then
     space_file=$work/space/final.ev
@@ -118,7 +135,6 @@ publish_alignments() {
 }
 
 finish_aligning() {
-  leave_split "$data"
   rm -rf "$work"
   utils/summarize_warnings.pl "$dir/log" || true
   echo "$me: done"

@@ -2,19 +2,19 @@
 # shellcheck disable=SC2034,SC2154  # options are declared by name, and the scripts use what is set here
 # Sourced by the scripts beside it.
 
+# The user's shell may have exported these, and our own `set` options must not reach Kaldi's scripts.
+export -n SHELLOPTS
+set +o noclobber +o noglob +o allexport
+unset CDPATH
+recipe_locale=${LC_ALL-}
+
 here=$(dirname "${BASH_SOURCE[0]}")
 # shellcheck source=kaldi_ev/steps/options.sh
 . "$here/options.sh"
 # shellcheck source=kaldi_ev/steps/jobs.sh
 . "$here/jobs.sh"
-# shellcheck source=kaldi_ev/steps/space.sh
-. "$here/space.sh"
 
-# The name of the Kaldi script that the recipe called, after `kaldi-ev install-steps --replace`.
-replaces=${KALDI_EV_REPLACES:-}
-unset KALDI_EV_REPLACES
 me=$0
-[ -z "$replaces" ] || me=${0##*/}
 
 die() { echo "$me: ERROR: $*" >&2; exit 1; }
 warn() { echo "$me: WARNING: $*" >&2; }
@@ -48,7 +48,12 @@ need_programs() {
 
 # The path of Kaldi's own script, also where ours has taken its name.
 kaldi_script() {
-  if [ -e steps/.kaldi ]; then echo "steps/.kaldi/$1"; else echo "steps/$1"; fi
+  if [ -e "steps/.kaldi/$1" ]; then echo "steps/.kaldi/$1"; else echo "steps/$1"; fi
+}
+
+# The model directory $1, or the folder in it where version 3.4 of the Montreal Forced Aligner keeps the model.
+model_folder() {
+  if [ ! -e "$1/final.mdl" ] && [ -f "$1/acoustic/final.mdl" ]; then echo "$1/acoustic"; else echo "$1"; fi
 }
 
 independent_model() {
@@ -61,29 +66,38 @@ phone_list() { tr -dc 0-9: <"$1"; }
 # --max-skipped, which is a share of the whole run: see check_done.
 features() { echo "ark,s,cs:kaldi-ev feats --max-skipped=1 $1 $sdata/JOB ark:- |"; }
 
+# Our own commands sort bytes. `recipe_locale` is what the recipe's scripts would see.
 source_path() {
   set +eu # a recipe's path.sh is not written for these
+  export LC_ALL=$recipe_locale
   # shellcheck disable=SC1091
   [ ! -f path.sh ] || . ./path.sh
   set -eu
+  recipe_locale=${LC_ALL-}
   export PATH=$PATH:$PWD/utils LC_ALL=C
 }
 
-# claim <step> <data> <dir> <use of text> [options of `kaldi-ev script check`]: checks the data and <dir>, and
-# takes <dir> for this run. Sets `nj`; `work`, for unfinished files; and `sdata`, a split of a clean copy of the data.
-# With --system it also sets `space_file`, `space_model`, `final_use` and `uses_space`: see kaldi_ev/recipe/recipe_models.py.
-claim() {
-  local step=$1 data=$2 dir=$3 text=$4 job found
-  shift 4
+# check_inputs <step> <data> <dir> [options of `kaldi-ev script check`]: refuses bad input before anything is written.
+# Sets `nj`. With --system it also sets `space_file`, `space_model`, `final_use` and `uses_space`: see
+# kaldi_ev/recipe/recipe_models.py.
+check_inputs() {
+  local found
   [[ $nj =~ ^([1-9][0-9]*)?$ ]] || die "--nj is a positive whole number, not '$nj'"
   awk -v share="$max_skipped" 'BEGIN { exit !(share >= 0 && share <= 1) }' || die "--max-skipped is from 0 to 1"
   need_files utils/split_data.sh
-  found=$(kaldi-ev script check ${nj:+"--nj=$nj"} ${replaces:+--replacing=true} "$@" "$step" "$dir" "$data")
+  found=$(kaldi-ev script check ${nj:+"--nj=$nj"} "${@:4}" "$1" "$3" "$2")
   IFS='|' read -r nj space_file space_model final_use uses_space <<<"$found"
+}
+
+# claim <step> <data> <dir> <use of text>: takes <dir> for this run. Sets `work`, for unfinished files, and `sdata`,
+# a clean copy of the data in the shape of its split. Like Kaldi's, all steps but train leave that split in <data>.
+claim() {
+  local step=$1 data=$2 dir=$3 text=$4 leave_split=true
+  [ "$step" != train ] || leave_split=false
   mkdir -p "$dir/log"
   if command -v flock >/dev/null; then # two runs into one directory would mix their files
     exec 9<"$dir/log"
-    flock -n -E 75 9 2>/dev/null || [ $? -ne 75 ] || die "another run is writing into $dir"
+    flock -n -E 75 9 2>/dev/null || [ $? -ne 75 ] || { trap - EXIT; die "another run is writing into $dir"; }
   fi
   work=$dir/.kaldi-ev-work sdata=$dir/.kaldi-ev-work/data/split$nj
   # What a failed run left serves only a later --stage of the same step, with the same jobs.
@@ -91,20 +105,16 @@ claim() {
   rm -rf "$work/data" "$work/score"
   mkdir -p "$work"
   touch "$work/$step"
-  kaldi-ev script copy --text="$text" "$data" "$work"
-  utils/split_data.sh "$work/data" "$nj" >/dev/null || die "utils/split_data.sh failed on $data"
-  if ! sort -c "$work/data/utt2spk" 2>/dev/null; then
-    for ((job = 1; job <= nj; job++)); do
-      sort -o "$sdata/$job/utt2spk" "$sdata/$job/utt2spk"
-      utils/utt2spk_to_spk2utt.pl "$sdata/$job/utt2spk" >"$sdata/$job/spk2utt"
-    done
-  fi
+  kaldi-ev script copy --text="$text" --nj="$nj" --leave-split=$leave_split "$data" "$work"
 }
 
 # publish [options] <step> <dir> <from> <names with JOB...>: moves finished files into place.
-publish() { kaldi-ev script publish --nj="$nj" ${replaces:+--replacing=true} "$@"; }
+publish() { kaldi-ev script publish --nj="$nj" "$@"; }
 
-# Kaldi's scripts leave a split in the data directory $1, and some later stages count on it.
-leave_split() {
-  utils/split_data.sh "$1" "$nj" >/dev/null 2>&1 || warn "could not write $1/split$nj, which later stages may want"
+# with_eigenvoices <script of steps> <arguments...>: runs the recipe's own script as --replace would.
+with_eigenvoices() {
+  local copy
+  need_files "$(kaldi_script "$1")"
+  copy=$(kaldi-ev script private-copy -- "$(kaldi_script "$1")" "${@:2}")
+  LC_ALL=$recipe_locale bash -c "$copy" "$me" "${@:2}" 9<&-
 }

@@ -1,7 +1,6 @@
 #!/usr/bin/env bash
 # shellcheck disable=SC2034,SC2154  # options are declared by name, and shared with the files sourced
-# What steps/get_fmllr_basis.sh becomes after `kaldi-ev install-steps --replace`. The eigenspace is our basis,
-# so this adds final.ev to a system that has none. Kaldi's fmllr.basis is made too, for steps that we do not replace.
+# Runs steps/get_fmllr_basis.sh, and adds final.ev to a system that has none: the eigenspace is our basis.
 set -euo pipefail
 # shellcheck source=kaldi_ev/steps/common.sh
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
@@ -17,24 +16,17 @@ END
 echo "$me $*"
 source_path
 option cmd run.pl "How jobs run."
-option per_utt true "For Kaldi's basis."
-option silence_weight 0.01 "For Kaldi's basis."
+option per_utt true "For Kaldi's basis." kaldi
+option silence_weight 0.01 "For Kaldi's basis." kaldi
 option stage 0 "Has no effect, as in Kaldi's script."
-ignored scale_opts
-space_options
-options_of job
+ignored "scale_opts=--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
+options_of space job
 read_options 3 "$@"
-data=${args[0]} lang=${args[1]} dir=${args[2]%/} nj=''
+data=${args[0]} lang=${args[1]} dir=${args[2]%/}
 
 plain_paths "$data" "$lang" "$dir"
 need_files "$data/feats.scp" "$lang/phones/silence.csl" "$dir"/{final.mdl,ali.1.gz}
-claim align "$data" "$dir" none --system="$dir"
-if [ -z "$space_file" ]; then
-  echo "$me: building $dir/final.ev"
-  # shellcheck disable=SC2086  # several words
-  build_space "$dir" ev $space_opts
-  if [ -n "$space_file" ]; then mv -f "$space_file" "$dir"; else warn "there is no final.ev: it needs two speakers with speech"; fi
-fi
-rm -rf "$work"
-kaldi_basis "$data" "$lang" "$dir" --cmd "$cmd" --per-utt "$per_utt" --silence-weight "$silence_weight"
+pass_on_given kaldi space job
+# Kaldi's script looks for the model's options and transforms in $srcdir, which it never sets.
+srcdir=$dir with_eigenvoices get_fmllr_basis.sh --cmd "$cmd" ${passed[@]+"${passed[@]}"} "$data" "$lang" "$dir"
 echo "$me: done"

@@ -14,10 +14,21 @@ option() {
   printf -v "$1" %s "$2"
 }
 
-# Declares options of Kaldi's scripts that have nothing to act on in ours.
+# ignored <name=Kaldi's default>...: declares options of Kaldi's scripts that have nothing to act on in ours.
 ignored() {
-  local name
-  for name in "$@"; do option "$name" '' "No effect." ignored; done
+  local setting
+  for setting in "$@"; do option "${setting%%=*}" "${setting#*=}" "No effect." ignored; done
+}
+
+# warn_unused <reason> <name>...: warns of those of the options that are not at their defaults.
+warn_unused() {
+  local place name
+  for place in "${!option_names[@]}"; do
+    name=${option_names[place]}
+    if [[ " ${*:2} " == *" $name "* && ${!name} != "${option_defaults[place]}" ]]; then
+      warn "--${name//_/-} is ignored: $1"
+    fi
+  done
 }
 
 # Declares the options of these groups of kaldi_ev/options.py.
@@ -27,19 +38,29 @@ options_of() {
   while IFS='|' read -r group name default help; do
     option "$name" "$default" "$help" "$group"
   done < <(kaldi-ev script options "$@")
-  # A recipe that calls Kaldi's name cannot raise the limit, and Kaldi's script has none.
-  [ -z "$replaces" ] || option max_skipped 1
 }
 
-# Sets `passed` to --name=value for each option of the group $1 that has a value, which $2 or plain_paths checks.
+# Sets `passed` to --name=value for each option of the group $1 that has a value.
 pass_on() {
   local place name
   passed=()
   for place in "${!option_names[@]}"; do
     name=${option_names[place]}
     if [ "${option_groups[place]}" = "$1" ] && [ -n "${!name}" ]; then
-      ${2:-plain_paths} "${!name}"
+      plain_paths "${!name}"
       passed+=("--${name//_/-}=${!name}")
+    fi
+  done
+}
+
+# Sets `passed` to `--name value` for each option of the groups $@ that the user gave.
+pass_on_given() {
+  local place name
+  passed=()
+  for place in "${!option_names[@]}"; do
+    name=${option_names[place]}
+    if [[ " $* " == *" ${option_groups[place]} "* ]] && ${option_given[place]:-false}; then
+      passed+=("--${name//_/-}" "${!name}")
     fi
   done
 }
@@ -78,7 +99,7 @@ print_help() {
 # or `--name=value`, and leaves the other arguments in `args`.
 read_options() {
   source_path # again: as in Kaldi's scripts, what path.sh sets overrides the defaults
-  local count=$1 name value pass
+  local count=$1 name value pass place
   shift
   local given=("$@")
   for value in "$@"; do
@@ -108,8 +129,9 @@ read_options() {
   done
   [ $# -eq "$count" ] || { print_help >&2; exit 1; }
   args=("$@")
-  pass_on ignored :
-  [ ${#passed[@]} -eq 0 ] || warn "these have no meaning here, and are ignored: ${passed[*]}"
+  for place in "${!option_names[@]}"; do
+    [ "${option_groups[place]}" != ignored ] || warn_unused "it has no meaning here" "${option_names[place]}"
+  done
 }
 
 set_option() {
@@ -117,7 +139,7 @@ set_option() {
   for place in "${!option_names[@]}"; do
     [ "${option_names[place]}" != "$1" ] || break
   done
-  if [[ ${option_groups[place]} =~ ^(adapt|train|kaldi|ignored)$ ]]; then
+  if [[ ${option_groups[place]} =~ ^(adapt|train|space|kaldi|ignored)$ ]]; then
     : # whoever they are passed on to checks them
   elif [[ ${!1} =~ ^(true|false)$ && ! $2 =~ ^(true|false)$ ]]; then
     die "--${1//_/-} is true or false, not '$2'"

@@ -26,8 +26,12 @@ data=${args[0]} lang=${args[1]} alidir=${args[2]} dir=${args[3]%/}
 plain_paths "$data" "$lang" "$alidir" "$dir"
 need_files "$data/feats.scp" "$lang/phones/silence.csl" "$alidir/final.mdl" "$alidir/ali.1.gz"
 pass_on train
-per_speaker_options ${passed[@]+"${passed[@]}"}
-claim train "$data" "$dir" none --model="$alidir"
+per_speaker=() # those that acc-train needs too
+for setting in "${passed[@]}"; do
+  [[ ! $setting =~ ^--(regression-classes|reference-iters|reference|space|tau|tree-depth)= ]] || per_speaker+=("$setting")
+done
+check_inputs train "$data" "$dir" --model="$alidir"
+claim train "$data" "$dir" none
 
 if [ "$stage" -eq 1 ] && [ ! -e "$dir/stats.1" ]; then
   echo "$me: $dir has no statistics, which only --cleanup false keeps, so they are made again"

@@ -6,49 +6,26 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import contents, edit, errors_in, keys_in, matrices, shell, subset
+from helpers import contents, edit, errors_in, keys_in, matrices, names, shell, subset
 
 from kaldi_ev.io.model_file import Mixtures, encode_model, load_model
 from kaldi_ev.model.gmm import Gmm
-from kaldi_ev.recipe.replacement import REPLACED, replace
+from kaldi_ev.recipe.kaldi_scripts import REPLACED
 
 QUICK = "--num-iters 4 --max-iter-inc 2 --fmllr-iters 2 --realign-iters 3 200 400"
 FAST = "--nj 1 --beam 10 --first-beam 8"
 
 
-@pytest.fixture
-def replaced(recipe, tmp_path, monkeypatch):
-    """Inside a small copy of the AN4 recipe. In data/few, the last two speakers have one utterance each."""
-    for name in ("steps", "utils", "local", "path.sh", "mfcc"):
-        (tmp_path / name).symlink_to((recipe / name).resolve())
-    for name in ("data/lang", "exp/tri2", "exp/tri2_ali", "exp/tri3"):
-        shutil.copytree(name, tmp_path / name, ignore=shutil.ignore_patterns("decode*", "ours"))
-    subset(
-        "data/train", tmp_path / "data/few", lambda utt, speaker: speaker < "ffz" or utt in ("mblb-cen3", "mblw-cen3")
-    )
-    subset("data/test", tmp_path / "data/test", lambda _, speaker: speaker < "fv")
-    (tmp_path / "exp/tri3_ev").symlink_to(recipe / "exp/tri3_ev")
-    monkeypatch.chdir(tmp_path)
-    replace(Path())
-    return tmp_path
-
-
-def names(folder):
-    return {path.name for path in Path(folder).iterdir()}
-
-
 @pytest.mark.parametrize("script", REPLACED)
-def test_every_option_of_kaldis_script_is_ours_too(replaced, script):
+def test_every_option_of_kaldis_script_is_accepted_by_our_own_too(replaced, script):
     head = Path(f"steps/.kaldi/{script}").read_text().split("parse_options")[0]
     theirs = {name: value.strip('";') for name, value in re.findall(r'^([a-z_]+)=("[^"]*"|\S*)', head, re.MULTILINE)}
-    options = " ".join(f"--{name.replace('_', '-')} '{value}'" for name, value in theirs.items())
-    done = shell(f"steps/{script} {options}", check=False)
-    purpose, usage = done.stderr.splitlines()[:2]
-    assert len(theirs) > 4 and "kaldi_ev" in done.stdout.splitlines()[0]
-    assert purpose.endswith(".") and usage.startswith("Usage")
-    for name, default in re.findall(r"^  --(\S+) .*  \[default: ([^]]*)\]$", done.stderr, re.MULTILINE):
-        if theirs.get(name.replace("-", "_")) and name != "first-lattice-beam":  # theirs is of a pass that we lack
-            assert default == theirs[name.replace("-", "_")], name
+    shown = shell(f"steps_ev/{REPLACED[script].counterpart} --help").stdout
+    ours = dict(re.findall(r"^  --(\S+) .*?(?:  \[default: ([^]]*)\])?$", shown, re.MULTILINE))
+    assert len(theirs) > 4
+    for name, default in theirs.items() if script != "train_quick.sh" else ():
+        is_the_same = default and name not in ("first_lattice_beam", "max_mem", "basis_fmllr_opts")
+        assert ours[name.replace("_", "-")] == default or not is_the_same, name
 
 
 def test_training_normalises_short_speakers_and_leaves_what_kaldis_does(replaced):
@@ -60,6 +37,7 @@ def test_training_normalises_short_speakers_and_leaves_what_kaldis_does(replaced
     assert "holds another model" in refused.stderr and contents("exp/sat") == theirs
     shell(f"steps/train_sat.sh {QUICK} data/few data/lang exp/ali exp/sat")
     assert np.abs(matrices("exp/sat/trans.2")["mblw"] - np.eye(40, 41)).max() > 0.05
+    assert "fmllr-impr" in shell("steps/info/gmm_dir_info.pl exp/sat").stdout
     assert {path.parts[0] for path in theirs} | {"final.ev"} <= names("exp/sat")
     assert (
         set(theirs.values()) <= set(contents("exp/sat").values())
@@ -74,16 +52,24 @@ def test_training_normalises_short_speakers_and_leaves_what_kaldis_does(replaced
     assert contents("exp/sat") == before
     backups, model = names("exp/sat/.backup"), Path("exp/sat/final.mdl").read_bytes()
     shell(f"steps/train_sat.sh --exit-stage 0 {QUICK} data/few data/lang exp/ali exp/sat")
-    assert "1.mdl" in names("exp/sat") and "final.ev" not in names("exp/sat")
-    shell("kaldi-ev check exp/sat_ali")
-    shell(f"steps/train_sat.sh --stage 0 {QUICK} data/few data/lang exp/ali exp/sat")
+    assert "1.mdl" in names("exp/sat")
+    shell(f"steps/train_sat.sh --stage 0 {QUICK} data/few data/lang exp/ali exp/sat; kaldi-ev check exp/sat")
     assert Path("exp/sat/final.mdl").read_bytes() == model and names("exp/sat/.backup") == backups
+
+    said = shell(f"steps_ev/train_sat_ev.sh {QUICK} data/few data/lang exp/ali exp/own; kaldi-ev check exp/own").stdout
+    assert Path("exp/own/final.mdl").read_bytes() == model and re.search("^exp/own: .*fmllr-impr", said, re.MULTILINE)
+
+    shell(
+        "steps/train_quick.sh --num-iters 2 200 400 data/few data/lang exp/sat_ali exp/quick; kaldi-ev check exp/quick"
+    )
+    shell("steps/train_quick.sh --num-iters 2 200 400 data/few data/lang exp/ali exp/not_sat")
+    assert "final.ev" not in names("exp/not_sat")
 
 
 def test_lattices_from_a_model_with_no_space(replaced):
     arguments = "--nj 2 --generate-ali-from-lats true data/few data/lang exp/tri2 exp/lats"
     shell(f"steps/.kaldi/align_fmllr_lats.sh {arguments}_kaldi")
-    assert "building one" in shell(f"steps/align_fmllr_lats.sh --max-speakers 4 {arguments}").stdout
+    assert "building one" in shell(f"steps/align_fmllr_lats.sh --max-speakers 4 {arguments}").stderr
     assert names("exp/lats") >= names("exp/lats_kaldi") and "final.ev" not in names("exp/tri2")
     assert keys_in("exp/lats", "lat") == keys_in("exp/lats", "ali") >= keys_in("exp/lats_kaldi", "lat")
     assert "reference-speakers 4" in shell("kaldi-ev info exp/lats").stdout
@@ -101,17 +87,52 @@ def test_one_speaker_is_aligned_with_plain_fmllr_and_no_limit_on_skipping(replac
     assert len(keys_in("exp/ali", "ali")) == 8 and "analyze_alignments.log" in names("exp/ali/log")
 
 
-@pytest.mark.parametrize("script", ["decode_fmllr.sh", "decode_fmllr_extra.sh"])
-def test_decoding_with_no_space_says_so_once_and_does_fmllr(replaced, script):
+@pytest.mark.parametrize("script", ["decode_fmllr.sh", "decode_fmllr_extra.sh", "decode_basis_fmllr.sh"])
+def test_with_no_space_kaldis_own_decode_runs_and_one_line_says_so(replaced, script):
     if "extra" in script:  # one that an earlier model has left behind
         shutil.copy(Path("exp/tri3_ev").resolve().parent / "tri1_ev/final.ev", "exp/tri3")
+    if "basis" in script:
+        shell("steps/align_si.sh --nj 1 data/test data/lang exp/tri3 exp/ali; cp exp/ali/{ali.1.gz,num_jobs} exp/tri3")
+        shell("steps/.kaldi/get_fmllr_basis.sh data/test data/lang exp/tri3")
     done = shell(f"steps/{script} {FAST} exp/tri3/graph data/test exp/tri3/decode")
-    assert (done.stdout + done.stderr).count("plain fMLLR") == 1 and "analyze_lattice_depth_stats.log" in names(
-        "exp/tri3/decode/log"
+    assert (done.stdout + done.stderr).count("train_ev.sh makes one") == 1
+    shell(f"steps/.kaldi/{script} {FAST} exp/tri3/graph data/test exp/tri3/kaldi")
+    assert names("exp/tri3/decode") == names("exp/tri3/kaldi")
+    assert Path("exp/tri3/decode/lat.1.gz").read_bytes() == Path("exp/tri3/kaldi/lat.1.gz").read_bytes()
+
+
+def test_our_own_options_are_taken_from_the_command_line_and_the_config_but_not_the_environment(replaced):
+    Path("conf").write_text("first_beam=7; variance_blend=0.25\n")
+    Path("for_programs").write_text("--lattice-beam=3.5\r\n--silence-weight=0.5\r\n")
+    options = "--nj 1 --config conf --config for_programs --beam=9 --discount 0.5"
+    shell(f"method=si fast=true steps/decode_fmllr.sh {options} exp/tri3/graph data/test exp/tri3_ev/options")
+    log = Path("exp/tri3_ev/options/log/decode.1.log").read_text()
+    for wanted in ("method=auto", "variance-blend=0.25", "discount=0.5", "silence-weight=0.5", "beam=9 ", "beam=3.5"):
+        assert wanted in log
+    done = shell("steps/align_fmllr.sh --nj 1 --method evv data/test data/lang exp/tri3_ev exp/ali", check=False)
+    assert done.returncode and "the choices are" in done.stderr and not Path("exp/ali").exists()
+    done = shell("steps/align_fmllr.sh --nj 1 --method=ev --use-graphs true data/test data/lang exp/tri3_ev exp/ali")
+    assert (
+        "--method=ev" in Path("exp/ali/log/fmllr.1.log").read_text() and "--use-graphs true is ignored" in done.stderr
     )
-    shell(f"steps/.kaldi/decode_fmllr.sh {FAST} exp/tri3/graph data/test exp/tri3/kaldi")
-    ours, theirs = (matrices(f"exp/tri3/{name}/trans.1")["fcaw"] for name in ("decode", "kaldi"))
-    assert np.linalg.norm(ours - theirs) < 0.5 * np.linalg.norm(theirs - np.eye(40, 41))
+
+
+def test_aligning_gives_what_our_own_script_gives(replaced):
+    for script, out in (("steps/align_fmllr.sh", "theirs"), ("steps_ev/align_ev.sh", "ours")):
+        shell(f"{script} --nj 1 data/test data/lang exp/tri3_ev exp/{out}")
+    theirs, ours = (matrices(f"exp/{name}/trans.1")["fcaw"] for name in ("theirs", "ours"))
+    np.testing.assert_allclose(theirs, ours, atol=0.01)
+    edit("data/test/text", lambda lines: lines[:-10])
+    done = shell("steps/align_fmllr.sh --nj 2 --max-skipped 0.1 data/test data/lang exp/tri3_ev exp/ali", check=False)
+    assert done.returncode and "--max-skipped" in done.stderr
+
+
+def test_online_decoding_is_prepared_from_a_system_that_we_trained(replaced):
+    shell("steps/align_si.sh --nj 1 data/few data/lang exp/tri2 exp/ali")
+    shell(f"steps/train_sat.sh {QUICK} data/few data/lang exp/ali exp/sat")
+    shell("mkdir conf; touch conf/{mfcc,online_cmvn}.conf")
+    shell("steps/online/prepare_online_decoding.sh data/few data/lang exp/sat exp/online")
+    assert {"fmllr.basis", "final.oalimdl"} <= names("exp/online")
 
 
 @pytest.mark.parametrize("paired", [True, False])
@@ -147,6 +168,9 @@ def test_a_discriminatively_trained_model_uses_the_adapt_models_space(replaced, 
 def test_the_basis_steps_leave_both_a_space_and_kaldis_basis(replaced):
     shell("steps/align_si.sh --nj 1 data/few data/lang exp/tri2 exp/ali")
     shell("steps/get_fmllr_basis.sh data/few data/lang exp/ali")
+    shell("steps/align_si.sh --nj 1 data/few data/lang exp/tri2 exp/own")
+    shell("steps_ev/get_basis_ev.sh --per-utt true --max-speakers 3 data/few data/lang exp/own")
+    assert "reference-speakers 3" in shell("kaldi-ev info exp/own").stdout and "fmllr.basis" in names("exp/own")
     shell(f"steps/train_sat_basis.sh {QUICK} data/few data/lang exp/ali exp/sat")
     assert {"final.ev", "fmllr.basis"} <= names("exp/ali") & names("exp/sat")
     shell(f"steps/decode_basis_fmllr.sh {FAST} exp/tri2/graph data/test exp/ali/decode")

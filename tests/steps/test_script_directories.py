@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import contents, edit, errors_in, keys_in, rename_keys, shell, subset
+from helpers import contents, edit, errors_in, keys_in, matrices, rename_keys, shell, split_by_hand, subset
 
 SIX = ("fash", "fbbh", "fclc", "fejs", "ffmm", "fjam")
 
@@ -149,3 +149,23 @@ def test_later_stages_find_what_kaldi_leaves(data, out, tmp_path):
     align(data, out, "--nj 4")
     assert contents(data) == contents(theirs)
     assert {path.name for path in Path(f"{out}_kaldi").iterdir()} <= {path.name for path in out.iterdir()}
+
+
+def test_an_existing_split_says_what_each_job_has(data, out, system):
+    split_by_hand(data, SIX[:1] + SIX[3:], SIX[1:3])
+    before = contents(data)
+    align(data, out)
+    decode(data, system / "decode", "--nj 2 --one-pass true")
+    for job in (1, 2):
+        wanted = utterances(data / f"split2/{job}")
+        assert keys_in(out, "ali", job) == keys_in(system / "decode", "lat", job) == wanted
+    assert list(matrices(out / "trans.2")) == list(SIX[1:3]) and contents(data) == before
+
+
+def test_a_first_pass_model_of_the_users_own_is_used(data, system):
+    shell(f"gmm-boost-silence --boost=2 1 {system}/final.alimdl {system}/boosted.mdl")
+    small = subset(data, data.parent / "small", lambda utt, _: utt == "fash-an251")
+    decode(small, system / "decode", f"--nj 1 --alignment-model {system}/boosted.mdl")
+    assert "boosted.mdl" in (system / "decode.si/log/decode.1.log").read_text()
+    done = decode(small, system / "decode", "--nj 1 --one-pass true --first-beam 5 --retry-beam 9 --align-beam 10")
+    assert re.findall(r"--(\S+) is ignored", done.stderr) == ["retry-beam", "first-beam"]

@@ -1,0 +1,34 @@
+"""One update of a speaker's transform during speaker-adaptive training."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.stats.posteriors import Utterance
+from kaldi_ev.util.arrays import Array
+from kaldi_ev.xform.fmllr_solver import TransformStats, identity
+
+
+def further_transform(
+    adaptation: Adaptation, utterances: Sequence[Utterance], earlier: Array | None
+) -> tuple[Array, float, float]:
+    """The transform to apply after `earlier`, its gain in the auxiliary function, and the frames behind that.
+
+    Kaldi's training composes the two. The prior is on the composed transform, so that is what we estimate, with the
+    Gaussian posteriors that `earlier` gives. A prior on each further one would let them add up to no prior at all.
+    """
+    models = adaptation.setup.models
+    unchanged = identity(models.final_model.dim)
+    voice = Voice(models.final_model, transform=earlier)
+    if earlier is None or not np.isfinite(voice.log_jacobian):
+        return unchanged, 0.0, 0.0
+    stats = adaptation.accumulate(utterances, voice)
+    if not stats.total or (composed := adaptation.estimate(stats).transform) is None:
+        return unchanged, 0.0, 0.0
+    observed = TransformStats.observed(stats, models.ali_model, models.final_model)
+    square = np.vstack([earlier, np.eye(earlier.shape[1])[-1]])
+    return composed @ np.linalg.inv(square), observed.objective(composed) - observed.objective(earlier), stats.total

@@ -1,0 +1,52 @@
+"""A private command: our counterpart of gmm-est-fmllr within the iterations of SAT training."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import click
+
+from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.sat_update import further_transform
+from kaldi_ev.cli import parsing as opt
+from kaldi_ev.cli.speaker_tables import load_setup, log_transforms_gain, read_speakers
+from kaldi_ev.io.matrices import read_matrix
+from kaldi_ev.io.model_file import load_model
+from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.table_writer import TableWriter
+from kaldi_ev.io.tables import read_all
+from kaldi_ev.io.utterances import Tally
+from kaldi_ev.methods.chain import Chain
+from kaldi_ev.methods.method import Output
+from kaldi_ev.options import AdaptOptions, JobOptions, TableOptions
+from kaldi_ev.util.threads import ordered_map
+
+log = logging.getLogger(__name__)
+
+
+@click.command()
+@click.option("--earlier", required=True, help="Rspecifier of the speakers' transforms so far.")
+@click.option("--space")
+@click.option("--alignment-model")
+@opt.options(AdaptOptions, without="silence_weight")
+@opt.options(TableOptions)
+@opt.options(JobOptions)
+@opt.arguments("model_in", "feats", "alignments", "wspecifier", kind=str)
+def command(model_in: str, feats: str, alignments: str, wspecifier: str, earlier: str, **values: Any) -> None:
+    """Write the transforms that compose-transforms is to put after the earlier ones. FEATS are untransformed."""
+    model, tally, transforms = load_model(model_in), Tally(values["max_skipped"]), read_all(earlier, read_matrix)
+    setup = load_setup(model, values).with_options(method=Chain.parse(values["method"]).transform_method)
+    adaptation = Adaptation(setup, "transcript", Output.TRANSFORM)
+    total_gain = total_frames = 0.0
+    with Outputs() as outputs:
+        writer = TableWriter(wspecifier, outputs)
+        for speaker, (transform, gain, frames) in ordered_map(
+            lambda item: (item[0], further_transform(adaptation, item[1], transforms.get(item[0]))),
+            read_speakers(model, feats, alignments, values, tally),
+            values["num_threads"],
+        ):
+            writer.write_floats(speaker, transform)
+            total_gain, total_frames = total_gain + gain, total_frames + frames
+    log.info("%s", tally)
+    log_transforms_gain(total_gain, total_frames)

@@ -1,0 +1,60 @@
+"""Saving what a recipe's own script is about to overwrite, unless an earlier run of ours wrote it."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import shutil
+from pathlib import Path
+
+from kaldi_ev.io.outputs import Outputs, writing
+from kaldi_ev.io.ownership import BACKUP, Folder, digest, new_backup
+
+log = logging.getLogger(__name__)
+RESULT_NAMES = re.compile(
+    r"(final|\d+)\.(mdl|alimdl|occs)|(final|full)\.mat|tree|phones\.txt|num_jobs|\w+_opts|questions\.\w+"
+    r"|fmllr\.basis|trans\.\d+|(ali|fsts|lat)\.\d+\.gz"
+)
+
+
+def _results_not_ours(target: Path, folder: Folder) -> list[str]:
+    """The names, from `target`, of the results and logs that no run of ours wrote."""
+    paths = [*(path for path in target.iterdir() if RESULT_NAMES.fullmatch(path.name)), *target.glob("log/*.log")]
+    names = (str(path.relative_to(target)) for path in paths if path.is_file() or path.is_symlink())
+    return sorted(filter(folder.is_foreign, names))
+
+
+def save(target: Path) -> Path | None:
+    """Copy those files into a new folder of the backup, and give that. They stay, since a later --stage needs them."""
+    with Outputs(rehearsal=True) as outputs:
+        names = _results_not_ours(target, Folder(target, outputs)) if target.is_dir() else []
+    if not names:
+        return None
+    with writing(target / BACKUP):
+        backup = new_backup(target)
+        for name in names:
+            (backup / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(target / name, backup / name, follow_symlinks=False)
+    return backup
+
+
+def settle(target: Path, backup: Path | None) -> None:
+    """After the script: record what it wrote as ours, and drop the copies of files that it did not change."""
+    with Outputs() as outputs:
+        folder = Folder(target, outputs)
+        for name in sorted(_results_not_ours(target, folder), key=lambda name: (target / name).is_symlink()):
+            if not backup or not os.path.lexists(backup / name) or digest(backup / name) != digest(target / name):
+                folder.record(name)
+            elif not _leads_to_a_copy(backup / name):
+                (backup / name).unlink()
+    for path in (backup / "log", backup, backup.parent) if backup else ():
+        if path.is_dir() and not any(path.iterdir()):
+            path.rmdir()
+    if backup and backup.exists():
+        log.warning("the earlier results that this run overwrote are in %s", backup)
+
+
+def _leads_to_a_copy(path: Path) -> bool:
+    """Whether `path` is a link, such as final.mdl, to a file that stays in the backup with it."""
+    return path.is_symlink() and "/" not in os.readlink(path) and path.exists()

@@ -1,0 +1,93 @@
+"""Estimating transforms under the eigenvoice prior, in place of a job of the recipe's own script."""
+
+from __future__ import annotations
+
+import logging
+import re
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+from kaldi_ev import tuning
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.io.model_file import load_model
+from kaldi_ev.methods.chain import Chain
+from kaldi_ev.options import SpaceJobOptions
+from kaldi_ev.recipe.fmllr_job import FmllrJob
+from kaldi_ev.recipe.recipe_models import fitting_space
+from kaldi_ev.recipe.space_jobs import AlignedSpeech, build_space
+
+log = logging.getLogger(__name__)
+# A space of regressions is enough for a transform's prior, and it is quick to fit however large the model.
+_FOR_ONE_ITERATION = ("--space=mllr-c",)
+
+
+def estimate(
+    job: FmllrJob,
+    split: Path,
+    lang: Path,
+    target: Path,
+    keep_space: bool,
+    space_options: SpaceJobOptions,
+    adapt_options: Mapping[str, str],
+    threads: int,
+) -> float:
+    """Write the job's output, and give the share of the utterances that were skipped.
+
+    If the model has no space, one is built from the job's own speech. With `keep_space` it stays in `target`.
+    `adapt_options` are the user's options of `kaldi-ev adapt`, by dashed name.
+    """
+    if job.update_type == "none" or (job.earlier_transforms and job.update_type != "full"):
+        raise KaldiEvError(f"eigenvoices add nothing to an update of the type '{job.update_type}'")
+    alignment_model = job.alignment_model or job.model
+    speech = AlignedSpeech(
+        split, lang, job.model, alignment_model, job.alignments, job.earlier_transforms, job.features
+    )
+    with tempfile.TemporaryDirectory(prefix=".kaldi-ev-work", dir=target) as scratch:
+        space = None
+        if Chain.parse(adapt_options.get("method", "auto")).uses_space:
+            space = _models_space(speech)
+            if space and space_options != SpaceJobOptions() and keep_space:
+                log.warning("--max-speakers and --space-opts are ignored: the space is %s", space)
+            folder = target if keep_space else target / Path(scratch).name
+            space = space or _new_space(job, speech, folder, keep_space, space_options, threads)
+        logs = job.runner.run(job.log, _command(job, alignment_model, space, adapt_options, threads), threads)
+    counts = [tuple(map(int, found)) for text in logs for found in re.findall(r"Done (\d+), failed (\d+)", text)]
+    return sum(failed for _, failed in counts) / max(sum(map(sum, counts)), 1)
+
+
+def _models_space(speech: AlignedSpeech) -> Path | None:
+    """The final.ev beside a finished model, if it is of that model."""
+    if speech.model.name != "final.mdl":
+        return None
+    independent = load_model(speech.alignment_model) if speech.alignment_model != speech.model else None
+    return fitting_space(speech.model.parent, independent, load_model(speech.model), lenient=True)
+
+
+def _new_space(
+    job: FmllrJob, speech: AlignedSpeech, folder: Path, to_keep: bool, options: SpaceJobOptions, threads: int
+) -> Path:
+    log_prefix = str(Path(job.log).with_name(Path(job.log).name.replace("fmllr", "ev").split(".JOB")[0]))
+    if to_keep:
+        log.info("%s has no final.ev, so building one from the first alignments", job.model.parent)
+    fit_options = options.space_opts.split() if to_keep else _FOR_ONE_ITERATION
+    most = options.max_speakers, None if to_keep else tuning.UTTERANCES_FOR_A_REGRESSION
+    if not build_space(speech, job.runner, folder, log_prefix, fit_options, *most, threads):
+        raise KaldiEvError("an eigenspace needs two speakers with speech")
+    return folder / "final.ev"
+
+
+def _command(
+    job: FmllrJob, alignment_model: Path, space: Path | None, adapt_options: Mapping[str, str], threads: int
+) -> list[str]:
+    options = {"silence-phones": job.silence_phones, "silence-weight": job.silence_weight}
+    options |= {"fmllr-update-type": job.update_type, "input": "ali", "max-skipped": "1", "num-threads": str(threads)}
+    options |= {"spk2utt": job.spk2utt} if job.spk2utt else {}
+    options |= {"space": str(space)} if space else {}
+    options |= {"alignment-model": str(alignment_model)} if alignment_model != job.model else {}
+    if job.earlier_transforms:
+        program = ["script", "update-transforms", f"--earlier=ark:{job.earlier_transforms}"]
+    else:
+        program = ["adapt", "--output=trans", "--first-pass=false", f"--num-iters={tuning.ALIGNING_ITERATIONS}"]
+    flags = [f"--{name}={value}" for name, value in (options | dict(adapt_options)).items()]
+    return ["kaldi-ev", *program, *flags, str(job.model), job.features, f"ark,s:{job.alignments}", job.output]

@@ -1,0 +1,78 @@
+"""Reading the job with which one of Kaldi's aligning or training scripts estimates transforms."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.recipe.job_runner import Runner
+
+_LAST_TRANSFORM = re.compile(r"(.*\|)\s*transform-feats +--utt2spk=\S+ +ark[a-z,]*:([^\s|]+) +ark:- +ark:- *\| *")
+
+
+@dataclass(frozen=True)
+class FmllrJob:
+    """The parts of a job of this form, in which JOB stands for each job's number:
+
+        ali-to-post | weight-silence-post | gmm-est-fmllr
+        ali-to-post | weight-silence-post | gmm-post-to-gpost | gmm-est-fmllr-gpost
+
+    `features` are speaker-independent. In SAT training the job's own features went through `earlier_transforms`,
+    and its `output` is to be composed with those.
+    """
+
+    runner: Runner
+    log: str
+    alignments: str
+    silence_weight: str
+    silence_phones: str
+    model: Path
+    alignment_model: Path | None
+    features: str
+    earlier_transforms: str | None
+    spk2utt: str | None
+    update_type: str
+    output: str
+
+    @staticmethod
+    def parse(words: Sequence[str]) -> FmllrJob:
+        """From the words of `$cmd JOB=1:N <log> <command>`. Raises KaldiEvError for a job of any other form."""
+        start = next((n for n, word in enumerate(words) if word.endswith(".log")), 0)
+        arrays = [word for word in words[:start] if re.fullmatch(r"JOB=1:\d+", word)]
+        stages = [list(group) for is_bar, group in itertools.groupby(words[start + 1 :], "|".__eq__) if not is_bar]
+        last = stages.pop() if stages else []
+        options = dict(word[2:].partition("=")[::2] for word in last if word.startswith("--"))
+        update_type, spk2utt = options.pop("fmllr-update-type", "full"), options.pop("spk2utt", None)
+        if options:
+            raise KaldiEvError(f"the script gives its estimator --{next(iter(options))}, which ours lacks")
+        match [*stages, [word for word in last if not word.startswith("--")]]:
+            case [
+                ["ali-to-post", source, "ark:-"],
+                ["weight-silence-post", weight, phones, _, "ark:-", "ark:-"],
+                *between,
+                ["gmm-est-fmllr" | "gmm-est-fmllr-gpost", model, features, _, output],
+            ] if arrays and (alignments := re.fullmatch(r"ark[a-z,]*: *gunzip -c ([^\s|]+) *\| *", source)):
+                runner = Runner(tuple(word for word in words[:start] if word != arrays[0]), int(arrays[0][6:]))
+                transformed = _LAST_TRANSFORM.fullmatch(features)
+                plain, earlier = transformed.groups() if transformed else (features, None)
+                models = Path(model), _alignment_model(between, features)
+                speech = alignments[1], weight, phones
+                return FmllrJob(runner, words[start], *speech, *models, plain, earlier, spk2utt, update_type, output)
+        raise _changed()
+
+
+def _alignment_model(stages: list[list[str]], features: str) -> Path | None:
+    match stages:
+        case []:
+            return None
+        case [["gmm-post-to-gpost", model, its_features, "ark:-", "ark:-"]] if its_features == features:
+            return Path(model)
+    raise _changed()
+
+
+def _changed() -> KaldiEvError:
+    return KaldiEvError("the script's job that estimates transforms was changed")

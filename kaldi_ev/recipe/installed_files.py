@@ -1,0 +1,47 @@
+"""Making and removing the links and files that install-steps puts into a recipe."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+from pathlib import Path
+
+from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.ownership import LEDGER, Folder
+
+ORIGINALS = ".kaldi"  # within steps: where the recipe's own scripts are found
+_NEW_LINK = ".kaldi-ev.link"
+
+
+def points_to(link: Path, target: str) -> bool:
+    return link.is_symlink() and os.readlink(link) == target
+
+
+def point(link: Path, target: str, scratch: Path) -> None:
+    """Make `link` lead to `target` in one step. It is made in the folder `scratch`, and then renamed."""
+    new = scratch / _NEW_LINK
+    new.unlink(missing_ok=True)
+    new.symlink_to(target)
+    new.replace(link)
+
+
+def owns(folder: Path, name: str) -> bool:
+    with Outputs(rehearsal=True) as outputs:
+        return Folder(folder, outputs).owns(name)
+
+
+def remove_ours(folder: Path) -> None:
+    """Remove what we wrote into `folder`, and the folder too if that was all."""
+    if not folder.is_dir():
+        return
+    for path in list(folder.iterdir()):
+        if path.name.startswith(f"{LEDGER}-"):  # what a killed run was writing
+            shutil.rmtree(path)
+        elif path.name == _NEW_LINK or points_to(path, f"{ORIGINALS}/{path.name}") or owns(folder, path.name):
+            path.unlink()
+    (folder / LEDGER).unlink(missing_ok=True)
+    originals = folder / ORIGINALS
+    (originals if originals.is_symlink() else originals / _NEW_LINK).unlink(missing_ok=True)
+    with contextlib.suppress(OSError):
+        folder.rmdir()

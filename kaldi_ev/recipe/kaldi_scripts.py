@@ -1,0 +1,61 @@
+"""The scripts of Kaldi's `steps` that --replace wraps, and what we do for each."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from enum import Enum
+from typing import NamedTuple
+
+
+class Role(Enum):
+    ALIGN = "estimate its transforms, and put final.ev beside the copy of the model"
+    TRAIN = "estimate its transforms, and build final.ev for the new model"
+    TRAIN_ON_GIVEN_TRANSFORMS = "build final.ev for the new model, if it is a SAT model"
+    ADD_SPACE = "build final.ev, unless the model has one"
+    DECODE = "decode with decode_ev.sh, which can adapt the means too"
+
+    @property
+    def estimates(self) -> bool:
+        return self in (Role.ALIGN, Role.TRAIN)
+
+
+class Replaced(NamedTuple):
+    role: Role
+    counterpart: str  # the script of steps_ev whose options are accepted too
+
+
+REPLACED = {
+    "align_fmllr.sh": Replaced(Role.ALIGN, "align_ev.sh"),
+    "align_fmllr_lats.sh": Replaced(Role.ALIGN, "align_ev_lats.sh"),
+    "decode_fmllr.sh": Replaced(Role.DECODE, "decode_ev.sh"),
+    "decode_fmllr_extra.sh": Replaced(Role.DECODE, "decode_ev.sh"),
+    "decode_basis_fmllr.sh": Replaced(Role.DECODE, "decode_ev.sh"),
+    "train_sat.sh": Replaced(Role.TRAIN, "train_sat_ev.sh"),
+    "train_sat_basis.sh": Replaced(Role.TRAIN_ON_GIVEN_TRANSFORMS, "train_sat_ev.sh"),
+    "train_quick.sh": Replaced(Role.TRAIN_ON_GIVEN_TRANSFORMS, "train_sat_ev.sh"),
+    "get_fmllr_basis.sh": Replaced(Role.ADD_SPACE, "get_basis_ev.sh"),
+}
+
+# The bodies that Kaldi's decoding scripts have had since 2015, as tools/known_decoders.py prints them. decode_ev.sh
+# does all that these do. Any other body may do something that it does not, and so runs as it is.
+_KNOWN_DECODERS = """
+353f27212996 f45a06f9d408 55fbb2608585 96a4c7001029 9e98eb0ed985 09b113b43375 c5562af773e6 323bba9155d2 b818974b7505
+11b8f2f1c38d
+""".split()  # noqa: SIM905
+
+
+def split_script(text: str) -> tuple[str, str] | None:
+    """A script's head, which sets and reads its options, and its body. None if it does not use parse_options.sh."""
+    found = re.search(r"^(\.|source) +\S*parse_options\.sh\b.*\n", text, re.MULTILINE)
+    return (text[: found.end()], text[found.end() :]) if found else None
+
+
+def body_digest(body: str) -> str:
+    """A digest of a script's commands, which comments and white space do not change."""
+    words = re.sub(r"(^|\s)#.*", " ", body).replace("\\\n", " ").split()
+    return hashlib.sha256(" ".join(words).encode(errors="surrogateescape")).hexdigest()[:12]
+
+
+def is_kaldis_decoder(body: str) -> bool:
+    return body_digest(body) in _KNOWN_DECODERS

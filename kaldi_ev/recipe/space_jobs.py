@@ -1,0 +1,124 @@
+"""Building an eigenspace within another step of a recipe, through its job runner."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import tempfile
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_ev.io.data_dir import DataDir
+from kaldi_ev.io.ev_file import MARK
+from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.io.ownership import Folder, holds_nothing
+from kaldi_ev.io.text import encode_lines, read_keyed, read_pairs
+from kaldi_ev.options import PER_SPEAKER_OPTIONS
+from kaldi_ev.recipe.job_runner import Runner, for_each_job
+
+_FEATURE_FILES = ("final.mat", "lda.mat", "meta.json", "meta.yaml", "cmvn_opts", "delta_opts", "splice_opts")
+
+
+@dataclass(frozen=True)
+class AlignedSpeech:
+    """Training speech as a step has it. `alignments`, `transforms` and `features` have JOB for the job's number.
+
+    `features` is the rspecifier of the speaker-independent features. Without it, the model's directory implies them.
+    """
+
+    split: Path
+    lang: Path
+    model: Path
+    alignment_model: Path
+    alignments: str
+    transforms: str | None = None
+    features: str | None = None
+
+
+def build_space(
+    speech: AlignedSpeech,
+    runner: Runner,
+    target: Path,
+    log_prefix: str,
+    fit_options: Sequence[str],
+    max_speakers: int,
+    max_utterances: int | None = None,
+    threads: int = 1,
+) -> bool:
+    """Write `target`/final.ev. False if there are not the two speakers with speech that it needs.
+
+    It is from an even sample of the speakers, and of each one's utterances.
+    """
+    with tempfile.TemporaryDirectory(prefix=".kaldi-ev-work", dir=target) as scratch:
+        work = Path(scratch) if target.is_absolute() else target / Path(scratch).name
+        _link_system(speech, runner.jobs, work / "system")
+        _write_sample(speech.split, runner.jobs, work, max_speakers, max_utterances)
+        accumulate = ["kaldi-ev", "acc-train", "--job=JOB", "--max-skipped=1", *_per_speaker(fit_options)]
+        if speech.features:
+            accumulate.append("--feats=" + speech.features.replace(f"{speech.split}/JOB/feats", f"{work}/JOB/feats"))
+        logs = runner.run(
+            f"{log_prefix}_acc.JOB.log",
+            [
+                *("[", "!", "-s", work / "JOB/utt2spk", "]", "||"),
+                *(*accumulate, work / "JOB", speech.lang, work / "system", f"ark:{work}/stats.JOB"),
+            ],
+        )
+        if sum(map(int, re.findall(r"; (\d+) speakers with speech$", "\n".join(logs), re.MULTILINE))) < 2:
+            return False
+        stats = [f"ark:{path}" for path in for_each_job(f"{work}/stats.JOB", runner.jobs) if path.exists()]
+        fit = ["kaldi-ev", "est-space", f"--num-threads={threads}", *fit_options]
+        runner.run(f"{log_prefix}_fit.log", [*fit, speech.lang, work / "system", work / "space", *stats], threads)
+        with Outputs() as outputs:
+            Folder(target, outputs, mark=MARK).take("final.ev", work / "space/final.ev", holds_nothing, compare=False)
+    return True
+
+
+def _link_system(speech: AlignedSpeech, jobs: int, folder: Path) -> None:
+    """Make `folder` an alignment directory of links."""
+    sources = {"final.mdl": speech.model, "final.occs": speech.model.with_suffix(".occs")}
+    if speech.alignment_model != speech.model:
+        sources["final.alimdl"] = speech.alignment_model
+    # Beside given features, these say only which dimensions are deltas.
+    names = ("final.mat", "delta_opts") if speech.features else _FEATURE_FILES
+    sources |= {name: speech.model.parent / name for name in names}
+    for pattern, given in (("ali.JOB.gz", speech.alignments), ("trans.JOB", speech.transforms)):
+        if given:
+            sources |= dict(zip(map(str, for_each_job(pattern, jobs)), for_each_job(given, jobs), strict=True))
+    folder.mkdir()
+    (folder / "num_jobs").write_text(f"{jobs}\n")
+    for name, source in sources.items():
+        if source.exists():
+            (folder / name).symlink_to(source.absolute())
+
+
+def _write_sample(split: Path, jobs: int, work: Path, max_speakers: int, max_utterances: int | None) -> None:
+    """Write the data directories `work`/JOB: the jobs' own, less what is not in the sample."""
+    parts = for_each_job(f"{split}/JOB", jobs)
+    speakers = [DataDir(part, pairs := read_pairs(part / "utt2spk"), list(pairs)).speakers() for part in parts]
+    chosen = _evenly(list(itertools.chain(*speakers)), max_speakers)
+    for part, utterances_of in zip(parts, speakers, strict=True):
+        utt2spk = {
+            utterance: speaker
+            for speaker, utterances in utterances_of.items()
+            if speaker in chosen
+            for utterance in _evenly(utterances, max_utterances or len(utterances))
+        }
+        (folder := work / part.name).mkdir()
+        feats = (line for line in read_keyed(part / "feats.scp").items() if line[0] in utt2spk)
+        (folder / "utt2spk").write_bytes(encode_lines(utt2spk.items()))
+        (folder / "feats.scp").write_bytes(encode_lines(feats))
+        if (part / "cmvn.scp").exists():
+            (folder / "cmvn.scp").symlink_to((part / "cmvn.scp").absolute())
+
+
+def _evenly(names: Sequence[str], most: int) -> Collection[str]:
+    """At most `most` of the names, evenly spread, and in their order."""
+    count = len(names)
+    return dict.fromkeys(name for n, name in enumerate(names) if (n + 1) * most // count > n * most // count)
+
+
+def _per_speaker(fit_options: Sequence[str]) -> list[str]:
+    """Those of est-space's options that acc-train needs too."""
+    joined = re.sub(r"(--[\w-]+) (?!--)", r"\1=", " ".join(fit_options)).split()
+    return [word for word in joined if word[2:].split("=")[0].replace("-", "_") in PER_SPEAKER_OPTIONS]

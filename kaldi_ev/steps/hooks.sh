@@ -1,0 +1,78 @@
+# shellcheck shell=bash
+# shellcheck disable=SC2154  # the variables are the private copy's, and the recipe's script's
+# The functions that kaldi_ev/recipe/private_copy.py adds to a recipe's own script.
+#
+# They run in that script's shell, so their names have a prefix, and they work under any `set` options. The copy sets:
+#   kaldi_ev_script    the script's name
+#   kaldi_ev_options   the options of ours that were on the command line
+#   kaldi_ev_names     the variables by which --config or path.sh can set more of them
+
+kaldi_ev_declined=75 # the status by which our commands say that Kaldi's own should run
+
+# Before the script reads its options: what the environment holds is not an option.
+kaldi_ev_note_environment() {
+  local kaldi_ev_name
+  kaldi_ev_inherited=()
+  for kaldi_ev_name in "${kaldi_ev_names[@]}"; do kaldi_ev_inherited+=("${!kaldi_ev_name-}"); done
+}
+
+# After it has: puts those that were set in between in front of the command line's, which override them.
+kaldi_ev_gather_options() {
+  local kaldi_ev_place kaldi_ev_name
+  for kaldi_ev_place in "${!kaldi_ev_names[@]}"; do
+    kaldi_ev_name=${kaldi_ev_names[kaldi_ev_place]}
+    [ "${!kaldi_ev_name-}" = "${kaldi_ev_inherited[kaldi_ev_place]}" ] ||
+      kaldi_ev_options=("--${kaldi_ev_name//_/-}=${!kaldi_ev_name}" ${kaldi_ev_options[@]+"${kaldi_ev_options[@]}"})
+  done
+}
+
+# kaldi_ev_call <step of `kaldi-ev script`> <arguments...>
+kaldi_ev_call() {
+  kaldi-ev script "$1" --script="$kaldi_ev_script" ${kaldi_ev_options[@]+"${kaldi_ev_options[@]}"} "${@:2}"
+}
+
+# kaldi_ev_begin <target directory>: checks our options, and saves the files that the script may overwrite.
+# From here on, the script's `exit` first lets us finish.
+kaldi_ev_begin() {
+  kaldi_ev_target=$1
+  kaldi_ev_begun=$(kaldi_ev_call begin -- "$1") || builtin exit 1
+  # shellcheck disable=SC2317,SC2329  # the script calls it
+  exit() {
+    local kaldi_ev_status=${1-$?}
+    if [ "$BASHPID" = $$ ]; then
+      kaldi_ev_call finish --status="$kaldi_ev_status" --begun="$kaldi_ev_begun" --cmd="${cmd-}" --lang="${lang-}" \
+        --split="${sdata-}" --source="${srcdir-}" --features="${sifeats-}" -- "$kaldi_ev_target" || kaldi_ev_status=$?
+    fi
+    builtin exit "$kaldi_ev_status"
+  }
+}
+
+# kaldi_ev_estimate <$cmd and a job that estimates transforms>: runs ours in its place. Once ours has declined, and
+# said why, the script's own jobs run.
+kaldi_ev_estimate() {
+  local kaldi_ev_status=0
+  if [ -z "${kaldi_ev_has_declined-}" ]; then
+    kaldi_ev_call exchange --lang="${lang-}" --split="${sdata-}" -- "$kaldi_ev_target" "$@" || kaldi_ev_status=$?
+    [ $kaldi_ev_status -eq $kaldi_ev_declined ] || return $kaldi_ev_status
+    kaldi_ev_has_declined=true
+  fi
+  "$@"
+}
+
+# kaldi_ev_hand_over <our script> <the variables of the options that both take> <arguments...>: runs our script in
+# place of the rest of this one, and exits. It returns only if ours has declined.
+kaldi_ev_hand_over() {
+  local kaldi_ev_name kaldi_ev_theirs=(--max-skipped=1) kaldi_ev_status=0 # Kaldi's scripts have no such limit
+  for kaldi_ev_name in $2; do kaldi_ev_theirs+=("--$kaldi_ev_name=${!kaldi_ev_name-}"); done
+  KALDI_EV_REPLACES=$kaldi_ev_script KALDI_EV_OWN_OPTIONS=${kaldi_ev_options[*]-} bash "${BASH_SOURCE[0]%/*}/$1" \
+    "${kaldi_ev_theirs[@]}" ${kaldi_ev_options[@]+"${kaldi_ev_options[@]}"} "${@:3}" || kaldi_ev_status=$?
+  [ $kaldi_ev_status -eq $kaldi_ev_declined ] || exit $kaldi_ev_status
+}
+
+# kaldi_ev_allow_no_graphs <model directory>: one that train_ev.sh made has no graphs for --use-graphs to use.
+kaldi_ev_allow_no_graphs() {
+  if [ "${use_graphs-}" = true ] && [ -f "$1/final.ev" ] && [ ! -f "$1/fsts.1.gz" ]; then
+    echo "$0: --use-graphs true is ignored: $1 has no fsts.JOB.gz, so they are compiled" >&2
+    use_graphs=false
+  fi
+}
