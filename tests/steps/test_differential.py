@@ -1,106 +1,163 @@
-"""Wherever Kaldi's script succeeds on a damaged directory, ours does, on at least the same utterances.
+"""One call of a Kaldi script, in a recipe and in its twin after --replace, must leave the same.
 
-KALDI_EV_CASES says how many seeded cases to run.
+That is the same exit status, the same files, and the same keys in each job's archives. Each seeded case draws the
+script, the shape of `steps`, the data and its damage, an existing split, what is in the target, a --stage, and the
+user's shell. KALDI_EV_CASES says how many to run. The few differences that are meant are the functions `explained_*`.
 """
 
 import os
 import random
 import re
+import shutil
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
-from helpers import edit, keys_in, rename_keys, shell, subset
+from damage import DAMAGES
+from helpers import contents, shell, split_by_hand, subset
 
-LISTS = ["utt2spk", "spk2utt", "feats.scp", "cmvn.scp", "text"]
-ODD_NAMES = [
-    b"\xc1\xf5",
-    b"\xd2\xb6",
-    b"16",
-    b"167",
-    b"\xc3\xa9",
-    b"Z",
-    b"a.b",
-    b"a/b",
-    b"$x",
-    b"%s",
-    b"\xe9\xa0",
-    b"[1]",
-]
+from kaldi_ev.recipe.replacement import replace
 
-
-def lose_lines(data, draw):
-    def fewer(lines):
-        count = draw.randint(1, max(len(lines) // 4, 1))
-        start = draw.choice([0, len(lines) - count, draw.randrange(len(lines))])
-        return lines[:start] + lines[start + count :] or lines
-
-    edit(data / draw.choice(LISTS), fewer)
-
-
-def odd_keys(data, draw):
-    speakers = sorted({line.split()[1] for line in (data / "utt2spk").read_bytes().splitlines()}, key=len, reverse=True)
-    rename_keys(data, dict(zip(speakers, draw.sample(ODD_NAMES, len(ODD_NAMES)), strict=False)))
+TRAIN = "--num-iters 3 --realign-iters 2"
+SEARCH = "--beam 8 --first-beam 7 --lattice-beam 2"
+# Each script's options, its arguments after the data, and the stages worth trying.
+CALLS = {
+    "align_fmllr.sh": ("--nj {nj}", "data/lang exp/{system} exp/out", range(1, 5)),
+    "align_fmllr_lats.sh": ("--nj {nj} --generate-ali-from-lats true", "data/lang exp/{system} exp/out", range(1, 6)),
+    "train_sat.sh": (f"{TRAIN} --fmllr-iters 1 150 200", "data/lang exp/ali exp/out", range(-4, 5)),
+    "train_sat_basis.sh": (f"{TRAIN} --fmllr-iters 9 150 200", "data/lang exp/ali exp/out", range(-4, 5)),
+    "train_quick.sh": (f"{TRAIN} 150 200", "data/lang exp/ali exp/out", range(-4, 4)),
+    "get_fmllr_basis.sh": ("", "data/lang exp/ali", range(1, 2)),
+    "decode_fmllr.sh": (f"--nj {{nj}} {SEARCH} exp/graph", "exp/{system}/out", range(1, 7)),
+    "decode_fmllr_extra.sh": (f"--nj {{nj}} {SEARCH} exp/graph", "exp/{system}/out", range(1, 8)),
+    "decode_basis_fmllr.sh": (f"--nj {{nj}} {SEARCH} exp/graph", "exp/{system}/out", range(1, 6)),
+}
+WEIGHTS = [5, 2, 4, 1, 1, 0.5, 5, 1, 1]
+SHELLS = ["", "", "export SHELLOPTS;", "export CDPATH=/ method=x fast=x work=x;", "export LANG=C.UTF-8 srcdir=x;"]
+OURS_ALONE = re.compile(r"(^|/)(\.kaldi-ev$|\.backup|final\.ev$|log/)")
+KALDIS_WORKING_FILES = re.compile(r"/(pre_trans|trans_tmp|trans\d|lat\.tmp|lat\d|pre_wgt)")
+# A job runner that fails at the nth job of a script, as a cluster may.
+FAILING = '#!/usr/bin/env bash\necho >>jobs; [ "$(wc -l <jobs)" -ne "$1" ] && run.pl "${@:2}"\n'
 
 
-def lone_utterances(data, draw):
-    """Some utterances become speakers of their own."""
-    pairs = [line.split() for line in (data / "utt2spk").read_bytes().splitlines()]
-    stats = dict(line.split() for line in (data / "cmvn.scp").read_bytes().splitlines())
-    chosen = draw.choice([pairs, pairs[-1:], pairs[:2]])
-    edit(data / "cmvn.scp", lambda old: sorted({*old, *(b"%s %s\n" % (u, stats[s]) for u, s in chosen if s in stats)}))
-    edit(data / "utt2spk", lambda _: [b"%s %s\n" % (u, u if [u, s] in chosen else s) for u, s in pairs])
+@dataclass
+class Result:
+    status: int
+    files: set
+    keys: dict
+    said: str
+
+    @staticmethod
+    def of(command, recipe):
+        done = shell(command, check=False, cwd=recipe)
+        found = (f"{top}/{path}" for top in ("data/set", "exp") for path in contents(recipe / top))
+        files = {name for name in found if not OURS_ALONE.search(name)}
+        archives = (name for name in files if re.search(r"/(out|out\.si|ali)/((ali|lat)\.\d+\.gz|trans\.\d+)$", name))
+        return Result(done.returncode, files, {name: keys_of(name, recipe) for name in archives}, done.stderr)
 
 
-def too_short(data, draw):
-    def cut(line):
-        return (
-            line.rstrip() + b"[0:%d]\n" % draw.choice([0, 2, 11])
-            if draw.random() < 0.15 and b"]\n" not in line
-            else line
-        )
-
-    edit(data / "feats.scp", lambda lines: map(cut, lines))
+def keys_of(name, recipe):
+    kind = Path(name).name.split(".")[0]
+    program = {"ali": "copy-int-vector", "lat": "lattice-best-path", "trans": "feat-to-len"}[kind]
+    with tempfile.NamedTemporaryFile() as file:
+        shell(f"gunzip -cf <{name} | {program} ark:- ark,t:{file.name}", check=False, cwd=recipe)
+        return {line.split()[0] for line in file.read().splitlines()}
 
 
-def odd_text(data, draw):
-    def spoil(line):
-        key = line.split()[0]
-        return draw.choice([key + b"\n", key + b" NOSUCHWORD\n", line[:-1] + b"\r\n", *[line] * 9])
+@pytest.fixture
+def systems(recipe):
+    """Model directories with small spaces, so that jobs start sooner, and with Kaldi's basis."""
+    for system in ("tri1", "tri3"):
+        if not (folder := recipe / f"exp/{system}_both").exists():
+            subset("data/train", f"data/{system}_both", lambda _, speaker: speaker < "fj")
+            shell(f"kaldi-ev train --num-eigenvoices=5 data/{system}_both data/lang exp/{system}_ali {folder}")
+            shell(f"steps/align_si.sh --nj 1 data/{system}_both data/lang {folder} {folder}_ali")
+            shell(
+                f"steps/get_fmllr_basis.sh data/{system}_both data/lang {folder}_ali; mv {folder}_ali/*.basis {folder}"
+            )
+    return recipe
 
-    edit(data / "text", lambda lines: map(spoil, lines))
+
+def lay_out(source, recipe, draw, system):
+    """A recipe with data/set and one model. Gives the speakers."""
+    (recipe / "exp").mkdir(parents=True)
+    steps, shape = (source / "steps").resolve(), draw.choice(["link", "folder", "folder of links"])
+    for name in ("utils", "local", "path.sh", "mfcc", *["steps"] * (shape == "link")):
+        (recipe / name).symlink_to((source / name).resolve())
+    if shape != "link":
+        shell(f"mkdir steps; {'cp -r' if shape == 'folder' else 'ln -s'} {steps}/* steps", cwd=recipe)
+    (recipe / "exp/graph").symlink_to(source / f"exp/{system}/graph")
+    lacking = shutil.ignore_patterns(*["final.ev"] * (draw.random() < 0.2))
+    shutil.copytree(source / f"exp/{system}_both", recipe / f"exp/{system}", ignore=lacking)
+    speakers = sorted(draw.sample(sorted(set((source / "data/train/utt2spk").read_text().split()[1::2])), 3))
+    subset(source / "data/train", recipe / "data/set", lambda utt, who: who in speakers and utt[-4:] < "cen4")
+    (recipe / "data/lang").symlink_to(source / "data/lang")
+    (recipe / "failing").write_text(FAILING)
+    (recipe / "failing").chmod(0o755)
+    return speakers
 
 
-def disorder(data, draw):
-    change = draw.choice(
-        [lambda lines: lines[::-1], lambda lines: lines[1:] + lines[:1], lambda lines: lines[:1] + lines]
-    )
-    edit(data / draw.choice(LISTS), change)
+def draw_case(source, recipe, draw):
+    """Prepare `recipe`, and give the script's name and the command."""
+    (script,) = draw.choices(list(CALLS), WEIGHTS)
+    system, jobs, (options, arguments, stages) = draw.choice(["tri1", "tri3"]), draw.randint(1, 2), CALLS[script]
+    speakers = lay_out(source, recipe, draw, system)
+    if draw.random() < 0.3:
+        draw.choice(DAMAGES)(recipe / "data/set", draw)
+    elif draw.random() < 0.5:
+        jobs, odd = 2, draw.choice(speakers)
+        split_by_hand(recipe / "data/set", *draw.sample([[odd], [*set(speakers) - {odd}]], 2))
+    if "exp/ali" in arguments:
+        aligner = draw.choice(["align_fmllr.sh", "align_si.sh"])
+        shell(f"steps/{aligner} --nj {jobs} data/set data/lang exp/{system} exp/ali", check=False, cwd=recipe)
+
+    def command(first="", nj=jobs):
+        return f"steps/{script} {first} {options} data/set {arguments}".format(nj=nj, system=system)
+
+    earlier = draw.choice(["nothing", "nothing", "files", "finished", "failed", "failed", "more jobs"])
+    target = recipe / arguments.split()[-1].format(system=system)
+    if earlier == "files":
+        (target / "log").mkdir(parents=True, exist_ok=True)
+        for name in ("notes.txt", "log/mine.log", "final.mat", "num_jobs")[: draw.randint(2, 4)]:
+            (target / name).write_text("1\n")
+    elif earlier != "nothing":
+        runner = f"--cmd './failing {draw.randint(2, 6)}'" * (earlier == "failed")
+        shell(command(runner, 3 if earlier == "more jobs" else jobs), check=False, cwd=recipe)
+    stage = draw.choice(stages) if draw.random() < (0.7 if earlier in ("finished", "failed") else 0.1) else None
+    return script, f"{draw.choice(SHELLS)} {command('' if stage is None else f'--stage {stage}')}"
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("KALDI_EV_CASES", 4))))
-def test_ours_succeeds_wherever_kaldis_does(recipe, tmp_path, record_property, seed):
-    draw = random.Random(seed)
-    speakers = draw.sample([line.split()[0] for line in (recipe / "data/train/spk2utt").read_text().splitlines()], 4)
-    data = subset("data/train", tmp_path / "data", lambda utt, speaker: speaker in speakers and draw.random() < 0.35)
-    kinds = [lose_lines, lose_lines, odd_keys, lone_utterances, too_short, odd_text, disorder]
-    for damage in draw.sample(kinds, draw.randint(1, 3)):
-        damage(data, draw)
-    system, jobs = draw.choice(["tri1", "tri3"]), draw.randint(1, 4)
-    if not (recipe / f"exp/{system}_small").exists():  # jobs start sooner with a small space
-        shell(f"kaldi-ev train --num-eigenvoices=5 data/train data/lang exp/{system}_ali exp/{system}_small")
-    listed = {line.split()[0] for line in (data / "utt2spk").read_bytes().splitlines()}
-    for step, kind, arguments in (
-        ("align", "ali", f"{data} data/lang exp/{system}_small {tmp_path}/ali_"),
-        ("decode", "lat", f"--beam 9 --first-beam 8 exp/{system}/graph {data} exp/{system}_small/case{seed}_"),
-    ):
-        out = arguments.split()[-1]
-        theirs = shell(f"steps/{step}_fmllr.sh --nj {jobs} {arguments}kaldi", check=False)
-        if theirs.returncode:
-            continue
-        ours = shell(f"steps_ev/{step}_ev.sh --nj {jobs} {arguments}ours", check=False)
-        record_property(step, "over the limit" if ours.returncode else "succeeded")
-        covered = keys_in(f"{out}kaldi", kind)
-        if ours.returncode and re.search("more than --max-skipped", ours.stderr):
-            assert len(covered) < 0.8 * len(listed), ours.stderr
-            ours = shell(f"steps_ev/{step}_ev.sh --nj {jobs} --max-skipped 1 {arguments}ours")
-        assert not ours.returncode, ours.stderr
-        assert keys_in(f"{out}ours", kind) >= covered
+def explained_status(script, theirs, ours):
+    """Our decode needs no working files of an earlier stage, and goes on where a job has nothing usable."""
+    return "decode" in script and theirs.status and not ours.status
+
+
+def explained_file(script, name, theirs):
+    """Our decode has other working files than Kaldi's, and neither makes nor removes those. It moves into the backup
+    the archives of jobs that no longer exist, and the scores of the lattices that it displaces."""
+    is_outdated = name in theirs.files and re.search(r"/((lat|trans)\.3|wer_|scoring)", name)
+    return "decode" in script and (KALDIS_WORKING_FILES.search(name) or is_outdated)
+
+
+def explained_keys(script, theirs, ours):
+    """Our decode reads lists in any order, so it can cover utterances that Kaldi's loses."""
+    return "decode" in script and ours > theirs
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("KALDI_EV_CASES", 6))))
+def test_a_replaced_script_leaves_what_kaldis_leaves(systems, tmp_path, record_property, seed):
+    script, command = draw_case(systems, tmp_path / "kaldi", random.Random(seed))
+    shell(f"cp -a {tmp_path}/kaldi {tmp_path}/ours")
+    replace(tmp_path / "ours")
+    theirs, ours = (Result.of(command, tmp_path / side) for side in ("kaldi", "ours"))
+    record_property("case", f"{script}, status {theirs.status}, ours {ours.status}")
+    if theirs.status != ours.status:
+        assert explained_status(script, theirs, ours), command + ours.said
+        return
+    different = theirs.files ^ ours.files
+    assert not [name for name in different if not explained_file(script, name, theirs)], command + ours.said
+    for name in theirs.keys.keys() & ours.keys.keys():
+        assert theirs.keys[name] == ours.keys[name] or explained_keys(script, theirs.keys[name], ours.keys[name]), name
+    record_property("differences", sorted(different) + [n for n in ours.keys if ours.keys[n] != theirs.keys.get(n)])
+    record_property("gave way", "Kaldi's own" in ours.said)
