@@ -47,14 +47,17 @@ class Result:
     files: set
     keys: dict
     said: str
+    in_backup: set
 
     @staticmethod
     def of(command, recipe):
         done = shell(command, check=False, cwd=recipe)
-        found = (f"{top}/{path}" for top in ("data/set", "exp") for path in contents(recipe / top))
+        found = [f"{top}/{path}" for top in ("data/set", "exp") for path in contents(recipe / top)]
         files = {name for name in found if not OURS_ALONE.search(name)}
         archives = (name for name in files if re.search(r"/(out|out\.si|ali)/((ali|lat)\.\d+\.gz|trans\.\d+)$", name))
-        return Result(done.returncode, files, {name: keys_of(name, recipe) for name in archives}, done.stderr)
+        keys = {name: keys_of(name, recipe) for name in archives}
+        in_backup = {re.sub(r"/\.backup/\d+", "", name) for name in found if "/.backup/" in name}
+        return Result(done.returncode, files, keys, done.stderr, in_backup)
 
 
 def keys_of(name, recipe):
@@ -133,10 +136,11 @@ def explained_status(script, theirs, ours):
     return "decode" in script and theirs.status and not ours.status
 
 
-def explained_file(script, name, theirs):
+def explained_file(script, name, command, ours):
     """Our decode has other working files than Kaldi's, and neither makes nor removes those. It moves into the backup
     the archives of jobs that no longer exist, and the scores of the lattices that it displaces."""
-    is_outdated = name in theirs.files and re.search(r"/((lat|trans)\.3|wer_|scoring)", name)
+    later_jobs = "23" if "--nj 1" in command else "3"
+    is_outdated = name in ours.in_backup and re.search(rf"/((lat|trans)\.[{later_jobs}]|wer_|scoring)", name)
     return "decode" in script and (KALDIS_WORKING_FILES.search(name) or is_outdated)
 
 
@@ -156,7 +160,7 @@ def test_a_replaced_script_leaves_what_kaldis_leaves(systems, tmp_path, record_p
         assert explained_status(script, theirs, ours), command + ours.said
         return
     different = theirs.files ^ ours.files
-    assert not [name for name in different if not explained_file(script, name, theirs)], command + ours.said
+    assert not [name for name in different if not explained_file(script, name, command, ours)], command + ours.said
     for name in theirs.keys.keys() & ours.keys.keys():
         assert theirs.keys[name] == ours.keys[name] or explained_keys(script, theirs.keys[name], ours.keys[name]), name
     record_property("differences", sorted(different) + [n for n in ours.keys if ours.keys[n] != theirs.keys.get(n)])
