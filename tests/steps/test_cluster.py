@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, contents, shell
+from helpers import ENVIRONMENT, ROOT, contents, shell
 
 from kaldi_ev.recipe.kaldi_scripts import REPLACED
 
@@ -40,7 +40,10 @@ RESULT = re.compile(
 
 
 @pytest.fixture
-def runner():
+def runner(monkeypatch):
+    # Only run.pl's jobs would inherit these, and another BLAS kernel rounds differently, in Kaldi's programs too.
+    for name in [name for name in ENVIRONMENT if name.startswith("OPENBLAS_")]:
+        monkeypatch.delitem(ENVIRONMENT, name)
     return os.environ.get("KALDI_EV_CLUSTER") or pytest.skip("needs a cluster: set KALDI_EV_CLUSTER to its runner")
 
 
