@@ -99,7 +99,7 @@ def prepare_data(recipe: Path, corpus: Path, cmudict: Path) -> None:
     """What the recipe's stages 0 and 1 would make of their downloads."""
     ours = ROOT / "egs/mini_librispeech/s5/local"
     run(
-        f"""mkdir -p own/local data/local/lm; cd own; cp {ours}/* local; ln -sfn ../utils ../path.sh .
+        f"""mkdir -p own/local data/local/lm; cd own; cp {ours}/* local; ln -sfn ../utils .; touch path.sh
         local/prepare.sh {corpus} {cmudict}; cd ..
         cp -r own/data/train data/train_clean_5; cp -r own/data/dev data/dev_clean_2
         cp -r own/data/local/dict data/local/dict_nosp
