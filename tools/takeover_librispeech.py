@@ -4,7 +4,9 @@
 Usage: tools/takeover_librispeech.py <work-dir> <LibriSpeech> <cmudict.dict>
 Needs KALDI_ROOT, flac and sox, and takes about three hours of CPU. A second call goes on where the first stopped.
 Each side has its own copy of the recipe, in which `steps` is a real folder. The data, the dictionary and the grammar
-are those of our own recipe. The scripts are changed only to run two jobs, to need no GPU, and to stop after a stage.
+are those of our own recipe. The scripts are changed only to run two jobs, to need no GPU, to suit the installed
+OpenFst, and to stop after a stage.
+
 A stage that neither calls a replaced script nor reads what one wrote is the same on both sides. It runs once, in the
 replaced recipe, so that the noise in its time does not hide the difference.
 """
@@ -87,6 +89,8 @@ def copy_recipe(tree: Path) -> Path:
     for name in ("src", "tools", "egs/wsj", "egs/librispeech"):
         (tree / name).symlink_to(kaldi / name)
     run(f"rm steps; cp -r {kaldi}/egs/wsj/s5/steps steps; sed -i s/queue.pl/run.pl/ cmd.sh", recipe)
+    if "--project_type" in run("fstproject --help 2>&1 || true", recipe).output:  # OpenFst 1.8 renamed the option
+        run("sed -i s/--project_output=true/--project_type=output/ steps/lmrescore_const_arpa.sh", recipe)
     for script in (GMM, IVECTORS, CHAIN):
         text = (recipe / script).read_text()
         for old, new in EDITS:
