@@ -159,7 +159,15 @@ def takeover() -> Rows:
         yield label, *(rate("takeover", f"{side}.{name}") for name in DECODES), kept(f"takeover-{side}")[0][0]
 
 
-_ACCURACY = headline, against_kaldi, harm, harder, methods, control, takeover
+def takeover_librispeech() -> Rows:
+    stages, sides = kept("takeover-librispeech"), ("kaldi.librispeech", "ours.librispeech")
+    yield "CPU seconds", "Kaldi's", "`--replace`"
+    yield from stages
+    yield "**all**", *(f"**{sum(int(stage[column]) for stage in stages)}**" for column in (1, 2))
+    yield f"**word errors** (p {p_value('takeover', *sides)})", *(f"**{rate('takeover', side)}**" for side in sides)
+
+
+_ACCURACY = headline, against_kaldi, harm, harder, methods, control, takeover, takeover_librispeech
 _SPEED = decoding, costs, scale, many_speakers
 TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in (*_ACCURACY, *_SPEED)}
 
