@@ -103,7 +103,7 @@ def test_a_fresh_clone_gives_the_readmes_figures(kaldi_root, tmp_path):
     """Training is chaotic, so if another build of Kaldi gives other figures on its own side, ours need only be near."""
     needs("KALDI_EV_AN4")
     run(f"git clone --quiet {ROOT} {tmp_path}/clone", f"{sys.executable} -m venv {tmp_path}/venv")
-    enter = f"unset PYTHONPATH; . {tmp_path}/venv/bin/activate; cd {tmp_path}/clone"
+    enter = f"unset PYTHONPATH KALDI_EV_VENV; . {tmp_path}/venv/bin/activate; cd {tmp_path}/clone"
     run(enter, INSTALL.replace("tools/test.sh", ":"))  # which is running
     assert run(enter, FROM_AUDIO, *TUTORIAL).count("%WER") == 3
     found = dict(PRINTED.findall(run(enter, RECIPE))) | {"embedded": run(enter, EMBEDDED).splitlines()[0]}
