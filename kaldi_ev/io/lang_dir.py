@@ -11,7 +11,7 @@ from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.io.paths import present, require
-from kaldi_ev.io.text import parse_integers, read_integer_file, read_lines, read_symbols, split_words
+from kaldi_ev.io.text import parse_integers, read_integer_file, read_lines, read_phones, read_symbols, split_words
 
 log = logging.getLogger(__name__)
 _USUAL_UNKNOWN_SHARE = 0.1  # up to here, the words may simply be out of the vocabulary
@@ -28,7 +28,7 @@ def check_same_phones(one: Path, other: Path) -> None:
     """Two directories that both have a phones.txt must number their phones alike."""
     paths = [folder / "phones.txt" for folder in (one, other)]
     if all(map(present, paths)):
-        first, second = ({k: v for k, v in read_symbols(p).items() if v[0] != "#"} for p in paths)
+        first, second = map(read_phones, paths)
         if first != second:
             raise KaldiEvError(f"{paths[0]} and {paths[1]} have different phones: they are not of one system")
 

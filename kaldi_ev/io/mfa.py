@@ -23,7 +23,7 @@ from kaldi_ev.io.matrices import load_matrix
 from kaldi_ev.io.model_file import load_model
 from kaldi_ev.io.ownership import head_of
 from kaldi_ev.io.paths import present
-from kaldi_ev.io.text import encode_lines, read_symbols
+from kaldi_ev.io.text import encode_lines, read_phones
 
 _MEMBERS = {"final.mdl", "final.alimdl", "final.occs", "tree", "lda.mat", "phones.txt", "meta.json", "meta.yaml"}
 _MOST_PITCH_DIMS = 3
@@ -76,7 +76,7 @@ class Settings:
         the others, each in sorted order.
         """
         if present(self.folder / "phones.txt"):
-            return {n: name for n, name in read_symbols(self.folder / "phones.txt").items() if name[0] != "#"}
+            return read_phones(self.folder / "phones.txt")
         mapping, listed = self.meta.get("phone_mapping"), self.meta.get("phones")
         if mapping and isinstance(mapping, dict) and all(type(number) is int for number in mapping.values()):
             return {0: "<eps>"} | {n: str(name) for name, n in mapping.items() if not str(name).startswith("#")}

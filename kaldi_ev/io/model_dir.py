@@ -17,7 +17,7 @@ from kaldi_ev.io.model_file import Model, load_model
 from kaldi_ev.io.ownership import Folder, Rule, head_of, same_bytes
 from kaldi_ev.io.paths import numbered, present, require
 from kaldi_ev.io.specifiers import ReadSpec
-from kaldi_ev.io.text import read_integer_file, read_options, read_symbols
+from kaldi_ev.io.text import read_integer_file, read_options, read_phones
 
 log = logging.getLogger(__name__)
 # The first say what the system is. The second only come along, so a target may keep its own.
@@ -49,7 +49,7 @@ def check_phones(lang: Path, folder: Path) -> None:
     if not (settings := mfa.settings(folder)) or not present(lang / "phones.txt"):
         check_same_phones(lang, folder)
         return
-    given = {number: name for number, name in read_symbols(lang / "phones.txt").items() if name[0] != "#"}
+    given = read_phones(lang / "phones.txt")
     count = max(load_model(folder / "final.mdl").transitions.topology_of)
     faults = [f"it has {max(given, default=0)} phones, and the model {count}"] * (max(given, default=0) != count)
     for number, name in (settings.phones or {}).items():

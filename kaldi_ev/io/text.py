@@ -123,3 +123,8 @@ def parse_options(lines: list[tuple[int, str]], path: Path) -> dict[str, str]:
 
 def encode_lines(rows: Iterable[Iterable[object]]) -> bytes:
     return to_bytes("".join(" ".join(map(str, row)) + "\n" for row in rows))
+
+
+def read_phones(path: Path) -> dict[int, str]:
+    """The names in a phones.txt by number, without its disambiguation symbols."""
+    return {number: name for number, name in read_symbols(path).items() if name[0] != "#"}
