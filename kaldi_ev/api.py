@@ -12,16 +12,14 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.adapt.training_stats import TrainingAccumulator
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.ev_file import MARK, EvFile, save_eigenspace
-from kaldi_ev.io.model_dir import load_models
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import refuse_unless_marked
-from kaldi_ev.io.paths import require
-from kaldi_ev.io.stats_file import STATS_MARK, encode_state, load_state
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import refuse_unless_marked
+from kaldi_ev.files.paths import require
+from kaldi_ev.kaldi.model_dir import load_models
 from kaldi_ev.methods.method import Models, Setup
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
@@ -29,6 +27,8 @@ from kaldi_ev.options import AdaptOptions, TrainOptions
 from kaldi_ev.spaces.build import System, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
+from kaldi_ev.store.ev_file import MARK, EvFile, save_eigenspace
+from kaldi_ev.store.stats_file import STATS_MARK, encode_state, load_state
 from kaldi_ev.util.arrays import Array, whole_numbers
 
 PathLike = str | os.PathLike[str]

@@ -10,8 +10,8 @@ from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 from worlds import plant, plant_rough
 
-from kaldi_ev.asr import synthetic
 from kaldi_ev.cli.main import run
+from kaldi_ev.evaluate import synthetic
 from kaldi_ev.recipe.replacement import replace
 
 settings.register_profile(

@@ -9,9 +9,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from kaldi_ev.io.matrices import read_matrix
-from kaldi_ev.io.source import Source
-from kaldi_ev.io.tables import read_all
+from kaldi_ev.files.source import Source
+from kaldi_ev.tables.matrices import read_matrix
+from kaldi_ev.tables.table_reader import read_all
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = Path(os.environ.get("KALDI_EV_SHARED", ROOT.parent / "shared")).resolve()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.training_stats import TrainingAccumulator
 from kaldi_ev.methods.method import Models, Output, Setup
 from kaldi_ev.model.gmm import Gmm

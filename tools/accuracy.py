@@ -24,19 +24,19 @@ from decodes import BASIS_50, FMLLR
 from hypotheses import Run
 from threadpoolctl import threadpool_limits
 
-from kaldi_ev.adapt.batch import Adaptation
-from kaldi_ev.asr.comparison import FRAMES_A_SECOND, default_amounts
-from kaldi_ev.asr.recogniser import Recogniser, Transcripts, load_setup
-from kaldi_ev.io.data_dir import DataDir
-from kaldi_ev.io.ev_file import EvFile
-from kaldi_ev.io.matrices import read_matrix
-from kaldi_ev.io.tables import read_all
-from kaldi_ev.io.text import by_key, encode_lines, read_keyed
-from kaldi_ev.io.utterances import Tally
+from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.evaluate.comparison import FRAMES_A_SECOND, default_amounts
+from kaldi_ev.files.text import by_key, encode_lines, read_keyed
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.utterances import Tally
 from kaldi_ev.methods.method import Setup
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
+from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, load_setup
 from kaldi_ev.stats.posteriors import Utterance
+from kaldi_ev.store.ev_file import EvFile
+from kaldi_ev.tables.matrices import read_matrix
+from kaldi_ev.tables.table_reader import read_all
 
 SEARCH = {"an4": SearchOptions(acwt=1 / 14), "speechocean762": SearchOptions(0.0556, 11.0, 2000, 10.0, 1000)}
 UNITS = ("utterance", "speaker")  # an utterance keeps its speaker's mean

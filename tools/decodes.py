@@ -15,7 +15,7 @@ from typing import NamedTuple
 from bench import CONFIG, LM_WEIGHTS, TEST_SET, enter_recipe, run
 from hypotheses import Run, at_best_weight
 
-from kaldi_ev.io.text import read_lists
+from kaldi_ev.files.text import read_lists
 
 
 class Decode(NamedTuple):

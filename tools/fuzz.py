@@ -22,12 +22,15 @@ import numpy as np
 with atheris.instrument_imports(include=["kaldi_ev"]):
     from kaldi_ev.model_file.gmm import Gmm
 
-    from kaldi_ev.asr.synthetic import transitions
     from kaldi_ev.errors import KaldiEvError
-    from kaldi_ev.io import matrices, model_file, posterior_tables, specifiers, stats_file, text
-    from kaldi_ev.io.ev_file import EvFile
-    from kaldi_ev.io.source import Source
-    from kaldi_ev.io.tables import read_all
+    from kaldi_ev.evaluate.synthetic import transitions
+    from kaldi_ev.files import text
+    from kaldi_ev.files.source import Source
+    from kaldi_ev.kaldi import model_file
+    from kaldi_ev.store import stats_file
+    from kaldi_ev.store.ev_file import EvFile
+    from kaldi_ev.tables import matrices, posterior_tables, specifiers
+    from kaldi_ev.tables.table_reader import read_all
 
 STORED = Path(__file__).resolve().parent.parent / "tests/data/v1"
 SCRATCH = tempfile.TemporaryDirectory()

@@ -20,8 +20,8 @@ from bench import run, subset
 from decodes import BASIS_50, FMLLR, MAKE_BASIS_50, OURS
 from hypotheses import Run, at_best_weight
 
-from kaldi_ev.asr.comparison import FRAMES_A_SECOND
-from kaldi_ev.io.text import by_key, encode_lines, read_keyed, read_lists
+from kaldi_ev.evaluate.comparison import FRAMES_A_SECOND
+from kaldi_ev.files.text import by_key, encode_lines, read_keyed, read_lists
 
 CELLS = [f"{seconds}:{speakers}" for seconds in (2, 7, 30) for speakers in (5, 10, 28)]
 GRAPH, OPTIONS = "exp/tri3/graph", "--nj 1 --config conf/decode.config --skip-scoring true"

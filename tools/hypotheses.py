@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from bench import RESULTS, run
 
-from kaldi_ev.asr.recogniser import Transcripts
-from kaldi_ev.asr.scoring import Score
+from kaldi_ev.evaluate.scoring import Score
+from kaldi_ev.pipeline.recogniser import Transcripts
 
 
 def _speaker(key: str) -> str:

@@ -11,8 +11,8 @@ import numpy as np
 from bench import RESULTS, kept
 from tabulation import LARGE, stored
 
-from kaldi_ev.asr import plots
-from kaldi_ev.asr.comparison import Point
+from kaldi_ev.evaluate import plots
+from kaldi_ev.evaluate.comparison import Point
 
 
 def curve() -> bytes:

@@ -15,15 +15,15 @@ from pathlib import Path
 import numpy as np
 from bench import Row, keep, run
 
-from kaldi_ev.asr.synthetic import transitions
-from kaldi_ev.io.model_file import Mixtures, encode_model
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.stats_file import StatsWriter
-from kaldi_ev.io.table_writer import TableWriter
-from kaldi_ev.io.text import encode_lines
+from kaldi_ev.evaluate.synthetic import transitions
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.text import encode_lines
+from kaldi_ev.kaldi.model_file import Mixtures, encode_model
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.stats.moments import Stats
+from kaldi_ev.store.stats_file import StatsWriter
+from kaldi_ev.tables.table_writer import TableWriter
 
 DIM, MIXTURE, HIDDEN, UTTERANCES = 40, 25, 60, 20
 

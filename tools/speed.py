@@ -21,10 +21,10 @@ from decodes import NARROW, decode
 from threadpoolctl import threadpool_limits
 
 import kaldi_ev
-from kaldi_ev.io.matrices import read_integers, read_matrix
-from kaldi_ev.io.model_file import load_model
-from kaldi_ev.io.tables import read_all
+from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.model.gmm import PdfScorer
+from kaldi_ev.tables.matrices import read_integers, read_matrix
+from kaldi_ev.tables.table_reader import read_all
 
 # tri3's speaker-independent model serves as a system of its own, as run.sh has left lattices of it.
 HERE = "exp/speed"

@@ -13,7 +13,7 @@ from decodes import OF_RECIPE
 from hypotheses import Run
 from takeover import DECODES
 
-from kaldi_ev.asr.scoring import Score
+from kaldi_ev.evaluate.scoring import Score
 
 Rows = Iterator[Row]
 LARGE, SMALL, LIBRISPEECH = "speechocean762", "an4", "mini_librispeech"

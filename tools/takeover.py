@@ -19,7 +19,7 @@ from pathlib import Path
 from bench import keep, run
 from hypotheses import Run
 
-from kaldi_ev.io.text import read_lists
+from kaldi_ev.files.text import read_lists
 
 DECODES = {"sat": "tri3/decode", "mmi": "tri3_mmi/decode", "mmi-on-transforms": "tri3_mmi/decode2"}
 JOBS = "--nj 1 --cmd run.pl"

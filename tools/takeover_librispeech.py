@@ -25,7 +25,7 @@ from typing import NamedTuple
 from bench import ROOT, keep, run
 from hypotheses import Run
 
-from kaldi_ev.io.text import read_lists
+from kaldi_ev.files.text import read_lists
 
 GMM, IVECTORS, CHAIN = "run.sh", "local/nnet3/run_ivector_common.sh", "local/chain2/run_tdnn.sh"
 

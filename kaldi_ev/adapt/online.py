@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from kaldi_ev.adapt.batch import Adaptation, Adapted
+from kaldi_ev.adapt.em_loop import Adaptation, Adapted
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.stats.moments import Origin, Stats
 from kaldi_ev.stats.posteriors import Utterance

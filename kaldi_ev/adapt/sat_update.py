@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.util.arrays import Array

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kaldi_ev import tuning
-from kaldi_ev.adapt.batch import FEW_FRAMES
+from kaldi_ev.adapt.em_loop import FEW_FRAMES
 from kaldi_ev.methods import fmllr
 from kaldi_ev.methods.method import Models, Setup
 from kaldi_ev.model.tree import Tree

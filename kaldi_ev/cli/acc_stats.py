@@ -5,10 +5,9 @@ from typing import Any
 
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.speaker_tables import read_speakers, silence_pdfs
-from kaldi_ev.io.model_file import load_model
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.stats_file import StatsWriter
-from kaldi_ev.io.utterances import Tally
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.kaldi.model_file import load_model
+from kaldi_ev.kaldi.utterances import Tally
 from kaldi_ev.methods.method import Models
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import (
@@ -18,6 +17,7 @@ from kaldi_ev.options import (
 )
 from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.stats.accumulator import StatsAccumulator
+from kaldi_ev.store.stats_file import StatsWriter
 from kaldi_ev.util.threads import ordered_map
 
 log = logging.getLogger(__name__)

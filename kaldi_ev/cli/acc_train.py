@@ -4,18 +4,18 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from kaldi_ev.asr.training import Training
 from kaldi_ev.cli import parsing as opt
-from kaldi_ev.io.data_dir import DataDir
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.stats_file import StatsWriter
-from kaldi_ev.io.utterances import Tally
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.utterances import Tally
 from kaldi_ev.options import (
     COUNT,
     PER_SPEAKER_OPTIONS,
     JobOptions,
     TrainOptions,
 )
+from kaldi_ev.pipeline.training import Training
+from kaldi_ev.store.stats_file import StatsWriter
 
 log = logging.getLogger(__name__)
 

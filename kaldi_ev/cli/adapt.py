@@ -7,17 +7,17 @@ from typing import Any
 
 import click
 
-from kaldi_ev.adapt.batch import Adaptation, Adapted, Totals
+from kaldi_ev.adapt.em_loop import Adaptation, Adapted, Totals
 from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.speaker_tables import load_setup, log_transforms_gain, read_speakers
 from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.model_dir import check_paired
-from kaldi_ev.io.model_file import load_model
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.utterances import Tally
-from kaldi_ev.io.voices import Entry, VoiceWriter
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.kaldi.model_dir import check_paired
+from kaldi_ev.kaldi.model_file import load_model
+from kaldi_ev.kaldi.utterances import Tally
+from kaldi_ev.kaldi.voices import Entry, VoiceWriter
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.method import Output, Setup
 from kaldi_ev.model.voice import Voice

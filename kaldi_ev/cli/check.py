@@ -2,13 +2,13 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from kaldi_ev.adapt.batch import Adaptation
-from kaldi_ev.asr.recogniser import load_setup
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.cli import parsing as opt
-from kaldi_ev.io.graph import check_graph
+from kaldi_ev.kaldi.graph import check_graph
 from kaldi_ev.options import (
     AdaptOptions,
 )
+from kaldi_ev.pipeline.recogniser import load_setup
 
 
 @opt.kaldi_command(

@@ -7,23 +7,23 @@ from typing import Any
 
 import click
 
-from kaldi_ev.asr import plots
-from kaldi_ev.asr.comparison import WHOLE, Comparison, default_amounts, format_curve, format_table
-from kaldi_ev.asr.recogniser import Recogniser
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.data_dir import DataDir
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import Folder, head_of
-from kaldi_ev.io.text import by_key, encode_lines, parse_integers
-from kaldi_ev.io.utterances import Tally
+from kaldi_ev.evaluate import plots
+from kaldi_ev.evaluate.comparison import WHOLE, Comparison, default_amounts, format_curve, format_table
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import Folder, head_of
+from kaldi_ev.files.text import by_key, encode_lines, parse_integers
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.utterances import Tally
 from kaldi_ev.options import (
     AdaptOptions,
     JobOptions,
     ModeOptions,
     SearchOptions,
 )
+from kaldi_ev.pipeline.recogniser import Recogniser
 from kaldi_ev.util.progress import progress
 from kaldi_ev.util.threads import blas_threads
 

@@ -4,11 +4,11 @@ import logging
 from pathlib import Path
 
 from kaldi_ev.cli import parsing as opt
-from kaldi_ev.io import tensors
-from kaldi_ev.io.ev_file import KIND, MARK, VERSION, EvFile, packed_arrays
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import refuse_unless_marked
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import refuse_unless_marked
 from kaldi_ev.options import COUNT
+from kaldi_ev.store import tensors
+from kaldi_ev.store.ev_file import KIND, MARK, VERSION, EvFile, packed_arrays
 
 log = logging.getLogger(__name__)
 

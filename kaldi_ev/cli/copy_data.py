@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from kaldi_ev.cli import parsing as opt
-from kaldi_ev.io.data_dir import DataDir, copy_data
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import Folder
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import Folder
+from kaldi_ev.kaldi.data_dir import DataDir, copy_data
 from kaldi_ev.options import (
     COUNT,
 )

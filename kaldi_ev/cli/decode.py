@@ -7,28 +7,28 @@ from typing import Any
 
 import click
 
-from kaldi_ev.adapt.batch import Adaptation, Adapted, Totals
+from kaldi_ev.adapt.em_loop import Adaptation, Adapted, Totals
 from kaldi_ev.adapt.online import OnlineState
-from kaldi_ev.asr.recogniser import Recogniser, Transcripts
-from kaldi_ev.asr.scoring import Score
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.data_dir import DataDir
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import Folder, head_of
-from kaldi_ev.io.paths import present
-from kaldi_ev.io.stats_file import encode_state, load_state
-from kaldi_ev.io.text import by_key, encode_lines
-from kaldi_ev.io.utterances import Tally
-from kaldi_ev.io.voices import file_name
+from kaldi_ev.evaluate.scoring import Score
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import Folder, head_of
+from kaldi_ev.files.paths import present
+from kaldi_ev.files.text import by_key, encode_lines
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.utterances import Tally
+from kaldi_ev.kaldi.voices import file_name
 from kaldi_ev.options import (
     AdaptOptions,
     JobOptions,
     ModeOptions,
     SearchOptions,
 )
+from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts
 from kaldi_ev.stats.posteriors import Utterance
+from kaldi_ev.store.stats_file import encode_state, load_state
 from kaldi_ev.util.progress import progress
 from kaldi_ev.util.threads import ordered_map
 

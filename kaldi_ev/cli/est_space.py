@@ -7,18 +7,18 @@ from typing import Any
 
 import click
 
-from kaldi_ev.asr.training import Training
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.unused_options import warn_unused_in_training
-from kaldi_ev.io.specifiers import parse_rspecifier
-from kaldi_ev.io.stats_file import read_stats, stats_for
-from kaldi_ev.io.tables import Table
 from kaldi_ev.options import (
     JobOptions,
     TrainInputs,
     TrainOptions,
 )
+from kaldi_ev.pipeline.training import Training
 from kaldi_ev.spaces.build import SpeakerStats
+from kaldi_ev.store.stats_file import read_stats, stats_for
+from kaldi_ev.tables.specifiers import parse_rspecifier
+from kaldi_ev.tables.table_reader import Table
 from kaldi_ev.util.progress import progress
 from kaldi_ev.util.threads import blas_threads
 

@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_ev.cli import parsing as opt
-from kaldi_ev.io.data_dir import DataDir, open_features
-from kaldi_ev.io.model_file import load_model
-from kaldi_ev.io.outputs import Outputs, ReaderGoneError, discard_stdout
-from kaldi_ev.io.paths import require
-from kaldi_ev.io.table_writer import TableWriter
-from kaldi_ev.io.utterances import Tally, UtteranceReader
+from kaldi_ev.files.outputs import Outputs, ReaderGoneError, discard_stdout
+from kaldi_ev.files.paths import require
+from kaldi_ev.kaldi.data_dir import DataDir, open_features
+from kaldi_ev.kaldi.model_file import load_model
+from kaldi_ev.kaldi.utterances import Tally, UtteranceReader
 from kaldi_ev.options import (
     JobOptions,
 )
+from kaldi_ev.tables.table_writer import TableWriter
 
 log = logging.getLogger(__name__)
 

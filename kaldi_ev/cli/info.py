@@ -8,16 +8,17 @@ import click
 from kaldi_ev import __version__
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io import mfa, tensors
-from kaldi_ev.io.data_dir import DataDir
-from kaldi_ev.io.descriptions import Fact, describe_output
-from kaldi_ev.io.ev_file import EvFile
-from kaldi_ev.io.features import Pipeline
-from kaldi_ev.io.model_dir import load_models
-from kaldi_ev.io.model_file import Model, load_model
-from kaldi_ev.io.ownership import head_of
-from kaldi_ev.io.paths import present
+from kaldi_ev.files.ownership import head_of
+from kaldi_ev.files.paths import present
+from kaldi_ev.kaldi import mfa
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.features import Pipeline
+from kaldi_ev.kaldi.model_dir import load_models
+from kaldi_ev.kaldi.model_file import Model, load_model
 from kaldi_ev.native import loops
+from kaldi_ev.store import tensors
+from kaldi_ev.store.descriptions import Fact, describe_output
+from kaldi_ev.store.ev_file import EvFile
 
 
 def _model(model: Model) -> Iterator[Fact]:

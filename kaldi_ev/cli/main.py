@@ -129,7 +129,7 @@ def main() -> None:
             stream.reconfigure(encoding="utf-8", errors="surrogateescape")  # keys go out as they came in
     status = run(sys.argv[1:])
     if status:
-        from kaldi_ev.io.outputs import discard_stdout
+        from kaldi_ev.files.outputs import discard_stdout
 
         discard_stdout()
     sys.exit(status)

@@ -34,7 +34,7 @@ class ModelFolder(click.Path):
     """A model directory, or a zip of one, which is unpacked for as long as the command runs."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        from kaldi_ev.io import mfa
+        from kaldi_ev.kaldi import mfa
 
         path = Path(os.fsdecode(super().convert(value, param, ctx)))
         return ctx.with_resource(mfa.unpacked(path)) if ctx and mfa.is_zip(path) else mfa.model_folder(path)
@@ -61,7 +61,7 @@ class KaldiCommand(click.Command):
 def _read_config(ctx: click.Context, _param: click.Parameter, paths: tuple[Path, ...]) -> None:
     if not paths:
         return
-    from kaldi_ev.io.config import read_config
+    from kaldi_ev.files.config import read_config
 
     params = {opt[2:]: param for param in ctx.command.params for opt in param.opts if opt.startswith("--")}
     current = {name: in_shell(param.default) for name, param in params.items() if name != "config"}

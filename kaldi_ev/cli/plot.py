@@ -4,16 +4,16 @@ from pathlib import Path
 
 import click
 
-from kaldi_ev.asr import plots
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io import tensors
-from kaldi_ev.io.data_dir import SPEAKER_LABELS
-from kaldi_ev.io.ev_file import EvFile
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import Folder
-from kaldi_ev.io.paths import present, require, require_folder
-from kaldi_ev.io.text import read_pairs
+from kaldi_ev.evaluate import plots
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import Folder
+from kaldi_ev.files.paths import present, require, require_folder
+from kaldi_ev.files.text import read_pairs
+from kaldi_ev.kaldi.data_dir import SPEAKER_LABELS
+from kaldi_ev.store import tensors
+from kaldi_ev.store.ev_file import EvFile
 
 
 @opt.kaldi_command(

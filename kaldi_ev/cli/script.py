@@ -60,7 +60,7 @@ def options(groups: tuple[str, ...]) -> None:
 @click.argument("defaults", nargs=-1)
 def config(path: Path, defaults: tuple[str, ...]) -> None:
     """Given the options as name=value, print what the file PATH sets and exports, each field ended by NUL."""
-    from kaldi_ev.io.config import read_config
+    from kaldi_ev.files.config import read_config
 
     options = dict(item.split("=", 1) for item in defaults)
     found = read_config(path, {name.replace("_", "-"): value for name, value in options.items()})
@@ -91,12 +91,12 @@ _MODEL_OPTIONS = ("graph", "alignment_model", "adapt_model", "final_model")
 @opt.arguments("data_dir")
 def check(data_dir: Path, nj: int | None, words: Path | None, system: Path | None, method: str, **values: Any) -> None:
     """Refuse or warn before anything is written. Print the number of jobs and the choice of models, between bars."""
-    from kaldi_ev.io.data_dir import DataDir
-    from kaldi_ev.io.mfa_features import check_features_for
-    from kaldi_ev.io.model_dir import check_phones, count_jobs
-    from kaldi_ev.recipe.recipe_data import check_text
-    from kaldi_ev.recipe.recipe_models import choose_models
-    from kaldi_ev.recipe.recipe_outputs import Target
+    from kaldi_ev.kaldi.data_dir import DataDir
+    from kaldi_ev.kaldi.mfa_features import check_features_for
+    from kaldi_ev.kaldi.model_dir import check_phones, count_jobs
+    from kaldi_ev.recipe.job_data import check_text
+    from kaldi_ev.recipe.model_choice import choose_models
+    from kaldi_ev.recipe.step_outputs import Target
 
     target, data, choice = opt.pick(Target, values), DataDir.load(data_dir), "|||"
     jobs = nj or min(count_jobs(target.model or target.path), len(data.speakers()))
@@ -122,17 +122,17 @@ def check(data_dir: Path, nj: int | None, words: Path | None, system: Path | Non
 @opt.arguments("data_dir", "work")
 def copy(data_dir: Path, work: Path, text: str, nj: int | None, leave_split: bool) -> None:
     """Write a clean copy of the data into WORK. `check` has given the warnings."""
-    from kaldi_ev.io.data_dir import DataDir
-    from kaldi_ev.recipe import recipe_data, splits
+    from kaldi_ev.kaldi.data_dir import DataDir
+    from kaldi_ev.recipe import job_data, splits
 
     logging.getLogger("kaldi_ev").setLevel(logging.ERROR)
     data = DataDir.load(data_dir)
-    recipe_data.copy_for_jobs(data, work / "data", text == "align")
+    job_data.copy_for_jobs(data, work / "data", text == "align")
     logging.getLogger("kaldi_ev").setLevel(logging.INFO)
     if nj:
         splits.split_copy(data, work / "data", nj, leave_split)
     if text == "score":
-        recipe_data.copy_for_scoring(data, work / "score")
+        job_data.copy_for_scoring(data, work / "score")
 
 
 @command.command()
@@ -143,7 +143,7 @@ def copy(data_dir: Path, work: Path, text: str, nj: int | None, leave_split: boo
 @click.argument("patterns", nargs=-1)
 def publish(work: Path, patterns: tuple[str, ...], nj: int, space: Path | None, **values: Any) -> None:
     """Move the jobs' files, PATTERNS with JOB for the number, or else a whole trained system, from WORK into PATH."""
-    from kaldi_ev.recipe.recipe_outputs import Target
+    from kaldi_ev.recipe.step_outputs import Target
 
     target = opt.pick(Target, values)
     if patterns:
@@ -157,9 +157,9 @@ def publish(work: Path, patterns: tuple[str, ...], nj: int, space: Path | None, 
 @opt.arguments("path")
 def translate(model: Path, path: Path) -> None:
     """Make PATH a model directory of Kaldi's from MODEL, a zip or a folder of the Montreal Forced Aligner's."""
-    from kaldi_ev.io.model_dir import copy_model_dir
-    from kaldi_ev.io.outputs import Outputs
-    from kaldi_ev.io.ownership import Folder, never
+    from kaldi_ev.files.outputs import Outputs
+    from kaldi_ev.files.ownership import Folder, never
+    from kaldi_ev.kaldi.model_dir import copy_model_dir
 
     with Outputs() as outputs:
         copy_model_dir(model, Folder(path, outputs), never)
@@ -169,7 +169,7 @@ def translate(model: Path, path: Path) -> None:
 @opt.arguments("path")
 def drop_stats(path: Path) -> None:
     """Remove the jobs' statistics from PATH."""
-    from kaldi_ev.recipe.recipe_outputs import Target
+    from kaldi_ev.recipe.step_outputs import Target
 
     Target("train", path).drop_stats()
 

@@ -15,7 +15,7 @@ from click.core import ParameterSource
 from kaldi_ev.cli import est_space
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.ownership import BACKUP
+from kaldi_ev.files.ownership import BACKUP
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.options import AdaptOptions, JobOptions, SpaceJobOptions, TrainOptions, declared, in_shell
 from kaldi_ev.recipe import earlier_results, finishing

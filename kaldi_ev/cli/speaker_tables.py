@@ -9,19 +9,19 @@ from typing import Any
 
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.ev_file import EvFile
-from kaldi_ev.io.matrices import read_matrix
-from kaldi_ev.io.model_dir import check_paired
-from kaldi_ev.io.model_file import Model, load_model
-from kaldi_ev.io.posterior_tables import READERS
-from kaldi_ev.io.source import to_bytes
-from kaldi_ev.io.specifiers import parse_rspecifier
-from kaldi_ev.io.tables import Table
-from kaldi_ev.io.text import parse_integers, read_spk2utt
-from kaldi_ev.io.utterances import Tally, UtteranceReader
+from kaldi_ev.files.source import to_bytes
+from kaldi_ev.files.text import parse_integers, read_spk2utt
+from kaldi_ev.kaldi.model_dir import check_paired
+from kaldi_ev.kaldi.model_file import Model, load_model
+from kaldi_ev.kaldi.utterances import Tally, UtteranceReader
 from kaldi_ev.methods.method import Models, Setup
 from kaldi_ev.options import AdaptOptions
 from kaldi_ev.stats.posteriors import Utterance
+from kaldi_ev.store.ev_file import EvFile
+from kaldi_ev.tables.matrices import read_matrix
+from kaldi_ev.tables.posterior_tables import READERS
+from kaldi_ev.tables.specifiers import parse_rspecifier
+from kaldi_ev.tables.table_reader import Table
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.progress import progress
 

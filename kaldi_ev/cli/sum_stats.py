@@ -5,8 +5,8 @@ import logging
 import click
 
 from kaldi_ev.cli import parsing as opt
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.stats_file import StatsWriter, merged_by_speaker
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.store.stats_file import StatsWriter, merged_by_speaker
 
 log = logging.getLogger(__name__)
 

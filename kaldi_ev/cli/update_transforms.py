@@ -7,19 +7,19 @@ from typing import Any
 
 import click
 
-from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.sat_update import further_transform
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.speaker_tables import load_setup, log_transforms_gain, read_speakers
-from kaldi_ev.io.matrices import read_matrix
-from kaldi_ev.io.model_file import load_model
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.table_writer import TableWriter
-from kaldi_ev.io.tables import read_all
-from kaldi_ev.io.utterances import Tally
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.kaldi.model_file import load_model
+from kaldi_ev.kaldi.utterances import Tally
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.method import Output
 from kaldi_ev.options import AdaptOptions, JobOptions, TableOptions
+from kaldi_ev.tables.matrices import read_matrix
+from kaldi_ev.tables.table_reader import read_all
+from kaldi_ev.tables.table_writer import TableWriter
 from kaldi_ev.util.threads import ordered_map
 
 log = logging.getLogger(__name__)

@@ -8,8 +8,8 @@ import re
 import shutil
 from pathlib import Path
 
-from kaldi_ev.io.outputs import Outputs, writing
-from kaldi_ev.io.ownership import BACKUP, Folder, digest, new_backup
+from kaldi_ev.files.outputs import Outputs, writing
+from kaldi_ev.files.ownership import BACKUP, Folder, digest, new_backup
 
 log = logging.getLogger(__name__)
 RESULT_NAMES = re.compile(

@@ -10,11 +10,11 @@ from pathlib import Path
 
 from kaldi_ev import tuning
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.model_file import load_model
+from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.options import SpaceJobOptions
 from kaldi_ev.recipe.fmllr_job import FmllrJob
-from kaldi_ev.recipe.recipe_models import fitting_space
+from kaldi_ev.recipe.model_choice import fitting_space
 from kaldi_ev.recipe.space_jobs import AlignedSpeech, build_space
 
 log = logging.getLogger(__name__)

@@ -7,14 +7,14 @@ import tempfile
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.ev_file import MARK, EvFile
-from kaldi_ev.io.model_dir import count_jobs, load_models
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import Folder, refuse_unless_marked
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import Folder, refuse_unless_marked
+from kaldi_ev.kaldi.model_dir import count_jobs, load_models
 from kaldi_ev.options import SpaceJobOptions
 from kaldi_ev.recipe.job_runner import Runner
-from kaldi_ev.recipe.recipe_outputs import link_space
 from kaldi_ev.recipe.space_jobs import AlignedSpeech, build_space
+from kaldi_ev.recipe.step_outputs import link_space
+from kaldi_ev.store.ev_file import MARK, EvFile
 
 log = logging.getLogger(__name__)
 

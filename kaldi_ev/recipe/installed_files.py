@@ -7,8 +7,8 @@ import os
 import shutil
 from pathlib import Path
 
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import LEDGER, Folder
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import LEDGER, Folder
 
 ORIGINALS = ".kaldi"  # within steps: where the recipe's own scripts are found
 _NEW_LINK = ".kaldi-ev.link"

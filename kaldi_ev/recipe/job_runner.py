@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.source import to_text
+from kaldi_ev.files.source import to_text
 
 
 @dataclass(frozen=True)

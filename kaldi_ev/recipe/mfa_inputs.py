@@ -8,11 +8,11 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io import mfa
-from kaldi_ev.io.mfa_features import feature_configs
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.paths import present, require
-from kaldi_ev.io.text import encode_lines, read_lines, read_lists, split_words
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.paths import present, require
+from kaldi_ev.files.text import encode_lines, read_lines, read_lists, split_words
+from kaldi_ev.kaldi import mfa
+from kaldi_ev.kaldi.mfa_features import feature_configs
 
 log = logging.getLogger(__name__)
 Lexicon = dict[str, dict[tuple[str, ...], float]]  # each word's pronunciations, with their probabilities

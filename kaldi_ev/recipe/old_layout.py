@@ -13,7 +13,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from kaldi_ev.io.ownership import set_aside
+from kaldi_ev.files.ownership import set_aside
 from kaldi_ev.recipe.installed_files import ORIGINALS, point, points_to, remove_ours
 
 HOME = ".steps_ev"

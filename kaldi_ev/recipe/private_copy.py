@@ -13,12 +13,12 @@ from collections.abc import Collection, Sequence
 from importlib.resources import files
 from pathlib import Path
 
-from kaldi_ev.io.config import is_for_shell, read_config
-from kaldi_ev.io.source import to_text
+from kaldi_ev.files.config import is_for_shell, read_config
+from kaldi_ev.files.source import to_text
 from kaldi_ev.options import AdaptOptions, JobOptions, SpaceJobOptions, declared
 from kaldi_ev.recipe.kaldi_scripts import REPLACED, Role, is_kaldis_decoder, split_script
 
-_STEPS = Path(str(files("kaldi_ev") / "steps"))
+_STEPS = Path(str(files("kaldi_ev.recipe") / "steps"))
 _STATEMENT = re.compile(r"(?:.*\\\n)*.*\n")  # a line and those that continue it
 _ESTIMATOR = re.compile(r"^[^#\n]*\sgmm-est-fmllr(-gpost)?\s", re.MULTILINE)
 _RUNNER = re.compile(r"^[\s!]*(?:if[\s!]+)?(?=\$\{?cmd\}?\s)")
@@ -103,7 +103,7 @@ def _is_aligners_model(path: Path) -> bool:
     """Whether this is a model of the Montreal Forced Aligner, which Kaldi's scripts cannot read."""
     if not any((path / name).exists() for name in ("meta.json", "meta.yaml", "acoustic")):
         return path.is_file()
-    from kaldi_ev.io import mfa  # it loads NumPy, which most calls need not wait for
+    from kaldi_ev.kaldi import mfa  # it loads NumPy, which most calls need not wait for
 
     return mfa.settings(mfa.model_folder(path)) is not None
 

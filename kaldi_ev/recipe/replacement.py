@@ -18,9 +18,9 @@ from importlib.resources import files
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import Folder, digest, head_of, not_ours, same_bytes, set_aside
-from kaldi_ev.io.paths import require
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import Folder, digest, head_of, not_ours, same_bytes, set_aside
+from kaldi_ev.files.paths import require
 from kaldi_ev.recipe import old_layout
 from kaldi_ev.recipe.installed_files import ORIGINALS, owns, point, points_to, remove_ours
 from kaldi_ev.recipe.kaldi_scripts import REPLACED
@@ -106,7 +106,7 @@ def undo(recipe: Path) -> bool:
 def _write_scripts(folder: Path) -> None:
     with Outputs() as outputs:
         target = Folder(folder, outputs)
-        for script in sorted((files("kaldi_ev") / "steps").iterdir(), key=lambda item: item.name):
+        for script in sorted((files("kaldi_ev.recipe") / "steps").iterdir(), key=lambda item: item.name):
             if script.name.endswith(".sh"):
                 target.put(script.name, script.read_bytes(), lambda p: digest(p) in _WITHOUT_LEDGER, executable=True)
 

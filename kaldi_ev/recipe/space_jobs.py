@@ -9,13 +9,13 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldi_ev.io.data_dir import DataDir
-from kaldi_ev.io.ev_file import MARK
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import Folder, holds_nothing
-from kaldi_ev.io.text import encode_lines, read_keyed, read_pairs
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import Folder, holds_nothing
+from kaldi_ev.files.text import encode_lines, read_keyed, read_pairs
+from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.options import PER_SPEAKER_OPTIONS
 from kaldi_ev.recipe.job_runner import Runner, for_each_job
+from kaldi_ev.store.ev_file import MARK
 
 _FEATURE_FILES = ("final.mat", "lda.mat", "meta.json", "meta.yaml", "cmvn_opts", "delta_opts", "splice_opts")
 

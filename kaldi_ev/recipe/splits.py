@@ -11,8 +11,8 @@ import subprocess
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.io.data_dir import DataDir
-from kaldi_ev.io.text import by_key, encode_lines, read_keyed, read_pairs
+from kaldi_ev.files.text import by_key, encode_lines, read_keyed, read_pairs
+from kaldi_ev.kaldi.data_dir import DataDir
 
 log = logging.getLogger(__name__)
 Utt2Spk = dict[str, str]

@@ -21,7 +21,7 @@ from kaldi_ev.spaces.fit_pca import fit_pca, gram_matrices
 from kaldi_ev.spaces.kernel import fit_kernel
 from kaldi_ev.spaces.references import ReferenceMaker, References, Regressor
 from kaldi_ev.spaces.segments import Segments, default_blocks, make_segments, parse_blocks, parse_segments
-from kaldi_ev.spaces.store import Scratch, StatsStore
+from kaldi_ev.spaces.stats_store import Scratch, StatsStore
 from kaldi_ev.spaces.transforms import fit_transforms
 from kaldi_ev.spaces.trust import Pieces, TrustLearner
 from kaldi_ev.spaces.widening import widening

@@ -13,7 +13,7 @@ import numpy as np
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree, cluster, groups
 from kaldi_ev.options import TrainOptions
-from kaldi_ev.spaces.store import Rows, Scratch, StatsStore
+from kaldi_ev.spaces.stats_store import Rows, Scratch, StatsStore
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import ALL, Array, Index, with_ones
 from kaldi_ev.xform import mllr_solver

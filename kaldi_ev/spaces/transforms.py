@@ -11,7 +11,7 @@ from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import groups
 from kaldi_ev.spaces import pca
 from kaldi_ev.spaces.base import AdditiveSpace
-from kaldi_ev.spaces.store import Rows
+from kaldi_ev.spaces.stats_store import Rows
 from kaldi_ev.stats.moments import weighted_outer
 from kaldi_ev.util.arrays import Array, Index, blocks, with_ones
 from kaldi_ev.xform import mllr_solver

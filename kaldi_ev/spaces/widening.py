@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kaldi_ev import tuning
-from kaldi_ev.spaces.store import StatsStore
+from kaldi_ev.spaces.stats_store import StatsStore
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.progress import progress
 

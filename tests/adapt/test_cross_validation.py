@@ -5,8 +5,8 @@ import pytest
 import slow
 from helpers import matrices
 
-from kaldi_ev.adapt.batch import Adaptation
-from kaldi_ev.io.model_file import load_model
+from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.methods.method import Setup
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.stats.accumulator import StatsAccumulator

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from worlds import distance
 
-from kaldi_ev.adapt.batch import Adaptation, Totals
+from kaldi_ev.adapt.em_loop import Adaptation, Totals
 from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.methods.method import Output

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from kaldi_ev import Adapter, IncrementalSpeaker
-from kaldi_ev.io.ev_file import EvFile
-from kaldi_ev.io.matrices import read_matrix, read_vector
-from kaldi_ev.io.tables import read_all
+from kaldi_ev.store.ev_file import EvFile
+from kaldi_ev.tables.matrices import read_matrix, read_vector
+from kaldi_ev.tables.table_reader import read_all
 
 EV = "exp/tri1_ev"
 

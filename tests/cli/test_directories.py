@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from helpers import edit, errors_in, matrices
 
-from kaldi_ev.asr.scoring import Score
-from kaldi_ev.io.model_file import Mixtures, encode_model, load_model
-from kaldi_ev.io.text import read_keyed, read_lists
+from kaldi_ev.evaluate.scoring import Score
+from kaldi_ev.files.text import read_keyed, read_lists
+from kaldi_ev.kaldi.model_file import Mixtures, encode_model, load_model
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.util.arrays import apply_affine

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from helpers import ENVIRONMENT, contents, shell
 
-from kaldi_ev.io.outputs import Outputs
+from kaldi_ev.files.outputs import Outputs
 
 ADAPT = "kaldi-ev adapt --space=exp/ev/final.ev --one-pass --method=ev exp/ev/final.mdl"
 TRAIN = "kaldi-ev train data/train data/lang exp/mono_ali exp/ev"

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from helpers import matrices
 
-from kaldi_ev.io import data_dir
-from kaldi_ev.io.features import transform_features
-from kaldi_ev.io.inputs import open_input
-from kaldi_ev.io.matrices import load_matrix, read_matrix, read_vector
-from kaldi_ev.io.model_file import load_model, read_mixtures
-from kaldi_ev.io.stats_file import read_stats
-from kaldi_ev.io.tables import read_all
-from kaldi_ev.io.text import read_lists
+from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.text import read_lists
+from kaldi_ev.kaldi import data_dir
+from kaldi_ev.kaldi.features import transform_features
+from kaldi_ev.kaldi.model_file import load_model, read_mixtures
+from kaldi_ev.store.stats_file import read_stats
+from kaldi_ev.tables.matrices import load_matrix, read_matrix, read_vector
+from kaldi_ev.tables.table_reader import read_all
 
 
 @pytest.fixture

@@ -37,7 +37,7 @@ def test_common_options_come_first_and_each_method_has_a_line(cli):
 
 
 def test_a_scripts_help_has_its_purpose_and_then_its_options_by_kind():
-    shown = shell(f"bash {ROOT}/kaldi_ev/steps/decode_ev.sh --help").stdout
+    shown = shell(f"bash {ROOT}/kaldi_ev/recipe/steps/decode_ev.sh --help").stdout
     order = "Decodes with", "e.g.:", "--method ", "Search:", "--beam ", "--si-dir ", "--sev-trigger ", "--retry-beam "
     places = [shown.index(words) for words in order]
     assert places == sorted(places)

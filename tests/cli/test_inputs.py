@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from helpers import matrices
 
-from kaldi_ev.io.matrices import read_integers, read_vector
-from kaldi_ev.io.model_file import load_model, read_mixtures
-from kaldi_ev.io.tables import read_all
+from kaldi_ev.kaldi.model_file import load_model, read_mixtures
+from kaldi_ev.tables.matrices import read_integers, read_vector
+from kaldi_ev.tables.table_reader import read_all
 
 
 @pytest.fixture

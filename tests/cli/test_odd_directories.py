@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from helpers import contents, edit, errors_in, matrices, rename_keys, subset
 
-from kaldi_ev.io.stats_file import read_stats
-from kaldi_ev.io.tables import read_all
+from kaldi_ev.store.stats_file import read_stats
+from kaldi_ev.tables.table_reader import read_all
 
 BOM = b"\xef\xbb\xbf"
 TRAIN = ["train", "data/train", "data/lang", "exp/mono_ali", "new"]

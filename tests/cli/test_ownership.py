@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from helpers import contents
 
-from kaldi_ev.asr import synthetic
-from kaldi_ev.io.ownership import LEDGER
+from kaldi_ev.evaluate import synthetic
+from kaldi_ev.files.ownership import LEDGER
 
 TRAIN = ["train", "data/train", "data/lang", "exp/mono_ali"]
 ON_TEST = ["exp/ev", "exp/mono/graph", "data/test", "out"]

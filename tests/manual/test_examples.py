@@ -46,9 +46,9 @@ def test_no_example_is_left_out():
 def test_every_option_and_file_that_the_manual_names_exists(cli):
     helps = "".join(cli.ok(name, "--help").out for name in EXAMPLES)
     scripts = ("train_ev", "decode_ev", "align_ev", "train_sat_ev")
-    helps += run(*(f"bash {ROOT}/kaldi_ev/steps/{name}.sh --help" for name in scripts))
+    helps += run(*(f"bash {ROOT}/kaldi_ev/recipe/steps/{name}.sh --help" for name in scripts))
     helps += " ".join(
-        f"--{name}" for name in re.findall(r'"([a-z-]+)"', (ROOT / "kaldi_ev/io/features.py").read_text())
+        f"--{name}" for name in re.findall(r'"([a-z-]+)"', (ROOT / "kaldi_ev/kaldi/features.py").read_text())
     )
     known = set(re.findall(r"--[a-z0-9-]+", helps))
     for page, text in PAGES.items():

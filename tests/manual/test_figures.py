@@ -5,7 +5,7 @@ import shutil
 import pytest
 from helpers import ROOT, edit, shell
 
-from kaldi_ev.asr.scoring import Score
+from kaldi_ev.evaluate.scoring import Score
 
 
 def test_the_tables_and_pictures_agree_with_what_is_stored():

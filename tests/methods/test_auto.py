@@ -7,7 +7,7 @@ import pytest
 import slow
 
 from kaldi_ev import tuning
-from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.methods import auto, fmllr
 from kaldi_ev.methods.method import Output
 from kaldi_ev.model.voice import Voice

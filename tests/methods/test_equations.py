@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 from worlds import distance
 
-from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.methods import mled
 from kaldi_ev.methods.chain import Chain

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 from worlds import distance
 
-from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.methods.kev import Objective
 from kaldi_ev.options import TrainOptions

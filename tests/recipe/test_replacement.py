@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 from helpers import contents, shell
 
-from kaldi_ev.io.outputs import Outputs
-from kaldi_ev.io.ownership import Folder
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import Folder
 from kaldi_ev.recipe import replacement
 from kaldi_ev.recipe.kaldi_scripts import REPLACED
 

@@ -9,7 +9,7 @@ import numpy as np
 from claims import SI, Condition, Counts, verdicts
 from whole_words import Fold, Token, folds, read_speakers
 
-from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.model.voice import Voice
 
 LETTERS, STATES, PARTS, TAU = string.ascii_uppercase, 6, 4, 20.0

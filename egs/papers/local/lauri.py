@@ -7,10 +7,10 @@ import sys
 from claims import SI, Condition, Counts, verdicts
 from triphones import HALF, Bench, heading
 
-from kaldi_ev.adapt.batch import Adaptation
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.online import OnlineState
-from kaldi_ev.asr.recogniser import aligned
 from kaldi_ev.methods.method import Setup
+from kaldi_ev.pipeline.recogniser import aligned
 
 AMOUNTS, BATCH, ONLINE = (1, 2, 5, 10, 15), "supervised", "incremental"
 METHODS = ("`smllr`", "`ev`", "`sev`", "`smllr+ev`", "`smllr+sev`", "`ev+smllr`", "`sev+smllr`")

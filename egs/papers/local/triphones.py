@@ -13,18 +13,18 @@ import numpy as np
 from claims import SI, Condition, Counts
 from rescoring import read_lattices, rescore
 
-from kaldi_ev.adapt.batch import Adaptation
-from kaldi_ev.asr.recogniser import Recogniser, aligned, load_setup
-from kaldi_ev.asr.scoring import Score
-from kaldi_ev.asr.search import BestPath
-from kaldi_ev.io.data_dir import DataDir
-from kaldi_ev.io.posterior_tables import read_alignment
-from kaldi_ev.io.tables import read_all
-from kaldi_ev.io.utterances import Tally
+from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.evaluate.scoring import Score
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.utterances import Tally
 from kaldi_ev.methods.method import Setup
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
+from kaldi_ev.pipeline.recogniser import Recogniser, aligned, load_setup
+from kaldi_ev.pipeline.search import BestPath
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
+from kaldi_ev.tables.posterior_tables import read_alignment
+from kaldi_ev.tables.table_reader import read_all
 
 PUBLISHED = "--precision=full --num-eigenvoices=50"  # where an experiment says nothing else
 MODEL, SEARCH = Path("exp/delta"), SearchOptions(0.0556, 11.0, 2000)

@@ -13,19 +13,19 @@ from typing import Any
 import kaldifst
 import numpy as np
 
-from kaldi_ev.adapt.batch import Adaptation
-from kaldi_ev.asr.search import search
-from kaldi_ev.io.matrices import read_matrix
-from kaldi_ev.io.tables import read_all
-from kaldi_ev.io.text import read_pairs
+from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.files.text import read_pairs
 from kaldi_ev.methods.method import Models, Setup
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, Pruning, TrainOptions
+from kaldi_ev.pipeline.search import search
 from kaldi_ev.spaces.build import SpeakerStats, System, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
 from kaldi_ev.stats.accumulator import StatsAccumulator
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
+from kaldi_ev.tables.matrices import read_matrix
+from kaldi_ev.tables.table_reader import read_all
 from kaldi_ev.util.arrays import Array, edges
 
 PAUSE = "<pause>"

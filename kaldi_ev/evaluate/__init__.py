@@ -1,0 +1,1 @@
+"""Measuring accuracy: scoring, comparing methods, plots, and the demo's corpus."""

@@ -1,0 +1,162 @@
+"""Several methods on one data directory: their errors on all of it, and against the amount of speech."""
+
+from __future__ import annotations
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.evaluate.scoring import Score
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, aligned
+from kaldi_ev.pipeline.search import by_word, constrained, search
+from kaldi_ev.stats.posteriors import Utterance
+
+log = logging.getLogger(__name__)
+FRAMES_A_SECOND = 100
+WHOLE = 0  # the "amount" of the table: every utterance is both adapted on and tested
+
+
+@dataclass(frozen=True)
+class Point:
+    """A method's score on the held-out half, after `utterances` a speaker, which last `seconds` on average."""
+
+    method: str
+    utterances: int
+    seconds: float
+    score: Score
+
+
+@dataclass
+class Comparison:
+    """Feed it the speakers one by one. Each first pass is made once, and serves every method and amount."""
+
+    recogniser: Recogniser
+    methods: list[str]
+    references: Transcripts
+    utt2spk: dict[str, str]
+    amounts: list[int]
+    per_utt: bool = False
+    one_pass: bool = False
+    supervised: bool = False
+    too_short: int = 0  # speakers left out of the curve
+    hypotheses: dict[tuple[str, int], Transcripts] = field(default_factory=lambda: defaultdict(dict))
+    _frames: dict[int, list[int]] = field(default_factory=lambda: defaultdict(list))
+
+    def __post_init__(self) -> None:
+        setups = {method: self.recogniser.setup.with_options(method=method) for method in self.methods}
+        source = "none" if self.one_pass else "first-pass"
+        self._unsupervised = {method: Adaptation(setup, source) for method, setup in setups.items()}
+        self._supervised = {method: Adaptation(setup) for method, setup in setups.items()}
+
+    def add_speaker(self, utterances: Sequence[Utterance]) -> None:
+        recogniser = self.recogniser
+        guessed = utterances
+        if not self.one_pass and any(adaptation.adapts for adaptation in self._unsupervised.values()):
+            guessed = recogniser.first_pass(utterances)
+        for method, adaptation in self._unsupervised.items():
+            for unit in [[utterance] for utterance in guessed] if self.per_utt else [guessed]:
+                voices = adaptation.voices(adaptation.adapt(unit).voice, unit)
+                self.hypotheses[method, WHOLE] |= recogniser.recognise(voices, unit)
+        half = len(utterances) // 2
+        if not self.amounts:
+            return
+        if half < max(self.amounts):  # every point is on the same speakers, and each gave what its label says
+            self.too_short += 1
+            return
+        pool, held_out = guessed[:half], utterances[half:]
+        if self.supervised:
+            pool = [self._forced(utterance) for utterance in utterances[: max(self.amounts)]]
+        for amount in self.amounts:
+            self._frames[amount].append(sum(len(utterance.feats) for utterance in pool[:amount]))
+            for method, adaptation in (self._supervised if self.supervised else self._unsupervised).items():
+                if adaptation.adapts:
+                    found = recogniser.recognise(adaptation.for_other_speech.adapt(pool[:amount]).voice, held_out)
+                else:
+                    found = {utt.key: self.hypotheses[method, WHOLE][utt.key] for utt in held_out}
+                self.hypotheses[method, amount] |= found
+
+    @cached_property
+    def _for_forcing(self) -> tuple[Any, dict[str, int]]:
+        graph = self.recogniser.graph
+        return by_word(graph.fst), {word: number for number, word in graph.words.items()}
+
+    def _forced(self, utterance: Utterance) -> Utterance:
+        fst, numbers = self._for_forcing
+        words = self.references.get(utterance.key)
+        known = words is not None and all(word in numbers for word in words)
+        paths = constrained(fst, [numbers[word] for word in words or []]) if known else None
+        if paths is None:
+            log.warning("the graph cannot say the transcript of '%s', so it is not adapted on", utterance.key)
+            return utterance
+        wide = replace(self.recogniser.options.final, beam=200.0)
+        return aligned(utterance, search(paths, Voice(self.recogniser.model.gmm).likes(utterance.feats), wide))
+
+    def table(self) -> dict[str, Score]:
+        return {
+            method: Score.of(self.references, self.hypotheses[method, WHOLE], self.utt2spk) for method in self.methods
+        }
+
+    def curve(self) -> list[Point]:
+        points = []
+        for amount, frames in self._frames.items():
+            for method in self.methods:
+                found = self.hypotheses[method, amount]
+                tested = {key: words for key, words in self.references.items() if key in found}
+                score = Score.of(tested, found, self.utt2spk)
+                points.append(Point(method, amount, sum(frames) / len(frames) / FRAMES_A_SECOND, score))
+        return points
+
+
+def default_amounts(spk2utt: dict[str, list[str]]) -> list[int]:
+    """1, 2, 4, ... and then half of a typical speaker's utterances."""
+    sizes = sorted(map(len, spk2utt.values()))
+    most = sizes[len(sizes) // 2] // 2
+    return [1 << power for power in range(most.bit_length()) if 1 << power < most] + [most] * (most > 0)
+
+
+def _columns(score: Score, others: Sequence[Score]) -> list[str]:
+    low, high = score.interval()
+    tests = ["-" if other is score else f"{score.p_value(other):.3f}" for other in others]
+    return [f"{score.rate:.2f}", f"{low:.2f}-{high:.2f}", f"{score.errors.sum()}/{score.words.sum()}", *tests]
+
+
+def _baselines(methods: Sequence[str]) -> list[str]:
+    return [methods[0], *(["auto"] if "auto" in methods[1:] else [])]
+
+
+def _aligned_text(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in rows)
+
+
+def format_table(scores: dict[str, Score]) -> str:
+    """Each method is tested against the first, and against auto."""
+    against = _baselines(list(scores))
+    head = ["method", "WER", "95%-interval", "errors", *(f"p-vs-{name}" for name in against)]
+    rows = [[method, *_columns(score, [scores[name] for name in against])] for method, score in scores.items()]
+    return _aligned_text([head, *rows])
+
+
+def format_curve(points: list[Point]) -> str:
+    against = _baselines(list(dict.fromkeys(point.method for point in points)))
+    scores = {(point.method, point.utterances): point.score for point in points}
+    rows = [
+        [
+            "method",
+            "utterances",
+            "seconds",
+            "WER",
+            "95%-interval",
+            "errors",
+            *(f"p-vs-{name}" for name in against),
+        ]
+    ]
+    for point in points:
+        others = [scores[name, point.utterances] for name in against]
+        rows.append([point.method, str(point.utterances), f"{point.seconds:.1f}", *_columns(point.score, others)])
+    return _aligned_text(rows)

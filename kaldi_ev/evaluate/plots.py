@@ -1,0 +1,122 @@
+"""Figures as PNG bytes. They need matplotlib, which is the extra `plot`."""
+
+from __future__ import annotations
+
+import io
+import math
+import struct
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.evaluate.comparison import Point
+from kaldi_ev.files.ownership import head_of
+from kaldi_ev.util.arrays import Array
+
+_MARKERS = "osD^vP<X>*"
+
+
+class NoPlotsError(KaldiEvError):
+    """matplotlib is not installed."""
+
+
+def _figure(panels: int = 1) -> tuple[Any, list[Any]]:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise NoPlotsError("plots need matplotlib: install the extra, as in pip install '.[plot]'") from None
+    figure = Figure(figsize=(1.5 + 4.5 * panels, 4.2), dpi=110, layout="constrained")
+    axes = [figure.add_subplot(1, panels, number + 1) for number in range(panels)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _png(figure: Any) -> bytes:
+    out = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a script that the font lacks
+        figure.savefig(out, format="png", metadata={"Software": None})
+    return out.getvalue()
+
+
+def looks_ours(path: Path) -> bool:
+    """Whether a picture that no ledger lists has the height and the resolution of ours."""
+    head = head_of(path, 64)
+    return head.startswith(b"\x89PNG") and head[20:24] == struct.pack(">I", 462) and struct.pack(">I", 4331) in head
+
+
+def _legend(panel: Any, handles: list[Any], names: Sequence[str], **placing: Any) -> None:
+    """Names stay literal: `$` starts no formula, and a leading underscore hides nothing."""
+    legend = panel.legend(handles, ["x"] * len(names), frameon=False, **placing)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name.encode("utf-8", "replace").decode(), parse_math=False)
+
+
+def curve(points: list[Point], supervised: bool) -> bytes:
+    """A band is the interval of a method's gap to the first method. Both heard the same words, so it is narrow."""
+    figure, (panel,) = _figure()
+    methods, handles = list(dict.fromkeys(point.method for point in points)), []
+    first = {point.utterances: point.score for point in points if point.method == methods[0]}
+    for number, method in enumerate(methods):
+        mine = [point for point in points if point.method == method]
+        places = [point.seconds for point in mine]
+        style = {"color": "0.4", "linestyle": "--"} if method == "si" else {"marker": _MARKERS[number % len(_MARKERS)]}
+        handles += panel.plot(places, [p.score.rate for p in mine], linewidth=2.8 if method == "auto" else 1.4, **style)
+        if number:
+            band = [np.add(p.score.interval(first[p.utterances]), first[p.utterances].rate) for p in mine]
+            panel.fill_between(places, *np.transpose(band), color=handles[-1].get_color(), alpha=0.15, linewidth=0)
+    seconds = sorted({point.seconds for point in points})
+    panel.set(
+        xscale="log",
+        xlabel="seconds of adaptation speech a speaker",
+        ylabel="word errors on other utterances (%)",
+    )
+    panel.set_xticks(seconds, [f"{value:.{int(value < 10)}f}" for value in seconds])
+    panel.minorticks_off()
+    panel.set_title(
+        f"{'Supervised' if supervised else 'Unsupervised'}; bands: 95% of the gap to {methods[0]}", fontsize=10
+    )
+    _legend(panel, handles, methods, loc="center left", bbox_to_anchor=(1, 0.5))
+    return _png(figure)
+
+
+def eigenvalues(values: Array) -> bytes:
+    figure, (panel,) = _figure()
+    panel.bar(np.arange(1, len(values) + 1), 100 * values / max(values.sum(), 1e-30))
+    panel.set(xlabel="eigenvoice", ylabel="share of the variance kept (%)", title="Eigenvalues")
+    return _png(figure)
+
+
+def _numbers(labels: Sequence[str | None]) -> list[float] | None:
+    try:
+        numbers = [math.nan if label is None else float(label) for label in labels]
+    except ValueError:
+        return None
+    return numbers if len(set(labels)) > 3 and not any(map(math.isinf, numbers)) else None
+
+
+def speakers(coordinates: Array, labels: dict[str, list[str | None]]) -> bytes:
+    """`coordinates` is (S, K). Each kind of label gets a panel: numbers a colour scale, others a legend."""
+    figure, panels = _figure(max(len(labels), 1))
+    x, y = coordinates[:, 0], coordinates[:, 1] if coordinates.shape[1] > 1 else np.zeros(len(coordinates))
+    for panel, (title, values) in zip(panels, labels.items() or [("", [])], strict=True):
+        panel.set(xlabel="eigenvoice 1", ylabel="eigenvoice 2", title=f"Training speakers{title and ' by ' + title}")
+        if not values:
+            panel.scatter(x, y)
+        elif numbers := _numbers(values):
+            panel.scatter(x, y, color="0.8")
+            figure.colorbar(panel.scatter(x, y, c=numbers), ax=panel, label=title)
+        else:
+            names = np.array(["unknown" if value is None else value for value in values], object)
+            kinds = sorted(set(names))
+            handles = [
+                panel.scatter(x[names == kind], y[names == kind], marker=_MARKERS[number % len(_MARKERS)])
+                for number, kind in enumerate(kinds)
+            ]
+            _legend(panel, handles[:20], kinds[:20])
+    return _png(figure)

@@ -1,0 +1,88 @@
+"""Word error rates, with a bootstrap interval (Bisani and Ney 2004) and a paired test, both over speakers."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_ev.pipeline.recogniser import Transcripts
+from kaldi_ev.util.arrays import Array
+
+log = logging.getLogger(__name__)
+_DRAWS = 4000
+_NONSENSE_RATE = 85.0
+
+
+@dataclass(frozen=True)
+class Score:
+    """For each utterance: its reference `words` (U), and `edits` (U, 3): insertions, deletions, substitutions.
+
+    `speakers` (U) says who spoke each one. Without it, every utterance counts as a speaker of its own.
+    """
+
+    words: Array
+    edits: Array
+    speakers: Array | None = None
+
+    @staticmethod
+    def of(references: Transcripts, hypotheses: Transcripts, utt2spk: Mapping[str, str] | None = None) -> Score:
+        """An utterance with no hypothesis counts as all deleted."""
+        from kaldialign import edit_distance
+
+        numbers: dict[str, str] = {}  # kaldialign takes valid Unicode alone, and words may be any bytes
+        edits = []
+        for key, reference in references.items():
+            pair = [[numbers.setdefault(w, str(len(numbers))) for w in s] for s in (reference, hypotheses.get(key, []))]
+            found = edit_distance(*pair) if reference else {"ins": len(pair[1]), "del": 0, "sub": 0}
+            edits.append([found["ins"], found["del"], found["sub"]])
+        speakers = None if utt2spk is None else np.array([utt2spk.get(key, key) for key in references])
+        return Score(np.array([len(words) for words in references.values()]), np.array(edits).reshape(-1, 3), speakers)
+
+    @property
+    def errors(self) -> Array:
+        return self.edits.sum(axis=1)
+
+    @property
+    def rate(self) -> float:
+        return 100 * float(self.errors.sum()) / max(int(self.words.sum()), 1)
+
+    def warn_if_nonsense(self, text: object) -> None:
+        """For transcripts whose words the graph has."""
+        if self.rate >= _NONSENSE_RATE:
+            log.warning(
+                "%.0f%% errors is no better than guessing. Likely causes: the lines of %s belong to other utterances; "
+                "the features were made or normalised otherwise than in training; --acwt or --beam is far off",
+                *(self.rate, text),
+            )
+
+    def _by_speaker(self, counts: Array) -> Array:
+        """Sums `counts` (U) for each speaker, whose errors go together. A lone speaker's utterances stay apart."""
+        if self.speakers is None or len(set(self.speakers)) < 2:
+            return counts
+        return np.bincount(np.unique(self.speakers, return_inverse=True)[1], counts)
+
+    def interval(self, less: Score | None = None) -> tuple[float, float]:
+        """The 95% interval of the rate, from resampling speakers. `less` another, it is that of their gap."""
+        errors, words = self._by_speaker(self.errors - (less.errors if less else 0)), self._by_speaker(self.words)
+        random = np.random.default_rng(0)
+        draws = (random.integers(len(errors), size=len(errors)) for _ in range(_DRAWS))
+        rates = [100 * errors[draw].sum() / max(words[draw].sum(), 1) for draw in draws]
+        low, high = np.percentile(rates, [2.5, 97.5])
+        return float(low), float(high)
+
+    def p_value(self, other: Score) -> float:
+        """Two-sided, that the systems are equally good: each speaker's difference gets a random sign."""
+        differences = self._by_speaker(self.errors - other.errors)
+        differences = differences[differences != 0]
+        random = np.random.default_rng(0)
+        sums = np.array([differences @ (2 * random.integers(2, size=len(differences)) - 1) for _ in range(_DRAWS)])
+        return float(((np.abs(sums) >= abs(differences.sum())).sum() + 1) / (_DRAWS + 1))
+
+    def __str__(self) -> str:
+        """The line that Kaldi's compute-wer prints."""
+        inserted, deleted, substituted = self.edits.sum(axis=0)
+        counts = f"{self.errors.sum()} / {self.words.sum()}, {inserted} ins, {deleted} del, {substituted} sub"
+        return f"%WER {self.rate:.2f} [ {counts} ]"

@@ -1,0 +1,155 @@
+"""A synthetic corpus, made from a seed, in Kaldi's real file formats. It is not speech.
+
+Words are strings of three-state phones. Speakers move the means along a few hidden directions, plus noise.
+"""
+
+from __future__ import annotations
+
+import gzip
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import Folder, head_of
+from kaldi_ev.files.text import encode_lines
+from kaldi_ev.kaldi.model_file import Mixtures, encode_model
+from kaldi_ev.kaldi.transitions import HmmState, Transitions
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.tables.matrices import encode_integers, encode_matrix
+from kaldi_ev.util.arrays import Array, with_ones
+
+_PHONES, _STATES, _MIXTURE, _DIM, _WORDS, _HIDDEN = 13, 3, 2, 13, 40, 4  # phone 1 is silence
+_STAY = 0.6
+
+
+@dataclass(frozen=True)
+class _Language:
+    lexicon: list[Array]
+    means: Array  # (G, D)
+    directions: Array  # (G, D, hidden)
+
+    @staticmethod
+    def draw(random: np.random.Generator) -> _Language:
+        lexicon = {tuple(random.integers(2, _PHONES + 1, size=random.integers(2, 4))) for _ in range(_WORDS)}
+        states = np.repeat(random.normal(0, 0.4, (_PHONES * _STATES, _DIM)), _MIXTURE, axis=0)
+        means = states + random.normal(0, 0.2, states.shape)
+        smooth = np.einsum("ge,deh->gdh", with_ones(means), random.normal(0, 0.08, (_DIM, _DIM + 1, _HIDDEN)))
+        local = np.repeat(random.normal(0, 0.07, (_PHONES, _DIM, _HIDDEN)), _STATES * _MIXTURE, axis=0)
+        return _Language([np.array(word) for word in sorted(lexicon)], means, smooth + local)
+
+    def utterance(self, random: np.random.Generator, means: Array) -> tuple[list[str], Array, Array]:
+        """Words, transition-ids and features. A state's self-loop is id 2 pdf + 1, and its exit the next."""
+        words = random.integers(len(self.lexicon), size=random.integers(5, 10))
+        pdfs = _pdfs(np.concatenate([[1], *(self.lexicon[word] for word in words), [1]]))
+        lengths = random.geometric(1 - _STAY, len(pdfs))
+        frames = np.repeat(pdfs, lengths)
+        ids = 2 * frames + 1
+        ids[np.cumsum(lengths) - 1] += 1
+        centres = means[_MIXTURE * frames + random.integers(_MIXTURE, size=len(frames))]
+        return (
+            [f"W{word + 1}" for word in words],
+            ids,
+            (centres + random.normal(size=centres.shape)).astype("f4"),
+        )
+
+
+def _pdfs(phones: Array) -> Array:
+    return ((phones[:, None] - 1) * _STATES + np.arange(_STATES)).ravel()
+
+
+def transitions(phones: int) -> Transitions:
+    """Left-to-right HMMs, with a pdf of its own for every state."""
+    hmm = [HmmState(state, state, [(state, _STAY), (state + 1, 1 - _STAY)]) for state in range(_STATES)]
+    pdfs = np.arange(phones * _STATES)
+    return Transitions(
+        [[*hmm, HmmState(-1, -1, [])]],
+        dict.fromkeys(range(1, phones + 1), 0),
+        np.stack([pdfs // _STATES + 1, pdfs % _STATES, pdfs, pdfs], axis=1),
+        np.log([1, *[_STAY, 1 - _STAY] * len(pdfs)]).astype(np.float32),
+    )
+
+
+def _model(language: _Language) -> bytes:
+    variances = 1 + (language.directions**2).sum(axis=2)  # over all speakers
+    sizes = np.full(_PHONES * _STATES, _MIXTURE)
+    gmm = Gmm(np.full(len(variances), 1 / _MIXTURE), language.means, variances, sizes)
+    return encode_model(transitions(_PHONES), Mixtures.of(gmm))
+
+
+def _graph(language: _Language) -> bytes:
+    """A loop over the words and silence, with transition-ids in and words out."""
+    import kaldifst
+
+    arcs, states = [], 1
+    for word, phones in enumerate([np.array([1]), *language.lexicon]):
+        arcs.append((0, states, 0, word, 0.5 if word else 0))
+        pdfs = _pdfs(phones).tolist()
+        for place, pdf in enumerate(pdfs, 1):
+            onwards = states + 1 if place < len(pdfs) else 0
+            arcs += [(states, states, 2 * pdf + 1, 0, 0.05), (states, onwards, 2 * pdf + 2, 0, 0.09)]
+            states += 1
+    with tempfile.NamedTemporaryFile() as file:
+        kaldifst.StdConstFst(kaldifst.compile(encode_lines([*arcs, (0,)]).decode())).write(file.name)
+        return file.read()
+
+
+def _write_part(
+    root: Path,
+    part: str,
+    speakers: int,
+    each: int,
+    language: _Language,
+    random: np.random.Generator,
+    put: Callable[[Path, bytes], None],
+) -> None:
+    archive = (root / "feats" / f"{part}.ark").absolute()
+    feats, alignments = bytearray(), bytearray()
+    files: dict[str, list[list[str]]] = {name: [] for name in ("feats.scp", "text", "utt2spk", "spk2utt")}
+    for speaker in (f"{part}{number:02}" for number in range(speakers)):
+        means = language.means + language.directions @ random.normal(size=_HIDDEN)
+        means += random.normal(0, 0.05, means.shape)
+        keys = [f"{speaker}-{number:02}" for number in range(each)]
+        files["spk2utt"].append([speaker, *keys])
+        for key in keys:
+            words, ids, frames = language.utterance(random, means)
+            files["feats.scp"].append([key, f"{archive}:{len(feats) + len(key) + 1}"])
+            files["text"].append([key, *words])
+            files["utt2spk"].append([key, speaker])
+            feats += key.encode() + b" \0B" + encode_matrix(frames)
+            alignments += key.encode() + b" \0B" + encode_integers(ids)
+    put(archive, bytes(feats))
+    for name, rows in files.items():
+        put(root / "data" / part / name, encode_lines(rows))
+    if part == "train":
+        put(root / "exp/mono_ali/ali.1.gz", gzip.compress(alignments, mtime=0))
+
+
+def write_corpus(root: Path, seed: int = 0) -> None:
+    """Writes data/{train,test,lang}, exp/mono_ali and exp/mono/graph under `root`."""
+    random = np.random.default_rng(seed)
+    language = _Language.draw(random)
+    words = [("<eps>", 0), *((f"W{number}", number) for number in range(1, len(language.lexicon) + 1))]
+    earlier = head_of(root / "feats/train.ark").startswith(b"train00-00 \0B")
+    folders: dict[Path, Folder] = {}
+
+    def put(path: Path, data: bytes) -> None:
+        if path.parent not in folders:
+            folders[path.parent] = Folder(path.parent, outputs)
+        folder = folders[path.parent]
+        folder.put(path.name, data, lambda _: earlier and not folder.has_ledger)
+
+    with Outputs() as outputs:
+        _write_part(root, "train", 40, 12, language, random, put)
+        _write_part(root, "test", 12, 8, language, random, put)
+        put(root / "exp/mono_ali/final.mdl", _model(language))
+        put(root / "exp/mono_ali/num_jobs", b"1\n")
+        put(root / "exp/mono_ali/cmvn_opts", b"--norm-means=false\n")
+        put(root / "exp/mono_ali/delta_opts", b"--delta-order=0\n")
+        for folder in (root / "data/lang", root / "exp/mono/graph"):
+            put(folder / "words.txt", encode_lines(words))
+            put(folder / "phones/silence.csl", b"1\n")
+        put(root / "exp/mono/graph/HCLG.fst", _graph(language))

@@ -1,0 +1,129 @@
+"""A --config file: shell, as Kaldi's scripts source it, or lines of --name=value, as its programs read them."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import re
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files.source import to_bytes
+from kaldi_ev.files.text import parse_options, read_lines
+
+log = logging.getLogger(__name__)
+_NAME = r"[A-Za-z_]\w*"
+_SHELLS_OWN = re.compile(r"_|BASH.*|S?RANDOM|(EPOCH)?(SECONDS|REALTIME)|LINENO|PIPESTATUS|FUNCNAME|(OLD)?PWD|DIRSTACK")
+# Writes each variable's name, attributes and value, before and after the file $1 is sourced.
+_PROGRAM = r"""
+__dump() {
+  local __name
+  for __name in $(compgen -v); do
+    printf '%s\0%s\0%s\0' "$__name" "${__exported/* $__name */x}" "${!__name-}"
+  done
+}
+__snapshot() { __exported=" $(compgen -e | while read -r __e; do printf '%s ' "$__e"; done)"; __dump >"$1"; }
+command_not_found_handle() { echo "$1" >>"$__folder/not-found"; return 127; }
+__folder=$1
+. "$__folder/defaults"
+__snapshot "$__folder/before"
+. "$__folder/config" >&2
+set +eu
+__snapshot "$__folder/after"
+"""
+
+
+@dataclass(frozen=True)
+class Config:
+    """`settings` are by dashed name. `helpers` are those of them that the file itself goes on to use."""
+
+    settings: dict[str, str]
+    exports: dict[str, str] = field(default_factory=dict)
+    helpers: frozenset[str] = frozenset()
+
+
+def read_config(path: Path, defaults: Mapping[str, str]) -> Config:
+    """The file sees the `defaults`, by dashed name, as variables."""
+    lines = read_lines(path)
+    text = _as_shell(path, lines)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        (folder / "config").write_bytes(to_bytes(text))
+        (folder / "defaults").write_bytes(to_bytes(_assignments(defaults)))
+        if subprocess.run(["bash", "-n", folder / "config"], capture_output=True).returncode:
+            return _not_shell(path, lines, "")
+        done = subprocess.run(["bash", "-c", _PROGRAM, "bash", folder], capture_output=True, stdin=subprocess.DEVNULL)
+        if (folder / "not-found").exists():
+            command = os.fsdecode((folder / "not-found").read_bytes().split(b"\n")[0])
+            return _not_shell(path, lines, f"; as shell, it runs '{command}', which is not on the PATH")
+        said = os.fsdecode(done.stderr).replace(str(folder / "config"), str(path)).strip()
+        if not (folder / "after").exists():
+            raise KaldiEvError(f"{path} ends the shell that reads it{said and ': ' + said}")
+        before, after = _variables(folder / "before"), _variables(folder / "after")
+    if said:
+        log.warning("%s printed: %s", path, said)
+    changed = {name: state for name, state in after.items() if state != before.get(name)}
+    exports = {name: value for name, (exported, value) in changed.items() if exported}
+    helpers = frozenset(_dashed(name) for name in [*re.findall(rf"\$\{{?({_NAME})", text), *exports])
+    return Config({_dashed(name): value for name, (_, value) in changed.items()}, exports, helpers)
+
+
+def is_for_shell(path: Path) -> bool:
+    """Whether a shell that sources the file reads it as `read_config` does."""
+    lines, raw = read_lines(path), path.read_bytes()
+    is_plain_text = not re.search(rb"[\r\0]|\xef\xbb\xbf", raw)
+    return is_plain_text and _as_shell(path, lines) == "".join(f"{line}\n" for _, line in lines)
+
+
+def _dashed(name: str) -> str:
+    return name.replace("_", "-")
+
+
+def _assignments(settings: Mapping[str, str]) -> str:
+    named = ((name.replace("-", "_"), value) for name, value in settings.items())
+    return "".join(f"{name}={shlex.quote(value)}\n" for name, value in named if re.fullmatch(_NAME, name, re.ASCII))
+
+
+def _as_shell(path: Path, lines: list[tuple[int, str]]) -> str:
+    """Lines with `--name=value` or `dashed-name=value` are not shell. They become literal assignments."""
+    text = ""
+    for number, line in lines:
+        with contextlib.suppress(KaldiEvError, ValueError):
+            if re.search(r"(^|[\s;])(--\w|\w+-[\w-]*=)", re.sub(r"\"[^\"]*\"|'[^']*'|\s#.*", "", line)):
+                shlex.split(text, comments=True)  # fails within a quotation that spans lines
+                if not text.endswith("\\\n"):
+                    line = _assignments(parse_options([(number, line)], path))
+        text += line + "\n"
+    return text
+
+
+def _not_shell(path: Path, lines: list[tuple[int, str]], hint: str) -> Config:
+    """Each line starts with a setting, whose value is taken literally."""
+    settings: dict[str, str] = {}
+    for number, line in lines:
+        try:
+            settings |= parse_options([(number, line)], path)
+        except KaldiEvError as error:
+            match = re.match(r"""(?:export\s+|--)?([\w-]+)=(?:"([^"]*)"|'([^']*)'|([^\s;]*))""", line)
+            if not match:
+                raise KaldiEvError(f"{error}{hint}") from None
+            if rest := line[match.end() :].strip():
+                log.warning("%s, line %d: '%s' is ignored; quote a value that has spaces", path, number, rest)
+            settings[_dashed(match[1])] = "".join(filter(None, match.groups()[1:]))
+    return Config(settings)
+
+
+def _variables(path: Path) -> dict[str, tuple[bool, str]]:
+    words = [os.fsdecode(word) for word in path.read_bytes().split(b"\0")]
+    rows = zip(words[::3], words[1::3], words[2::3], strict=False)
+    return {
+        name: (mark == "x", value)
+        for name, mark, value in rows
+        if not name.startswith("__") and not _SHELLS_OWN.fullmatch(name)
+    }

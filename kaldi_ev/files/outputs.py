@@ -1,0 +1,228 @@
+"""Outputs that appear whole or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import itertools
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any, cast
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files.inputs import pipe_failure, start_shell
+
+Write = Callable[[Any], None]
+
+
+class ReaderGoneError(KaldiEvError):
+    """Whoever read an output has stopped, without failing."""
+
+
+@contextlib.contextmanager
+def writing(name: object) -> Iterator[None]:
+    """Turn the system's complaints about an output into our error."""
+    try:
+        yield
+    except OSError as error:
+        kind = ReaderGoneError if isinstance(error, BrokenPipeError) else KaldiEvError
+        raise kind(f"cannot write {name}: {error.strerror or error}") from None
+
+
+class Outputs:
+    """All the outputs of one command, as a context: files take their names only if it ends well.
+
+    Until then they lie in a hidden folder on the same file system. A process holds a lock on its
+    folder, so that the next run can tell what a killed one left behind, and remove it.
+    A `rehearsal` writes nothing: it shows whether the outputs would be refused.
+    """
+
+    def __init__(self, rehearsal: bool = False) -> None:
+        self._rehearsal = rehearsal
+        self._streams = contextlib.ExitStack()
+        self._cleanup = contextlib.ExitStack()
+        self._stages: dict[Path, Path] = {}
+        self._numbers = itertools.count()
+        self._moves: dict[Path, Path | None] = {}
+        self._hooks: list[Callable[[], None]] = []
+
+    def __enter__(self) -> Outputs:
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        with self._cleanup:
+            self._streams.__exit__(*failure)
+            if failure[0] is None and not self._rehearsal:
+                self._commit()
+
+    def stage(self, path: Path) -> Path:
+        """A scratch path whose file becomes `path` at the end. Missing folders are made then."""
+        with writing(path):
+            if path.is_dir():
+                raise KaldiEvError(f"cannot write {path}: it is a folder")
+            if self._moves.get(path):
+                raise KaldiEvError(f"{path} is named for two outputs")
+            folder = next(parent for parent in path.absolute().parents if parent.exists())
+            if not folder.is_dir():
+                raise KaldiEvError(f"cannot write {path}: {folder} is not a folder")
+            if folder not in self._stages:
+                self._stages[folder] = self._new_stage(folder)
+        staged = self._stages[folder] / f"{next(self._numbers)}"
+        self._moves[path] = staged
+        return staged
+
+    def staged(self, path: Path) -> Path:
+        return cast(Path, self._moves[path])
+
+    def adopt(self, path: Path, finished: Path) -> None:
+        """Have a file from the same file system take the name `path` at the end."""
+        self._moves[path] = finished
+
+    def before_commit(self, hook: Callable[[], None]) -> None:
+        """`hook` runs when every file is whole, and none has its name yet."""
+        self._hooks.append(hook)
+
+    def put(self, path: Path, data: bytes, executable: bool = False) -> None:
+        if self._rehearsal:
+            return
+        with writing(path):
+            staged = self.stage(path)
+            staged.touch(0o777 if executable else 0o666)
+            staged.write_bytes(data)
+
+    def open_file(self, path: Path) -> Write:
+        """Claim `path` now, so that a place that cannot be written is found before the work is done."""
+        with writing(path):
+            return self._streams.enter_context(_stream(self.stage(path).open("wb"), str(path), close=True))
+
+    def remove(self, path: Path) -> None:
+        """Have an outdated file go when the others arrive."""
+        self._moves.setdefault(path, None)
+
+    def open(self, name: str) -> Write:
+        """Open what Kaldi calls a wxfilename: a file, `-`, or `| command`."""
+        if name.lstrip().startswith("|"):
+            return self._streams.enter_context(_pipe(name.lstrip()[1:]))
+        if name.rstrip().endswith("|"):
+            raise KaldiEvError(f"'{name}' is a pipe to read from; a pipe to write to starts with '|'")
+        if name in ("-", ""):
+            return self._streams.enter_context(_stream(sys.stdout.buffer, "standard output", close=False))
+        with writing(name):
+            path = Path(name)
+            if not path.parent.is_dir():
+                raise KaldiEvError(f"cannot write {name}: there is no folder {path.parent}")
+            if not _is_device(path):
+                _refuse_model(path)
+                path = self.stage(path.resolve())
+            return self._streams.enter_context(_stream(path.open("wb"), name, close=True))
+
+    def _new_stage(self, folder: Path) -> Path:
+        prefix = f".kaldi-ev-{os.uname().nodename}-"  # locks may not reach across machines
+        for old in folder.glob(f"{prefix}*.part"):
+            with contextlib.suppress(OSError), _locked(old):
+                shutil.rmtree(old)
+        fresh = Path(tempfile.mkdtemp(prefix=prefix, dir=folder))
+        try:
+            self._cleanup.enter_context(_locked(fresh))
+            fresh = fresh.rename(f"{fresh}.part")  # others look at it only once it is locked
+        except OSError:
+            pass  # a file system without locks: the folder keeps a name that nobody else removes
+        self._cleanup.callback(shutil.rmtree, fresh, ignore_errors=True)
+        return fresh
+
+    def _commit(self) -> None:
+        for path, staged in self._moves.items():
+            if staged:
+                with writing(path), staged.open("rb") as file:
+                    os.fsync(file.fileno())
+        for hook in self._hooks:
+            hook()
+        for path, staged in self._moves.items():
+            with writing(path):
+                if staged:
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    staged.replace(path)
+                else:
+                    path.unlink(missing_ok=True)
+
+
+def discard_stdout() -> None:
+    """Whatever stdout still holds must not be flushed into a closed pipe on the way out."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
+def _refuse_model(path: Path) -> None:
+    """A wspecifier may name any file, as in Kaldi. But no table belongs where a model is."""
+    if path.is_file():
+        with path.open("rb") as file:
+            head = file.read(64)
+        if re.match(rb'(\0B)?(<TransitionModel>|ContextDependency)|.{8}\{"__metadata__"', head, re.DOTALL):
+            raise KaldiEvError(f"cannot write {path}: it holds a model; check the order of the arguments")
+
+
+def _is_device(path: Path) -> bool:
+    """Whether renaming onto `path` would destroy it: a device, a named pipe, an open descriptor."""
+    if str(path).startswith(("/dev/std", "/dev/fd/")):
+        return True
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def _stream(stream: IO[bytes], name: str, close: bool) -> Iterator[Write]:
+    def write(data: Any) -> None:
+        """An unbuffered stream, as stdout is under PYTHONUNBUFFERED, takes only part if the job is suspended."""
+        left = memoryview(data)
+        with writing(name):
+            while left:
+                left = left[stream.write(left) :]
+
+    try:
+        yield write
+        with writing(name):
+            stream.flush()
+    finally:
+        if close:
+            with contextlib.suppress(OSError):
+                stream.close()
+
+
+@contextlib.contextmanager
+def _pipe(command: str) -> Iterator[Write]:
+    process = start_shell(command, stdin=subprocess.PIPE)
+    stream = cast(IO[bytes], process.stdin)
+
+    def attempt(action: Callable[..., Any], *data: Any) -> None:
+        try:
+            action(*data)
+        except BrokenPipeError:
+            if process.wait():
+                raise pipe_failure(command, process.returncode) from None
+            raise ReaderGoneError(f"the command '{command.strip()}' stopped reading before the end") from None
+
+    try:
+        yield lambda data: attempt(stream.write, data)
+        attempt(stream.close)
+        if process.wait():
+            raise pipe_failure(command, process.returncode)
+    finally:
+        if process.poll() is None:
+            process.terminate()
+        with contextlib.suppress(OSError):
+            stream.close()
+        process.wait()

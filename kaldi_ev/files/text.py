@@ -1,0 +1,130 @@
+"""Kaldi's line-by-line text files, as any editor may have saved them."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TypeVar
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files import limits
+from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.source import to_bytes, to_text
+
+T = TypeVar("T")
+_BLANK = " \t\r\n\f\v"  # Kaldi splits at these alone: a no-break space is part of a word
+
+
+def by_key(table: Mapping[str, T]) -> dict[str, T]:
+    """Sorted as Kaldi sorts: by the keys' bytes, whatever their encoding."""
+    return {key: table[key] for key in sorted(table, key=to_bytes)}
+
+
+def split_words(text: str, most: int = 0) -> list[str]:
+    text = text.strip(_BLANK)
+    return re.split(f"[{_BLANK}]+", text, maxsplit=most) if text else []
+
+
+def read_lines(name: str | Path) -> list[tuple[int, str]]:
+    """The lines that are not blank, with their numbers. Bytes that are not UTF-8 pass unchanged."""
+    lines: list[bytes] = []
+    with open_input(name) as source:
+        while head := source.peek(limits.MAX_KEY_BYTES):
+            if b"\0" in head or b"\0" in (line := source.line()):
+                source.fail("expected text, found a binary file, or UTF-16 without a byte-order mark")
+            line = line.removesuffix(b"\r")
+            if source.marked:  # another such file may have been appended to a last line that had no end
+                line = line.removeprefix(codecs.BOM_UTF8).replace(codecs.BOM_UTF8, b"\r")
+            lines += line.split(b"\r")
+    texts = (to_text(line).lstrip("\ufeff").strip(_BLANK) for line in lines)
+    return [(number, text) for number, text in enumerate(texts, 1) if text]
+
+
+def read_keyed(name: str | Path) -> dict[str, str]:
+    """Lines of a key and the rest, in file order. A line that stands twice counts once."""
+    table: dict[str, str] = {}
+    for number, line in read_lines(name):
+        key, *rest = split_words(line, 1)
+        if len(key) > limits.MAX_KEY_BYTES:
+            raise KaldiEvError(f"{name}, line {number}: a key of more than {limits.MAX_KEY_BYTES} bytes")
+        value = rest[0] if rest else ""
+        if table.setdefault(key, value) != value and split_words(table[key]) != split_words(value):
+            raise KaldiEvError(f"{name}, line {number}: the key '{key}' is repeated, with another value")
+    return table
+
+
+def read_lists(name: str | Path) -> dict[str, list[str]]:
+    """A file such as `text` or `spk2utt`."""
+    return {key: split_words(rest) for key, rest in read_keyed(name).items()}
+
+
+def read_pairs(name: str | Path) -> dict[str, str]:
+    """A file such as `utt2spk`."""
+    table = read_lists(name)
+    for key, values in table.items():
+        if len(values) != 1:
+            raise KaldiEvError(f"{name}: the line of '{key}' has {len(values) + 1} fields, and needs 2")
+    return {key: values[0] for key, values in table.items()}
+
+
+def read_spk2utt(name: str | Path) -> dict[str, list[str]]:
+    table = read_lists(name)
+    owner: dict[str, str] = {}
+    for speaker, utterances in table.items():
+        if not utterances:
+            raise KaldiEvError(f"{name}: speaker '{speaker}' has no utterances")
+        for utterance in utterances:
+            if utterance in owner:
+                raise KaldiEvError(
+                    f"{name}: '{utterance}' is listed under '{owner[utterance]}' and again under "
+                    f"'{speaker}'; is this utt2spk in place of spk2utt?"
+                )
+            owner[utterance] = speaker
+    return table
+
+
+def parse_integers(text: str, where: object) -> list[int]:
+    """Whole numbers separated by colons, commas or spaces."""
+    words = re.findall(r"[^:,\s]+", text)
+    for word in words:
+        if not re.fullmatch(r"[0-9]{1,9}", word):
+            raise KaldiEvError(f"{where}: expected whole numbers such as 1:2:3, found '{word}'")
+    return [int(word) for word in words]
+
+
+def read_integer_file(path: Path) -> list[int]:
+    return parse_integers(" ".join(line for _, line in read_lines(path)), path)
+
+
+def read_symbols(path: Path) -> dict[int, str]:
+    """A symbol table such as words.txt, by number."""
+    return {parse_integers(number + " 0", path)[0]: symbol for symbol, number in read_pairs(path).items()}
+
+
+def read_options(path: Path) -> dict[str, str]:
+    return parse_options(read_lines(path), path)
+
+
+def parse_options(lines: list[tuple[int, str]], path: Path) -> dict[str, str]:
+    """Options in either of Kaldi's forms, `--max-active=2000` or `max_active=2000`, by dashed name."""
+    options = {}
+    for number, line in lines:
+        line = re.sub(r"(^|\s)#.*", "", line)
+        for item in re.findall(r"""(?:[^\s"';]|"[^"]*"|'[^']*')+""", line):
+            match = re.fullmatch(r"--([\w-]+)(?:=(.*))?|([\w-]+)=(.*)", item)
+            if not match:
+                raise KaldiEvError(f"{path}, line {number}: expected --name=value, found '{item}'")
+            name, value = (match[1], match[2]) if match[1] else (match[3], match[4])
+            options[name.replace("_", "-")] = "true" if value is None else value.strip("\"'")
+    return options
+
+
+def encode_lines(rows: Iterable[Iterable[object]]) -> bytes:
+    return to_bytes("".join(" ".join(map(str, row)) + "\n" for row in rows))
+
+
+def read_phones(path: Path) -> dict[int, str]:
+    """The names in a phones.txt by number, without its disambiguation symbols."""
+    return {number: name for number, name in read_symbols(path).items() if name[0] != "#"}

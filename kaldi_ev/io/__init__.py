@@ -1,1 +1,0 @@
-"""Kaldi's files and our own: formats, specifiers and directories. No estimation happens here."""

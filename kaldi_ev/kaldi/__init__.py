@@ -1,0 +1,1 @@
+"""Kaldi's directories and models, and those of the Montreal Forced Aligner."""

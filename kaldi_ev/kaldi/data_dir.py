@@ -1,0 +1,159 @@
+"""Kaldi's data directory: who said which utterance, and its features as a model takes them."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files.ownership import Folder
+from kaldi_ev.files.paths import present, require
+from kaldi_ev.files.text import by_key, encode_lines, read_keyed, read_lists, read_pairs, read_spk2utt
+from kaldi_ev.kaldi.features import Pipeline
+from kaldi_ev.kaldi.mfa_features import check_features_for
+from kaldi_ev.tables.matrices import read_matrix
+from kaldi_ev.tables.specifiers import ReadSpec
+from kaldi_ev.tables.table_reader import Table
+from kaldi_ev.util.arrays import Array
+
+log = logging.getLogger(__name__)
+SPEAKER_LABELS = ("spk2gender", "spk2age")
+_LISTS = ("utt2spk", "spk2utt", "feats.scp", "cmvn.scp", "text")
+
+
+def _inverted(path: Path) -> dict[str, str]:
+    return {utt: speaker for speaker, utts in read_spk2utt(path).items() for utt in utts}
+
+
+def _speakers_of(path: Path, listed: dict[str, str]) -> tuple[str, dict[str, str]]:
+    """The file that says what the data is, and each utterance's speaker by it."""
+    if present(path / "utt2spk"):
+        return "utt2spk", read_pairs(path / "utt2spk")
+    if present(path / "spk2utt"):
+        return "spk2utt", _inverted(path / "spk2utt")
+    return "feats.scp", {utt: utt for utt in listed}
+
+
+def _disagrees(spk2utt: Path, utt2spk: dict[str, str]) -> bool:
+    try:
+        return os.path.lexists(spk2utt) and _inverted(spk2utt) != utt2spk
+    except KaldiEvError:
+        return True
+
+
+@dataclass(frozen=True)
+class DataDir:
+    """As in Kaldi's scripts, utt2spk says what the data is. Without it spk2utt does, and with neither, each
+    utterance of feats.scp is its own speaker. `utt2spk` is sorted, and `order` is the file's."""
+
+    path: Path
+    utt2spk: dict[str, str]
+    order: list[str]
+
+    @staticmethod
+    def load(path: Path, max_skipped: float = 0.0) -> DataDir:
+        """A job that may skip everything may have no features."""
+        listed = read_keyed(require(path, "feats.scp", "a data directory"))
+        name, utt2spk = _speakers_of(path, listed)
+        if not utt2spk or (not listed and max_skipped < 1):
+            raise KaldiEvError(f"{path / ('feats.scp' if utt2spk else name)} is empty")
+        faults = []
+        if extra := [utt for utt in listed if utt not in utt2spk]:
+            faults.append(f"{len(extra)} utterances of feats.scp, such as '{extra[0]}', are not in it and are left out")
+        if name == "utt2spk" and _disagrees(path / "spk2utt", utt2spk):
+            faults.append("spk2utt disagrees with it and is ignored")
+        if faults:
+            log.warning("%s says what the data is: %s; see utils/fix_data_dir.sh", path / name, ", and ".join(faults))
+        return DataDir(path, by_key(utt2spk), list(utt2spk))
+
+    def speakers(self, per_utt: bool = False) -> dict[str, list[str]]:
+        table: dict[str, list[str]] = {}
+        for utt, speaker in self.utt2spk.items():
+            table.setdefault(utt if per_utt else speaker, []).append(utt)
+        return table
+
+    def check_jobs(self, jobs: int) -> None:
+        if (speakers := len(self.speakers())) < jobs:
+            raise KaldiEvError(f"--nj {jobs} asks for {jobs} jobs, and {self.path} has only {speakers} speaker(s)")
+
+    def text(self) -> dict[str, list[str]] | None:
+        """The transcripts of this directory's utterances, if it has any."""
+        path = self.path / "text"
+        if not present(path):
+            return None
+        text = {utt: words for utt, words in read_lists(path).items() if utt in self.utt2spk}
+        if missing := [utt for utt in self.utt2spk if utt not in text]:
+            log.warning(
+                "%s lacks %d of the %d utterances, such as '%s'", path, len(missing), len(self.order), missing[0]
+            )
+        return text or None
+
+    def cleaned(self, name: str) -> bytes:
+        """One of the lists as Kaldi's programs need it: sorted, in UTF-8, with plain line ends."""
+        if name == "utt2spk":
+            return encode_lines(self.utt2spk.items())
+        if name == "spk2utt":
+            return encode_lines([speaker, *utts] for speaker, utts in by_key(self.speakers()).items())
+        if name == "text":
+            return encode_lines([utt, *words] for utt, words in by_key(read_lists(self.path / name)).items())
+        lines = by_key(read_keyed(self.path / name))
+        return encode_lines(line for line in lines.items() if name != "feats.scp" or line[0] in self.utt2spk)
+
+
+def copy_data(data: DataDir, target: Folder) -> None:
+    def movable(_path: Path) -> bool:
+        """The data directory itself, or a copy of it with no ledger."""
+        if target.path.samefile(data.path):
+            return True
+        with contextlib.suppress(KaldiEvError):
+            if not target.has_ledger and {path.name for path in target.path.glob("[!.]*") if path.is_file()} <= {
+                *_LISTS
+            }:
+                return not data.utt2spk.keys().isdisjoint(read_keyed(target.path / "utt2spk"))
+        return False
+
+    for name in _LISTS:
+        if name in ("utt2spk", "spk2utt") or present(data.path / name):
+            target.put(name, data.cleaned(name), movable)
+        else:
+            target.drop(name)
+
+
+class DirFeatures:
+    """A data directory's features as a model takes them, by utterance."""
+
+    def __init__(self, data: DataDir, pipeline: Pipeline, raw: Table[Array]) -> None:
+        self.name = raw.name
+        self._data, self._pipeline, self._raw = data, pipeline, raw
+        self._cmvn: Table[Array] | None = None
+        self._stats: dict[str, Array | None] = {}
+        if pipeline.norm_means:
+            path = require(data.path, "cmvn.scp", "complete (steps/compute_cmvn_stats.sh writes it)")
+            self._cmvn = Table(ReadSpec(path, script=True), read_matrix)
+
+    def take(self, utt: str) -> Array | str | None:
+        """The features; None if there are none; or the reason why they cannot be made."""
+        raw = self._raw.take(utt)
+        if raw is None or not raw.size:
+            return raw
+        stats, speaker = None, self._data.utt2spk[utt]
+        if self._cmvn is not None:
+            if speaker not in self._stats:
+                self._stats[speaker] = self._cmvn.take(speaker)
+            if (stats := self._stats[speaker]) is None and (stats := self._cmvn.take(utt)) is None:
+                return f"{self._data.path / 'cmvn.scp'} has no statistics for speaker '{speaker}'"
+        try:
+            return self._pipeline(raw, stats)
+        except KaldiEvError as error:
+            raise KaldiEvError(f"{self.name}, entry '{utt}': {error}") from None
+
+
+@contextlib.contextmanager
+def open_features(data: DataDir, model_dir: Path) -> Iterator[DirFeatures]:
+    check_features_for(model_dir, data.path)
+    with Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as raw:
+        yield DirFeatures(data, Pipeline.load(model_dir), raw)

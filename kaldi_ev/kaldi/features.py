@@ -1,0 +1,144 @@
+"""The feature pipeline that a model directory implies: CMVN, then deltas or splicing and LDA."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files import limits
+from kaldi_ev.files.paths import present
+from kaldi_ev.files.text import parse_integers, read_options
+from kaldi_ev.kaldi import mfa
+from kaldi_ev.tables.matrices import load_matrix
+from kaldi_ev.util.arrays import Array, apply_affine
+
+_TRUTH = {"true": True, "t": True, "1": True, "": True, "false": False, "f": False, "0": False}
+
+
+class _Options:
+    """A file such as cmvn_opts. An option that we do not know must not pass silently."""
+
+    def __init__(self, path: Path, *known: str, used: bool = True) -> None:
+        self.path = path
+        self.values = read_options(path) if present(path) and used else {}
+        if config := self.values.pop("config", None):
+            self.values = read_options(Path(config)) | self.values
+        for name in self.values.keys() - {*known, "print-args", "verbose"}:
+            raise KaldiEvError(f"{path}: --{name} is not supported; these are: --{', --'.join(known)}")
+
+    def flag(self, name: str, default: bool) -> bool:
+        value = self.values.get(name, str(default)).lower()
+        if value not in _TRUTH:
+            raise KaldiEvError(f"{self.path}: --{name} is true or false, not '{value}'")
+        return _TRUTH[value]
+
+    def number(self, name: str, default: int, least: int = 0, most: int = limits.MAX_CONTEXT) -> int:
+        values = parse_integers(self.values.get(name, str(default)), self.path)
+        if len(values) != 1 or not least <= values[0] <= most:
+            raise KaldiEvError(f"{self.path}: --{name} must be from {least} to {most}")
+        return values[0]
+
+
+def _refuse_tandem(folder: Path) -> None:
+    if present(folder / "tandem"):
+        raise KaldiEvError(
+            f"{folder / 'tandem'} marks a tandem system, whose two streams of features are not supported"
+        )
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """As in Kaldi's scripts, a directory with final.mat splices, and one without adds deltas."""
+
+    folder: Path
+    norm_means: bool
+    norm_vars: bool
+    skip_dims: list[int]
+    delta_order: int
+    delta_window: int
+    truncate: int  # the dimensions kept before deltas, or 0 for all
+    left_context: int
+    right_context: int
+    lda: Array | None
+
+    @staticmethod
+    def load(folder: Path) -> Pipeline:
+        _refuse_tandem(folder)
+        if meta := mfa.settings(folder):
+            lda = load_matrix(meta.lda) if meta.lda else None
+            return Pipeline(folder, meta.norm_means, False, meta.skip_dims, meta.delta_order, 2, 0, *meta.contexts, lda)
+        splices = present(folder / "final.mat")
+        cmvn = _Options(folder / "cmvn_opts", "norm-means", "norm-vars", "skip-dims", "reverse")
+        delta = _Options(folder / "delta_opts", "delta-order", "delta-window", "truncate", used=not splices)
+        splice = _Options(folder / "splice_opts", "left-context", "right-context", used=splices)
+        if cmvn.flag("reverse", False):
+            raise KaldiEvError(f"{cmvn.path}: --reverse is not supported")
+        if cmvn.flag("norm-vars", False) and not cmvn.flag("norm-means", True):
+            raise KaldiEvError(f"{cmvn.path}: variances cannot be normalised without the means")
+        return Pipeline(
+            folder,
+            cmvn.flag("norm-means", True),
+            cmvn.flag("norm-vars", False),
+            parse_integers(cmvn.values.get("skip-dims", ""), cmvn.path),
+            delta.number("delta-order", 2),
+            delta.number("delta-window", 2, least=1),
+            delta.number("truncate", 0, most=limits.MAX_COLUMNS),
+            splice.number("left-context", 4),
+            splice.number("right-context", 4),
+            load_matrix(folder / "final.mat") if splices else None,
+        )
+
+    def __call__(self, raw: Array, cmvn: Array | None) -> Array:
+        """Speaker-independent features from raw ones (T, d) and CMVN statistics (2, d + 1)."""
+        with np.errstate(all="ignore"):  # NaN passes through, to be reported with its utterance
+            feats = raw.astype(np.float32)
+            if cmvn is not None:
+                feats = self._normalised(feats, cmvn)
+            if self.lda is None:
+                return add_deltas(feats[:, : self.truncate or None], self.delta_order, self.delta_window)
+            spliced = np.concatenate(_shifted(feats, self.left_context, self.right_context), axis=1)
+            return transform_features(self.lda, spliced, f"{self.folder / 'final.mat'} (after splice_opts)")
+
+    def _normalised(self, feats: Array, stats: Array) -> Array:
+        dim = feats.shape[1]
+        if stats.shape not in ((2, dim + 1), (2 if self.norm_vars else 1, dim + 1)):
+            raise KaldiEvError(
+                f"CMVN statistics of shape {stats.shape} do not fit features of {dim} dimensions; "
+                "run steps/compute_cmvn_stats.sh again"
+            )
+        count = stats[0, dim] if stats[0, dim] >= 1 else np.nan
+        mean = stats[0, :dim] / count
+        scale = np.ones(dim)
+        if self.norm_vars:
+            scale = np.maximum(stats[1, :dim] / count - mean**2, 1e-20) ** -0.5
+        skipped = np.isin(np.arange(dim), self.skip_dims)
+        mean[skipped], scale[skipped] = 0, 1
+        return feats * scale.astype(np.float32) - (mean * scale).astype(np.float32)
+
+
+def _shifted(feats: Array, left: int, right: int) -> list[Array]:
+    """The features at each lag from -left to right. The first and last frames stand in beyond the ends."""
+    padded = feats[np.clip(np.arange(-left, len(feats) + right), 0, len(feats) - 1)]
+    return [padded[lag : lag + len(feats)] for lag in range(left + right + 1)]
+
+
+def add_deltas(feats: Array, order: int, window: int) -> Array:
+    lags = np.arange(-window, window + 1)
+    taps, parts = np.ones(1), [feats]
+    for level in range(1, order + 1):
+        taps = np.convolve(taps, lags / (lags @ lags))
+        views = _shifted(feats, level * window, level * window)
+        parts.append(sum((tap * view for tap, view in zip(taps.tolist(), views, strict=True)), 0 * feats))
+    return np.concatenate(parts, axis=1)
+
+
+def transform_features(matrix: Array, feats: Array, name: object) -> Array:
+    """Apply a linear or an affine transform, told apart by its width as in transform-feats."""
+    if matrix.shape[1] == feats.shape[1]:
+        return feats @ matrix.T.astype(feats.dtype)
+    if matrix.shape[1] == feats.shape[1] + 1:
+        return apply_affine(matrix, feats)
+    raise KaldiEvError(f"{name} takes {matrix.shape[1]} dimensions, and the features have {feats.shape[1]}")

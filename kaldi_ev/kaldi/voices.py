@@ -1,0 +1,86 @@
+"""Writing adapted speakers in the forms that Kaldi's programs read."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import Folder
+from kaldi_ev.files.source import to_bytes
+from kaldi_ev.kaldi.model_file import Mixtures, Model, encode_mixtures, encode_model, load_model
+from kaldi_ev.model.voice import Voice
+from kaldi_ev.stats.posteriors import Utterance
+from kaldi_ev.stats.rescoring import likes_for_rescoring
+from kaldi_ev.tables.matrices import encode_matrix, encode_rows, encode_vector
+from kaldi_ev.tables.table_writer import TableWriter
+from kaldi_ev.util.arrays import Array
+from kaldi_ev.xform.fmllr_solver import identity
+
+Entry = tuple[str, Iterable[bytes]]
+
+
+def file_name(speaker: str, suffix: str) -> str:
+    """A name that stays inside its folder, and that no other speaker shares: `%`, `/` and a leading
+    dot are percent-encoded."""
+    name = speaker.replace("%", "%25").replace("/", "%2F").replace("\\", "%5C")
+    raw = to_bytes(("%2E" + name[1:] if name.startswith(".") else name) + suffix)
+    if len(raw) > 255:
+        raise KaldiEvError(f"the name of speaker '{speaker[:40]}...' is too long for a file")
+    return os.fsdecode(raw)
+
+
+class VoiceWriter:
+    """`destination` is a folder for the output "mdl", and otherwise a wspecifier.
+
+    Encoding is apart from writing so that threads can do it. It is lazy, so that nothing large is held.
+    `for_rescoring` limits the output "likes" to the pdfs that an utterance's posteriors name.
+    """
+
+    def __init__(
+        self, output: str, destination: str, model: Model, outputs: Outputs, for_rescoring: bool = False
+    ) -> None:
+        if output == "mdl" and (destination.startswith(("ark:", "ark,", "scp:", "scp,")) or destination in ("", "-")):
+            raise KaldiEvError(f"--output=mdl writes into a folder, and '{destination}' is a wspecifier")
+        self._output, self._model, self._for_rescoring = output, model, for_rescoring
+        self._folder = Folder(Path(destination), outputs, bare=True) if output == "mdl" else None
+        self._table = None if output == "mdl" else TableWriter(destination, outputs)
+
+    def encode(self, speaker: str, voice: Voice, utterances: Sequence[Utterance]) -> list[Entry]:
+        if self._table is None:
+            return [(speaker, [encode_model(self._model.transitions, Mixtures.of(voice.model()))])]
+        binary = self._table.binary
+        if self._output == "likes":
+            return [(utt.key, encode_rows(self._likes(voice, utt), len(utt.feats), binary)) for utt in utterances]
+        if self._output == "gmm":
+            return [(speaker, encode_mixtures(Mixtures.of(voice.model()), binary))]
+        if self._output == "weights":
+            weights = np.zeros(0) if voice.weights is None else voice.weights
+            return [(speaker, [encode_vector(weights.astype(np.float32), binary)])]
+        transform = identity(voice.gmm.dim) if voice.transform is None else voice.transform
+        return [(speaker, [encode_matrix(transform.astype(np.float32), binary)])]
+
+    def _likes(self, voice: Voice, utterance: Utterance) -> Iterable[Array]:
+        return likes_for_rescoring(voice, utterance) if self._for_rescoring else voice.likes(utterance.feats)
+
+    def _is_adapted_copy(self, path: Path) -> bool:
+        """Whether `path` looks like an earlier run's model that has lost its mark, as by being copied."""
+        if path.is_symlink() or path.name == "final.mdl" or (path.parent / "tree").exists():
+            return False
+        with contextlib.suppress(KaldiEvError):
+            found, mine = load_model(path), self._model
+            same_hmms = np.array_equal(found.transitions.tuples, mine.transitions.tuples)
+            return same_hmms and not found.gmm.matches(mine.gmm.fingerprint)
+        return False
+
+    def write(self, entries: Iterable[Entry]) -> None:
+        for key, pieces in entries:
+            if self._folder:
+                self._folder.put(file_name(key, ".mdl"), b"".join(pieces), self._is_adapted_copy)
+            elif self._table:
+                self._table.write(key, pieces)

@@ -1,0 +1,1 @@
+"""Training and decoding on whole directories, with the embedded search."""

@@ -1,0 +1,74 @@
+#!/usr/bin/env bash
+# shellcheck disable=SC2034,SC2154  # options are declared by name, and shared with the files sourced
+# Speaker-adaptive training whose transforms have the eigenvoice prior, in place of steps/train_sat.sh.
+#
+# The recipe's own train_sat.sh does the training, as after --replace. Here it works on a clean copy of the data and in
+# a private directory, so that the old results stay until the new are whole.
+set -euo pipefail
+# shellcheck source=kaldi_ev/recipe/steps/common.sh
+. "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+
+usage() {
+  cat <<END
+Trains speaker-adaptively with the eigenvoice prior, in place of steps/train_sat.sh.
+Usage: $me [options] <leaves> <gaussians> <data> <lang> <ali-dir> <model-dir>
+ e.g.: $me 2500 15000 data/train data/lang exp/tri2_ali exp/tri3
+END
+}
+
+echo "$me $*"
+source_path
+first_stage=-5
+option cmd run.pl "How jobs run."
+option stage $first_stage "As in steps/train_sat.sh: below 1 the tree and the first model, and then the iteration."
+# These go to the recipe's own script, and only if they are given, so that its defaults hold.
+for setting in exit_stage=-100 num_iters=35 "fmllr_iters=2 4 6 12" "realign_iters=10 20 30" max_iter_inc=25 power=0.2 \
+  cluster_thresh=-1 train_tree=true beam=10 retry_beam=40 careful=false boost_silence=1.0 silence_weight=0.0 \
+  fmllr_update_type=full "scale_opts=--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" \
+  phone_map= {context,tree_stats,cluster_phones,compile_questions}_opts=; do
+  option "${setting%%=*}" "${setting#*=}" "For steps/train_sat.sh." kaldi
+done
+ignored basis_fmllr_opts=
+options_of space job
+option method auto "The transforms' prior: a method of 'kaldi-ev adapt'." adapt
+read_options 6 "$@"
+data=${args[2]} lang=${args[3]} alidir=${args[4]} dir=${args[5]%/}
+
+plain_paths "$data" "$lang" "$alidir" "$dir"
+need_files "$(kaldi_script train_sat.sh)" "$data"/{feats.scp,text} "$lang"/{phones.txt,words.txt}
+need_files "$alidir"/{final.mdl,ali.1.gz,num_jobs}
+[ ! "$alidir" -ef "$dir" ] || die "$dir is the alignment directory too; name a new one"
+nj=$(tr -dc 0-9 <"$alidir/num_jobs")
+check_inputs sat "$data" "$dir" --system="$alidir" --method="${method:-auto}" --words="$lang/words.txt"
+claim sat "$data" "$dir" align
+system=$work/system
+
+if [ -f "$alidir/meta.json" ] || [ -f "$alidir/meta.yaml" ]; then
+  rm -rf "$work/input"
+  kaldi-ev script translate "$alidir" "$work/input"
+  for file in "$(cd "$alidir" && pwd)"/{num_jobs,ali.*.gz,trans.*}; do [ ! -f "$file" ] || ln -s "$file" "$work/input"; done
+  alidir=$work/input
+fi
+if [ "$stage" -le $first_stage ]; then
+  clear_logs "$dir" "$dir"/log/*.log
+elif [ ! -d "$system" ]; then # going on from a run that has ended
+  mkdir "$system"
+  for file in "$dir"/{tree,treeacc,questions.*,[0-9]*.{mdl,alimdl,occs},ali.*.gz,fsts.*.gz,trans.*}; do
+    [ ! -f "$file" ] || cp "$file" "$system"
+  done
+fi
+mkdir -p "$system"
+ln -sfn "$(cd "$dir" && pwd)/log" "$system/log"
+
+pass_on_given kaldi space adapt
+KALDI_EV_SCRATCH=true with_eigenvoices train_sat.sh --cmd "$cmd" --stage "$stage" --num-threads "$num_threads" \
+  ${passed[@]+"${passed[@]}"} "${args[@]:0:2}" "$work/data" "$lang" "$alidir" "$system" |
+  sed -u "s,/\.kaldi-ev-work/system,,g" || die "training failed; the logs are in $dir/log"
+[ ! -f "$dir/log/summary.log" ] || echo "$log_mark" >>"$dir/log/summary.log"
+last=$(readlink "$system/final.mdl") || last=0.mdl
+last=$((${last%.mdl} - 1))
+[ ! -f "$dir/log/acc.$last.1.log" ] || check_done "$dir/log/acc.$last.JOB.log" gmm-acc-stats-ali
+
+publish sat "$dir" "$system"
+rm -rf "$work"
+echo "$me: done training $dir"

@@ -1,0 +1,1 @@
+"""Our own files: final.ev, statistics and speakers' states."""

@@ -1,0 +1,93 @@
+"""What is in a file that we wrote. A state's or an archive's first bytes say which kind it is, and another's name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import LEDGER, Folder, head_of
+from kaldi_ev.files.source import Source
+from kaldi_ev.kaldi.model_file import read_mixtures
+from kaldi_ev.store.stats_file import STATS_MARK, Stamped, read_stats
+from kaldi_ev.tables.matrices import read_matrix, read_vector
+from kaldi_ev.tables.specifiers import ReadSpec
+from kaldi_ev.tables.table_reader import Table
+
+Fact = tuple[str, object]
+
+
+def _span(values: Iterable[int]) -> str:
+    least, *_, most = sorted(2 * list(values))
+    return str(least) if least == most else f"{least} to {most}"
+
+
+def _statistics(entry: Stamped) -> tuple[int, ...]:
+    return entry.stats.si.first.shape[1], round(entry.stats.si.total), len(entry.stats.si.gaussians)
+
+
+# How an entry starts after its key; its kind; its reader; and its measures, by name.
+_KINDS: list[tuple[bytes, str, Callable[[Source], Any], Callable[[Any], tuple[int, ...]], str]] = [
+    (rb"\0B" + STATS_MARK, "statistics", read_stats, _statistics, "dimension frames gaussians-seen"),
+    (rb"(\0B)?<DIMENSION>", "Gaussians", read_mixtures, lambda each: each.inv_vars.shape, "gaussians dimension"),
+    (rb"\0B([FD]M |CM)| *\[ *\n", "matrices", read_matrix, lambda each: each.shape, "rows columns"),
+    (rb"\0B[FD]V | *\[", "vectors", read_vector, lambda each: each.shape, "length"),
+]
+_NAMED = {
+    "hyp.*txt": "hypotheses: an utterance and its words on each line",
+    "wer": "a decode's word errors",
+    "table.txt": "each method's word errors",
+    "curve.txt": "each method's word errors against the amount of speech",
+    "*.png": "a picture",
+    "ali.*.gz": "one job's alignments",
+    "lat.*.gz": "one job's lattices",
+    "fsts.*.gz": "one job's training graphs",
+    "num_jobs": "the number of jobs that made this folder",
+    "*.mat": "a transform of the model's features",
+    "*_opts": "options of the model's features",
+    "*.occs": "the training frames of each pdf",
+    "tree": "the model's decision tree",
+    "phones.txt": "the phones' numbers",
+    "spk2*": "a list by speaker",
+}
+
+
+def _by_name(path: Path) -> list[Fact]:
+    """A name is believed only while the ledger vouches for the file."""
+    if path.name.endswith("mdl"):
+        return []
+    with Outputs(rehearsal=True) as outputs:
+        if not Folder(path.parent, outputs).owns(path.name):
+            return []
+    kinds = (kind for pattern, kind in _NAMED.items() if fnmatch(path.name, pattern))
+    return [("kind", next(kinds, "a file of Kaldi's form that we wrote")), ("bytes", path.stat().st_size)]
+
+
+def describe_output(path: Path) -> list[Fact]:
+    """Nothing, if it is no such file."""
+    head = head_of(path, 5000)
+    if path.name == LEDGER:
+        return [("kind", "the ledger of our files in this folder"), ("entries", len(path.read_bytes().splitlines()))]
+    if head.startswith(b"\0B" + STATS_MARK):
+        with open_input(path) as source:
+            source.detect_binary()
+            state = read_stats(source)
+        return [
+            ("kind", "a speaker's state"),
+            *zip(_KINDS[0][4].split(), _statistics(state), strict=True),
+            ("utterances-named", len(state.parts)),
+            ("supervised", str(state.stats.si.origin.supervised).lower()),
+        ]
+    for start, kind, reader, measure, names in _KINDS:
+        if re.match(rb"[^\s\0]+ (%b)" % start, head):
+            with Table([ReadSpec(path)], reader) as table:
+                sizes = [measure(entry) for _, entry in table]
+            spans = zip(names.split(), map(_span, zip(*sizes, strict=True)), strict=True)
+            return [("kind", f"an archive of {kind}"), ("entries", len(sizes)), *spans]
+    if re.match(rb"[^\s\0]+ [^\n\0]+:\d+\n", head):
+        return [("kind", "an index of archives"), ("entries", len(path.read_bytes().splitlines()))]
+    return _by_name(path)

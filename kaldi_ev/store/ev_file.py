@@ -1,0 +1,220 @@
+"""final.ev. docs/formats.md describes it. A new layout needs a new VERSION, a reader for the old, and samples
+under tests/data."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files.ownership import Folder, Rule, head_of
+from kaldi_ev.files.paths import present
+from kaldi_ev.kaldi.model_file import Model, load_model
+from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.tree import Tree
+from kaldi_ev.spaces.base import Space
+from kaldi_ev.spaces.eigenspace import Eigenspace, ModelSpace
+from kaldi_ev.spaces.kernel import KernelSpace
+from kaldi_ev.spaces.linear import LinearSpace
+from kaldi_ev.spaces.packed import PackedBasis
+from kaldi_ev.spaces.segments import Segments
+from kaldi_ev.spaces.transforms import TransformSpace
+from kaldi_ev.store import tensors
+from kaldi_ev.util.arrays import Array
+from kaldi_ev.xform.transform_prior import TransformPrior
+
+KIND, VERSION = "an eigenspace", 2
+MARK = b'{"__metadata__":{"kaldi_ev":'  # near the start of the file
+_GMM_FIELDS = ("weights", "means", "variances")
+_VIEWS = ("plain", "residual")  # the stored names of the si and the sat space
+# For each type of space, its arrays and their axes: G Gaussians, D dimensions, E = D + 1, K eigenvoices,
+# M segments, S speakers, C regression classes, N kernel references.
+_COMMON = {"eigenvalues": "MK", "coordinates": "SMK"}
+_LAYOUTS: dict[str, tuple[type, dict[str, str]]] = {
+    "linear": (LinearSpace, _COMMON | {"centre": "GD", "basis": "GDK"}),
+    "transform": (TransformSpace, _COMMON | {"classes": "G", "centre": "CDE", "basis": "CDEK"}),
+    "kernel": (KernelSpace, _COMMON | {"references": "GND", "mixing": "NK", "start": "K"}),
+}
+_PRIOR_LAYOUT = {"whitening": "DEE", "variances": "R", "directions": "RW"}  # R directions of W = D x E coefficients
+
+
+def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_final_model: bool = False) -> None:
+    """`with_final_model` puts a SAT system's final.mdl in too, for a file that will lie apart from it."""
+    header: dict[str, Any] = {
+        "speakers": eigenspace.speakers,
+        "discount": eigenspace.discount,
+        "options": eigenspace.options,
+        "tree_depth": eigenspace.tree.depth,
+    }
+    arrays = {"tree": eigenspace.tree.leaf, "occupancy": eigenspace.occupancy.astype(np.float32)}
+    arrays["silence_pdfs"] = eigenspace.silence_pdfs.astype(np.int32)
+    for name, view in zip(_VIEWS, (eigenspace.si, eigenspace.sat), strict=True):
+        fields = {"fingerprint": view.gmm.fingerprint}
+        if view.widening is not None:
+            fields["widening"] = view.widening
+        header[name] = {"type": None}
+        for kind, (cls, layout) in _LAYOUTS.items():
+            if isinstance(view.space, cls):
+                header[name]["type"] = kind
+                fields |= {field: getattr(view.space, field) for field in layout}
+        if isinstance(view.space, LinearSpace):
+            fields |= {"of_gaussian": view.space.segments.of_gaussian, "of_dim": view.space.segments.of_dim}
+            if isinstance(basis := view.space.basis, PackedBasis):
+                del fields["basis"]
+                fields |= {"codes": basis.codes, "scales": basis.scales}
+        if isinstance(view.space, KernelSpace):
+            header[name]["beta"] = view.space.beta
+        arrays |= {f"{name}.{field}": array for field, array in fields.items()}
+    if prior := eigenspace.transform_prior:
+        header["transform_prior"] = {"count": prior.count, "other_variance": prior.other_variance}
+        arrays |= {f"transform_prior.{field}": getattr(prior, field) for field in _PRIOR_LAYOUT}
+    if with_final_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
+        arrays |= {f"residual.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
+    version = VERSION if "plain.codes" in arrays else 1  # the oldest that can hold it, for older releases' sake
+    tensors.store(path, staged, KIND, version, header, arrays)
+
+
+class EvFile:
+    """An opened final.ev, mapped into memory. It becomes an `Eigenspace` once it meets its models."""
+
+    def __init__(self, path: Path, check_all: bool = False) -> None:
+        self.path = path / "final.ev" if path.is_dir() else path
+        self.header, self.arrays = tensors.decode(tensors.mapped(self.path), self.path, KIND, VERSION, check_all)
+
+    def fits(self, view: str, gmm: Gmm) -> bool:
+        with tensors.damage_reported(self.path):
+            return gmm.matches(self.arrays[f"{view}.fingerprint"])
+
+    def stranger(self, name: str) -> KaldiEvError:
+        return KaldiEvError(
+            f"{self.path} and {name} do not belong together: the eigenspace was built for another model"
+        )
+
+    def models(self, given: Model, alignment_model: Model | None = None) -> tuple[Model, Model]:
+        """final.alimdl and final.mdl, from either. One that is not named is looked for beside final.ev and `given`."""
+        found = {view: given for view in _VIEWS if self.fits(view, given.gmm)}
+        if not found:
+            raise self.stranger(given.name)
+        if alignment_model:
+            if not self.fits("plain", alignment_model.gmm):
+                raise self.stranger(alignment_model.name)
+            found["plain"] = alignment_model
+        for view, name in zip(_VIEWS, ("final.alimdl", "final.mdl"), strict=True):
+            for path in (self.path.parent / name, Path(given.name).parent / name):
+                if view not in found and present(path) and self.fits(view, (model := load_model(path)).gmm):
+                    found[view] = model
+            if view not in found:
+                raise KaldiEvError(f"{self.path} is of a SAT system, and needs that system's {name} beside it")
+        return found["plain"], found["residual"]
+
+    def final_model_for(self, gmm: Gmm, name: str) -> Gmm:
+        """The model for transformed features: `gmm` itself, the one in the file, or final.mdl beside the file."""
+        if not self.fits("plain", gmm):
+            raise self.stranger(name)
+        if self.fits("residual", gmm):
+            return gmm
+        if "residual.means" in self.arrays:
+            with tensors.damage_reported(self.path):
+                weights, means, variances = (self.arrays[f"residual.{field}"] for field in _GMM_FIELDS)
+                return Gmm(weights, means, variances, gmm.sizes)
+        if not present(self.path.parent / "final.mdl"):
+            raise KaldiEvError(f"{self.path} is of a SAT system, and needs that system's final.mdl beside it")
+        return load_model(self.path.parent / "final.mdl").gmm
+
+    def bind(self, ali_model: Gmm, final_model: Gmm, name: str) -> Eigenspace:
+        """`name` is what to call the models if they are the wrong ones."""
+        if not self.fits("plain", ali_model) or not self.fits("residual", final_model):
+            raise self.stranger(name)
+        header, gmm = self.header, ali_model
+        with tensors.damage_reported(self.path):
+            sizes = {"G": gmm.num_gaussians, "D": gmm.dim, "E": gmm.dim + 1, "P": gmm.num_pdfs}
+            tree = Tree(self._array("tree", "G", sizes), int(header["tree_depth"]))
+            if not 0 <= tree.depth <= 16 or (tree.leaf >> tree.depth != 1).any() or not header["discount"] > 0:
+                raise ValueError("the tree or the discount is out of range")
+            si, sat = (
+                self._view("plain", gmm, dict(sizes)),
+                self._view("residual", final_model, dict(sizes)),
+            )
+            occupancy, silence = self._array("occupancy", "P", sizes), self.arrays["silence_pdfs"]
+            return Eigenspace(
+                si,
+                sat,
+                tree,
+                occupancy,
+                silence,
+                header["speakers"],
+                header["discount"],
+                header["options"],
+                self._transform_prior(sizes | {"W": sizes["D"] * sizes["E"]}),
+            )
+
+    def _transform_prior(self, sizes: dict[str, int]) -> TransformPrior | None:
+        if not (values := self.header.get("transform_prior")):
+            return None
+        whitening, variances, directions = (
+            self._array(f"transform_prior.{field}", axes, sizes) for field, axes in _PRIOR_LAYOUT.items()
+        )
+        prior = TransformPrior(whitening, directions, variances, values["other_variance"], values["count"])
+        if not (prior.count > 0 and prior.other_variance > 0 and (variances > 0).all()):
+            raise ValueError("the transform's prior is out of range")
+        return prior
+
+    def _array(self, key: str, axes: str, sizes: dict[str, int]) -> Array:
+        array = self.arrays[key]
+        if array.shape != tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, array.shape, strict=True)):
+            raise ValueError(f"'{key}' has the shape {array.shape}")
+        return array
+
+    def _view(self, name: str, gmm: Gmm, sizes: dict[str, int]) -> ModelSpace:
+        widening = self._array(f"{name}.widening", "GD", sizes) if f"{name}.widening" in self.arrays else None
+        space: Space | None = None
+        if kind := self.header[name]["type"]:
+            cls, layout = _LAYOUTS[kind]
+            packed = cls is LinearSpace and f"{name}.codes" in self.arrays
+            stored = {key: axes for key, axes in layout.items() if not packed or key != "basis"}
+            fields: dict[str, Any] = {key: self._array(f"{name}.{key}", axes, sizes) for key, axes in stored.items()}
+            if packed:
+                shape = sizes["G"], sizes["D"], sizes["K"]
+                fields["basis"] = PackedBasis(self.arrays[f"{name}.codes"], self.arrays[f"{name}.scales"], shape)
+            if cls is LinearSpace:
+                labels = (
+                    self._array(f"{name}.of_gaussian", "G", sizes),
+                    self._array(f"{name}.of_dim", "D", sizes),
+                )
+                fields["segments"] = Segments(*labels)
+            if cls is KernelSpace:
+                fields["beta"] = float(self.header[name]["beta"])
+            space = cls(gmm, **fields)
+        return ModelSpace(gmm, space, widening)
+
+
+def packed_arrays(file: EvFile, count: int | None) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and arrays of `file` with its eigenvoices at four bits: the first `count`, or all. Needs no model."""
+    arrays = dict(file.arrays)
+    with tensors.damage_reported(file.path):
+        if file.header["plain"]["type"] != "linear":
+            raise KaldiEvError(f"{file.path} holds no linear space, and only those have a four-bit form")
+        for name in (name for name in _VIEWS if file.header[name]["type"]):
+            basis: Array | PackedBasis | None = arrays.pop(f"{name}.basis", None)
+            if basis is None:
+                shape = *arrays[f"{name}.centre"].shape, arrays[f"{name}.eigenvalues"].shape[1]
+                basis = PackedBasis(arrays[f"{name}.codes"], arrays[f"{name}.scales"], shape)
+            packed = PackedBasis.of(basis, count)
+            arrays |= {f"{name}.codes": packed.codes, f"{name}.scales": packed.scales}
+            arrays |= {f"{name}.{key}": arrays[f"{name}.{key}"][..., :count] for key in _COMMON}
+        changes = {"precision": "4-bit"} | ({"num_eigenvoices": count} if count else {})
+        return file.header | {"options": file.header["options"] | changes}, arrays
+
+
+def copied_without_ledger(target: Folder) -> Rule:
+    """Passes the model files if they look like the copies that a release with no ledger made, to train or to align."""
+    folder, copied = target.path, False
+    if not target.has_ledger:
+        copied = b"kaldi-ev adapt" in head_of(folder / "log/fmllr.1.log")
+        with contextlib.suppress(KaldiEvError):
+            if not copied and not (folder / "ali.1.gz").exists():
+                copied = EvFile(folder / "final.ev").fits("residual", load_model(folder / "final.mdl").gmm)
+    return lambda path: copied and not path.is_symlink()

@@ -1,0 +1,172 @@
+"""Statistics on disk: an entry of a table, or a speaker's saved state. See docs/formats.md."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import struct
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.outputs import Outputs, writing
+from kaldi_ev.files.source import Source
+from kaldi_ev.files.text import by_key
+from kaldi_ev.model.gmm import Gmm, same_model
+from kaldi_ev.spaces.build import SpeakerStats
+from kaldi_ev.spaces.trust import Pieces
+from kaldi_ev.stats.moments import Origin, Stats
+from kaldi_ev.store import tensors
+from kaldi_ev.tables.matrices import describe
+from kaldi_ev.tables.table_reader import Table
+from kaldi_ev.tables.table_writer import TableWriter
+from kaldi_ev.util.arrays import Array
+
+KIND, VERSION = "a speaker's statistics", 1
+STATS_MARK = b"<EvStats> "
+_TYPES = {"gaussians": "<i4", "count": "<f4", "first": "<f4", "outer": "<f8", "terms": "<f4"}
+log = logging.getLogger(__name__)
+
+
+class Stamped(NamedTuple):
+    """Statistics with the `fingerprint` of their model. `parts` names what was added up in them, where that is
+    known, so that nothing is added again: utterances in a speaker's state, entries in a sum of tables."""
+
+    stats: SpeakerStats
+    fingerprint: Array
+    parts: tuple[str, ...] = ()
+
+
+def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] = ()) -> bytes:
+    """What follows the binary mark in a table."""
+    arrays = {"fingerprint": fingerprint}
+    if stats.regressions is not None:
+        arrays["regressions"] = stats.regressions
+    if stats.pieces:
+        arrays |= {f"pieces.{field}": array for field, array in vars(stats.pieces).items()}
+    for name, part in (("plain", stats.si), ("residual", stats.sat)):
+        for field, dtype in _TYPES.items():
+            if (array := getattr(part, field, None)) is not None:
+                arrays[f"{name}.{field}"] = array.astype(dtype)
+    header = {"parts": list(parts), "supervised": stats.si.origin.supervised}
+    body = tensors.encode(KIND, VERSION, {key: value for key, value in header.items() if value}, arrays)
+    return STATS_MARK + struct.pack("<Q", len(body)) + body
+
+
+def _stats(arrays: dict[str, Array], name: str, dim: int) -> Stats:
+    fields: dict[str, Any] = {field: arrays[key] for field in _TYPES if (key := f"{name}.{field}") in arrays}
+    stats = Stats(**fields)
+    shapes = stats.gaussians.shape, stats.count.shape, stats.first.shape
+    size = len(stats.gaussians)
+    if shapes != ((size,), (size,), (size, dim)) or (np.diff(stats.gaussians, prepend=-1) <= 0).any():
+        raise ValueError(f"'{name}' has arrays that do not fit together")
+    return stats
+
+
+def _pieces(arrays: dict[str, Array], dim: int) -> Pieces:
+    pieces = Pieces(*(arrays[f"pieces.{field}"] for field in ("transform", "gradients", "frames")))
+    shapes, size = (pieces.transform.shape, pieces.gradients.shape, pieces.frames.shape), pieces.frames.size
+    if shapes != ((dim, dim + 1), (size, dim, dim + 1), (size,)) or not pieces.frames.min() > 0:
+        raise ValueError("'pieces' has arrays that do not fit together")
+    return pieces
+
+
+def read_stats(source: Source) -> Stamped:
+    if source.peek(len(STATS_MARK)) != STATS_MARK:
+        source.fail(f"expected statistics from kaldi-ev acc-stats or acc-train, found {describe(source)}")
+    size = struct.unpack("<Q", source.read(len(STATS_MARK) + 8)[-8:])[0]
+    name = source.name + (f", entry '{source.entry}'," if source.entry else "")
+    header, arrays = tensors.decode(source.read(source.within(size, "bytes", 1 << 32)), name, KIND, VERSION)
+    with tensors.damage_reported(name):
+        dim = arrays["fingerprint"].shape[1] // 2
+        sat = _stats(arrays, "residual", dim) if "residual.count" in arrays else None
+        si = replace(_stats(arrays, "plain", dim), origin=Origin(supervised=header.get("supervised") is True))
+        pieces = _pieces(arrays, dim) if "pieces.frames" in arrays else None
+        stats = SpeakerStats(si, sat, arrays.get("regressions"), pieces)
+        return Stamped(stats, arrays["fingerprint"], tuple(map(str, header.get("parts", ()))))
+
+
+def stats_for(gmm: Gmm, stamped: Stamped, name: object, model: object) -> SpeakerStats:
+    if not gmm.matches(stamped.fingerprint):
+        raise KaldiEvError(f"{name} and {model} do not belong together: the statistics are of another model")
+    return stamped.stats
+
+
+def encode_state(stats: Stats, heard: Sequence[str], gmm: Gmm) -> bytes:
+    """A file of one speaker's statistics, from the utterances `heard`."""
+    return b"\0B" + encode_stats(SpeakerStats(stats), gmm.fingerprint, heard)
+
+
+def load_state(path: Path, gmm: Gmm) -> tuple[Stats, tuple[str, ...]]:
+    with open_input(path) as source:
+        source.detect_binary()
+        stamped = read_stats(source)
+        return stats_for(gmm, stamped, path, "this model").si, stamped.parts
+
+
+class StatsWriter:
+    def __init__(self, wspecifier: str, outputs: Outputs) -> None:
+        self._table = TableWriter(wspecifier, outputs)
+        if not self._table.binary:
+            raise KaldiEvError(f"'{wspecifier}': statistics have no text form; leave out ',t'")
+
+    def write(self, speaker: str, stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] = ()) -> None:
+        self._table.write(speaker, [encode_stats(stats, fingerprint, parts)])
+
+
+def _parts_of(entry: Stamped) -> tuple[str, ...]:
+    return entry.parts or (hashlib.sha256(encode_stats(*entry)).hexdigest()[:32],)
+
+
+def _added_once(speaker: str, entries: list[Stamped]) -> Stamped:
+    """The sum of the entries, less any that another already holds."""
+    parts = [_parts_of(entry) for entry in entries]
+    seen: set[str] = set()
+    kept = []
+    for place in sorted(range(len(entries)), key=lambda place: -len(parts[place])):
+        if seen.isdisjoint(parts[place]):
+            seen.update(parts[place])
+            kept.append(place)
+        elif not seen.issuperset(parts[place]):
+            raise KaldiEvError(
+                f"speaker '{speaker}' is in two sums that overlap; add up the tables that they came from"
+            )
+        elif entries[place].stats.si.total:
+            log.warning("the same statistics of speaker '%s' are in two of the tables, and count once", speaker)
+    first, *rest = (entries[place] for place in sorted(kept))
+    if not rest:
+        return first
+    return Stamped(sum((entry.stats for entry in rest), first.stats), first.fingerprint, tuple(sorted(seen)))
+
+
+def merged_by_speaker(rspecifiers: Sequence[str]) -> Iterator[tuple[str, Stamped]]:
+    """Each speaker of the tables once, in sorted order, so that the split into jobs leaves no trace.
+
+    Entries wait in a temporary file, and only one speaker's are in memory at a time.
+    """
+    with tempfile.TemporaryFile() as scratch:
+        places: dict[str, list[tuple[int, int]]] = {}
+        first: Array | None = None
+        for rspecifier in rspecifiers:
+            with Table(rspecifier, read_stats) as table:
+                for speaker, (stats, fingerprint, parts) in table:
+                    first = fingerprint if first is None else first
+                    if not same_model(first, fingerprint):
+                        raise KaldiEvError(f"{table.name}, entry '{speaker}': statistics of different models")
+                    with writing(f"a temporary file in {tempfile.gettempdir()}"):
+                        place = scratch.tell(), scratch.write(encode_stats(stats, fingerprint, parts))
+                    places.setdefault(speaker, []).append(place)
+        if first is None:
+            raise KaldiEvError(f"{', '.join(rspecifiers)} holds no statistics")
+        for speaker, spans in by_key(places).items():
+            entries = []
+            for start, size in spans:
+                scratch.seek(start)
+                entries.append(read_stats(Source(scratch, speaker, size))._replace(fingerprint=first))
+            yield speaker, _added_once(speaker, entries)

@@ -1,0 +1,1 @@
+"""Kaldi's tables: specifiers, archives, and the matrices and posteriors in them."""

@@ -1,0 +1,166 @@
+"""Kaldi's matrices, vectors and integer vectors, binary and text."""
+
+from __future__ import annotations
+
+import io
+import re
+import struct
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files import limits
+from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.source import Source, shown
+from kaldi_ev.util.arrays import Array
+
+SIZED_INT = np.dtype([("size", "i1"), ("value", "<i4")])
+_PLAIN = {b"FM ": "<f4", b"DM ": "<f8", b"FV ": "<f4", b"DV ": "<f8"}
+_COMPRESSED = {b"CM": 1, b"CM2": 2, b"CM3": 1}  # bytes an element
+
+
+def describe(source: Source) -> str:
+    """A guess at what comes next in `source`, for a message about the wrong file."""
+    head = source.peek(24)
+    if head[:3] in _PLAIN or head.startswith(b"CM"):
+        return "a vector" if head[1:2] == b"V" else "a matrix"
+    if source.binary and head[:1] == b"\4":
+        return "an alignment or posteriors"
+    if head.startswith(b"PKL"):
+        return "a Python pickle, which is never loaded"
+    if head.lstrip().startswith((b"<TransitionModel>", b"<DIMENSION>")):
+        return "a model"
+    return shown(head) if head else "the end of the file, which is truncated"
+
+
+def parse_numbers(source: Source, words: list[bytes], dtype: type) -> Array:
+    try:
+        with np.errstate(over="ignore"):
+            return np.array(list(map(int if dtype is np.int32 else float, words)), np.float64).astype(dtype)
+    except (ValueError, OverflowError):
+        kind, pattern = ("integers", rb"[-+]?\d{1,9}") if dtype is np.int32 else ("numbers", rb"[-+.\deE]+")
+        bad = next((word for word in words if not re.fullmatch(pattern, word)), words[0])
+        source.fail(f"expected {kind}, found {shown(bad)}")
+
+
+def checked_shape(source: Source, rows: int, columns: int) -> tuple[int, int]:
+    source.within(rows, "rows", limits.MAX_ROWS)
+    source.within(columns, "columns", limits.MAX_COLUMNS)
+    source.within(rows * columns, "elements", limits.MAX_ELEMENTS)
+    return rows, columns
+
+
+def read_matrix(source: Source) -> Array:
+    """A matrix in its stored precision. Text is read as float64."""
+    if not source.binary:
+        if source.peek(3) == b"PKL":
+            source.fail(f"expected a matrix, found {describe(source)}")
+        rows = [words for line in re.split(rb"[\n;]", source.bracketed()) if (words := line.split())]
+        if len({len(row) for row in rows}) > 1:
+            source.fail("the rows of a text matrix differ in length")
+        values = parse_numbers(source, [word for row in rows for word in row], np.float64)
+        return values.reshape(len(rows), len(rows[0]) if rows else 0)
+    kind = source.peek(4).split(b" ")[0]
+    if kind in _COMPRESSED:
+        return _read_compressed(source, kind)
+    if kind not in (b"FM", b"DM"):
+        source.fail(f"expected a matrix, found {describe(source)}")
+    dtype = np.dtype(_PLAIN.get(source.read(3)))
+    shape = checked_shape(source, source.integer(), source.integer())
+    return np.frombuffer(source.read(shape[0] * shape[1] * dtype.itemsize), dtype).reshape(shape)
+
+
+def _read_compressed(source: Source, kind: bytes) -> Array:
+    """kaldiio decompresses. It is handed one whole, checked entry, and never the stream: there it would unpickle an
+    entry, miss a failed pipe, and misread short or truncated ones."""
+    from kaldiio.matio import read_matrix_or_vector
+
+    header = source.read(len(kind) + 17)
+    rows, columns = checked_shape(source, *struct.unpack("<ii", header[-8:]))
+    if rows * columns == 0:
+        if source.peek(4) == bytes(4):  # Kaldi writes an empty one with its whole header structure
+            source.read(4)
+        return np.zeros((0, 0), np.float32)
+    body = source.read(rows * columns * _COMPRESSED[kind] + (8 * columns if kind == b"CM" else 0))
+    with np.errstate(all="ignore"):
+        return np.ascontiguousarray(read_matrix_or_vector(io.BytesIO(b"\0B" + header + body)), np.float32)
+
+
+def read_vector(source: Source) -> Array:
+    if not source.binary:
+        return parse_numbers(source, source.bracketed().split(), np.float64)
+    if source.peek(3) not in (b"FV ", b"DV "):
+        source.fail(f"expected a vector, found {describe(source)}")
+    dtype = np.dtype(_PLAIN[source.read(3)])
+    return np.frombuffer(source.read(source.count("elements", limits.MAX_ELEMENTS) * dtype.itemsize), dtype)
+
+
+def read_integers(source: Source) -> Array:
+    """One entry of a table of alignments."""
+    if not source.binary:
+        words = source.line().split()
+        if b"[" in words:
+            source.fail("expected an alignment, found posteriors or a matrix; check --input")
+        source.within(max(map(len, words), default=0), "digits in a number", 9)
+        return parse_numbers(source, words, np.int32)
+    if source.peek(1) != b"\4":
+        source.fail(f"expected an alignment, found {describe(source)}")
+    items = np.frombuffer(source.read(5 * source.count("frames", limits.MAX_ROWS)), SIZED_INT)
+    if (items["size"] != 4).any() or source.peek(1) == b"\4":
+        source.fail("expected an alignment, found posteriors or damaged data; check --input")
+    return items["value"].copy()
+
+
+def load_matrix(path: Path) -> Array:
+    """A file that holds one matrix, such as final.mat."""
+    with open_input(path) as source:
+        source.detect_binary()
+        matrix = read_matrix(source)
+    if not np.isfinite(matrix).all():
+        raise KaldiEvError(f"{path}: the matrix holds NaN or infinity")
+    return matrix
+
+
+def encode_integer(value: int, binary: bool = True) -> bytes:
+    return struct.pack("<bi", 4, value) if binary else b"%d " % value
+
+
+def _stored(values: Array) -> tuple[bytes, Array]:
+    """The letter of the precision that Kaldi stores `values` in, and the values in it."""
+    letter, dtype = (b"D", "<f8") if values.dtype == np.float64 else (b"F", "<f4")
+    return letter, np.ascontiguousarray(values, dtype)
+
+
+def _text_row(values: Array) -> bytes:
+    """Always with a decimal point, since kaldiio takes a first number without one for an integer."""
+    return " ".join([f"{value:#.9g}" for value in values.tolist()]).encode()
+
+
+def encode_vector(vector: Array, binary: bool = True) -> bytes:
+    if not binary:
+        return b" [ " + _text_row(vector) + b" ]\n"
+    letter, vector = _stored(vector)
+    return letter + b"V " + encode_integer(len(vector)) + vector.tobytes()
+
+
+def encode_matrix(matrix: Array, binary: bool = True) -> bytes:
+    return b"".join(encode_rows([matrix], len(matrix), binary))
+
+
+def encode_rows(pieces: Iterable[Array], rows: int, binary: bool) -> Iterator[bytes]:
+    """A matrix of `rows` rows that arrives in pieces, so that a long one is never held whole."""
+    for number, piece in enumerate(pieces):
+        letter, piece = _stored(piece)
+        if number == 0:
+            yield letter + b"M " + encode_integer(rows) + encode_integer(piece.shape[1]) if binary else b" ["
+        yield piece.tobytes() if binary else b"".join(b"\n  " + _text_row(row) + b" " for row in piece)
+    if not binary:
+        yield b"]\n"
+
+
+def encode_integers(values: Array) -> bytes:
+    items = np.empty(len(values), SIZED_INT)
+    items["size"], items["value"] = 4, values
+    return encode_integer(len(values)) + items.tobytes()

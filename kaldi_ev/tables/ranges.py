@@ -1,0 +1,88 @@
+"""Entries of a script file that name part of a matrix, such as `feats.ark:17[300:499]`.
+
+utils/data/subsegment_data_dir.sh writes many of these into one long recording, so each must cost no more than its rows.
+"""
+
+from __future__ import annotations
+
+import io
+import re
+import struct
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.source import Source
+from kaldi_ev.tables.matrices import checked_shape
+
+T = TypeVar("T")
+_ROW_SLACK = 3  # Kaldi lets a row range overshoot by this much, for rounding in segment times
+_ELEMENT_BYTES = {b"FM": 4, b"DM": 8, b"CM": 1, b"CM2": 2, b"CM3": 1}  # by the token of a binary matrix
+
+
+class RangeReader(Generic[T]):
+    """Reads just the rows from a binary file. Text and pipes are read whole, and the last of those is kept."""
+
+    def __init__(self, read: Callable[[Source], T]) -> None:
+        self._read = read
+        self._last: tuple[str, Source, Any] | None = None
+
+    def read(self, place: str, ranges: str) -> Any:
+        """The part `ranges`, such as `3:5` or `0:9,0:12`, of the matrix at the rxfilename `place`."""
+        if not self._last or self._last[0] != place:
+            with open_input(place) as source:
+                source.detect_binary()
+                if source.is_file and source.binary and source.peek(4).split(b" ")[0] in _ELEMENT_BYTES:
+                    return self._from_file(source, ranges)
+                self._last = place, source, self._read(source)
+        _, source, matrix = self._last
+        if not isinstance(matrix, np.ndarray) or matrix.ndim != 2:
+            source.fail(f"the range [{ranges}] needs a matrix")
+        return matrix[_slices(source, ranges, *matrix.shape)].copy()
+
+    def _from_file(self, source: Source, ranges: str) -> Any:
+        """The rows are put into a stored matrix of their own, which the usual reader then decodes."""
+        token = source.token()
+        compressed = token.startswith(b"CM")
+        scale = source.read(8 * compressed)
+        shape = struct.unpack("<ii", source.read(8)) if compressed else (source.integer(), source.integer())
+        num_rows, num_columns = checked_shape(source, *shape)
+        rows, columns = _slices(source, ranges, num_rows, num_columns)
+        start, stop, _ = rows.indices(num_rows)
+        count = stop - start
+        shape_bytes = struct.pack("<ii", count, num_columns) if compressed else _sized(count, num_columns)
+        pieces = [token, b" ", scale, shape_bytes]
+        if token == b"CM":  # a header for each column, and then column after column
+            pieces.append(source.read(8 * num_columns))
+            runs, step = num_columns, 1
+        else:
+            runs, step = 1, num_columns * _ELEMENT_BYTES[token]
+        for _ in range(runs):
+            source.skip(start * step)
+            pieces.append(source.read(count * step))
+            source.skip((num_rows - stop) * step)
+        stored = b"".join(pieces)
+        part = Source(io.BytesIO(stored), source.name, len(stored))
+        part.binary = True
+        matrix: Any = self._read(part)
+        return matrix[:, columns]
+
+
+def _sized(rows: int, columns: int) -> bytes:
+    return struct.pack("<bibi", 4, rows, 4, columns)
+
+
+def _slices(source: Source, ranges: str, num_rows: int, num_columns: int) -> tuple[slice, slice]:
+    """The rows and the columns that `ranges` names. Kaldi's ranges include their end."""
+    parts, slices = ranges.split(","), []
+    for part, size, slack in zip(parts, (num_rows, num_columns), (_ROW_SLACK, 0), strict=False):
+        match = re.fullmatch(r"([0-9]{1,9}):([0-9]{1,9})", part.strip())
+        if part == ":":
+            slices.append(slice(None))
+        elif match and int(match[1]) <= int(match[2]) < size + slack and int(match[1]) < size:
+            slices.append(slice(int(match[1]), int(match[2]) + 1))
+    if len(slices) != len(parts):
+        source.fail(f"the range [{ranges}] does not fit a {num_rows} x {num_columns} matrix")
+    return slices[0], slices[1] if slices[1:] else slice(None)

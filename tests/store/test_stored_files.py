@@ -1,0 +1,164 @@
+"""Files of every format version still open, with the same results. Never regenerate tests/data/v*.
+
+Each was written by the release that introduced its version, from a model of 12 Gaussians.
+`weights.json` has the weights that `ev` gave with each space on `feats.ark` and `ali.ark`.
+"""
+
+import json
+import shutil
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import contents, matrices
+
+from kaldi_ev import Adapter, IncrementalSpeaker
+from kaldi_ev.kaldi.model_file import load_model
+from kaldi_ev.store import tensors
+from kaldi_ev.store.ev_file import KIND, EvFile
+from kaldi_ev.store.stats_file import load_state
+from kaldi_ev.tables.matrices import read_vector
+from kaldi_ev.tables.table_reader import read_all
+
+V1 = Path(__file__).parent.parent / "data/v1"
+V2 = V1.parent / "v2"  # spaces for the same model
+EXPECTED = json.loads((V1 / "weights.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["linear", "segments", "ml", "kernel", "mllr-a", "mllr-b", "mllr-c"])
+def test_eigenspaces(cli, tmp_path, name):
+    tables = f"ark:{V1}/feats.ark", f"ark:{V1}/ali.ark", f"ark:{tmp_path}/out"
+    common = "adapt", f"--space={V1}/{name}.ev", "--input=ali"
+    cli.ok(*common, "--method=ev", "--kernel-normalise=false", "--output=weights", V1 / "final.mdl", *tables)
+    np.testing.assert_allclose(read_all(tables[2], read_vector)["u"], EXPECTED[name], atol=2e-3)
+    cli.ok(*common, "--output=likes", V1 / "final.mdl", *tables)
+    assert np.isfinite(matrices(tmp_path / "out")["u"]).all()
+
+
+@pytest.mark.parametrize("name", ["linear", "segments"])
+def test_packed_eigenspaces(cli, tmp_path, name):
+    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{V1}/ali.ark", f"ark:{tmp_path}/out"
+    cli.ok("adapt", f"--space={V2}/{name}.ev", "--input=ali", "--method=ev", "--output=weights", *tables)
+    found = read_all(tables[-1], read_vector)["u"]
+    np.testing.assert_allclose(found, json.loads((V2 / "weights.json").read_text())[name], atol=2e-3)
+    np.testing.assert_allclose(found, EXPECTED[name], atol=0.1)
+
+
+def test_the_layout_of_version_2_is_as_documented():
+    full, packed = (EvFile(folder / "linear.ev").arrays for folder in (V1, V2))
+    for (g, d, k), value in np.ndenumerate(full["plain.basis"]):
+        code = int(packed["plain.codes"][g, k // 8, d]) >> 4 * (k % 8) & 15
+        (scale,) = struct.unpack("<f", struct.pack("<HH", 0, packed["plain.scales"][g, k]))
+        assert abs((code - 16 * (code > 7)) * scale - value) <= abs(scale) * (1.05 if code == 7 else 0.5)
+
+
+def test_converting_keeps_all_else_and_loses_nothing_the_second_time(cli, tmp_path):
+    shutil.copy(V1 / "sat.ev", tmp_path / "final.ev")
+    for _ in range(2):
+        cli.ok("convert", tmp_path, tmp_path)
+        assert (tmp_path / "final.ev").read_bytes() == (V2 / "sat.ev").read_bytes()
+    old, new = EvFile(V1 / "sat.ev").arrays, EvFile(tmp_path).arrays
+    assert all(np.array_equal(old[key], new[key]) for key in old if "basis" not in key)
+    cli.ok("convert", "--num-eigenvoices=1", V1 / "linear.ev", tmp_path / "one.ev")
+    adapter = Adapter.load(tmp_path / "one.ev", load_model(V1 / "final.mdl").gmm)
+    assert adapter.adapt(matrices(V1 / "feats.ark")["u"]).weights.shape == (1,)
+
+
+def test_converting_refuses_other_spaces_and_other_files(cli, tmp_path):
+    cli.fails("convert", V1 / "kernel.ev", tmp_path / "out", saying=["kernel.ev", "no linear space"])
+    (tmp_path / "notes").write_text("mine")
+    cli.fails("convert", V1 / "linear.ev", tmp_path / "notes", saying="notes")
+    assert contents(tmp_path) == {Path("notes"): b"mine"}
+
+
+def test_packed_arrays_of_the_wrong_shape_are_damage(cli, tmp_path):
+    file = EvFile(V2 / "linear.ev")
+    arrays = file.arrays | {"plain.codes": file.arrays["plain.codes"][:, :, :4]}
+    (tmp_path / "bad.ev").write_bytes(tensors.encode(KIND, 2, file.header, arrays))
+    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{tmp_path}/out"
+    cli.fails("adapt", f"--space={tmp_path}/bad.ev", "--one-pass", *tables, saying="bad.ev is damaged")
+
+
+def test_speaker_state():
+    adapter = Adapter.load(V1 / "linear.ev", load_model(V1 / "final.mdl").gmm)
+    speaker = IncrementalSpeaker(adapter, method="ev", state=V1 / "speaker.state")
+    np.testing.assert_allclose(speaker.voice.weights, EXPECTED["state"], atol=1e-4)
+
+
+def test_a_state_keeps_its_utterances(tmp_path):
+    adapter = Adapter.load(V1 / "linear.ev", load_model(V1 / "final.mdl").gmm)
+    speaker = IncrementalSpeaker(adapter, method="ev", state=V1 / "parts.state")
+    np.testing.assert_allclose(speaker.voice.weights, EXPECTED["state"], atol=1e-4)
+    speaker.save(tmp_path / "state")
+    assert load_state(tmp_path / "state", adapter.gmm)[1] == ("u 90",)
+
+
+@pytest.mark.parametrize("folder", [V1, V2])
+def test_a_saved_sat_system_brings_its_model(folder):
+    gmm = load_model(V1 / "final.mdl").gmm
+    voice = Adapter.load(folder / "sat.ev", gmm).adapt(matrices(V1 / "feats.ark")["u"], method="ev+fmllr")
+    np.testing.assert_allclose(voice.model().variances, 0.8 * gmm.variances)
+
+
+@pytest.mark.parametrize(("precision", "folder"), [("full", V1), ("4-bit", V2)])
+def test_training_statistics(cli, tmp_path, precision, folder):
+    (tmp_path / "phones").mkdir()
+    (tmp_path / "phones/silence.csl").write_text("1\n")
+    cli.ok(
+        "est-space", "--num-eigenvoices=2", f"--precision={precision}", tmp_path, V1, tmp_path, f"ark:{V1}/train.stats"
+    )
+    gmm, feats = load_model(V1 / "final.mdl").gmm, matrices(V1 / "feats.ark")["u"]
+    means = [
+        Adapter.load(path, gmm).adapt(feats, method="ev").model().means
+        for path in (tmp_path / "final.ev", folder / "linear.ev")
+    ]
+    assert f"format-version {folder.name[1]}" in cli.ok("info", tmp_path / "final.ev").out
+    np.testing.assert_allclose(*means, atol=1e-3)
+
+
+@pytest.mark.parametrize("path", [V1 / "sat.ev", V2 / "linear.ev"])
+def test_a_space_without_learnt_priors_keeps_the_fixed_ones(cli, path):
+    shown = cli.ok("info", path).out
+    assert "discount 0.3\n" in shown and "transform-prior-count not learnt\n" in shown
+
+
+def test_a_space_with_learnt_priors_keeps_them_when_converted(cli, tmp_path):
+    gmm = load_model(V1 / "final.mdl").gmm
+    cli.ok("convert", V2 / "learnt.ev", tmp_path / "converted.ev")
+    for path in (V2 / "learnt.ev", tmp_path / "converted.ev"):
+        prior, shown = EvFile(path).bind(gmm, gmm, "final.mdl").transform_prior, cli.ok("info", path).out
+        assert (prior.count, prior.other_variance) == pytest.approx((433, 0.8385), abs=1e-4)
+        assert prior.variances.sum() + prior.other_variance == pytest.approx(12, abs=1e-3)
+        np.testing.assert_allclose(prior.directions @ prior.directions.T, np.eye(11), atol=1e-5)
+        assert "discount 0.412\n" in shown and "transform-prior-count 433\n" in shown
+
+
+def test_statistics_with_pieces_give_those_priors_again(cli, tmp_path):
+    (tmp_path / "phones").mkdir()
+    (tmp_path / "phones/silence.csl").write_text("1\n")
+    cli.ok("sum-stats", f"ark:{tmp_path}/summed", f"ark:{V1}/pieces.stats")
+    cli.ok("est-space", "--num-eigenvoices=2", tmp_path, V1, tmp_path, f"ark:{tmp_path}/summed")
+    found, stored = EvFile(tmp_path).header, EvFile(V2 / "learnt.ev").header
+    assert found["transform_prior"] == pytest.approx(stored["transform_prior"], rel=0.01)
+    assert found["discount"] == pytest.approx(stored["discount"], abs=0.002) and stored["discount"] != 0.3
+
+
+@pytest.mark.parametrize("field", ["whitening", "directions", "variances"])
+def test_a_prior_whose_arrays_do_not_fit_is_damage(cli, tmp_path, field):
+    file, key = EvFile(V2 / "learnt.ev"), f"transform_prior.{field}"
+    (tmp_path / "bad.ev").write_bytes(tensors.encode(KIND, 2, file.header, file.arrays | {key: file.arrays[key][1:]}))
+    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{tmp_path}/out"
+    cli.fails("adapt", f"--space={tmp_path}/bad.ev", "--one-pass", *tables, saying="bad.ev is damaged")
+
+
+def test_a_newer_version_asks_for_an_upgrade(cli, tmp_path):
+    (tmp_path / "final.ev").write_bytes((V1 / "linear.ev").read_bytes().replace(b'version\\": 1', b'version\\": 9'))
+    cli.fails("info", tmp_path / "final.ev", saying="upgrade")
+
+
+def test_info_describes_a_state_and_refuses_a_cut_one(cli, tmp_path):
+    shown = cli.ok("info", V1 / "parts.state").out
+    assert "kind a speaker's state\ndimension 3\n" in shown and "utterances-named 1\n" in shown
+    (tmp_path / "cut.state").write_bytes((V1 / "parts.state").read_bytes()[:-9])
+    cli.fails("info", tmp_path / "cut.state", saying=["cut.state", "truncated"])
