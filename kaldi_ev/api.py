@@ -14,17 +14,18 @@ from numpy.typing import ArrayLike
 
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.adapt.training_stats import TrainingAccumulator
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import refuse_unless_marked
 from kaldi_ev.files.paths import require
 from kaldi_ev.kaldi.model_dir import load_models
-from kaldi_ev.methods.method import Models, Setup
+from kaldi_ev.methods.method import AdaptableModels, MethodInputs
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, TrainOptions
-from kaldi_ev.spaces.build import System, build
+from kaldi_ev.spaces.build import TrainingModels, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 from kaldi_ev.store.ev_file import MARK, EvFile, save_eigenspace
@@ -84,7 +85,7 @@ class Adapter:
     def __init__(self, eigenspace: Eigenspace) -> None:
         self._eigenspace = eigenspace
         self.gmm = eigenspace.si.gmm
-        self._models = Models(self.gmm, eigenspace.sat.gmm, eigenspace, eigenspace.silence_pdfs)
+        self._models = AdaptableModels(self.gmm, eigenspace.sat.gmm, eigenspace, eigenspace.silence_pdfs)
 
     @classmethod
     def load(cls, path: PathLike, gmm: Gmm | None = None) -> Adapter:
@@ -92,7 +93,7 @@ class Adapter:
         with _file(path) as place:
             if gmm is not None:
                 file, name = EvFile(place), "the given model"
-                return cls(file.bind(_expect(gmm, Gmm, "gmm"), file.final_model_for(gmm, name), name))
+                return cls(file.bind(_expect(gmm, Gmm, "gmm"), file.sat_model_for(gmm, name), name))
             file = EvFile(require(place, "final.ev", "a directory made by kaldi-ev train, or a file with its gmm"))
             model, final = load_models(place)
             return cls(file.bind(model.gmm, final.gmm, final.name))
@@ -118,7 +119,7 @@ class Adapter:
         space, precision = str(_expect(space, str, "space")), str(_expect(precision, str, "precision"))
         options = TrainOptions(space=space, num_eigenvoices=count, precision=precision)
         silence = list(silence_pdfs) if isinstance(silence_pdfs, Set | Iterator) else silence_pdfs
-        system = System(gmm, gmm, _pdf_ids(gmm, silence, "silence_pdfs").astype(np.int32))
+        system = TrainingModels(gmm, gmm, _pdf_ids(gmm, silence, "silence_pdfs").astype(np.int32))
         accumulate = TrainingAccumulator(system, options)
         stats = ((str(name), accumulate([_training_speech(gmm, name, speech)])) for name, speech in speakers.items())
         return cls(build(system, stats, options))
@@ -127,11 +128,11 @@ class Adapter:
         """Write the eigenspace as a final.ev file."""
         with _file(path) as place, Outputs() as outputs:
             refuse_unless_marked(place, MARK)
-            save_eigenspace(place, outputs.stage(place), self._eigenspace, with_final_model=True)
+            save_eigenspace(place, outputs.stage(place), self._eigenspace, with_sat_model=True)
 
     def _adaptation(self, method: str, ubm: bool) -> Adaptation:
-        setup = Setup(self._models, AdaptOptions(_expect(method, str, "method")))
-        return Adaptation(setup, "none" if ubm else "transcript")
+        inputs = MethodInputs(self._models, AdaptOptions(_expect(method, str, "method")))
+        return Adaptation(inputs, PosteriorSource.UBM if ubm else PosteriorSource.TRANSCRIPT)
 
     def adapt(self, feats: ArrayLike, pdfs: ArrayLike | None = None, *, method: str = "auto") -> Voice:
         """Adapt to features (T, D), aligned to `pdfs` (T), or with no transcript at all."""

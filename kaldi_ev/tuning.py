@@ -24,10 +24,14 @@ LEAST_POSTERIOR = 0.7
 
 # A fourth iteration changes the errors by no more than noise.
 ITERATIONS = 3
+# The lattices of an adapted pass are closer to the truth, so the estimate from them settles sooner.
+SECOND_PASS_ITERATIONS = 2
 # The transcript fixes the pdfs, so in aligning a third would gain little for a seventh of the step's time.
 ALIGNING_ITERATIONS = 2
 # Below this, stages 2 and 3 hardly change the Gaussian posteriors, so early iterations stop at stage 1.
 STAGE_ONE_COUNT = 1000.0
+# A quarter of a second. With less, an estimate is all but its prior.
+FEW_FRAMES = 25.0
 
 # Stage 1: eigenvoices
 

@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from kaldi_ev.files.source import Source
+from kaldi_ev.files.source import ByteSource
 from kaldi_ev.tables.matrices import read_matrix
 from kaldi_ev.tables.table_reader import read_all
 
@@ -23,7 +23,7 @@ def matrices(path):
 
 
 def source_of(data):
-    source = Source(io.BytesIO(data), "test", len(data))
+    source = ByteSource(io.BytesIO(data), "test", len(data))
     source.detect_binary()
     return source
 

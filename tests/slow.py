@@ -52,25 +52,25 @@ def map_update(count, first, prior, tau):
     return np.array([(f + tau * p) / (n + tau) for n, f, p in zip(count, first, prior, strict=True)])
 
 
-def transform_objective(transform, clouds, final_model):
+def transform_objective(transform, clouds, sat_model):
     """Q of a feature transform. A cloud is a count, a mean, a variance, and the Gaussian that it should fit."""
-    return _objective(transform, *_columns(clouds), final_model)
+    return _objective(transform, *_columns(clouds), sat_model)
 
 
 def _columns(clouds):
     return [np.array(column) for column in zip(*clouds, strict=True)]
 
 
-def _objective(transform, count, mean, variance, g, final_model):
+def _objective(transform, count, mean, variance, g, sat_model):
     a, b = transform[:, :-1], transform[:, -1]
-    squares = (mean @ a.T + b - final_model.means[g]) ** 2 + variance @ (a**2).T
-    return count @ (np.linalg.slogdet(a)[1] - 0.5 * (squares / final_model.variances[g]).sum(axis=1))
+    squares = (mean @ a.T + b - sat_model.means[g]) ** 2 + variance @ (a**2).T
+    return count @ (np.linalg.slogdet(a)[1] - 0.5 * (squares / sat_model.variances[g]).sum(axis=1))
 
 
-def best_transform(clouds, final_model):
-    dim, columns = final_model.dim, _columns(clouds)
+def best_transform(clouds, sat_model):
+    dim, columns = sat_model.dim, _columns(clouds)
     start = np.eye(dim, dim + 1).ravel()
-    found = minimize(lambda w: -_objective(w.reshape(dim, -1), *columns, final_model) / columns[0].sum(), start)
+    found = minimize(lambda w: -_objective(w.reshape(dim, -1), *columns, sat_model) / columns[0].sum(), start)
     return found.x.reshape(dim, -1)
 
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.adapt.training_stats import TrainingAccumulator
-from kaldi_ev.methods.method import Models, Output, Setup
+from kaldi_ev.methods.method import AdaptableModels, MethodInputs, VoiceForm
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, TrainOptions
-from kaldi_ev.spaces.build import System, build
+from kaldi_ev.spaces.build import TrainingModels, build
 from kaldi_ev.stats.accumulator import ExtraStats, StatsAccumulator
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 
@@ -22,7 +23,7 @@ class World:
     """Speakers are `directions` (G, D, 3) times three hidden weights, in standard deviations of `gmm`."""
 
     gmm: Gmm
-    final_model: Gmm
+    sat_model: Gmm
     silence: np.ndarray
     directions: np.ndarray
     training: list
@@ -40,20 +41,20 @@ class World:
     @property
     def system(self):
         sets = np.arange(self.gmm.num_pdfs) % 5
-        return System(self.gmm, self.final_model, self.silence, set_of_pdf=sets, static_dim=2)
+        return TrainingModels(self.gmm, self.sat_model, self.silence, set_of_pdf=sets, static_dim=2)
 
     def space(self, **options):
         return build(self.system, self.training, TrainOptions(**{"precision": "full", **options}))
 
-    def setup(self, space=None, **options):
-        return Setup(Models(self.gmm, self.final_model, space, self.silence), AdaptOptions(**options))
+    def inputs(self, space=None, **options):
+        return MethodInputs(AdaptableModels(self.gmm, self.sat_model, space, self.silence), AdaptOptions(**options))
 
-    def adapt(self, utterance, space=None, output=Output.BOTH, posteriors="transcript", **options):
-        return Adaptation(self.setup(space, **options), posteriors, output).adapt([utterance]).voice
+    def adapt(self, utterance, space=None, output=VoiceForm.BOTH, posteriors=PosteriorSource.TRANSCRIPT, **options):
+        return Adaptation(self.inputs(space, **options), posteriors, output).adapt([utterance]).voice
 
     def stats(self, *utterances, kernel=None):
-        extra = ExtraStats(self.final_model, kernel and kernel.terms)
-        return StatsAccumulator(self.gmm, self.setup().pdf_weights, utterances).accumulate(Voice(self.gmm), extra)[0]
+        extra = ExtraStats(self.sat_model, kernel and kernel.terms)
+        return StatsAccumulator(self.gmm, self.inputs().pdf_weights, utterances).accumulate(Voice(self.gmm), extra)[0]
 
 
 def plant(pdfs=30, speakers=24):

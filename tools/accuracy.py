@@ -25,14 +25,15 @@ from hypotheses import Run
 from threadpoolctl import threadpool_limits
 
 from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.evaluate.comparison import FRAMES_A_SECOND, default_amounts
 from kaldi_ev.files.text import by_key, encode_lines, read_keyed
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.kaldi.utterances import Tally
-from kaldi_ev.methods.method import Setup
+from kaldi_ev.kaldi.utterances import UtteranceTally
+from kaldi_ev.methods.method import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
-from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, load_setup
+from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, load_method_inputs
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.store.ev_file import EvFile
 from kaldi_ev.tables.matrices import read_matrix
@@ -60,7 +61,7 @@ class Bench:
         self.recogniser = Recogniser.load(Path(self.folder), Path(graph), ["auto"], AdaptOptions(), SEARCH[corpus])
         directory = DataDir.load(Path(self.data))
         self.text = directory.text() or {}
-        self.speakers = dict(self.recogniser.speakers(directory, False, Tally()))
+        self.speakers = dict(self.recogniser.speakers(directory, False, UtteranceTally()))
 
     @cached_property
     def guessed(self) -> Speech:
@@ -77,8 +78,10 @@ class Bench:
             self.corpus, f"{self.part}.{name}"
         )
 
-    def ours(self, unit: str, method: str, name: str = "", setup: Setup | None = None) -> None:
-        adaptation = Adaptation((setup or self.recogniser.setup).with_options(method=method), "first-pass")
+    def ours(self, unit: str, method: str, name: str = "", inputs: MethodInputs | None = None) -> None:
+        adaptation = Adaptation(
+            (inputs or self.recogniser.inputs).with_options(method=method), PosteriorSource.FIRST_PASS
+        )
         speech = _units(unit, self.guessed)
         self.test(
             f"{unit}.{name or method}",
@@ -101,7 +104,7 @@ class Bench:
         for name, table in tables.items():
             (data / name).write_bytes(encode_lines(by_key(table).items()))
         run(f"{SCRIPTS[peer]} --nj 1 {CONFIG[self.corpus]} --skip-scoring true exp/tri3/graph {data} {out}")
-        transforms, target = read_all(f"ark:{out}/trans.1", read_matrix), self.recogniser.setup.models.final_model
+        transforms, target = read_all(f"ark:{out}/trans.1", read_matrix), self.recogniser.inputs.models.sat_model
         return lambda key: Voice(target, transform=transforms[key])
 
     def against_kaldi(self) -> None:
@@ -122,7 +125,7 @@ def curve(corpus: str) -> None:
     pool = {name: recogniser.first_pass(each[: len(each) // 2]) for name, each in speakers.items()}
     held_out = {name: each[len(each) // 2 :] for name, each in speakers.items()}
     bench.test("unadapted", held_out, lambda _: Voice(recogniser.model.gmm))
-    adaptation = Adaptation(recogniser.setup, "first-pass").for_other_speech
+    adaptation = Adaptation(recogniser.inputs, PosteriorSource.FIRST_PASS).for_other_speech
     for amount in amounts:
         given = {name: each[:amount] for name, each in pool.items()}
         seconds = sum(len(utt.feats) for each in given.values() for utt in each) / len(given) / FRAMES_A_SECOND
@@ -155,12 +158,12 @@ def channel(corpus: str) -> None:
 def methods(corpus: str) -> None:
     bench = Bench(corpus, "methods", "tri1")
     for name in METHODS:
-        (method, _, option), setup = name.partition("--"), None
+        (method, _, option), inputs = name.partition("--"), None
         if option:
             run(f"kaldi-ev train --{option} data/train data/lang exp/tri1_ali {bench.folder}")
-            _, setup = load_setup(Path(bench.folder), [method], AdaptOptions(), None)
+            _, inputs = load_method_inputs(Path(bench.folder), [method], AdaptOptions(), None)
         for unit in UNITS:
-            bench.ours(unit, method, name, setup)
+            bench.ours(unit, method, name, inputs)
 
 
 def speakers(corpus: str) -> None:

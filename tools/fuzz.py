@@ -25,7 +25,7 @@ with atheris.instrument_imports(include=["kaldi_ev"]):
     from kaldi_ev.errors import KaldiEvError
     from kaldi_ev.evaluate.synthetic import transitions
     from kaldi_ev.files import text
-    from kaldi_ev.files.source import Source
+    from kaldi_ev.files.source import ByteSource
     from kaldi_ev.kaldi import model_file
     from kaldi_ev.store import stats_file
     from kaldi_ev.store.ev_file import EvFile
@@ -76,7 +76,7 @@ def tables_seeds() -> list[bytes]:
 
 
 def models(data: bytes) -> None:
-    source = Source(io.BytesIO(data), "input", len(data))
+    source = ByteSource(io.BytesIO(data), "input", len(data))
     with contextlib.suppress(KaldiEvError):
         source.detect_binary()
         found = model_file.read_model(source)
@@ -97,7 +97,7 @@ def stored(data: bytes) -> None:
     FILE.write_bytes(data)
     with contextlib.suppress(KaldiEvError):
         file = EvFile(FILE)
-        file.bind(GMM, file.final_model_for(GMM, "the model"), "the model")
+        file.bind(GMM, file.sat_model_for(GMM, "the model"), "the model")
     with contextlib.suppress(KaldiEvError):
         stats_file.load_state(FILE, GMM)
 
@@ -118,7 +118,7 @@ def main(name: str, *options: str) -> None:
         (corpus / str(number)).write_bytes(seed)
     logging.disable()
     warnings.simplefilter("error", RuntimeWarning)
-    atheris.Setup(
+    atheris.MethodInputs(
         [sys.argv[0], str(corpus), "-max_total_time=600", "-timeout=20", "-rss_limit_mb=1500", *options],
         target,
     )

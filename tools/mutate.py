@@ -48,7 +48,7 @@ NAMED = {
         'values["one_pass"], False',
     ),
     "the UBM's weight is constant": ("methods/auto.py", " * min(max(left, 0.0), 1.0)", ""),
-    "no widened variances": ("methods/auto.py", "widened=setup.blended", "widened=None"),
+    "no widened variances": ("methods/auto.py", "widened=inputs.blended", "widened=None"),
     "the blend is not scaled back": ("methods/method.py", "np.exp(-excess)", "1"),
     "the learnt prior has no shape": (
         "xform/transform_prior.py",
@@ -56,9 +56,9 @@ NAMED = {
         "count + 0 * self.variances",
     ),
     "held-out errors are of the fit": ("spaces/trust.py", " / np.diag(inverse)[:, None]", ""),
-    "no MAP in supervised auto": ("methods/auto.py", "if stats.origin.supervised", "if False"),
+    "no MAP in supervised auto": ("methods/auto.py", "if stats.posterior_mix.supervised", "if False"),
     "no prior at sev's root": ("methods/sev.py", "solve(space, stats, ridge,", "solve(space, stats, 0,"),
-    "no prior in smllr": ("methods/smllr.py", "if setup.options.prior", "if False"),
+    "no prior in smllr": ("methods/smllr.py", "if inputs.options.prior", "if False"),
     "the pre-image overflows": (
         "spaces/kernel.py",
         "mix * np.exp(np.clip(exponents, -_MAX_EXPONENT, _MAX_EXPONENT))",

@@ -12,7 +12,7 @@ from bench import RESULTS, kept
 from tabulation import LARGE, stored
 
 from kaldi_ev.evaluate import plots
-from kaldi_ev.evaluate.comparison import Point
+from kaldi_ev.evaluate.comparison import CurvePoint
 
 
 def curve() -> bytes:
@@ -21,7 +21,7 @@ def curve() -> bytes:
     for name, label in (("", "si"), ("fmllr", "Kaldi's fMLLR"), ("basis", "Kaldi's basis fMLLR"), ("auto", "auto")):
         for amount in amounts:
             score = stored(LARGE, f"curve.{name}.{amount}" if name else "curve.unadapted").score
-            points.append(Point(label, amount, stored(LARGE, f"curve.auto.{amount}").seconds, score))
+            points.append(CurvePoint(label, amount, stored(LARGE, f"curve.auto.{amount}").seconds, score))
     return plots.curve(points, supervised=False)
 
 

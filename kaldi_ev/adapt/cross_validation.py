@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kaldi_ev import tuning
-from kaldi_ev.methods.method import Setup
+from kaldi_ev.methods.method import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.accumulator import StatsAccumulator
 from kaldi_ev.stats.moments import Stats
@@ -19,16 +19,16 @@ from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.xform.map_solver import smoothed_offsets
 
 
-def _residuals(setup: Setup, voice: Voice, utterance: Utterance) -> Stats:
+def _residuals(inputs: MethodInputs, voice: Voice, utterance: Utterance) -> Stats:
     """The statistics of the features that `voice` scores, about its means."""
-    gmm = setup.models.ali_model
-    stats, _ = StatsAccumulator(gmm, setup.pdf_weights, [utterance]).accumulate(voice)
+    gmm = inputs.models.si_model
+    stats, _ = StatsAccumulator(gmm, inputs.pdf_weights, [utterance]).accumulate(voice)
     if voice.transform is not None:
         stats = stats.transformed(voice.transform, gmm, voice.gmm)
     return stats.centred_on(voice.offsets(stats.gaussians))
 
 
-def cross_validated(setup: Setup, voice: Voice, utterances: Sequence[Utterance]) -> Iterator[Voice]:
+def cross_validated(inputs: MethodInputs, voice: Voice, utterances: Sequence[Utterance]) -> Iterator[Voice]:
     """A voice for each utterance. Its own statistics are taken off the speaker's, so the cost is linear.
 
     They are accumulated twice and not kept, since they are several times the size of the features.
@@ -36,13 +36,13 @@ def cross_validated(setup: Setup, voice: Voice, utterances: Sequence[Utterance])
     gmm, offsets = voice.gmm, voice.offsets()
     count, first = np.zeros(gmm.num_gaussians), np.zeros(gmm.means.shape)
     for utterance in utterances:
-        stats = _residuals(setup, voice, utterance)
+        stats = _residuals(inputs, voice, utterance)
         count[stats.gaussians] += stats.count
         first[stats.gaussians] += stats.first
-    levels = [labels[gmm.pdf_of] for labels in (*setup.models.pdf_classes, np.arange(gmm.num_pdfs))]
+    levels = [labels[gmm.pdf_of] for labels in (*inputs.models.pdf_classes, np.arange(gmm.num_pdfs))]
     prior_counts = tuning.CROSS_PRIOR_COUNTS[-1 - len(levels) :]
     for utterance in utterances:
-        own, others = _residuals(setup, voice, utterance), (count.astype(np.float32), first.astype(np.float32))
+        own, others = _residuals(inputs, voice, utterance), (count.astype(np.float32), first.astype(np.float32))
         others[0][own.gaussians] -= own.count
         others[1][own.gaussians] -= own.first
         yield voice.moved(offsets + smoothed_offsets(*others, levels, prior_counts))

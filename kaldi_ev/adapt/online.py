@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from kaldi_ev.adapt.em_loop import Adaptation, Adapted
+from kaldi_ev.adapt.em_loop import Adaptation, AdaptationResult
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.stats.moments import Origin, Stats
+from kaldi_ev.stats.moments import PosteriorMix, Stats
 from kaldi_ev.stats.posteriors import Utterance
 
 
@@ -22,14 +22,14 @@ class OnlineState:
         self.repeats = 0
         self._earlier = frozenset(heard)
         self.stats = stats or Stats.empty(adaptation.unadapted.gmm.dim)
-        if len(self.stats.gaussians) and not adaptation.can_use(self.stats):
+        if len(self.stats.gaussians) and not adaptation.chain.can_use(adaptation.inputs, self.stats):
             raise KaldiEvError(f"{name} was saved with another method or space, and lacks what this one needs")
         self.adapted = self._estimate()
 
-    def _estimate(self) -> Adapted:
+    def _estimate(self) -> AdaptationResult:
         adaptation = self._adaptation
         if not self.stats.total:
-            return Adapted(adaptation.unadapted, 0.0, 0.0)
+            return AdaptationResult(adaptation.unadapted)
         return adaptation.estimate(self.stats)
 
     def add(self, utterance: Utterance, ubm: bool = False) -> None:
@@ -42,10 +42,10 @@ class OnlineState:
             if label in self._earlier:
                 self.repeats += 1
                 return
-            if utterance.posteriors or ubm or self._adaptation.posteriors == "none":
+            if ubm or self._adaptation.can_adapt_on(utterance):
                 self.heard[label] = None
         new = self._adaptation.accumulate([utterance], self.adapted.voice, ubm)
         # One guessed utterance is enough for MAP to learn errors from.
-        supervised = all(part.origin.supervised for part in (self.stats, new) if len(part.gaussians))
-        self.stats = replace(self.stats + new, origin=Origin(supervised=supervised))
+        supervised = all(part.posterior_mix.supervised for part in (self.stats, new) if len(part.gaussians))
+        self.stats = replace(self.stats + new, posterior_mix=PosteriorMix(supervised=supervised))
         self.adapted = self._estimate()

@@ -21,14 +21,14 @@ def further_transform(
     Kaldi's training composes the two. The prior is on the composed transform, so that is what we estimate, with the
     Gaussian posteriors that `earlier` gives. A prior on each further one would let them add up to no prior at all.
     """
-    models = adaptation.setup.models
-    unchanged = identity(models.final_model.dim)
-    voice = Voice(models.final_model, transform=earlier)
+    models = adaptation.inputs.models
+    unchanged = identity(models.sat_model.dim)
+    voice = Voice(models.sat_model, transform=earlier)
     if earlier is None or not np.isfinite(voice.log_jacobian):
         return unchanged, 0.0, 0.0
     stats = adaptation.accumulate(utterances, voice)
     if not stats.total or (composed := adaptation.estimate(stats).transform) is None:
         return unchanged, 0.0, 0.0
-    observed = TransformStats.observed(stats, models.ali_model, models.final_model)
+    observed = TransformStats.observed(stats, models.si_model, models.sat_model)
     square = np.vstack([earlier, np.eye(earlier.shape[1])[-1]])
     return composed @ np.linalg.inv(square), observed.objective(composed) - observed.objective(earlier), stats.total

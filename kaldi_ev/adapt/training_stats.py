@@ -8,15 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from kaldi_ev import tuning
-from kaldi_ev.adapt.em_loop import FEW_FRAMES
 from kaldi_ev.methods import fmllr
-from kaldi_ev.methods.method import Models, Setup
+from kaldi_ev.methods.method import AdaptableModels, MethodInputs
 from kaldi_ev.model.tree import Tree
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, TrainOptions
-from kaldi_ev.spaces.build import SpeakerStats, System
+from kaldi_ev.spaces.build import SpeakerStats, TrainingModels
 from kaldi_ev.spaces.references import ReferenceMaker, Regressor
-from kaldi_ev.spaces.trust import Pieces
+from kaldi_ev.spaces.trust import PieceGradients
 from kaldi_ev.stats.accumulator import ExtraStats, StatsAccumulator
 from kaldi_ev.stats.batches import in_pieces
 from kaldi_ev.stats.moments import Stats
@@ -31,33 +30,31 @@ _CONVERGED = 0.01  # gain per frame
 class TrainingAccumulator:
     """`gains` has what the reference speakers' iterations gained."""
 
-    def __init__(self, system: System, options: TrainOptions) -> None:
-        models = Models(system.ali_model, system.final_model, None, system.silence_pdfs)
-        self._setup, self._unweighted = Setup(models, AdaptOptions()), models.pdf_weights(1.0)
+    def __init__(self, system: TrainingModels, options: TrainOptions) -> None:
+        models = AdaptableModels(system.si_model, system.sat_model, None, system.silence_pdfs)
+        self._inputs, self._unweighted = MethodInputs(models, AdaptOptions()), models.pdf_weights(1.0)
         self._options, self.gains = options, Gains()
-        self._regressors = [
-            Regressor(gmm, options.regression_classes) for gmm in (system.ali_model, system.final_model)
-        ]
+        self._regressors = [Regressor(gmm, options.regression_classes) for gmm in (system.si_model, system.sat_model)]
 
     def __call__(self, utterances: Sequence[Utterance], transform: Array | None = None, name: str = "") -> SpeakerStats:
         """Gaussian posteriors come from the transformed features, as in SAT, so that a speaker's frames
         go to the Gaussians of the right sound and not to those of like speakers."""
-        setup = self._setup
-        ali_model, final_model = setup.models.ali_model, setup.models.final_model
-        voice = Voice(final_model, transform=transform)
+        inputs = self._inputs
+        si_model, sat_model = inputs.models.si_model, inputs.models.sat_model
+        voice = Voice(sat_model, transform=transform)
         if transform is None:
-            accumulator = StatsAccumulator(ali_model, setup.pdf_weights, utterances)
-            stats, _ = accumulator.accumulate(Voice(ali_model), ExtraStats(final_model))
+            accumulator = StatsAccumulator(si_model, inputs.pdf_weights, utterances)
+            stats, _ = accumulator.accumulate(Voice(si_model), ExtraStats(sat_model))
             prior_count = tuning.TRAINING_PRIOR_SHARE * fmllr.prior_count_for(stats.total)
-            voice = fmllr.with_prior(setup, stats, Voice(ali_model), prior_count)
+            voice = fmllr.with_prior(inputs, stats, Voice(si_model), prior_count)
         assert voice.transform is not None
-        accumulator = StatsAccumulator(ali_model, self._unweighted, utterances)
+        accumulator = StatsAccumulator(si_model, self._unweighted, utterances)
         si, log_like = accumulator.accumulate(voice)
-        sat, log_likes = si.transformed(voice.transform, ali_model, final_model), [log_like]
+        sat, log_likes = si.transformed(voice.transform, si_model, sat_model), [log_like]
         # Each further iteration takes the posteriors from the speaker's own model, so that the two stay paired.
         while len(log_likes) < self._options.reference_iters and si.total:
             si, log_like = accumulator.accumulate(voice.moved(self._reference(sat)))
-            sat = si.transformed(voice.transform, ali_model, final_model)
+            sat = si.transformed(voice.transform, si_model, sat_model)
             log_likes.append(log_like)
             if log_like - log_likes[-2] < _CONVERGED * si.total:
                 break
@@ -68,24 +65,26 @@ class TrainingAccumulator:
         pieces = self._pieces(utterances, voice.transform) if self._options.learn_priors else None
         return SpeakerStats(si, sat, np.stack(regressions), pieces)
 
-    def _pieces(self, utterances: Sequence[Utterance], transform: Array) -> Pieces | None:
+    def _pieces(self, utterances: Sequence[Utterance], transform: Array) -> PieceGradients | None:
         """How an even sample of the speaker's speech, piece by piece, would change their `transform`."""
-        ali_model, final_model = self._setup.models.ali_model, self._setup.models.final_model
-        voice, gradients, frames = Voice(final_model, transform=transform), [], []
+        si_model, sat_model = self._inputs.models.si_model, self._inputs.models.sat_model
+        voice, gradients, frames = Voice(sat_model, transform=transform), [], []
         if not np.isfinite(voice.log_jacobian):
             return None
         pieces = [piece for each in utterances if each.posteriors for piece in in_pieces(each, tuning.PIECE_FRAMES)]
         for piece in pieces[:: len(pieces) // tuning.PIECES_A_SPEAKER + 1]:
-            accumulator = StatsAccumulator(ali_model, self._setup.pdf_weights, [piece])
-            stats, _ = accumulator.accumulate(voice, ExtraStats(final_model))
-            if stats.total >= FEW_FRAMES:
-                gradients.append(TransformStats.observed(stats, ali_model, final_model).gradient(transform))
+            accumulator = StatsAccumulator(si_model, self._inputs.pdf_weights, [piece])
+            stats, _ = accumulator.accumulate(voice, ExtraStats(sat_model))
+            if stats.total >= tuning.FEW_FRAMES:
+                gradients.append(TransformStats.observed(stats, si_model, sat_model).gradient(transform))
                 frames.append(stats.total)
-        return Pieces(*(np.array(each, np.float32) for each in (transform, gradients, frames))) if frames else None
+        return (
+            PieceGradients(*(np.array(each, np.float32) for each in (transform, gradients, frames))) if frames else None
+        )
 
     @cached_property
     def _tree(self) -> Tree:
-        return Tree.build(self._setup.models.ali_model, self._options.tree_depth)
+        return Tree.build(self._inputs.models.si_model, self._options.tree_depth)
 
     def _reference(self, stats: Stats) -> Array:
         """The offsets (G, D) of the speaker's model for transformed features."""

@@ -7,8 +7,8 @@ from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.speaker_tables import read_speakers, silence_pdfs
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.model_file import load_model
-from kaldi_ev.kaldi.utterances import Tally
-from kaldi_ev.methods.method import Models
+from kaldi_ev.kaldi.utterances import UtteranceTally
+from kaldi_ev.methods.method import AdaptableModels
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import (
     AdaptOptions,
@@ -30,9 +30,9 @@ log = logging.getLogger(__name__)
 )
 def command(model_in: str, feats_rspecifier: str, post_rspecifier: str, stats_wspecifier: str, **values: Any) -> None:
     """Write each speaker's occupancies and first moments, for `sum-stats` and `est-space`."""
-    model, tally = load_model(model_in), Tally(values["max_skipped"])
+    model, tally = load_model(model_in), UtteranceTally(values["max_skipped"])
     gmm = model.gmm
-    weights = Models(gmm, gmm, None, silence_pdfs(model, values)).pdf_weights(
+    weights = AdaptableModels(gmm, gmm, None, silence_pdfs(model, values)).pdf_weights(
         opt.pick(AdaptOptions, values).silence_weight
     )
     frames = total = 0.0

@@ -7,14 +7,14 @@ from typing import Any
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.kaldi.utterances import Tally
+from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import (
     COUNT,
     PER_SPEAKER_OPTIONS,
     JobOptions,
     TrainOptions,
 )
-from kaldi_ev.pipeline.training import Training
+from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.store.stats_file import StatsWriter
 
 log = logging.getLogger(__name__)
@@ -34,8 +34,8 @@ def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str
 
     --reference, --space, --tau and --tree-depth say what model --reference-iters iterates.
     """
-    data, tally = DataDir.load(data_dir, values["max_skipped"]), Tally(values["max_skipped"])
-    training = Training.load(lang_dir, ali_dir, TrainOptions())
+    data, tally = DataDir.load(data_dir, values["max_skipped"]), UtteranceTally(values["max_skipped"])
+    training = TrainingDirs.load(lang_dir, ali_dir, TrainOptions())
     usable = 0
     with Outputs() as outputs:
         writer = StatsWriter(stats_wspecifier, outputs)

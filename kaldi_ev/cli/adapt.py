@@ -7,19 +7,21 @@ from typing import Any
 
 import click
 
-from kaldi_ev.adapt.em_loop import Adaptation, Adapted, Totals
+from kaldi_ev.adapt.em_loop import Adaptation, AdaptationResult
 from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.adapt.posterior_source import PosteriorSource
+from kaldi_ev.adapt.totals import GainTotals
 from kaldi_ev.cli import parsing as opt
-from kaldi_ev.cli.speaker_tables import load_setup, log_transforms_gain, read_speakers
+from kaldi_ev.cli.speaker_tables import load_method_inputs, log_transforms_gain, read_speakers
 from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.model_dir import check_paired
 from kaldi_ev.kaldi.model_file import load_model
-from kaldi_ev.kaldi.utterances import Tally
+from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.kaldi.voices import Entry, VoiceWriter
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.method import Output, Setup
+from kaldi_ev.methods.method import MethodInputs, VoiceForm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import (
     AdaptOptions,
@@ -31,7 +33,7 @@ from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.util.threads import ordered_map
 
 log = logging.getLogger(__name__)
-_SOURCES = {True: "first-pass", False: "transcript", None: "either"}
+_SOURCES = {True: PosteriorSource.FIRST_PASS, False: PosteriorSource.TRANSCRIPT, None: PosteriorSource.UNDECLARED}
 _EAGER_FRAMES = 20_000  # a thread may hold the likelihoods of this many frames
 
 
@@ -48,24 +50,24 @@ def _warn_of_unused_options(values: dict[str, Any]) -> None:
         opt.warn_unused("final_model", f"--output={output} holds no model")
 
 
-def _adaptation(setup: Setup, values: dict[str, Any]) -> Adaptation:
-    output, method = values["output"], setup.options.method
+def _adaptation(inputs: MethodInputs, values: dict[str, Any]) -> Adaptation:
+    output, method = values["output"], inputs.options.method
     chain = Chain.parse(method)
-    posteriors = "none" if values["one_pass"] else _SOURCES[values["first_pass"]]
+    posteriors = PosteriorSource.UBM if values["one_pass"] else _SOURCES[values["first_pass"]]
     if values["for_rescoring"]:
-        if output != "likes" or posteriors in ("none", "transcript"):
+        if output != "likes" or posteriors in (PosteriorSource.UBM, PosteriorSource.TRANSCRIPT):
             raise KaldiEvError("--for-rescoring needs --output=likes, and the posteriors of a decoder's lattices")
-        posteriors = "second-pass"
+        posteriors = PosteriorSource.SECOND_PASS
     _warn_of_unused_options(values)
     if output == "weights" and not chain.uses_space:
         raise KaldiEvError(f"--method={method} has no weights; auto, ev, robust-ev, sev and rsw have")
     if output == "trans":
-        return Adaptation(setup.with_options(method=chain.transform_method), posteriors, Output.TRANSFORM)
+        return Adaptation(inputs.with_options(method=chain.transform_method), posteriors, VoiceForm.TRANSFORM)
     with_transform = bool(values["write_trans"])
     if with_transform and not chain.transforms and output != "likes":
         raise KaldiEvError(f"with --method={method} the output is for untransformed features; drop --write-trans")
     return Adaptation(
-        setup, posteriors, Output.BOTH if output == "likes" or with_transform else Output.MEANS, with_transform
+        inputs, posteriors, VoiceForm.BOTH if output == "likes" or with_transform else VoiceForm.MEANS, with_transform
     )
 
 
@@ -109,8 +111,8 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
     if len(rest) != 2 - values["one_pass"]:
         wanted = "3 arguments with --one-pass=true" if values["one_pass"] else "4 arguments"
         raise click.UsageError(f"expected {wanted}, and got {len(rest) + 2}", click.get_current_context())
-    model, tally, totals = load_model(model_in), Tally(values["max_skipped"]), Totals()
-    adaptation = _adaptation(load_setup(model, values), values)
+    model, tally, totals = load_model(model_in), UtteranceTally(values["max_skipped"]), GainTotals()
+    adaptation = _adaptation(load_method_inputs(model, values), values)
 
     threads, further = values["num_threads"], None
     if values["final_model"]:
@@ -119,7 +121,7 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
     @lru_cache(maxsize=1)  # a speaker's utterances may share a voice
     def written(voice: Voice) -> Voice:
         """A SAT system's voice for untransformed features is of final.alimdl, which the further model is not from."""
-        return voice.carried_to(further.gmm) if further and voice.gmm is adaptation.setup.models.final_model else voice
+        return voice.carried_to(further.gmm) if further and voice.gmm is adaptation.inputs.models.sat_model else voice
 
     def encoded(speaker: str, voice: Voice, utterances: list[Utterance]) -> Iterable[Entry]:
         if values["output"] != "likes":
@@ -132,7 +134,7 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
             yield from writer.encode(utterance.key, written(state.adapted.voice), [utterance])
             state.add(utterance)
 
-    def work(speaker: str, utterances: list[Utterance]) -> tuple[str, Iterable[Entry], Callable[[], Adapted]]:
+    def work(speaker: str, utterances: list[Utterance]) -> tuple[str, Iterable[Entry], Callable[[], AdaptationResult]]:
         """The output's entries, and what gives the speaker's result once they have been written."""
         if values["incremental"]:
             state = OnlineState(adaptation)

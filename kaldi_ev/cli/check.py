@@ -8,7 +8,7 @@ from kaldi_ev.kaldi.graph import check_graph
 from kaldi_ev.options import (
     AdaptOptions,
 )
-from kaldi_ev.pipeline.recogniser import load_setup
+from kaldi_ev.pipeline.recogniser import load_method_inputs
 
 
 @opt.kaldi_command(
@@ -18,7 +18,7 @@ from kaldi_ev.pipeline.recogniser import load_setup
 )
 def command(ev_dir: Path, method: str, graph: Path | None) -> None:
     """Say nothing if EV_DIR, the method and the graph go together. The scripts run it before any job."""
-    model, setup = load_setup(ev_dir, [method], AdaptOptions(method), graph)
-    Adaptation(setup)
+    model, inputs = load_method_inputs(ev_dir, [method], AdaptOptions(method), graph)
+    Adaptation(inputs)
     if graph:
         check_graph(graph, model)

@@ -13,10 +13,10 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate import plots
 from kaldi_ev.evaluate.comparison import WHOLE, Comparison, default_amounts, format_curve, format_table
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import Folder, head_of
+from kaldi_ev.files.ownership import OutputFolder, head_of
 from kaldi_ev.files.text import by_key, encode_lines, parse_integers
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.kaldi.utterances import Tally
+from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import (
     AdaptOptions,
     JobOptions,
@@ -70,7 +70,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **valu
     recogniser = Recogniser.load(
         ev_dir, graph_dir, methods, opt.pick(AdaptOptions, values), opt.pick(SearchOptions, values)
     )
-    data, tally = DataDir.load(data_dir), Tally(values["max_skipped"])
+    data, tally = DataDir.load(data_dir), UtteranceTally(values["max_skipped"])
     references, known = recogniser.references(data)
     if references is None:
         raise KaldiEvError(f"{data_dir / 'text'}, with the utterances of {data_dir}, is needed to count errors")
@@ -83,7 +83,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **valu
     modes = values["per_utt"], values["one_pass"], values["supervised"]
     comparison = Comparison(recogniser, methods, references, data.utt2spk, amounts, *modes)
     with Outputs() as outputs, blas_threads(values["num_threads"]):
-        target, total = Folder(out_dir, outputs), len(data.speakers())
+        target, total = OutputFolder(out_dir, outputs), len(data.speakers())
         write_table = target.open("table.txt", _is_table)
         write_words = {
             method: target.open(f"hyp.{method}.txt", recogniser.could_have_written(data)) for method in methods

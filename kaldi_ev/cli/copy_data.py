@@ -6,7 +6,7 @@ import click
 
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import Folder
+from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.kaldi.data_dir import DataDir, copy_data
 from kaldi_ev.options import (
     COUNT,
@@ -24,4 +24,4 @@ def command(data_dir: Path, copy_dir: Path | None, nj: int) -> None:
     data.check_jobs(nj)
     if copy_dir:
         with Outputs() as outputs:
-            copy_data(data, Folder(copy_dir, outputs))
+            copy_data(data, OutputFolder(copy_dir, outputs))

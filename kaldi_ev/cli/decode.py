@@ -7,18 +7,20 @@ from typing import Any
 
 import click
 
-from kaldi_ev.adapt.em_loop import Adaptation, Adapted, Totals
+from kaldi_ev.adapt.em_loop import Adaptation, AdaptationResult
 from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.adapt.posterior_source import PosteriorSource
+from kaldi_ev.adapt.totals import GainTotals
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import Folder, head_of
+from kaldi_ev.files.ownership import OutputFolder, head_of
 from kaldi_ev.files.paths import present
 from kaldi_ev.files.text import by_key, encode_lines
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.kaldi.utterances import Tally
+from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.kaldi.voices import file_name
 from kaldi_ev.options import (
     AdaptOptions,
@@ -68,11 +70,15 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
     for name in ("first_beam", "first_max_active") if values["incremental"] or values["one_pass"] else ():
         opt.warn_unused(name, "there is no first pass")
     recogniser = Recogniser.load(ev_dir, graph_dir, [options.method], options, opt.pick(SearchOptions, values))
-    adaptation = Adaptation(recogniser.setup, "none" if values["one_pass"] else "first-pass")
-    data, tally, totals = DataDir.load(data_dir), Tally(values["max_skipped"]), Totals()
+    adaptation = Adaptation(
+        recogniser.inputs, PosteriorSource.UBM if values["one_pass"] else PosteriorSource.FIRST_PASS
+    )
+    data, tally, totals = DataDir.load(data_dir), UtteranceTally(values["max_skipped"]), GainTotals()
     (references, known), gmm = recogniser.references(data), recogniser.model.gmm
 
-    def recognise(speaker: str, utterances: list[Utterance]) -> tuple[str, Transcripts, Adapted, OnlineState | None]:
+    def recognise(
+        speaker: str, utterances: list[Utterance]
+    ) -> tuple[str, Transcripts, AdaptationResult, OnlineState | None]:
         if not values["incremental"]:
             guessed = recogniser.guessed(adaptation, utterances)
             adapted = adaptation.adapt_speaker(speaker, guessed)
@@ -85,7 +91,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
 
     hypotheses: Transcripts = {}
     with Outputs() as outputs:
-        target, repeats = Folder(decode_dir, outputs), 0
+        target, repeats = OutputFolder(decode_dir, outputs), 0
         write = target.open("hyp.txt", recogniser.could_have_written(data))
         write_score = None if references is None else target.open("wer", _is_score)
         speakers = recogniser.speakers(data, values["per_utt"], tally)

@@ -14,7 +14,7 @@ from kaldi_ev.options import (
     TrainInputs,
     TrainOptions,
 )
-from kaldi_ev.pipeline.training import Training
+from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.store.stats_file import read_stats, stats_for
 from kaldi_ev.tables.specifiers import parse_rspecifier
@@ -43,7 +43,7 @@ def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tupl
     """
     options = opt.pick(TrainOptions, values)
     warn_unused_in_training(options)
-    training = Training.load(lang_dir, ali_dir, options, values["phone_sets"])
+    training = TrainingDirs.load(lang_dir, ali_dir, options, values["phone_sets"])
 
     def speakers() -> Iterator[tuple[str, SpeakerStats]]:
         with Table([parse_rspecifier(spec) for spec in stats_rspecifiers], read_stats) as table:

@@ -9,7 +9,7 @@ from kaldi_ev.files.outputs import Outputs, ReaderGoneError, discard_stdout
 from kaldi_ev.files.paths import require
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
 from kaldi_ev.kaldi.model_file import load_model
-from kaldi_ev.kaldi.utterances import Tally, UtteranceReader
+from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.options import (
     JobOptions,
 )
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 def command(model_dir: Path, data_dir: Path, feats_wspecifier: str, **values: Any) -> None:
     """Write speaker-independent features, sorted: CMVN, then deltas or splicing and final.mat."""
     model = load_model(require(model_dir, "final.mdl", "a model directory"))
-    data, tally = DataDir.load(data_dir, values["max_skipped"]), Tally(values["max_skipped"])
+    data, tally = DataDir.load(data_dir, values["max_skipped"]), UtteranceTally(values["max_skipped"])
     try:
         with Outputs() as outputs, open_features(data, model_dir) as feats:
             writer = TableWriter(feats_wspecifier, outputs)

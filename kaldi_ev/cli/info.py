@@ -12,16 +12,16 @@ from kaldi_ev.files.ownership import head_of
 from kaldi_ev.files.paths import present
 from kaldi_ev.kaldi import mfa
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.kaldi.features import Pipeline
+from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.model_dir import load_models
-from kaldi_ev.kaldi.model_file import Model, load_model
+from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.native import loops
 from kaldi_ev.store import tensors
 from kaldi_ev.store.descriptions import Fact, describe_output
 from kaldi_ev.store.ev_file import EvFile
 
 
-def _model(model: Model) -> Iterator[Fact]:
+def _model(model: KaldiModel) -> Iterator[Fact]:
     yield "phones", max(model.transitions.topology_of)
     yield "pdfs", model.gmm.num_pdfs
     yield "transition-ids", model.transitions.num_ids
@@ -63,7 +63,7 @@ def _folder(path: Path) -> Iterator[Fact]:
     elif present(path / "final.mdl"):
         model, final = load_models(path)
         yield from _model(final)
-        yield "features", "deltas" if Pipeline.load(path).lda is None else "splicing and final.mat"
+        yield "features", "deltas" if FeaturePipeline.load(path).lda is None else "splicing and final.mat"
         yield "speaker-adaptively-trained", str(model is not final).lower()
         if present(path / "final.ev"):
             file = EvFile(path, check_all=True)

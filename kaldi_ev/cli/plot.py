@@ -8,7 +8,7 @@ from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate import plots
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import Folder
+from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import present, require, require_folder
 from kaldi_ev.files.text import read_pairs
 from kaldi_ev.kaldi.data_dir import SPEAKER_LABELS
@@ -41,7 +41,7 @@ def command(ev_dir: Path, out_dir: Path | None, data: Path | None) -> None:
         "speakers.png": plots.speakers(coordinates, labels),
     }
     with Outputs() as outputs:
-        target = Folder(out_dir or ev_dir, outputs)
+        target = OutputFolder(out_dir or ev_dir, outputs)
         for name, picture in pictures.items():
             target.put(name, picture, plots.looks_ours)
     for name in pictures:

@@ -96,9 +96,9 @@ def check(data_dir: Path, nj: int | None, words: Path | None, system: Path | Non
     from kaldi_ev.kaldi.model_dir import check_phones, count_jobs
     from kaldi_ev.recipe.job_data import check_text
     from kaldi_ev.recipe.model_choice import choose_models
-    from kaldi_ev.recipe.step_outputs import Target
+    from kaldi_ev.recipe.step_outputs import StepDirectory
 
-    target, data, choice = opt.pick(Target, values), DataDir.load(data_dir), "|||"
+    target, data, choice = opt.pick(StepDirectory, values), DataDir.load(data_dir), "|||"
     jobs = nj or min(count_jobs(target.model or target.path), len(data.speakers()))
     data.check_jobs(jobs)
     if system:
@@ -143,9 +143,9 @@ def copy(data_dir: Path, work: Path, text: str, nj: int | None, leave_split: boo
 @click.argument("patterns", nargs=-1)
 def publish(work: Path, patterns: tuple[str, ...], nj: int, space: Path | None, **values: Any) -> None:
     """Move the jobs' files, PATTERNS with JOB for the number, or else a whole trained system, from WORK into PATH."""
-    from kaldi_ev.recipe.step_outputs import Target
+    from kaldi_ev.recipe.step_outputs import StepDirectory
 
-    target = opt.pick(Target, values)
+    target = opt.pick(StepDirectory, values)
     if patterns:
         target.publish(work, nj, patterns, space)
     else:
@@ -158,20 +158,20 @@ def publish(work: Path, patterns: tuple[str, ...], nj: int, space: Path | None, 
 def translate(model: Path, path: Path) -> None:
     """Make PATH a model directory of Kaldi's from MODEL, a zip or a folder of the Montreal Forced Aligner's."""
     from kaldi_ev.files.outputs import Outputs
-    from kaldi_ev.files.ownership import Folder, never
+    from kaldi_ev.files.ownership import OutputFolder, never
     from kaldi_ev.kaldi.model_dir import copy_model_dir
 
     with Outputs() as outputs:
-        copy_model_dir(model, Folder(path, outputs), never)
+        copy_model_dir(model, OutputFolder(path, outputs), never)
 
 
 @command.command(name="drop-stats")
 @opt.arguments("path")
 def drop_stats(path: Path) -> None:
     """Remove the jobs' statistics from PATH."""
-    from kaldi_ev.recipe.step_outputs import Target
+    from kaldi_ev.recipe.step_outputs import StepDirectory
 
-    Target("train", path).drop_stats()
+    StepDirectory("train", path).drop_stats()
 
 
 @command.command(name="private-copy")
@@ -192,12 +192,12 @@ def private_copy(path: Path, arguments: tuple[str, ...]) -> None:
 @opt.arguments("split", "lang", "model", "alignment_model", "alignments", "log_prefix", "target")
 def build_space(cmd: str, nj: int, alignments: Path, log_prefix: Path, target: Path, **values: Any) -> None:
     """Write TARGET/final.ev, unless there are not two speakers. ALIGNMENTS has JOB in its name."""
-    from kaldi_ev.recipe.job_runner import Runner
+    from kaldi_ev.recipe.job_runner import JobRunner
     from kaldi_ev.recipe.space_jobs import AlignedSpeech, build_space
 
     speech = AlignedSpeech(values["split"], values["lang"], values["model"], values["alignment_model"], str(alignments))
     fit_options, sizes = values["space_opts"].split(), (values["max_speakers"], None, values["num_threads"])
-    build_space(speech, Runner(tuple(cmd.split()), nj), target, str(log_prefix), fit_options, *sizes)
+    build_space(speech, JobRunner(tuple(cmd.split()), nj), target, str(log_prefix), fit_options, *sizes)
 
 
 @command.command(name="mfa-inputs")

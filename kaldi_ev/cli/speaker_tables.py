@@ -12,9 +12,9 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.source import to_bytes
 from kaldi_ev.files.text import parse_integers, read_spk2utt
 from kaldi_ev.kaldi.model_dir import check_paired
-from kaldi_ev.kaldi.model_file import Model, load_model
-from kaldi_ev.kaldi.utterances import Tally, UtteranceReader
-from kaldi_ev.methods.method import Models, Setup
+from kaldi_ev.kaldi.model_file import KaldiModel, load_model
+from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
+from kaldi_ev.methods.method import AdaptableModels, MethodInputs
 from kaldi_ev.options import AdaptOptions
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.store.ev_file import EvFile
@@ -28,7 +28,7 @@ from kaldi_ev.util.progress import progress
 log = logging.getLogger(__name__)
 
 
-def silence_pdfs(model: Model, values: dict[str, Any]) -> Array:
+def silence_pdfs(model: KaldiModel, values: dict[str, Any]) -> Array:
     """The pdfs to weight. One of the two options without the other is an error and not a quiet nothing."""
     if (values["silence_phones"] is None) != (values["silence_weight"] is None):
         raise KaldiEvError("--silence-phones and --silence-weight work only together")
@@ -38,7 +38,7 @@ def silence_pdfs(model: Model, values: dict[str, Any]) -> Array:
     return model.transitions.pdfs_of(phones)
 
 
-def load_setup(model: Model, values: dict[str, Any]) -> Setup:
+def load_method_inputs(model: KaldiModel, values: dict[str, Any]) -> MethodInputs:
     """The models and the space that a command's --space and --alignment-model name, with its options."""
     options, silence = opt.pick(AdaptOptions, values), silence_pdfs(model, values)
     independent, final, eigenspace = model, model, None
@@ -50,7 +50,9 @@ def load_setup(model: Model, values: dict[str, Any]) -> Setup:
     elif alignment_model:
         independent = alignment_model
         check_paired(independent, final)
-    return Setup(Models(independent.gmm, final.gmm, eigenspace, silence, model.transitions.pdf_classes), options)
+    return MethodInputs(
+        AdaptableModels(independent.gmm, final.gmm, eigenspace, silence, model.transitions.pdf_classes), options
+    )
 
 
 def log_transforms_gain(gain: float, frames: float) -> None:
@@ -59,7 +61,7 @@ def log_transforms_gain(gain: float, frames: float) -> None:
 
 
 def read_speakers(
-    model: Model, feats: str, posteriors: str | None, values: dict[str, Any], tally: Tally
+    model: KaldiModel, feats: str, posteriors: str | None, values: dict[str, Any], tally: UtteranceTally
 ) -> Iterator[tuple[str, list[Utterance]]]:
     names = [parse_rspecifier(spec).name for spec in (feats, posteriors, values["spk2utt"]) if spec and ":" in spec]
     if names.count("-") + (model.name == "standard input") > 1:

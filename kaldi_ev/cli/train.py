@@ -7,13 +7,13 @@ from typing import Any
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.unused_options import warn_unused_in_training
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.kaldi.utterances import Tally
+from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import (
     JobOptions,
     TrainInputs,
     TrainOptions,
 )
-from kaldi_ev.pipeline.training import Training
+from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.spaces.build import check_options
 from kaldi_ev.util.threads import blas_threads
 
@@ -30,11 +30,11 @@ log = logging.getLogger(__name__)
 )
 def command(data_dir: Path, lang_dir: Path, ali_dir: Path, ev_dir: Path, **values: Any) -> None:
     """Build an eigenspace from training alignments. EV_DIR becomes ALI_DIR's model directory plus final.ev."""
-    options, tally = opt.pick(TrainOptions, values), Tally(values["max_skipped"])
+    options, tally = opt.pick(TrainOptions, values), UtteranceTally(values["max_skipped"])
     check_options(options, bool(values["reference_models"]))
     warn_unused_in_training(options)
     data = DataDir.load(data_dir)
-    training = Training.load(lang_dir, ali_dir, options, values["phone_sets"])
+    training = TrainingDirs.load(lang_dir, ali_dir, options, values["phone_sets"])
     speakers = training.accumulate(data, options, tally, 1)
     with blas_threads(values["num_threads"]):
         eigenspace = training.write(ev_dir, speakers, options, values["reference_models"], data_dir)

@@ -8,14 +8,15 @@ from typing import Any
 import click
 
 from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.adapt.sat_update import further_transform
 from kaldi_ev.cli import parsing as opt
-from kaldi_ev.cli.speaker_tables import load_setup, log_transforms_gain, read_speakers
+from kaldi_ev.cli.speaker_tables import load_method_inputs, log_transforms_gain, read_speakers
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.model_file import load_model
-from kaldi_ev.kaldi.utterances import Tally
+from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.method import Output
+from kaldi_ev.methods.method import VoiceForm
 from kaldi_ev.options import AdaptOptions, JobOptions, TableOptions
 from kaldi_ev.tables.matrices import read_matrix
 from kaldi_ev.tables.table_reader import read_all
@@ -35,9 +36,13 @@ log = logging.getLogger(__name__)
 @opt.arguments("model_in", "feats", "alignments", "wspecifier", kind=str)
 def command(model_in: str, feats: str, alignments: str, wspecifier: str, earlier: str, **values: Any) -> None:
     """Write the transforms that compose-transforms is to put after the earlier ones. FEATS are untransformed."""
-    model, tally, transforms = load_model(model_in), Tally(values["max_skipped"]), read_all(earlier, read_matrix)
-    setup = load_setup(model, values).with_options(method=Chain.parse(values["method"]).transform_method)
-    adaptation = Adaptation(setup, "transcript", Output.TRANSFORM)
+    model, tally, transforms = (
+        load_model(model_in),
+        UtteranceTally(values["max_skipped"]),
+        read_all(earlier, read_matrix),
+    )
+    inputs = load_method_inputs(model, values).with_options(method=Chain.parse(values["method"]).transform_method)
+    adaptation = Adaptation(inputs, PosteriorSource.TRANSCRIPT, VoiceForm.TRANSFORM)
     total_gain = total_frames = 0.0
     with Outputs() as outputs:
         writer = TableWriter(wspecifier, outputs)

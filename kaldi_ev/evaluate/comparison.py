@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, aligned
@@ -22,7 +23,7 @@ WHOLE = 0  # the "amount" of the table: every utterance is both adapted on and t
 
 
 @dataclass(frozen=True)
-class Point:
+class CurvePoint:
     """A method's score on the held-out half, after `utterances` a speaker, which last `seconds` on average."""
 
     method: str
@@ -48,10 +49,10 @@ class Comparison:
     _frames: dict[int, list[int]] = field(default_factory=lambda: defaultdict(list))
 
     def __post_init__(self) -> None:
-        setups = {method: self.recogniser.setup.with_options(method=method) for method in self.methods}
-        source = "none" if self.one_pass else "first-pass"
-        self._unsupervised = {method: Adaptation(setup, source) for method, setup in setups.items()}
-        self._supervised = {method: Adaptation(setup) for method, setup in setups.items()}
+        inputs_of = {method: self.recogniser.inputs.with_options(method=method) for method in self.methods}
+        source = PosteriorSource.UBM if self.one_pass else PosteriorSource.FIRST_PASS
+        self._unsupervised = {method: Adaptation(inputs, source) for method, inputs in inputs_of.items()}
+        self._supervised = {method: Adaptation(inputs) for method, inputs in inputs_of.items()}
 
     def add_speaker(self, utterances: Sequence[Utterance]) -> None:
         recogniser = self.recogniser
@@ -101,14 +102,14 @@ class Comparison:
             method: Score.of(self.references, self.hypotheses[method, WHOLE], self.utt2spk) for method in self.methods
         }
 
-    def curve(self) -> list[Point]:
+    def curve(self) -> list[CurvePoint]:
         points = []
         for amount, frames in self._frames.items():
             for method in self.methods:
                 found = self.hypotheses[method, amount]
                 tested = {key: words for key, words in self.references.items() if key in found}
                 score = Score.of(tested, found, self.utt2spk)
-                points.append(Point(method, amount, sum(frames) / len(frames) / FRAMES_A_SECOND, score))
+                points.append(CurvePoint(method, amount, sum(frames) / len(frames) / FRAMES_A_SECOND, score))
         return points
 
 
@@ -142,7 +143,7 @@ def format_table(scores: dict[str, Score]) -> str:
     return _aligned_text([head, *rows])
 
 
-def format_curve(points: list[Point]) -> str:
+def format_curve(points: list[CurvePoint]) -> str:
     against = _baselines(list(dict.fromkeys(point.method for point in points)))
     scores = {(point.method, point.utterances): point.score for point in points}
     rows = [

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.evaluate.comparison import Point
+from kaldi_ev.evaluate.comparison import CurvePoint
 from kaldi_ev.files.ownership import head_of
 from kaldi_ev.util.arrays import Array
 
@@ -57,7 +57,7 @@ def _legend(panel: Any, handles: list[Any], names: Sequence[str], **placing: Any
         text.set(text=name.encode("utf-8", "replace").decode(), parse_math=False)
 
 
-def curve(points: list[Point], supervised: bool) -> bytes:
+def curve(points: list[CurvePoint], supervised: bool) -> bytes:
     """A band is the interval of a method's gap to the first method. Both heard the same words, so it is narrow."""
     figure, (panel,) = _figure()
     methods, handles = list(dict.fromkeys(point.method for point in points)), []

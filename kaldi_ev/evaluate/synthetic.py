@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import Folder, head_of
+from kaldi_ev.files.ownership import OutputFolder, head_of
 from kaldi_ev.files.text import encode_lines
 from kaldi_ev.kaldi.model_file import Mixtures, encode_model
 from kaldi_ev.kaldi.transitions import HmmState, Transitions
@@ -134,11 +134,11 @@ def write_corpus(root: Path, seed: int = 0) -> None:
     language = _Language.draw(random)
     words = [("<eps>", 0), *((f"W{number}", number) for number in range(1, len(language.lexicon) + 1))]
     earlier = head_of(root / "feats/train.ark").startswith(b"train00-00 \0B")
-    folders: dict[Path, Folder] = {}
+    folders: dict[Path, OutputFolder] = {}
 
     def put(path: Path, data: bytes) -> None:
         if path.parent not in folders:
-            folders[path.parent] = Folder(path.parent, outputs)
+            folders[path.parent] = OutputFolder(path.parent, outputs)
         folder = folders[path.parent]
         folder.put(path.name, data, lambda _: earlier and not folder.has_ledger)
 

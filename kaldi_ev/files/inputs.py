@@ -18,7 +18,7 @@ from typing import IO, Any, cast
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files import limits
-from kaldi_ev.files.source import Source, to_bytes
+from kaldi_ev.files.source import ByteSource, to_bytes
 
 
 def start_shell(command: str, **streams: Any) -> subprocess.Popen[bytes]:
@@ -34,7 +34,7 @@ def pipe_failure(command: str, status: int) -> KaldiEvError:
 
 
 @contextlib.contextmanager
-def open_input(name: str | Path) -> Iterator[Source]:
+def open_input(name: str | Path) -> Iterator[ByteSource]:
     """Open `name`. A `Path` is always a file: only a string can be a pipe, an offset or stdin."""
     if isinstance(name, Path):
         opened = _file(str(name), 0)
@@ -51,12 +51,12 @@ def open_input(name: str | Path) -> Iterator[Source]:
 
 
 @contextlib.contextmanager
-def _stdin() -> Iterator[Source]:
-    yield _unwrapped(Source(sys.stdin.buffer, "standard input"))
+def _stdin() -> Iterator[ByteSource]:
+    yield _unwrapped(ByteSource(sys.stdin.buffer, "standard input"))
 
 
 @contextlib.contextmanager
-def _file(path: str, offset: int) -> Iterator[Source]:
+def _file(path: str, offset: int) -> Iterator[ByteSource]:
     with contextlib.ExitStack() as stack:
         try:
             stream = stack.enter_context(open(path, "rb"))
@@ -66,16 +66,16 @@ def _file(path: str, offset: int) -> Iterator[Source]:
         except (OSError, ValueError) as error:
             raise KaldiEvError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
         size = max(status.st_size - offset, 0) if stat.S_ISREG(status.st_mode) else None
-        yield Source(stream, f"{path}:{offset}", size) if offset else _unwrapped(Source(stream, path, size))
+        yield ByteSource(stream, f"{path}:{offset}", size) if offset else _unwrapped(ByteSource(stream, path, size))
 
 
 @contextlib.contextmanager
-def _pipe(command: str) -> Iterator[Source]:
+def _pipe(command: str) -> Iterator[ByteSource]:
     process = start_shell(command, stdout=subprocess.PIPE)
     stream = cast(IO[bytes], process.stdout)
     closed = (0, 128 + signal.SIGPIPE)  # an early stage may be cut off by a later one, as by `head`
     try:
-        yield _unwrapped(Source(stream, f"the output of '{command.strip()}'"))
+        yield _unwrapped(ByteSource(stream, f"the output of '{command.strip()}'"))
         while stream.read(1 << 20):
             pass
         if process.wait() not in closed:
@@ -96,17 +96,17 @@ def _pipe(command: str) -> Iterator[Source]:
 class _Rest(io.RawIOBase):
     """What is left of a source, as a stream."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: ByteSource) -> None:
         self._source = source
 
     def read(self, size: int = -1) -> bytes:
         return self._source.read(len(self._source.peek(size if size >= 0 else limits.MAX_TEXT_BYTES)))
 
 
-def _unwrapped(source: Source) -> Source:
+def _unwrapped(source: ByteSource) -> ByteSource:
     """Undo what other tools do to a file: gzip, a byte-order mark, UTF-16 or UTF-32."""
     if source.peek(3) == b"\x1f\x8b\x08":
-        source = Source(cast(IO[bytes], gzip.GzipFile(fileobj=_Rest(source), mode="rb")), source.name)
+        source = ByteSource(cast(IO[bytes], gzip.GzipFile(fileobj=_Rest(source), mode="rb")), source.name)
     head = source.peek(4)
     if head.startswith(codecs.BOM_UTF8):
         source.read(3)
@@ -116,7 +116,7 @@ def _unwrapped(source: Source) -> Source:
             data = to_bytes(_Rest(source).read().decode(encoding))
         except UnicodeError:
             source.fail(f"starts like {encoding} text but is not; save it as UTF-8")
-        source = Source(io.BytesIO(data), source.name, len(data))
+        source = ByteSource(io.BytesIO(data), source.name, len(data))
         source.marked = True
     return source
 

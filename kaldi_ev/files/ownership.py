@@ -22,7 +22,7 @@ from kaldi_ev.files.outputs import Outputs, Write, writing
 log = logging.getLogger(__name__)
 LEDGER, BACKUP = ".kaldi-ev", ".backup"
 _ATTRIBUTE = "user.kaldi_ev"
-Rule = Callable[[Path], bool]
+MayMove = Callable[[Path], bool]
 
 
 def never(_path: Path) -> bool:
@@ -74,7 +74,7 @@ def refuse_unless_marked(path: Path, mark: bytes) -> None:
         raise not_ours(path)
 
 
-class Folder:
+class OutputFolder:
     """Where a command writes files whose names it chooses itself. They arrive when `outputs` ends well.
 
     A file of somebody else's in the way stops the command, unless the rule `movable` passes it: then
@@ -120,17 +120,17 @@ class Folder:
     def _note(self, name: str) -> bytes:
         return b"?" + digest(self.path / name) + b" " + os.fsencode(name)
 
-    def may_move(self, name: str, movable: Rule) -> bool:
+    def may_move(self, name: str, movable: MayMove) -> bool:
         path = self.path / name
         return (path.is_file() or path.is_symlink()) and (movable(path) or self._note(name) in self._entries)
 
-    def keep(self, name: str, movable: Rule) -> None:
+    def keep(self, name: str, movable: MayMove) -> None:
         """Leave a file as it is. If it could be moved today, it can be later, when the rule no longer sees why."""
         self._aside.pop(name, None)
         if self.is_foreign(name) and self.may_move(name, movable):
             self._notes.append(self._note(name))
 
-    def check(self, name: str, movable: Rule = never) -> bool:
+    def check(self, name: str, movable: MayMove = never) -> bool:
         """Make sure, before the work is done, that `name` can be written. True if a file must move for that."""
         if not self.is_foreign(name):
             return False
@@ -138,22 +138,22 @@ class Folder:
             raise not_ours(self.path / name)
         return True
 
-    def _claim(self, name: str, movable: Rule) -> None:
+    def _claim(self, name: str, movable: MayMove) -> None:
         if self.check(name, movable):
             self._aside[name] = None
 
-    def stage(self, name: str, movable: Rule = never) -> Path:
+    def stage(self, name: str, movable: MayMove = never) -> Path:
         """A scratch path whose file is to take the name."""
         self._claim(name, movable)
         self._written.append(name)
         return self._outputs.stage(self.path / name)
 
-    def open(self, name: str, movable: Rule = never) -> Write:
+    def open(self, name: str, movable: MayMove = never) -> Write:
         self._claim(name, movable)
         self._written.append(name)
         return self._outputs.open_file(self.path / name)
 
-    def put(self, name: str, data: bytes, movable: Rule = never, executable: bool = False) -> None:
+    def put(self, name: str, data: bytes, movable: MayMove = never, executable: bool = False) -> None:
         """A file that has these contents already stays as it is, and stays whose it is."""
         if head_of(self.path / name, len(data) + 1) == data and (self.path / name).is_file():
             self.keep(name, movable)
@@ -164,7 +164,7 @@ class Folder:
         self._written.append(name)
         self._outputs.put(self.path / name, data, executable)
 
-    def take(self, name: str, source: Path, movable: Rule = never, compare: bool = True) -> None:
+    def take(self, name: str, source: Path, movable: MayMove = never, compare: bool = True) -> None:
         """Move in a finished file or link from the same file system, unless the same file is there."""
         path = self.path / name
         if compare and not source.is_symlink() and not path.is_symlink() and same_bytes(source, path):
@@ -174,7 +174,7 @@ class Folder:
             self._written.append(name)
             self._outputs.adopt(self.path / name, source)
 
-    def drop(self, name: str, movable: Rule = never) -> None:
+    def drop(self, name: str, movable: MayMove = never) -> None:
         """Have an outdated file go, if it is ours."""
         if self.owns(name):
             self._outputs.remove(self.path / name)

@@ -32,7 +32,7 @@ def shown(raw: bytes) -> str:
     return repr(raw[:24])[1:]
 
 
-class Source:
+class ByteSource:
     """Reads from `stream`, which has `size` bytes if that is known. Every failure names the place."""
 
     def __init__(self, stream: IO[bytes], name: str, size: int | None = None) -> None:

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.ownership import Folder
+from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import present, require
 from kaldi_ev.files.text import by_key, encode_lines, read_keyed, read_lists, read_pairs, read_spk2utt
-from kaldi_ev.kaldi.features import Pipeline
+from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.tables.matrices import read_matrix
 from kaldi_ev.tables.specifiers import ReadSpec
@@ -104,7 +104,7 @@ class DataDir:
         return encode_lines(line for line in lines.items() if name != "feats.scp" or line[0] in self.utt2spk)
 
 
-def copy_data(data: DataDir, target: Folder) -> None:
+def copy_data(data: DataDir, target: OutputFolder) -> None:
     def movable(_path: Path) -> bool:
         """The data directory itself, or a copy of it with no ledger."""
         if target.path.samefile(data.path):
@@ -126,7 +126,7 @@ def copy_data(data: DataDir, target: Folder) -> None:
 class DirFeatures:
     """A data directory's features as a model takes them, by utterance."""
 
-    def __init__(self, data: DataDir, pipeline: Pipeline, raw: Table[Array]) -> None:
+    def __init__(self, data: DataDir, pipeline: FeaturePipeline, raw: Table[Array]) -> None:
         self.name = raw.name
         self._data, self._pipeline, self._raw = data, pipeline, raw
         self._cmvn: Table[Array] | None = None
@@ -156,4 +156,4 @@ class DirFeatures:
 def open_features(data: DataDir, model_dir: Path) -> Iterator[DirFeatures]:
     check_features_for(model_dir, data.path)
     with Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as raw:
-        yield DirFeatures(data, Pipeline.load(model_dir), raw)
+        yield DirFeatures(data, FeaturePipeline.load(model_dir), raw)

@@ -50,7 +50,7 @@ def _refuse_tandem(folder: Path) -> None:
 
 
 @dataclass(frozen=True)
-class Pipeline:
+class FeaturePipeline:
     """As in Kaldi's scripts, a directory with final.mat splices, and one without adds deltas."""
 
     folder: Path
@@ -65,11 +65,13 @@ class Pipeline:
     lda: Array | None
 
     @staticmethod
-    def load(folder: Path) -> Pipeline:
+    def load(folder: Path) -> FeaturePipeline:
         _refuse_tandem(folder)
         if meta := mfa.settings(folder):
             lda = load_matrix(meta.lda) if meta.lda else None
-            return Pipeline(folder, meta.norm_means, False, meta.skip_dims, meta.delta_order, 2, 0, *meta.contexts, lda)
+            return FeaturePipeline(
+                folder, meta.norm_means, False, meta.skip_dims, meta.delta_order, 2, 0, *meta.contexts, lda
+            )
         splices = present(folder / "final.mat")
         cmvn = _Options(folder / "cmvn_opts", "norm-means", "norm-vars", "skip-dims", "reverse")
         delta = _Options(folder / "delta_opts", "delta-order", "delta-window", "truncate", used=not splices)
@@ -78,7 +80,7 @@ class Pipeline:
             raise KaldiEvError(f"{cmvn.path}: --reverse is not supported")
         if cmvn.flag("norm-vars", False) and not cmvn.flag("norm-means", True):
             raise KaldiEvError(f"{cmvn.path}: variances cannot be normalised without the means")
-        return Pipeline(
+        return FeaturePipeline(
             folder,
             cmvn.flag("norm-means", True),
             cmvn.flag("norm-vars", False),

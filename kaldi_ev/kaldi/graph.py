@@ -15,9 +15,9 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.inputs import open_input
 from kaldi_ev.files.outputs import writing
 from kaldi_ev.files.paths import present, require
-from kaldi_ev.files.source import Source
+from kaldi_ev.files.source import ByteSource
 from kaldi_ev.files.text import read_integer_file, read_symbols
-from kaldi_ev.kaldi.model_file import Model
+from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.util.arrays import Array
 
 _MAGIC = struct.pack("<i", 2125659606)
@@ -32,11 +32,11 @@ class Graph:
     words: dict[int, str]
 
 
-def _mismatch(folder: Path, model: Model) -> KaldiEvError:
+def _mismatch(folder: Path, model: KaldiModel) -> KaldiEvError:
     return KaldiEvError(f"{folder} was not made for {model.name}; run utils/mkgraph.sh for this model")
 
 
-def check_graph(folder: Path, model: Model) -> bytes:
+def check_graph(folder: Path, model: KaldiModel) -> bytes:
     """Check that the graph is whole and of this model, as far as that needs no copy. Gives the FST's type."""
     path = require(folder, "HCLG.fst", "a graph directory")
     if present(folder / "num_pdfs") and read_integer_file(folder / "num_pdfs") != [model.gmm.num_pdfs]:
@@ -47,7 +47,7 @@ def check_graph(folder: Path, model: Model) -> bytes:
     return kind
 
 
-def load_graph(folder: Path, model: Model) -> Graph:
+def load_graph(folder: Path, model: KaldiModel) -> Graph:
     import kaldifst
 
     kind, path = check_graph(folder, model), folder / "HCLG.fst"
@@ -72,7 +72,7 @@ def load_graph(folder: Path, model: Model) -> Graph:
     return Graph(fst, words)
 
 
-def _string(source: Source) -> bytes:
+def _string(source: ByteSource) -> bytes:
     return source.read(source.within(struct.unpack("<i", source.read(4))[0], "letters in a name", 100))
 
 
@@ -107,7 +107,7 @@ def _tables(copy: Path, path: Path, mode: Literal["r", "r+"]) -> tuple[Array, Ar
     raise KaldiEvError(f"{path} is truncated or damaged")
 
 
-def _fits(states: Array, arcs: Array, model: Model) -> bool:
+def _fits(states: Array, arcs: Array, model: KaldiModel) -> bool:
     """Whether sampled pairs of consecutive arcs are steps that the model's HMMs allow."""
     if arcs[:, 0].max() > model.transitions.num_ids:
         return False

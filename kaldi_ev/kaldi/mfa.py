@@ -31,7 +31,7 @@ _POSITIONS = ("_B", "_E", "_I", "_S")
 
 
 @dataclass(frozen=True)
-class Settings:
+class MfaSettings:
     """How a model's features are made from its cepstra. `meta` is all that its file says.
 
     As in that aligner, a model with lda.mat splices, whatever `uses_splices` and `uses_deltas` say. Pitch follows the
@@ -134,7 +134,7 @@ def _read_meta(path: Path, needed: bool) -> dict[str, Any] | None:
     return meta | {"features": features}
 
 
-def settings(folder: Path) -> Settings | None:
+def settings(folder: Path) -> MfaSettings | None:
     """None for a directory of Kaldi's, or one that has been given Kaldi's files."""
     lda = folder / "lda.mat" if present(folder / "lda.mat") else None
     if present(folder / "final.mat") or (not lda and present(folder / "cmvn_opts")):
@@ -153,7 +153,7 @@ def settings(folder: Path) -> Settings | None:
         raise KaldiEvError(f"{path}: uses_voiced is not supported, since we drop no frames")
     if setting("uses_splices", False) and not lda:
         raise KaldiEvError(f"{path}: uses_splices needs {folder / 'lda.mat'}, which does not exist")
-    return Settings(
+    return MfaSettings(
         folder,
         meta,
         setting("num_coefficients", 13),

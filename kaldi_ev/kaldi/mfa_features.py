@@ -44,11 +44,11 @@ _PITCH = {
 }
 
 
-def mfcc_options(model: mfa.Settings) -> Options:
+def mfcc_options(model: mfa.MfaSettings) -> Options:
     return {option: in_shell(model.meta["features"].get(key, usual)) for option, (key, usual, _) in _MFCC.items()}
 
 
-def feature_configs(model: mfa.Settings) -> dict[str, Options]:
+def feature_configs(model: mfa.MfaSettings) -> dict[str, Options]:
     """The config files of steps/make_mfcc.sh, or of steps/make_mfcc_pitch.sh, by name."""
     mfcc, features = mfcc_options(model), model.meta["features"]
     configs = {"mfcc.conf": mfcc | {"allow-downsample": "true", "allow-upsample": "true"}}

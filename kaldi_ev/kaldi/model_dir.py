@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.ownership import Folder, Rule, same_bytes
+from kaldi_ev.files.ownership import MayMove, OutputFolder, same_bytes
 from kaldi_ev.files.paths import numbered, present, require
 from kaldi_ev.files.text import read_integer_file, read_options, read_phones
 from kaldi_ev.kaldi import mfa
 from kaldi_ev.kaldi.lang_dir import check_same_phones
-from kaldi_ev.kaldi.model_file import Model, load_model
+from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.tables.specifiers import ReadSpec
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ _SYSTEM_FILES = ("final.mdl", "final.alimdl", "final.mat", "tree", "cmvn_opts", 
 _EXTRA_FILES = ("full.mat", "final.occs", "phones.txt")
 
 
-def load_models(folder: Path) -> tuple[Model, Model]:
+def load_models(folder: Path) -> tuple[KaldiModel, KaldiModel]:
     """The model for speaker-independent features, and final.mdl. They differ on a SAT system."""
     final = load_model(require(folder, "final.mdl", "a model directory"))
     if not present(folder / "final.alimdl"):
@@ -34,11 +34,11 @@ def load_models(folder: Path) -> tuple[Model, Model]:
     return independent, final
 
 
-def are_paired(one: Model, other: Model) -> bool:
+def are_paired(one: KaldiModel, other: KaldiModel) -> bool:
     return one.gmm.dim == other.gmm.dim and one.gmm.sizes.tolist() == other.gmm.sizes.tolist()
 
 
-def check_paired(one: Model, other: Model) -> None:
+def check_paired(one: KaldiModel, other: KaldiModel) -> None:
     if not are_paired(one, other):
         raise KaldiEvError(f"{one.name} and {other.name} do not belong together: their Gaussians do not pair up")
 
@@ -102,7 +102,7 @@ def _means_the_same(one: Path, other: Path) -> bool:
     return False
 
 
-def copy_model_dir(source: Path, target: Folder, movable: Rule, phones: Path | None = None) -> None:
+def copy_model_dir(source: Path, target: OutputFolder, movable: MayMove, phones: Path | None = None) -> None:
     """Make `target` the same model directory as `source`, unless it holds somebody's other system."""
     if target.path.exists() and target.path.samefile(source):
         return

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_ev.files.inputs import open_input
-from kaldi_ev.files.source import Source
+from kaldi_ev.files.source import ByteSource
 from kaldi_ev.kaldi.transitions import Transitions, encode_transitions, read_transitions
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.tables.matrices import (
@@ -53,7 +53,7 @@ class Mixtures:
 
 
 @dataclass(frozen=True)
-class Model:
+class KaldiModel:
     name: str
     transitions: Transitions
     mixtures: Mixtures
@@ -63,14 +63,14 @@ class Model:
         return self.mixtures.gmm()
 
 
-def _refuse_other_model(source: Source) -> None:
+def _refuse_other_model(source: ByteSource) -> None:
     head = source.peek(64).lstrip()
     for mark, kind in _OTHER_MODELS.items():
         if head.startswith(mark):
             source.fail(f"this is {kind}; a GMM-HMM model (as gmm-info reads) is needed")
 
 
-def read_mixtures(source: Source) -> Mixtures:
+def read_mixtures(source: ByteSource) -> Mixtures:
     """The part of a model after its transitions, which is also an entry of a `gmm` table."""
     _refuse_other_model(source)
     source.expect("<DIMENSION>")
@@ -89,7 +89,7 @@ def read_mixtures(source: Source) -> Mixtures:
     return Mixtures(sizes, gconsts, weights, linear, precisions)
 
 
-def _read_pdf(source: Source, dim: int, pdf: int) -> tuple[Array, Array, Array, Array]:
+def _read_pdf(source: ByteSource, dim: int, pdf: int) -> tuple[Array, Array, Array, Array]:
     outer, source.entry = source.entry, source.entry or f"pdf {pdf}"
     source.expect("<DiagGMM>", "<DiagGMMBegin>")
     gconsts = None
@@ -110,7 +110,7 @@ def _read_pdf(source: Source, dim: int, pdf: int) -> tuple[Array, Array, Array, 
     return gconsts, weights, linear, precisions
 
 
-def read_model(source: Source) -> Model:
+def read_model(source: ByteSource) -> KaldiModel:
     """A whole model, after any binary mark."""
     _refuse_other_model(source)
     if not source.peek(64).lstrip().startswith(b"<TransitionModel>"):
@@ -123,16 +123,16 @@ def read_model(source: Source) -> Model:
     if not source.binary:
         with np.errstate(over="ignore"):
             transitions = replace(transitions, log_probs=transitions.log_probs.astype(np.float32))
-    return Model(source.name, transitions, mixtures)
+    return KaldiModel(source.name, transitions, mixtures)
 
 
-def read_any_mixtures(source: Source) -> Mixtures:
+def read_any_mixtures(source: ByteSource) -> Mixtures:
     """The Gaussians of a whole model or of a `gmm` table's entry."""
     whole = source.peek(64).lstrip().startswith(b"<TransitionModel>")
     return read_model(source).mixtures if whole else read_mixtures(source)
 
 
-def load_model(name: str | Path) -> Model:
+def load_model(name: str | Path) -> KaldiModel:
     with open_input(name) as source:
         source.detect_binary()
         return read_model(source)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ev.files import limits
-from kaldi_ev.files.source import Source
+from kaldi_ev.files.source import ByteSource
 from kaldi_ev.tables.matrices import SIZED_INT, encode_integer, encode_vector, read_vector
 from kaldi_ev.util.arrays import Array
 
@@ -87,7 +87,7 @@ class Transitions:
         return illegal, len(at)
 
 
-def read_transitions(source: Source) -> Transitions:
+def read_transitions(source: ByteSource) -> Transitions:
     """Reads what follows the token <TransitionModel>."""
     source.expect("<Topology>")
     topologies, topology_of = (_binary_topology if source.binary else _text_topology)(source)
@@ -115,18 +115,18 @@ def read_transitions(source: Source) -> Transitions:
     return Transitions(topologies, topology_of, tuples, log_probs)
 
 
-def _arc(source: Source) -> tuple[int, float]:
+def _arc(source: ByteSource) -> tuple[int, float]:
     destination, probability = source.integer(), source.real()
     if not abs(probability) < 1e30:
         source.fail(f"the topology is damaged: a transition has the probability {probability}")
     return destination, probability
 
 
-def _packed_integers(source: Source) -> list[int]:
+def _packed_integers(source: ByteSource) -> list[int]:
     return np.frombuffer(source.read(4 * source.count("phones")), "<i4").tolist()
 
 
-def _binary_topology(source: Source) -> tuple[list[list[HmmState]], dict[int, int]]:
+def _binary_topology(source: ByteSource) -> tuple[list[list[HmmState]], dict[int, int]]:
     _packed_integers(source)  # the phones, which the next list implies
     index = _packed_integers(source)
     count = source.integer()
@@ -143,7 +143,7 @@ def _binary_topology(source: Source) -> tuple[list[list[HmmState]], dict[int, in
     return topologies, {phone: entry for phone, entry in enumerate(index) if 0 <= entry < len(topologies)}
 
 
-def _text_topology(source: Source) -> tuple[list[list[HmmState]], dict[int, int]]:
+def _text_topology(source: ByteSource) -> tuple[list[list[HmmState]], dict[int, int]]:
     topologies: list[list[HmmState]] = []
     topology_of = {}
     while source.expect("<TopologyEntry>", "</Topology>") == "<TopologyEntry>":
@@ -158,7 +158,7 @@ def _text_topology(source: Source) -> tuple[list[list[HmmState]], dict[int, int]
     return topologies, topology_of
 
 
-def _text_state(source: Source) -> HmmState:
+def _text_state(source: ByteSource) -> HmmState:
     forward = loop = -1
     arcs = []
     tokens = ("<PdfClass>", "<ForwardPdfClass>", "<SelfLoopPdfClass>", "<Transition>", "</State>")

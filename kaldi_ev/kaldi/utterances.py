@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.kaldi.model_file import Model
+from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.model.gmm import MAX_FEATURE, PdfScorer
 from kaldi_ev.options import JobOptions
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
@@ -20,13 +20,13 @@ from kaldi_ev.util.arrays import Array
 log = logging.getLogger(__name__)
 
 
-class Features(Protocol):
+class FeatureTable(Protocol):
     name: str
 
     def take(self, key: str) -> Array | str | None: ...
 
 
-class Tally:
+class UtteranceTally:
     """Counts utterances. A run that skips too many must not look like a success."""
 
     def __init__(self, max_skipped: float = JobOptions.max_skipped) -> None:
@@ -73,7 +73,9 @@ class Tally:
 class UtteranceReader:
     """Reads utterances for `model`. A bad one is skipped; a fault that would spoil all of them stops the run."""
 
-    def __init__(self, model: Model, feats: Features, posteriors: Table[Posteriors] | None, tally: Tally) -> None:
+    def __init__(
+        self, model: KaldiModel, feats: FeatureTable, posteriors: Table[Posteriors] | None, tally: UtteranceTally
+    ) -> None:
         self._model, self._feats, self._posteriors, self._tally = model, feats, posteriors, tally
         self._paths_checked = 0
 

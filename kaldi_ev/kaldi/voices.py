@@ -11,9 +11,9 @@ import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import Folder
+from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.source import to_bytes
-from kaldi_ev.kaldi.model_file import Mixtures, Model, encode_mixtures, encode_model, load_model
+from kaldi_ev.kaldi.model_file import KaldiModel, Mixtures, encode_mixtures, encode_model, load_model
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.stats.rescoring import likes_for_rescoring
@@ -43,12 +43,12 @@ class VoiceWriter:
     """
 
     def __init__(
-        self, output: str, destination: str, model: Model, outputs: Outputs, for_rescoring: bool = False
+        self, output: str, destination: str, model: KaldiModel, outputs: Outputs, for_rescoring: bool = False
     ) -> None:
         if output == "mdl" and (destination.startswith(("ark:", "ark,", "scp:", "scp,")) or destination in ("", "-")):
             raise KaldiEvError(f"--output=mdl writes into a folder, and '{destination}' is a wspecifier")
         self._output, self._model, self._for_rescoring = output, model, for_rescoring
-        self._folder = Folder(Path(destination), outputs, bare=True) if output == "mdl" else None
+        self._folder = OutputFolder(Path(destination), outputs, bare=True) if output == "mdl" else None
         self._table = None if output == "mdl" else TableWriter(destination, outputs)
 
     def encode(self, speaker: str, voice: Voice, utterances: Sequence[Utterance]) -> list[Entry]:

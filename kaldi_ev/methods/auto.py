@@ -12,7 +12,7 @@ from dataclasses import replace
 from kaldi_ev import tuning
 from kaldi_ev.methods import ev, fmllr, mllr
 from kaldi_ev.methods import map as map_
-from kaldi_ev.methods.method import Method, Output, Setup
+from kaldi_ev.methods.method import Method, MethodInputs, Schedule, VoiceForm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.stats.moments import Stats
@@ -25,58 +25,77 @@ def ubm_weight(count: float) -> float:
     return tuning.MOST_UBM_WEIGHT * min(max(left, 0.0), 1.0)
 
 
-def stage_one(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+def stage_one(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """Eigenvoices, with widened variances: enough for better Gaussian posteriors in the next iteration."""
-    eigenspace = setup.models.eigenspace
-    return replace(ev.estimate(setup, stats, voice), widened=eigenspace.si.widened if eigenspace else None)
+    eigenspace = inputs.models.eigenspace
+    return replace(ev.estimate(inputs, stats, voice), widened=eigenspace.si.widened if eigenspace else None)
 
 
 def _with_map(stats: Stats, voice: Voice) -> Voice:
     """Without a transcript, single Gaussians would learn the first pass's errors."""
     prior_count = tuning.MAP_PRIOR_SHARE * fmllr.prior_count_for(stats.total)
-    return map_.update(stats, voice, prior_count) if stats.origin.supervised else voice
+    return map_.update(stats, voice, prior_count) if stats.posterior_mix.supervised else voice
 
 
-def _stage_two(setup: Setup, stats: Stats, first: Voice) -> tuple[Voice, float]:
+def _stage_two(inputs: MethodInputs, stats: Stats, first: Voice) -> tuple[Voice, float]:
     """A transform around the one that stage 1's voice implies, and the frames that its prior was worth.
 
     The learnt prior is over full transforms, so other forms get the fixed one.
     """
-    prior = setup.models.eigenspace.transform_prior if setup.models.eigenspace else None
-    if prior and setup.options.fmllr_update_type == "full":
-        return fmllr.with_learnt_prior(setup, stats, first, prior), prior.count_for(stats.total)
+    prior = inputs.models.eigenspace.transform_prior if inputs.models.eigenspace else None
+    if prior and inputs.options.fmllr_update_type == "full":
+        return fmllr.with_learnt_prior(inputs, stats, first, prior), prior.count_for(stats.total)
     prior_count = fmllr.prior_count_for(stats.total)
-    return fmllr.with_prior(setup, stats, first, prior_count), prior_count
+    return fmllr.with_prior(inputs, stats, first, prior_count), prior_count
 
 
-def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
-    first = stage_one(setup, stats, voice)
-    voice, prior_count = _stage_two(setup, stats, first)
-    assert voice.transform is not None and setup.models.eigenspace is not None
-    final_model, sat = setup.models.final_model, setup.models.eigenspace.sat
-    after = stats.transformed(voice.transform, setup.models.ali_model, final_model)
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+    first = stage_one(inputs, stats, voice)
+    voice, prior_count = _stage_two(inputs, stats, first)
+    assert voice.transform is not None and inputs.models.eigenspace is not None
+    sat_model, sat = inputs.models.sat_model, inputs.models.eigenspace.sat
+    after = stats.transformed(voice.transform, inputs.models.si_model, sat_model)
     # Two estimates of what the transform leaves unexplained: the first stage's means carried through
     # it, and eigenvoices of transformed speakers. The first fades as the transform leaves its prior.
     trust = prior_count / (prior_count + stats.total)
-    offsets = (apply_affine(voice.transform, first.means()) - final_model.means) / final_model.deviations
+    offsets = (apply_affine(voice.transform, first.means()) - sat_model.means) / sat_model.deviations
     if sat.space:
         carried = tuning.CARRIED_SHARE * trust
-        offsets = carried * offsets + (1 - carried) * ev.estimate(setup, after, voice).offsets()
+        offsets = carried * offsets + (1 - carried) * ev.estimate(inputs, after, voice).offsets()
     else:
         offsets *= trust
-    return _with_map(after, replace(voice.moved(offsets), widened=setup.blended))
+    return _with_map(after, replace(voice.moved(offsets), widened=inputs.blended))
 
 
-def estimate_transform(setup: Setup, stats: Stats, voice: Voice) -> Voice:
-    return _stage_two(setup, stats, stage_one(setup, stats, voice))[0]
+def estimate_transform(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+    return _stage_two(inputs, stats, stage_one(inputs, stats, voice))[0]
 
 
-def estimate_means(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+def estimate_means(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """A regression of the means takes the place of the transform and of what follows it."""
     prior_count = fmllr.prior_count_for(stats.total)
-    return _with_map(stats, mllr.regress(stats, stage_one(setup, stats, voice), prior_count))
+    return _with_map(stats, mllr.regress(stats, stage_one(inputs, stats, voice), prior_count))
 
 
-_VARIANTS = {Output.TRANSFORM: estimate_transform, Output.MEANS: estimate_means}
-_OPTIONS = (*ev.METHOD.options, "variance_blend", "fmllr_update_type")
-METHOD = Method("auto", estimate, Space, transforms=True, variants=_VARIANTS, options=_OPTIONS)
+METHOD = Method(
+    "auto",
+    estimate,
+    Space,
+    Schedule(
+        iterations=tuning.ITERATIONS,
+        prunes_posteriors=True,
+        ubm_weight=ubm_weight,
+        warm_up=stage_one,
+        warm_up_frames=tuning.STAGE_ONE_COUNT,
+        ignores_prior_option=True,
+        cross_validates=True,
+        aligning_iterations=tuning.ALIGNING_ITERATIONS,
+        adapts_first_pass=True,
+        reestimates=True,
+        method_without_space="fmllr",
+    ),
+    transforms=True,
+    variants={VoiceForm.TRANSFORM: estimate_transform, VoiceForm.MEANS: estimate_means},
+    options=(*ev.METHOD.options, "variance_blend", "fmllr_update_type"),
+    comes_first=True,
+)

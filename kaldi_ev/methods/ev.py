@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kaldi_ev.methods import kev, mled
-from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.methods.method import EIGENVOICE_SCHEDULE, Method, MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.kernel import KernelSpace
@@ -13,26 +13,28 @@ from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
 
 
-def extra_directions(setup: Setup, voice: Voice) -> list[mled.Direction]:
+def extra_directions(inputs: MethodInputs, voice: Voice) -> list[mled.Direction]:
     """Lauri et al. (2003) also weight the means that an earlier method moved (section 4.2), and the origin (3.1)."""
-    space = setup.additive_space(voice)
-    return [mled.towards(space, voice)] * bool(voice.shift) + [mled.outwards(space)] * setup.options.origin_weight
+    space = inputs.additive_space(voice)
+    return [mled.towards(space, voice)] * bool(voice.shift) + [mled.outwards(space)] * inputs.options.origin_weight
 
 
-def reported(setup: Setup, point: mled.Point) -> Array:
+def reported(inputs: MethodInputs, point: mled.SpacePoint) -> Array:
     """The eigenvoices' weights, then the earlier method's, then the origin's."""
     weights = np.append(point.weights, point.extras)
-    if setup.options.origin_weight:
+    if inputs.options.origin_weight:
         weights[-1] += 1 - point.extras[:-1].sum()
     return weights
 
 
-def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
-    space = setup.space(voice)
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+    space = inputs.space(voice)
     if isinstance(space, KernelSpace):
-        return kev.solve(setup, space, stats, robust=False)
-    point = mled.solve(setup.additive_space(voice), stats, setup.ridge(stats), extra_directions(setup, voice))
-    return voice.moved(point.offsets, reported(setup, point), point.gain)
+        return kev.solve(inputs, space, stats, robust=False)
+    point = mled.solve(inputs.additive_space(voice), stats, inputs.ridge(stats), extra_directions(inputs, voice))
+    return voice.moved(point.offsets, reported(inputs, point), point.gain)
 
 
-METHOD = Method("ev", estimate, Space, options=("prior", "discount", "origin_weight", "kernel_normalise"))
+METHOD = Method(
+    "ev", estimate, Space, EIGENVOICE_SCHEDULE, options=("prior", "discount", "origin_weight", "kernel_normalise")
+)

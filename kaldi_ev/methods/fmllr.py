@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from kaldi_ev import tuning
-from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.methods.method import Method, MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
@@ -17,46 +17,48 @@ def prior_count_for(count: float) -> float:
     return tuning.TRANSFORM_PRIOR_COUNT * (1 + shortfall**2)
 
 
-def _transformed(setup: Setup, voice: Voice, observed: TransformStats, transform: Array) -> Voice:
+def _transformed(inputs: MethodInputs, voice: Voice, observed: TransformStats, transform: Array) -> Voice:
     gain = observed.objective(transform) - observed.objective(identity(len(transform)))
-    return Voice(setup.models.final_model, transform=transform, weights=voice.weights, transform_gain=gain)
+    return Voice(inputs.models.sat_model, transform=transform, weights=voice.weights, transform_gain=gain)
 
 
-def _expected(setup: Setup, voice: Voice, count: float) -> TransformStats:
+def _expected(inputs: MethodInputs, voice: Voice, count: float) -> TransformStats:
     """The statistics that `count` frames of typical speech, spoken by `voice`, would give."""
-    ali_model, final_model = setup.models.ali_model, setup.models.final_model
-    gaussians, share = setup.typical_speech
-    source = voice.means(gaussians), ali_model.variances[gaussians]
-    target = final_model.means[gaussians], final_model.variances[gaussians]
+    si_model, sat_model = inputs.models.si_model, inputs.models.sat_model
+    gaussians, share = inputs.typical_speech
+    source = voice.means(gaussians), si_model.variances[gaussians]
+    target = sat_model.means[gaussians], sat_model.variances[gaussians]
     return TransformStats.expected(count * share, source, target)
 
 
-def with_prior(setup: Setup, stats: Stats, voice: Voice, prior_count: float) -> Voice:
+def with_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior_count: float) -> Voice:
     """A transform that is held to what `voice` implies, by `prior_count` frames in every direction."""
-    observed = TransformStats.observed(stats, setup.models.ali_model, setup.models.final_model)
-    total = observed + _expected(setup, voice, prior_count)
-    return _transformed(setup, voice, observed, solve(total, setup.options.fmllr_update_type, tuning.TRANSFORM_SWEEPS))
+    observed = TransformStats.observed(stats, inputs.models.si_model, inputs.models.sat_model)
+    total = observed + _expected(inputs, voice, prior_count)
+    return _transformed(
+        inputs, voice, observed, solve(total, inputs.options.fmllr_update_type, tuning.TRANSFORM_SWEEPS)
+    )
 
 
-def with_learnt_prior(setup: Setup, stats: Stats, voice: Voice, prior: TransformPrior) -> Voice:
+def with_learnt_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior: TransformPrior) -> Voice:
     """A full transform that leaves what `voice` implies most easily where the training speakers' transforms did."""
-    observed = TransformStats.observed(stats, setup.models.ali_model, setup.models.final_model)
-    centre = solve(_expected(setup, voice, 1.0), sweeps=tuning.CENTRE_SWEEPS)
-    return _transformed(setup, voice, observed, prior.solve(observed, centre))
+    observed = TransformStats.observed(stats, inputs.models.si_model, inputs.models.sat_model)
+    centre = solve(_expected(inputs, voice, 1.0), sweeps=tuning.CENTRE_SWEEPS)
+    return _transformed(inputs, voice, observed, prior.solve(observed, centre))
 
 
-def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """On its own this is Kaldi's gmm-est-fmllr: no change until there are enough frames.
 
     A speaker left without a transform keeps the model for untransformed features.
     """
     if voice.shift:
-        return with_prior(setup, stats, voice, prior_count_for(stats.total))
-    ali_model, options = setup.models.ali_model, setup.options
-    observed = TransformStats.observed(stats, ali_model, setup.models.final_model)
+        return with_prior(inputs, stats, voice, prior_count_for(stats.total))
+    si_model, options = inputs.models.si_model, inputs.options
+    observed = TransformStats.observed(stats, si_model, inputs.models.sat_model)
     if stats.total > options.fmllr_min_count and is_solvable(observed) and options.fmllr_update_type != "none":
-        return _transformed(setup, voice, observed, solve(observed, options.fmllr_update_type))
-    return Voice(ali_model, transform=identity(ali_model.dim))
+        return _transformed(inputs, voice, observed, solve(observed, options.fmllr_update_type))
+    return Voice(si_model, transform=identity(si_model.dim))
 
 
 METHOD = Method("fmllr", estimate, transforms=True, options=("fmllr_update_type", "fmllr_min_count"))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_ev.methods.method import Setup
+from kaldi_ev.methods.method import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.kernel import KERNEL_FLOOR, LEAST_SQUARE, KernelSpace, KernelSpeaker, guarded_log
 from kaldi_ev.stats.moments import Stats
@@ -16,7 +16,7 @@ _LEAST_COUNT = 1e-3  # `Stats.terms` has no row for less
 
 
 @dataclass(frozen=True)
-class Objective:
+class KernelObjective:
     """Q over points [w, w0] of equation 9. `count` and `lengths` are of the Gaussians whose length is divided out."""
 
     terms: Array
@@ -25,13 +25,13 @@ class Objective:
     beta: float
 
     @staticmethod
-    def of(space: KernelSpace, stats: Stats, normalise: bool) -> Objective:
+    def of(space: KernelSpace, stats: Stats, normalise: bool) -> KernelObjective:
         size = len(space.start) + 2
         terms = np.zeros((0, size)) if stats.terms is None else stats.terms.astype(np.float64)
         if not normalise:
-            return Objective(terms, np.zeros(0), np.zeros((0, size, size)), space.beta)
+            return KernelObjective(terms, np.zeros(0), np.zeros((0, size, size)), space.beta)
         seen = stats.select(stats.count > _LEAST_COUNT)
-        return Objective(terms, seen.count, space.lengths[seen.gaussians].astype(np.float64), space.beta)
+        return KernelObjective(terms, seen.count, space.lengths[seen.gaussians].astype(np.float64), space.beta)
 
     def cost(self, point: Array, ridge: float) -> tuple[float, Array]:
         """Minus Q and minus its gradient (equation 7), with a prior on w and none on w0."""
@@ -48,19 +48,22 @@ class Objective:
         return ridge * (weights @ weights) / 2 - q, gradient
 
 
-def solve(setup: Setup, space: KernelSpace, stats: Stats, robust: bool) -> Voice:
+def solve(inputs: MethodInputs, space: KernelSpace, stats: Stats, robust: bool) -> Voice:
     """Climbs by L-BFGS, from the last iteration or else from the unadapted model's projection.
 
     No weight may be larger than a reference speaker's.
     """
     from scipy.optimize import minimize
 
-    normalise = setup.options.kernel_normalise
-    objective, start = Objective.of(space, stats, normalise), np.append(space.start.clip(-space.reach, space.reach), 0)
+    normalise = inputs.options.kernel_normalise
+    objective, start = (
+        KernelObjective.of(space, stats, normalise),
+        np.append(space.start.clip(-space.reach, space.reach), 0),
+    )
     bounds = [*zip(-space.reach, space.reach, strict=True), (0, float(robust))]
-    last = stats.origin.previous
+    last = stats.previous_voice
     begin = np.append(last.weights, 0)[: len(start)] if last and last.kernel and last.weights is not None else start
-    arguments = (setup.ridge(stats),)
+    arguments = (inputs.ridge(stats),)
     point = minimize(objective.cost, begin, arguments, "L-BFGS-B", jac=True, bounds=bounds, options={"maxiter": 60}).x
     speaker = KernelSpeaker(space, (1 - point[-1]) * point[:-1], float(point[-1]), normalise)
     gain = objective.cost(start, 0)[0] - objective.cost(point, 0)[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.methods.method import Method, MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.xform.map_solver import map_offsets
@@ -14,8 +14,8 @@ def update(stats: Stats, voice: Voice, prior_count: float) -> Voice:
     return voice.moved(offsets)
 
 
-def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
-    return update(stats, voice, setup.options.tau)
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+    return update(stats, voice, inputs.options.tau)
 
 
 METHOD = Method("map", estimate, options=("tau",))

@@ -23,7 +23,7 @@ from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
 
 
-class Output(Enum):
+class VoiceForm(Enum):
     """What of a voice the caller can use."""
 
     MEANS = "adapted means alone"
@@ -32,43 +32,43 @@ class Output(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Models:
-    """`ali_model` takes speaker-independent features, and `final_model` transformed ones.
+class AdaptableModels:
+    """`si_model` takes speaker-independent features, and `sat_model` transformed ones.
 
     They are final.alimdl and final.mdl on a SAT system, and otherwise the same. `pdf_classes` are each pdf's phone and
     its state of that phone, where they are known.
     """
 
-    ali_model: Gmm
-    final_model: Gmm
+    si_model: Gmm
+    sat_model: Gmm
     eigenspace: Eigenspace | None
     silence_pdfs: Array
     pdf_classes: tuple[Array, ...] = ()
 
     @cached_property
     def tree(self) -> Tree:
-        return self.eigenspace.tree if self.eigenspace else Tree.build(self.ali_model)
+        return self.eigenspace.tree if self.eigenspace else Tree.build(self.si_model)
 
     def pdf_weights(self, silence_weight: float) -> PdfWeights:
         """With no eigenspace, Kaldi's habit of giving more Gaussians to busier pdfs stands in for occupancies."""
-        pdfs, eigenspace = np.arange(self.ali_model.num_pdfs), self.eigenspace
+        pdfs, eigenspace = np.arange(self.si_model.num_pdfs), self.eigenspace
         known = eigenspace.silence_pdfs if eigenspace and not len(self.silence_pdfs) else self.silence_pdfs
         given, ubm = (
             np.where(np.isin(pdfs, s), silence_weight, 1).astype(np.float32) for s in (self.silence_pdfs, known)
         )
-        frames = eigenspace.occupancy + 1 if eigenspace else self.ali_model.sizes
+        frames = eigenspace.occupancy + 1 if eigenspace else self.si_model.sizes
         return PdfWeights(given, ubm, frames / frames.sum())
 
 
 @dataclass(frozen=True, eq=False)
-class Setup:
+class MethodInputs:
     """The same for every speaker of a run. What differs between speakers travels with their statistics."""
 
-    models: Models
+    models: AdaptableModels
     options: AdaptOptions
 
-    def with_options(self, **changes: Any) -> Setup:
-        return Setup(self.models, replace(self.options, **changes))
+    def with_options(self, **changes: Any) -> MethodInputs:
+        return MethodInputs(self.models, replace(self.options, **changes))
 
     def space(self, voice: Voice) -> Space:
         """The space that fits the features which `voice` works on."""
@@ -78,7 +78,7 @@ class Setup:
                 f"--method={self.options.method} needs an eigenspace, as in --space=final.ev; "
                 "si, map, smap, mllr, smllr and fmllr need none"
             )
-        transformed = voice.transform is not None and voice.gmm is self.models.final_model
+        transformed = voice.transform is not None and voice.gmm is self.models.sat_model
         space = (eigenspace.sat if transformed else eigenspace.si).space
         if space is None:
             raise KaldiEvError("this eigenspace has no eigenvoices for transformed features: put fmllr after ev")
@@ -98,7 +98,7 @@ class Setup:
         if not self.options.prior:
             return 0.0
         discount = self.models.eigenspace.discount if self.models.eigenspace else tuning.DISCOUNT
-        discount *= 1 + (tuning.UBM_DISCOUNT_FACTOR - 1) * stats.origin.ubm_weight
+        discount *= 1 + (tuning.UBM_DISCOUNT_FACTOR - 1) * stats.posterior_mix.ubm_weight
         return 1 / (self.options.discount or min(discount, 1))
 
     @cached_property
@@ -111,29 +111,66 @@ class Setup:
 
         They are scaled back to final.mdl's average over speech, so that they want the same LM weight.
         """
-        ali_model, final_model, eigenspace = self.models.ali_model, self.models.final_model, self.models.eigenspace
+        si_model, sat_model, eigenspace = self.models.si_model, self.models.sat_model, self.models.eigenspace
         share = self.options.variance_blend
-        if not share or ali_model is final_model:
+        if not share or si_model is sat_model:
             return eigenspace.sat.widened if eigenspace else None
-        si, sat = (eigenspace.si, eigenspace.sat) if eigenspace else (ali_model, final_model)
+        si, sat = (eigenspace.si, eigenspace.sat) if eigenspace else (si_model, sat_model)
         variances = sat.variances * (si.variances / sat.variances) ** np.float32(share)
         if eigenspace and eigenspace.transform_prior:  # an older final.ev keeps the variances that it had
             gaussians, speech = self.typical_speech
-            excess = speech @ np.log(variances[gaussians] / final_model.variances[gaussians]).mean(axis=1)
+            excess = speech @ np.log(variances[gaussians] / sat_model.variances[gaussians]).mean(axis=1)
             variances = variances * np.float32(np.exp(-excess))
-        return final_model.with_variances(variances)
+        return sat_model.with_variances(variances)
 
     @cached_property
     def typical_speech(self) -> tuple[Array, Array]:
         """A sample of Gaussians that stand for all, and the share of speech that each stands for."""
-        gmm, weights, size = self.models.ali_model, self.pdf_weights, tuning.TYPICAL_GAUSSIANS
+        gmm, weights, size = self.models.si_model, self.pdf_weights, tuning.TYPICAL_GAUSSIANS
         edges = np.cumsum((weights.prior * np.maximum(weights.ubm, 1e-6))[gmm.pdf_of] * gmm.weights, dtype=np.float64)
         drawn = np.searchsorted(edges, (np.arange(size) + 0.5) / size * edges[-1])
         gaussians, times = np.unique(drawn, return_counts=True)
         return gaussians, times / size
 
 
-Estimate = Callable[[Setup, Stats, Voice], Voice]
+Estimate = Callable[[MethodInputs, Stats, Voice], Voice]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How a method wants to be run. The defaults are one EM iteration on the posteriors as they are given.
+
+    In the EM loop:
+        iterations           how many there are, unless --num-iters says
+        prunes_posteriors    whether faint lattice posteriors are dropped, when the estimate has a prior
+        ubm_weight           from a first pass's number of frames, the share of posteriors to take from the UBM instead
+        warm_up              a cheaper estimate that needs only the means' statistics. It serves for all but the last
+                             iteration, as long as the speaker has fewer than `warm_up_frames` frames
+        ignores_prior_option whether the estimate is under a prior even with --prior=false
+        cross_validates      whether unsupervised adaptation ends with cross-validated MAP, unless the user says
+
+    In the recipe scripts:
+        aligning_iterations  how many EM iterations there are when aligning, if that differs
+        adapts_first_pass    whether the first pass may use a model that was adapted from the UBM's posteriors
+        reestimates          whether to estimate again from the adapted lattices, and rescore them
+        method_without_space the method that stands in if there is no final.ev. Without one, that is an error
+    """
+
+    iterations: int = 1
+    prunes_posteriors: bool = False
+    ubm_weight: Callable[[float], float] = lambda _frames: 0.0
+    warm_up: Estimate | None = None
+    warm_up_frames: float = 0.0
+    ignores_prior_option: bool = False
+    cross_validates: bool = False
+    aligning_iterations: int | None = None
+    adapts_first_pass: bool = False
+    reestimates: bool = False
+    method_without_space: str | None = None
+
+
+# The second iteration has the Gaussian posteriors of the first one's voice.
+EIGENVOICE_SCHEDULE = Schedule(iterations=2, prunes_posteriors=True)
 
 
 @dataclass(frozen=True)
@@ -148,6 +185,8 @@ class Method:
     name: str
     estimate: Estimate
     space: type[Space] | None = None
+    schedule: Schedule = field(default_factory=Schedule)
     transforms: bool = False
-    variants: Mapping[Output, Estimate] = field(default_factory=dict)
+    variants: Mapping[VoiceForm, Estimate] = field(default_factory=dict)
     options: tuple[str, ...] = ()
+    comes_first: bool = False

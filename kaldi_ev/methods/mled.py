@@ -39,7 +39,7 @@ def outwards(space: AdditiveSpace) -> Direction:
 
 
 @dataclass(frozen=True)
-class Point:
+class SpacePoint:
     """A speaker: the space's centre, plus V `weights`, plus each of the `extras` times its direction."""
 
     space: AdditiveSpace
@@ -56,7 +56,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Equations:
+class MledEquations:
     """Q for weights w (M, K) and extras x (E), less its value at the centre, `at_centre`:
 
     w.`vector` - w' `matrix` w / 2 + x.`slopes` - x' `lengths` x / 2 - x' `cross` w.
@@ -70,7 +70,7 @@ class Equations:
     slopes: Array  # (E)
 
     @staticmethod
-    def of(space: AdditiveSpace, stats: Stats, directions: Sequence[Direction] = ()) -> Equations:
+    def of(space: AdditiveSpace, stats: Stats, directions: Sequence[Direction] = ()) -> MledEquations:
         gaussians, centre = stats.gaussians, space.centre_at(stats.gaussians)
         rest = stats.centred_on(centre).first
         vector = space.project(gaussians, rest)
@@ -78,26 +78,32 @@ class Equations:
         weighted = stats.count[:, None] * ways
         cross = np.array([space.project(gaussians, way) for way in weighted]).reshape(-1, *vector.shape)
         lengths, slopes = np.einsum("egd,fgd->ef", weighted, ways), np.einsum("egd,gd->e", ways, rest)
-        return Equations(stats.gain(centre), space.curvature(gaussians, stats.count), vector, cross, lengths, slopes)
+        return MledEquations(
+            stats.gain(centre), space.curvature(gaussians, stats.count), vector, cross, lengths, slopes
+        )
 
 
 def _heavy(stats: Stats, ridge: float) -> Stats:
     """The Gaussians that matter under a prior."""
     if not ridge:
         return stats
-    pruned = stats.origin.prune_posteriors and not stats.origin.ubm_weight
+    pruned = stats.posterior_mix.prune_posteriors and not stats.posterior_mix.ubm_weight
     return stats.select(np.flatnonzero(stats.count > (_LEAST_PRUNED_COUNT if pruned else _LEAST_COUNT)))
 
 
 def solve(
-    space: AdditiveSpace, stats: Stats, ridge: float, directions: Sequence[Direction] = (), near: Point | None = None
-) -> Point:
+    space: AdditiveSpace,
+    stats: Stats,
+    ridge: float,
+    directions: Sequence[Direction] = (),
+    near: SpacePoint | None = None,
+) -> SpacePoint:
     """The most probable point. The prior is centred on `near`, or on the centre."""
-    sums = Equations.of(space, _heavy(stats, ridge), directions)
+    sums = MledEquations.of(space, _heavy(stats, ridge), directions)
     weights = regularised_solve(sums.matrix, sums.vector + ridge * near.weights if near else sums.vector, ridge)
     if not directions:
         gain = np.vdot(sums.vector - (sums.matrix @ weights[..., None])[..., 0] / 2, weights)
-        return Point(space, weights, gain=sums.at_centre + float(gain))
+        return SpacePoint(space, weights, gain=sums.at_centre + float(gain))
     # The extra weights couple the segments. Eliminating the others leaves one equation for each.
     responses = np.array([regularised_solve(sums.matrix, cross, ridge) for cross in sums.cross])
     curvature = sums.lengths + ridge * np.eye(len(directions)) - np.einsum("emk,fmk->ef", sums.cross, responses)
@@ -106,4 +112,4 @@ def solve(
     values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
     new = vectors[:, values > 1e-5]  # what the eigenvoices span already gets no weight
     extras = new @ (new.T @ (slopes / scale) / values[values > 1e-5]) / scale
-    return Point(space, weights - np.tensordot(extras, responses, 1), directions, extras)
+    return SpacePoint(space, weights - np.tensordot(extras, responses, 1), directions, extras)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.methods.method import Method, MethodInputs
 from kaldi_ev.model.tree import Tree, groups
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.moments import Stats
@@ -37,9 +37,9 @@ def regress(stats: Stats, voice: Voice, prior_count: float, threshold: float = 0
     return voice.moved(offsets)
 
 
-def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """Maximum likelihood, as in Kaldi's gmm-est-regtree-mllr with one class."""
-    return regress(stats, voice, 0, setup.options.mllr_threshold)
+    return regress(stats, voice, 0, inputs.options.mllr_threshold)
 
 
 METHOD = Method("mllr", estimate, options=("mllr_threshold",))

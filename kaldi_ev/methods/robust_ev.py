@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kaldi_ev.methods import kev, mled
-from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.methods.method import EIGENVOICE_SCHEDULE, Method, MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import AdditiveSpace, Space
 from kaldi_ev.spaces.kernel import KernelSpace
@@ -42,15 +42,21 @@ def _joint(space: AdditiveSpace, stats: Stats, ridge: float, voice: Voice) -> tu
     return mled.solve(space, rest, ridge).weights / (1 - share), share
 
 
-def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """w0 x unadapted + (1 - w0) x (centre + V w). In a chain, the voice so far stands for the unadapted model."""
-    space = setup.space(voice)
+    space = inputs.space(voice)
     if isinstance(space, KernelSpace):
-        return kev.solve(setup, space, stats, robust=True)
-    space, find = setup.additive_space(voice), _joint if setup.options.robust_weight == "joint" else _held_out
-    weights, share = find(space, stats, setup.ridge(stats), voice)
-    point = mled.Point(space, (1 - share) * weights, [mled.towards(space, voice)], np.array([share]))
+        return kev.solve(inputs, space, stats, robust=True)
+    space, find = inputs.additive_space(voice), _joint if inputs.options.robust_weight == "joint" else _held_out
+    weights, share = find(space, stats, inputs.ridge(stats), voice)
+    point = mled.SpacePoint(space, (1 - share) * weights, [mled.towards(space, voice)], np.array([share]))
     return voice.moved(point.offsets, np.append(weights, share))
 
 
-METHOD = Method("robust-ev", estimate, Space, options=("prior", "discount", "kernel_normalise", "robust_weight"))
+METHOD = Method(
+    "robust-ev",
+    estimate,
+    Space,
+    EIGENVOICE_SCHEDULE,
+    options=("prior", "discount", "kernel_normalise", "robust_weight"),
+)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kaldi_ev.methods import mled
-from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.methods.method import EIGENVOICE_SCHEDULE, Method, MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import AdditiveSpace
 from kaldi_ev.stats.moments import Stats
@@ -26,15 +26,15 @@ def _convex(axes: Array, curvature: Array, slope: Array) -> Array:
     return mix / mix.sum()
 
 
-def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """The likeliest mix of the reference speakers. The means that an earlier method moved are one more, the last.
 
     Free weights are Kuhn et al.'s (2000, section III-D). Their sum scales the origin.
     """
-    space, ridge = setup.additive_space(voice), max(setup.ridge(stats), 1e-6)
-    chained, free = bool(voice.shift), setup.options.rsw_weights == "free"
+    space, ridge = inputs.additive_space(voice), max(inputs.ridge(stats), 1e-6)
+    chained, free = bool(voice.shift), inputs.options.rsw_weights == "free"
     directions = [mled.towards(space, voice)] * chained + [mled.outwards(space)] * free
-    sums = mled.Equations.of(space, stats, directions)
+    sums = mled.MledEquations.of(space, stats, directions)
     # Each reference's weights and extras. The mix is found as a step from `even`, which gives the centre.
     points = np.pad(space.coordinates, ((0, int(chained)), (0, 0), (0, 0)))
     extras = np.ones((len(points), len(directions)))
@@ -52,8 +52,8 @@ def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
         mix = even + axes @ np.linalg.pinv(curvature, 1e-10, hermitian=True) @ slope
     else:
         mix = _convex(axes, curvature, slope)
-    point = mled.Point(space, np.tensordot(mix, points, 1), directions, (mix - even) @ extras)
+    point = mled.SpacePoint(space, np.tensordot(mix, points, 1), directions, (mix - even) @ extras)
     return voice.moved(point.offsets, mix)
 
 
-METHOD = Method("rsw", estimate, AdditiveSpace, options=("prior", "discount", "rsw_weights"))
+METHOD = Method("rsw", estimate, AdditiveSpace, EIGENVOICE_SCHEDULE, options=("prior", "discount", "rsw_weights"))

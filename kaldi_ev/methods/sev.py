@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from kaldi_ev.methods import ev, mled
-from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.methods.method import EIGENVOICE_SCHEDULE, Method, MethodInputs
 from kaldi_ev.model.tree import groups
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import AdditiveSpace
@@ -11,21 +11,25 @@ from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import ALL
 
 
-def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """A node's prior is centred on the root's weights, which are the ones reported."""
-    space, options, tree = setup.additive_space(voice), setup.options, setup.models.tree
-    directions, ridge = ev.extra_directions(setup, voice), setup.ridge(stats)
+    space, options, tree = inputs.additive_space(voice), inputs.options, inputs.models.tree
+    directions, ridge = ev.extra_directions(inputs, voice), inputs.ridge(stats)
     root = mled.solve(space, stats, ridge, directions)
     if stats.total < options.sev_trigger:
-        return voice.moved(root.offsets, ev.reported(setup, root), root.gain)
+        return voice.moved(root.offsets, ev.reported(inputs, root), root.gain)
     offsets = root.offsets(ALL)
     for node, members in groups(tree.classes(stats.gaussians, stats.count, options.sev_threshold)):
         if node > 1:
             seen = stats.select(tree.under(node, stats.gaussians))
             offsets[members] = mled.solve(space, seen, ridge, directions, near=root).offsets(members)
-    return voice.moved(offsets, ev.reported(setup, root))
+    return voice.moved(offsets, ev.reported(inputs, root))
 
 
 METHOD = Method(
-    "sev", estimate, AdditiveSpace, options=("prior", "discount", "origin_weight", "sev_threshold", "sev_trigger")
+    "sev",
+    estimate,
+    AdditiveSpace,
+    EIGENVOICE_SCHEDULE,
+    options=("prior", "discount", "origin_weight", "sev_threshold", "sev_trigger"),
 )

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.methods.method import Method, MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.moments import Stats
 
 
-def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     return voice
 
 

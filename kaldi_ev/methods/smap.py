@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from kaldi_ev.methods import map as map_
-from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.methods.method import Method, MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.xform.map_solver import leaf_shifts
 
 
-def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """Shifts flow down the Gaussian tree, so unseen Gaussians move with their neighbours."""
-    tau, tree = setup.options.structural_tau, setup.models.tree
+    tau, tree = inputs.options.structural_tau, inputs.models.tree
     shifts = leaf_shifts(tree, stats.centred_on(voice.offsets(stats.gaussians)), tau)
     return map_.update(stats, voice.moved(voice.offsets() + shifts[tree.leaf]), tau)
 

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from kaldi_ev.methods import mllr
-from kaldi_ev.methods.method import Method, Setup
+from kaldi_ev.methods.method import Method, MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.moments import Stats
 
 _NODE_PRIOR_COUNT = 1000.0  # frames that hold a node's regression towards the one above
 
 
-def estimate(setup: Setup, stats: Stats, voice: Voice) -> Voice:
-    prior_count = _NODE_PRIOR_COUNT if setup.options.prior else 0
-    return mllr.regress(stats, voice, prior_count, setup.options.mllr_threshold, setup.models.tree)
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+    prior_count = _NODE_PRIOR_COUNT if inputs.options.prior else 0
+    return mllr.regress(stats, voice, prior_count, inputs.options.mllr_threshold, inputs.models.tree)
 
 
 METHOD = Method("smllr", estimate, options=("mllr_threshold", "prior"))

@@ -10,19 +10,20 @@ from pathlib import Path
 
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.ownership import Rule, same_bytes
+from kaldi_ev.files.ownership import MayMove, same_bytes
 from kaldi_ev.files.paths import present, require
 from kaldi_ev.files.text import read_lists
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
-from kaldi_ev.kaldi.features import Pipeline
+from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.graph import Graph, load_graph
 from kaldi_ev.kaldi.lang_dir import check_words, silence_phones
 from kaldi_ev.kaldi.model_dir import load_models
-from kaldi_ev.kaldi.model_file import Model
-from kaldi_ev.kaldi.utterances import Tally, UtteranceReader
+from kaldi_ev.kaldi.model_file import KaldiModel
+from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.method import Models, Setup
+from kaldi_ev.methods.method import AdaptableModels, MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
 from kaldi_ev.pipeline.search import BestPath, search
@@ -33,20 +34,22 @@ log = logging.getLogger(__name__)
 Transcripts = dict[str, list[str]]
 
 
-def load_setup(
+def load_method_inputs(
     ev_dir: Path, methods: Sequence[str], options: AdaptOptions, graph_dir: Path | None
-) -> tuple[Model, Setup]:
+) -> tuple[KaldiModel, MethodInputs]:
     """A plain model directory serves if none of the `methods` needs an eigenspace."""
     chains = [Chain.parse(method) for method in methods]
     model, final = load_models(ev_dir)
-    Pipeline.load(ev_dir)
+    FeaturePipeline.load(ev_dir)
     if any(chain.uses_space for chain in chains) or present(ev_dir / "final.ev"):
         path = require(ev_dir, "final.ev", "a directory made by kaldi-ev train")
         eigenspace = EvFile(path).bind(model.gmm, final.gmm, final.name)
         silence = eigenspace.silence_pdfs
     else:
         eigenspace, silence = None, model.transitions.pdfs_of(silence_phones(graph_dir) if graph_dir else [])
-    return model, Setup(Models(model.gmm, final.gmm, eigenspace, silence, model.transitions.pdf_classes), options)
+    return model, MethodInputs(
+        AdaptableModels(model.gmm, final.gmm, eigenspace, silence, model.transitions.pdf_classes), options
+    )
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,8 @@ class Recogniser:
     """A model directory with its graph."""
 
     folder: Path
-    model: Model
-    setup: Setup
+    model: KaldiModel
+    inputs: MethodInputs
     graph_dir: Path
     graph: Graph
     options: SearchOptions
@@ -64,10 +67,10 @@ class Recogniser:
     def load(
         ev_dir: Path, graph_dir: Path, methods: Sequence[str], adapt: AdaptOptions, options: SearchOptions
     ) -> Recogniser:
-        model, setup = load_setup(ev_dir, methods, adapt, graph_dir)
-        return Recogniser(ev_dir, model, setup, graph_dir, load_graph(graph_dir, model), options)
+        model, inputs = load_method_inputs(ev_dir, methods, adapt, graph_dir)
+        return Recogniser(ev_dir, model, inputs, graph_dir, load_graph(graph_dir, model), options)
 
-    def speakers(self, data: DataDir, per_utt: bool, tally: Tally) -> Iterator[tuple[str, list[Utterance]]]:
+    def speakers(self, data: DataDir, per_utt: bool, tally: UtteranceTally) -> Iterator[tuple[str, list[Utterance]]]:
         with open_features(data, self.folder) as feats:
             yield from UtteranceReader(self.model, feats, None, tally).speakers(data.speakers(per_utt))
         tally.check(data.path)
@@ -78,7 +81,7 @@ class Recogniser:
         words = self.graph.words.values()
         return text, text is None or check_words(text, data.path / "text", words, self.graph_dir / "words.txt")
 
-    def could_have_written(self, data: DataDir) -> Rule:
+    def could_have_written(self, data: DataDir) -> MayMove:
         """Passes a file of hypotheses that no ledger lists: sorted, with only the graph's words, not `text` itself."""
 
         def rule(path: Path) -> bool:
@@ -107,7 +110,9 @@ class Recogniser:
     def guessed(self, adaptation: Adaptation, utterances: Sequence[Utterance]) -> Sequence[Utterance]:
         """The utterances, after a first pass if `adaptation` wants one."""
         return (
-            self.first_pass(utterances) if adaptation.adapts and adaptation.posteriors == "first-pass" else utterances
+            self.first_pass(utterances)
+            if adaptation.adapts and adaptation.source is PosteriorSource.FIRST_PASS
+            else utterances
         )
 
     def recognise(self, voices: Voice | Iterable[Voice], utterances: Sequence[Utterance]) -> Transcripts:

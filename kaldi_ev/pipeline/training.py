@@ -16,18 +16,18 @@ from kaldi_ev.adapt.training_stats import TrainingAccumulator
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.inputs import open_input
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import Folder, Rule, holds_nothing
+from kaldi_ev.files.ownership import MayMove, OutputFolder, holds_nothing
 from kaldi_ev.files.paths import numbered, present, require, require_folder
 from kaldi_ev.files.text import encode_lines, read_pairs
 from kaldi_ev.kaldi.data_dir import SPEAKER_LABELS, DataDir, open_features
-from kaldi_ev.kaldi.features import Pipeline
+from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.job_archives import jobs_holding
 from kaldi_ev.kaldi.lang_dir import read_phone_sets, silence_phones
 from kaldi_ev.kaldi.model_dir import check_phones, copy_model_dir, job_files, load_models
-from kaldi_ev.kaldi.model_file import Model, read_any_mixtures
-from kaldi_ev.kaldi.utterances import Features, Tally, UtteranceReader
+from kaldi_ev.kaldi.model_file import KaldiModel, read_any_mixtures
+from kaldi_ev.kaldi.utterances import FeatureTable, UtteranceReader, UtteranceTally
 from kaldi_ev.options import TrainOptions
-from kaldi_ev.spaces.build import SpeakerStats, System, build
+from kaldi_ev.spaces.build import SpeakerStats, TrainingModels, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
 from kaldi_ev.store.ev_file import MARK, copied_without_ledger, save_eigenspace
 from kaldi_ev.tables.matrices import read_matrix, read_vector
@@ -41,22 +41,22 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Training:
+class TrainingDirs:
     """A lang directory, and an alignment directory with its models."""
 
     lang: Path
     ali_dir: Path
-    model: Model
-    system: System
+    model: KaldiModel
+    system: TrainingModels
 
     @staticmethod
-    def load(lang: Path, ali_dir: Path, options: TrainOptions, phone_sets: Path | None = None) -> Training:
+    def load(lang: Path, ali_dir: Path, options: TrainOptions, phone_sets: Path | None = None) -> TrainingDirs:
         silence = silence_phones(lang)
         model, final = load_models(ali_dir)
         check_phones(lang, ali_dir)
-        pipeline = Pipeline.load(ali_dir)
+        pipeline = FeaturePipeline.load(ali_dir)
         static_dim = None if pipeline.lda is not None else max(model.gmm.dim // (pipeline.delta_order + 1), 1)
-        system = System(model.gmm, final.gmm, model.transitions.pdfs_of(silence), static_dim=static_dim)
+        system = TrainingModels(model.gmm, final.gmm, model.transitions.pdfs_of(silence), static_dim=static_dim)
         if present(ali_dir / "final.occs"):
             with open_input(ali_dir / "final.occs") as source:
                 source.detect_binary()
@@ -70,13 +70,13 @@ class Training:
             for number, phones in enumerate(sets):
                 set_of_pdf[model.transitions.pdfs_of(phones)] = number
             system = replace(system, set_of_pdf=set_of_pdf)
-        return Training(lang, ali_dir, model, system)
+        return TrainingDirs(lang, ali_dir, model, system)
 
     def accumulate(
         self,
         data: DataDir,
         options: TrainOptions,
-        tally: Tally,
+        tally: UtteranceTally,
         threads: int,
         job: int | None = None,
         features: str | None = None,
@@ -94,7 +94,7 @@ class Training:
             places = jobs_holding(ali_files, data.utt2spk, job - 1)
             ali_files, trans_files = (files and [files[n] for n in places] for files in (ali_files, trans_files))
         with contextlib.ExitStack() as stack:
-            feats: Features = (
+            feats: FeatureTable = (
                 stack.enter_context(Table(features, read_matrix, wanted=data.utt2spk))
                 if features
                 else stack.enter_context(open_features(data, self.ali_dir))
@@ -144,7 +144,7 @@ class Training:
     ) -> Eigenspace:
         """Fit the space and write `ev_dir`, with the speakers' labels from `data` for plots."""
         with Outputs() as outputs, contextlib.ExitStack() as stack:
-            target = Folder(ev_dir, outputs, mark=MARK)
+            target = OutputFolder(ev_dir, outputs, mark=MARK)
             movable = copied_without_ledger(target)
             copy_model_dir(self.ali_dir, target, movable)
             _copy_labels(data, target, movable)
@@ -161,7 +161,7 @@ class Training:
         return eigenspace
 
 
-def _copy_labels(data: Path | None, target: Folder, movable: Rule) -> None:
+def _copy_labels(data: Path | None, target: OutputFolder, movable: MayMove) -> None:
     """They serve only plots, so they never stop training, and never displace somebody's own."""
     if data:
         require_folder(data, "a data directory")

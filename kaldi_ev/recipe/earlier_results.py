@@ -9,7 +9,7 @@ import shutil
 from pathlib import Path
 
 from kaldi_ev.files.outputs import Outputs, writing
-from kaldi_ev.files.ownership import BACKUP, Folder, digest, new_backup
+from kaldi_ev.files.ownership import BACKUP, OutputFolder, digest, new_backup
 
 log = logging.getLogger(__name__)
 RESULT_NAMES = re.compile(
@@ -18,7 +18,7 @@ RESULT_NAMES = re.compile(
 )
 
 
-def _results_not_ours(target: Path, folder: Folder) -> list[str]:
+def _results_not_ours(target: Path, folder: OutputFolder) -> list[str]:
     """The names, from `target`, of the results and logs that no run of ours wrote."""
     paths = [*(path for path in target.iterdir() if RESULT_NAMES.fullmatch(path.name)), *target.glob("log/*.log")]
     names = (str(path.relative_to(target)) for path in paths if path.is_file() or path.is_symlink())
@@ -28,7 +28,7 @@ def _results_not_ours(target: Path, folder: Folder) -> list[str]:
 def save(target: Path) -> Path | None:
     """Copy those files into a new folder of the backup, and give that. They stay, since a later --stage needs them."""
     with Outputs(rehearsal=True) as outputs:
-        names = _results_not_ours(target, Folder(target, outputs)) if target.is_dir() else []
+        names = _results_not_ours(target, OutputFolder(target, outputs)) if target.is_dir() else []
     if not names:
         return None
     with writing(target / BACKUP):
@@ -42,7 +42,7 @@ def save(target: Path) -> Path | None:
 def settle(target: Path, backup: Path | None) -> None:
     """After the script: record what it wrote as ours, and drop the copies of files that it did not change."""
     with Outputs() as outputs:
-        folder = Folder(target, outputs)
+        folder = OutputFolder(target, outputs)
         for name in sorted(_results_not_ours(target, folder), key=lambda name: (target / name).is_symlink()):
             if not backup or not os.path.lexists(backup / name) or digest(backup / name) != digest(target / name):
                 folder.record(name)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.recipe.job_runner import Runner
+from kaldi_ev.recipe.job_runner import JobRunner
 
 _LAST_TRANSFORM = re.compile(r"(.*\|)\s*transform-feats +--utt2spk=\S+ +ark[a-z,]*:([^\s|]+) +ark:- +ark:- *\| *")
 
@@ -25,7 +25,7 @@ class FmllrJob:
     and its `output` is to be composed with those.
     """
 
-    runner: Runner
+    runner: JobRunner
     log: str
     alignments: str
     silence_weight: str
@@ -56,7 +56,7 @@ class FmllrJob:
                 *between,
                 ["gmm-est-fmllr" | "gmm-est-fmllr-gpost", model, features, _, output],
             ] if arrays and (alignments := re.fullmatch(r"ark[a-z,]*: *gunzip -c ([^\s|]+) *\| *", source)):
-                runner = Runner(tuple(word for word in words[:start] if word != arrays[0]), int(arrays[0][6:]))
+                runner = JobRunner(tuple(word for word in words[:start] if word != arrays[0]), int(arrays[0][6:]))
                 transformed = _LAST_TRANSFORM.fullmatch(features)
                 plain, earlier = transformed.groups() if transformed else (features, None)
                 models = Path(model), _alignment_model(between, features)

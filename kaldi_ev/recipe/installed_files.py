@@ -8,7 +8,7 @@ import shutil
 from pathlib import Path
 
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import LEDGER, Folder
+from kaldi_ev.files.ownership import LEDGER, OutputFolder
 
 ORIGINALS = ".kaldi"  # within steps: where the recipe's own scripts are found
 _NEW_LINK = ".kaldi-ev.link"
@@ -28,7 +28,7 @@ def point(link: Path, target: str, scratch: Path) -> None:
 
 def owns(folder: Path, name: str) -> bool:
     with Outputs(rehearsal=True) as outputs:
-        return Folder(folder, outputs).owns(name)
+        return OutputFolder(folder, outputs).owns(name)
 
 
 def remove_ours(folder: Path) -> None:

@@ -13,7 +13,7 @@ from kaldi_ev.files.source import to_text
 
 
 @dataclass(frozen=True)
-class Runner:
+class JobRunner:
     """`words` are the runner and its options. An array has `jobs` jobs."""
 
     words: tuple[str, ...]

@@ -9,12 +9,12 @@ from pathlib import Path
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.paths import present
-from kaldi_ev.kaldi.features import Pipeline
+from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.graph import check_graph
 from kaldi_ev.kaldi.model_dir import are_paired, load_models
-from kaldi_ev.kaldi.model_file import Model, load_model
+from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.method import Models, Setup
+from kaldi_ev.methods.method import AdaptableModels, MethodInputs
 from kaldi_ev.options import AdaptOptions
 from kaldi_ev.store.ev_file import EvFile
 
@@ -32,16 +32,16 @@ class ModelChoice:
     uses_space: bool  # whether the method needs one
 
 
-def fitting_space(folder: Path, ali_model: Model | None, final_model: Model, lenient: bool) -> Path | None:
+def fitting_space(folder: Path, si_model: KaldiModel | None, sat_model: KaldiModel, lenient: bool) -> Path | None:
     """The final.ev of `folder`, if it has one that is of these models."""
     if not present(folder / "final.ev"):
         return None
     file = EvFile(folder)
-    if file.fits("residual", final_model.gmm) and (ali_model is None or file.fits("plain", ali_model.gmm)):
+    if file.fits(si_model.gmm if si_model else None, sat_model.gmm):
         return file.path
     if not lenient:
-        raise file.stranger(final_model.name)
-    log.warning("%s was built for another model than %s, and is not used", file.path, final_model.name)
+        raise file.stranger(sat_model.name)
+    log.warning("%s was built for another model than %s, and is not used", file.path, sat_model.name)
     return None
 
 
@@ -59,7 +59,7 @@ def choose_models(
     `lenient` passes over one that a retrained model has left behind.
     """
     chain, (ali, own) = Chain.parse(method), load_models(folder)
-    Pipeline.load(folder)
+    FeaturePipeline.load(folder)
     adapt = load_model(adapt_model) if adapt_model else own
     space = fitting_space(adapt_model.parent, None, adapt, True) if adapt_model else None
     if not space and (space := fitting_space(folder, ali, own, lenient)):
@@ -75,8 +75,10 @@ def choose_models(
         file = EvFile(space)
         ali, _ = file.models(adapt)
         eigenspace = file.bind(ali.gmm, adapt.gmm, adapt.name)
-        Adaptation(Setup(Models(ali.gmm, adapt.gmm, eigenspace, eigenspace.silence_pdfs), AdaptOptions(method)))
-    elif graph and chain.uses_space and not chain.is_auto:
+        Adaptation(
+            MethodInputs(AdaptableModels(ali.gmm, adapt.gmm, eigenspace, eigenspace.silence_pdfs), AdaptOptions(method))
+        )
+    elif graph and chain.uses_space and not chain.schedule.method_without_space:
         raise KaldiEvError(f"--method {method} needs {folder / 'final.ev'}; steps_ev/train_ev.sh makes one")
     if graph:
         check_graph(graph, adapt)

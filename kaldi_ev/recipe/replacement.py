@@ -19,7 +19,7 @@ from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import Folder, digest, head_of, not_ours, same_bytes, set_aside
+from kaldi_ev.files.ownership import OutputFolder, digest, head_of, not_ours, same_bytes, set_aside
 from kaldi_ev.files.paths import require
 from kaldi_ev.recipe import old_layout
 from kaldi_ev.recipe.installed_files import ORIGINALS, owns, point, points_to, remove_ours
@@ -105,7 +105,7 @@ def undo(recipe: Path) -> bool:
 
 def _write_scripts(folder: Path) -> None:
     with Outputs() as outputs:
-        target = Folder(folder, outputs)
+        target = OutputFolder(folder, outputs)
         for script in sorted((files("kaldi_ev.recipe") / "steps").iterdir(), key=lambda item: item.name):
             if script.name.endswith(".sh"):
                 target.put(script.name, script.read_bytes(), lambda p: digest(p) in _WITHOUT_LEDGER, executable=True)
@@ -157,7 +157,7 @@ def _write_wrappers(steps: Path) -> None:
                 set_aside(originals, [name])  # the user has put a newer script over our wrapper
             _move(script, originals / name, down=True)
     with Outputs() as outputs:
-        target = Folder(steps, outputs)
+        target = OutputFolder(steps, outputs)
         for name in (name for name in REPLACED if (originals / name).is_file()):
             if target.is_foreign(name) and not _is_wrapper(steps / name):
                 log.warning("%s is a script of your own, and stays as it is", steps / name)

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import Folder, holds_nothing
+from kaldi_ev.files.ownership import OutputFolder, holds_nothing
 from kaldi_ev.files.text import encode_lines, read_keyed, read_pairs
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.options import PER_SPEAKER_OPTIONS
-from kaldi_ev.recipe.job_runner import Runner, for_each_job
+from kaldi_ev.recipe.job_runner import JobRunner, for_each_job
 from kaldi_ev.store.ev_file import MARK
 
 _FEATURE_FILES = ("final.mat", "lda.mat", "meta.json", "meta.yaml", "cmvn_opts", "delta_opts", "splice_opts")
@@ -38,7 +38,7 @@ class AlignedSpeech:
 
 def build_space(
     speech: AlignedSpeech,
-    runner: Runner,
+    runner: JobRunner,
     target: Path,
     log_prefix: str,
     fit_options: Sequence[str],
@@ -70,7 +70,9 @@ def build_space(
         fit = ["kaldi-ev", "est-space", f"--num-threads={threads}", *fit_options]
         runner.run(f"{log_prefix}_fit.log", [*fit, speech.lang, work / "system", work / "space", *stats], threads)
         with Outputs() as outputs:
-            Folder(target, outputs, mark=MARK).take("final.ev", work / "space/final.ev", holds_nothing, compare=False)
+            OutputFolder(target, outputs, mark=MARK).take(
+                "final.ev", work / "space/final.ev", holds_nothing, compare=False
+            )
     return True
 
 

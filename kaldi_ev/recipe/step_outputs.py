@@ -10,7 +10,7 @@ from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs, writing
-from kaldi_ev.files.ownership import Folder, always, refuse_unless_marked, same_bytes
+from kaldi_ev.files.ownership import OutputFolder, always, refuse_unless_marked, same_bytes
 from kaldi_ev.files.paths import numbered, present
 from kaldi_ev.kaldi.model_dir import copy_model_dir
 from kaldi_ev.recipe.earlier_results import RESULT_NAMES
@@ -19,7 +19,7 @@ from kaldi_ev.store.stats_file import STATS_MARK
 
 
 @dataclass(frozen=True)
-class Target:
+class StepDirectory:
     """The directory of a `step`: train, sat, align or decode. It may be to hold a copy of `model`, with `phones`.
 
     Kaldi's own step overwrites whatever is there. So where ours is `replacing` it under its name, another
@@ -46,7 +46,7 @@ class Target:
         for name in numbered(path, "stats.JOB").values() if self.step == "train" else ():
             refuse_unless_marked(path / name, STATS_MARK)
         with Outputs(rehearsal=True) as outputs:
-            folder = Folder(path, outputs)
+            folder = OutputFolder(path, outputs)
             self._copy_model(folder)
             if self.step == "sat" and not self.replacing and folder.is_foreign("final.mdl"):
                 raise KaldiEvError(
@@ -54,7 +54,7 @@ class Target:
                     "Name a new directory, or check the order of the arguments"
                 )
 
-    def _copy_model(self, folder: Folder) -> None:
+    def _copy_model(self, folder: OutputFolder) -> None:
         if self.model:
             copy_model_dir(self.model, folder, always if self.replacing else copied_without_ledger(folder), self.phones)
 
@@ -62,7 +62,7 @@ class Target:
         """The jobs' files. Those that Kaldi's step would overwrite go into the backup, with their scores."""
         path = self.path
         with Outputs() as outputs:
-            folder = Folder(path, outputs, mark=STATS_MARK if self.step == "train" else MARK)
+            folder = OutputFolder(path, outputs, mark=STATS_MARK if self.step == "train" else MARK)
             self._copy_model(folder)
             if self.step == "decode" and folder.is_foreign("lat.1.gz"):
                 for stale in (
@@ -88,14 +88,14 @@ class Target:
 
     def drop_stats(self) -> None:
         with Outputs() as outputs:
-            folder = Folder(self.path, outputs, mark=STATS_MARK)
+            folder = OutputFolder(self.path, outputs, mark=STATS_MARK)
             for name in numbered(self.path, "stats.JOB").values():
                 folder.drop(name)
 
     def publish_training(self, trained: Path) -> None:
         """All that training left in `trained`, in place of an earlier system's files."""
         with Outputs() as outputs:
-            folder = Folder(self.path, outputs, mark=MARK)
+            folder = OutputFolder(self.path, outputs, mark=MARK)
             names = sorted(path.name for path in trained.iterdir() if _is_trained(path.name))
             for path in self.path.iterdir():
                 if _is_trained(path.name) and path.name not in names:
@@ -109,7 +109,7 @@ def _is_trained(name: str) -> bool:
     return name == "final.ev" or (bool(RESULT_NAMES.fullmatch(name)) and not name.startswith(("lat.", "fmllr.")))
 
 
-def link_space(space: Path | None, folder: Folder, work: Path, new_model: bool) -> None:
+def link_space(space: Path | None, folder: OutputFolder, work: Path, new_model: bool) -> None:
     """A hard link costs no room, and unlike a symbolic one it stays with its model when the source is retrained."""
     path, link = folder.path / "final.ev", work / "final.ev"
     if space is None:

@@ -23,7 +23,7 @@ from kaldi_ev.spaces.references import ReferenceMaker, References, Regressor
 from kaldi_ev.spaces.segments import Segments, default_blocks, make_segments, parse_blocks, parse_segments
 from kaldi_ev.spaces.stats_store import Scratch, StatsStore
 from kaldi_ev.spaces.transforms import fit_transforms
-from kaldi_ev.spaces.trust import Pieces, TrustLearner
+from kaldi_ev.spaces.trust import PieceGradients, PriorLearner
 from kaldi_ev.spaces.widening import widening
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
@@ -40,7 +40,7 @@ class SpeakerStats:
     si: Stats
     sat: Stats | None = None
     regressions: Array | None = None
-    pieces: Pieces | None = None
+    pieces: PieceGradients | None = None
 
     def __add__(self, other: SpeakerStats) -> SpeakerStats:
         both = self.sat + other.sat if self.sat and other.sat else None
@@ -48,13 +48,13 @@ class SpeakerStats:
 
 
 @dataclass(frozen=True)
-class System:
-    """What training knows of the Kaldi system. `ali_model` takes speaker-independent features; `final_model` is
+class TrainingModels:
+    """What training knows of the Kaldi system. `si_model` takes speaker-independent features; `sat_model` is
     final.mdl. `occupancy` (P) is final.occs, `set_of_pdf` (P) each pdf's phone set, and `static_dim`
     the number of cepstra if the features are those and their deltas."""
 
-    ali_model: Gmm
-    final_model: Gmm
+    si_model: Gmm
+    sat_model: Gmm
     silence_pdfs: Array
     occupancy: Array | None = None
     set_of_pdf: Array | None = None
@@ -77,7 +77,7 @@ def check_options(options: TrainOptions, own_models: bool = False) -> None:
 
 
 def _fit(
-    references: References, segments: Segments, system: System, options: TrainOptions, count: int
+    references: References, segments: Segments, system: TrainingModels, options: TrainOptions, count: int
 ) -> tuple[Space, float]:
     """The space, of `count` eigenvoices unless `options` say, and the frame discount to use with it."""
     store = references.store
@@ -112,7 +112,7 @@ def _own_references(
 
 
 def build(
-    system: System,
+    system: TrainingModels,
     speakers: Iterable[tuple[str, SpeakerStats]],
     options: TrainOptions,
     scratch: Scratch = lambda: None,
@@ -120,15 +120,15 @@ def build(
 ) -> Eigenspace:
     """`scratch` opens a file to keep statistics in. `models` are the user's own references' means (G, D)."""
     check_options(options, models is not None)
-    gmm = system.ali_model
+    gmm = system.si_model
     blocks = parse_blocks(options.feature_blocks, gmm.dim) if options.feature_blocks else None
     blocks = default_blocks(gmm.dim, system.static_dim) if blocks is None else blocks
     segments = make_segments(gmm, parse_segments(options.segments), system.set_of_pdf, blocks)
     tree = Tree.build(gmm, options.tree_depth)
-    regressors = (Regressor(model, options.regression_classes) for model in (gmm, system.final_model))
+    regressors = (Regressor(model, options.regression_classes) for model in (gmm, system.sat_model))
     si, sat = (ReferenceMaker(regressor, tree, options, scratch) for regressor in regressors)
     names: list[str] = []
-    learner = TrustLearner()
+    learner = PriorLearner()
     for name, stats in speakers:
         if stats.si.total < 1:
             log.warning("training speaker '%s' has no aligned speech, and is left out", name)
@@ -158,14 +158,14 @@ def build(
     if system.occupancy is not None:
         occupancy = np.maximum(occupancy, system.occupancy)
     by_gaussian = occupancy[gmm.pdf_of] * gmm.weights
-    spaces = [ModelSpace(gmm, space, None), ModelSpace(system.final_model, second, None)]
+    spaces = [ModelSpace(gmm, space, None), ModelSpace(system.sat_model, second, None)]
     if options.space == "linear":  # the transform spaces must not grow with the model
         log.info("widening the variances")
         spaces[0] = replace(spaces[0], widening=widening(si.store, by_gaussian))
         spaces[1] = replace(spaces[1], widening=widening(sat.store, by_gaussian))
     log.info("learning how far to trust the space")
     is_speech = ~np.isin(gmm.pdf_of, system.silence_pdfs)
-    learnt_discount, prior = learner.learn(space, system.final_model, by_gaussian * is_speech + 1e-6)
+    learnt_discount, prior = learner.learn(space, system.sat_model, by_gaussian * is_speech + 1e-6)
     if learnt_discount and options.fit != "ml":  # that fit chooses its own
         discount = learnt_discount
     return Eigenspace(

@@ -23,7 +23,7 @@ Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
-class Pieces:
+class PieceGradients:
     """A training speaker's `transform` (D, E), and how n pieces of their speech would change it: the `gradients`
     (n, D, E) of the likelihood at that transform, and the pieces' `frames` (n) after silence weighting."""
 
@@ -47,9 +47,9 @@ class _EvenSample(Generic[Item]):
             self.items, self._stride = self.items[::2], 2 * self._stride
 
 
-def _typical_frame(ali_model: Gmm, final_model: Gmm, occupancy: Array) -> Array:
+def _typical_frame(si_model: Gmm, sat_model: Gmm, occupancy: Array) -> Array:
     """`TransformStats.outer` (D, E, E) of one frame, drawn from the Gaussians by their `occupancy` (G)."""
-    source, target = ((gmm.means, gmm.variances) for gmm in (ali_model, final_model))
+    source, target = ((gmm.means, gmm.variances) for gmm in (si_model, sat_model))
     outer = TransformStats.expected(occupancy / occupancy.sum(), source, target).outer
     return outer * (1 + 1e-5 * np.eye(outer.shape[1]))  # rounding must not make it singular
 
@@ -81,14 +81,14 @@ def _shape(samples: Array) -> tuple[Array, Array, float]:
     return np.ascontiguousarray(directions, np.float32), variances[:-1].astype(np.float32), float(variances[-1])
 
 
-class TrustLearner:
-    """Collects the training speakers' `Pieces`, in bounded memory, and then learns from them."""
+class PriorLearner:
+    """Collects the training speakers' `PieceGradients`, in bounded memory, and then learns from them."""
 
     def __init__(self) -> None:
         self._speakers = _EvenSample[tuple[int, Array, Array, float]](_MOST_SPEAKERS)
         self._contrasts = _EvenSample[Array](_MOST_PIECES)
 
-    def add(self, number: int, pieces: Pieces) -> None:
+    def add(self, number: int, pieces: PieceGradients) -> None:
         """`number` is the speaker's place among the references of the space."""
         total = float(pieces.frames.sum())
         mean_gradient = pieces.gradients.sum(axis=0) / total
@@ -98,14 +98,12 @@ class TrustLearner:
             for gradient, frames in zip(pieces.gradients, pieces.frames.tolist(), strict=True):
                 self._contrasts.add((gradient - frames * mean_gradient) / (frames * (1 - frames / total)) ** 0.5)
 
-    def learn(
-        self, space: Space, final_model: Gmm, occupancy: Array
-    ) -> tuple[float, TransformPrior] | tuple[None, None]:
+    def learn(self, space: Space, sat_model: Gmm, occupancy: Array) -> tuple[float, TransformPrior] | tuple[None, None]:
         """The discount and the prior, if there are speakers to hold out. `occupancy` (G) is of speech."""
         if len(self._speakers.items) < 2:
             return None, None
         numbers, transforms, mean_gradients, frames = map(np.array, zip(*self._speakers.items, strict=True))
-        root = np.linalg.cholesky(_typical_frame(space.gmm, final_model, occupancy))
+        root = np.linalg.cholesky(_typical_frame(space.gmm, sat_model, occupancy))
         whitening = np.linalg.inv(root)
 
         def rows_times(matrices: Array, values: Array) -> Array:

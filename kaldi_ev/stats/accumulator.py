@@ -13,7 +13,7 @@ from kaldi_ev.model.gmm import Gmm, expand
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.batches import Batch, in_batches
 from kaldi_ev.stats.gselect import Gselect
-from kaldi_ev.stats.moments import GaussPost, Origin, Stats, accumulate
+from kaldi_ev.stats.moments import GaussPost, PosteriorMix, Stats, accumulate
 from kaldi_ev.stats.pdf_post import PdfPost, mixture_stats
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.util.arrays import Array, ranges
@@ -31,9 +31,9 @@ class PdfWeights:
 
 @dataclass(frozen=True)
 class ExtraStats:
-    """Asks for `Stats.outer`, for a transform towards `final_model`, and for a kernel space's `Stats.terms`."""
+    """Asks for `Stats.outer`, for a transform towards `sat_model`, and for a kernel space's `Stats.terms`."""
 
-    final_model: Gmm | None = None
+    sat_model: Gmm | None = None
     kernel_terms: Callable[[Array, GaussPost], Array] | None = None
 
 
@@ -45,13 +45,13 @@ def _gauss_post(gselect: Gselect, feats: Array, voice: Voice) -> GaussPost:
 
 
 class StatsAccumulator:
-    """With `origin.ubm_weight` at 1 the utterances need no posteriors; otherwise those without are left out."""
+    """With `posterior_mix.ubm_weight` at 1 the utterances need no posteriors; otherwise those without are left out."""
 
     def __init__(
-        self, gmm: Gmm, weights: PdfWeights, utterances: Sequence[Utterance], origin: Origin | None = None
+        self, gmm: Gmm, weights: PdfWeights, utterances: Sequence[Utterance], posterior_mix: PosteriorMix | None = None
     ) -> None:
-        self._gmm, self._weights, self._origin = gmm, weights, origin or Origin()
-        ubm_alone = self._origin.ubm_weight == 1
+        self._gmm, self._weights, self._mix = gmm, weights, posterior_mix or PosteriorMix()
+        ubm_alone = self._mix.ubm_weight == 1
         self._batches = in_batches(utt for utt in utterances if utt.posteriors or ubm_alone)
         self._gselects: dict[Batch, Gselect] = {}
         self._frame_weights: dict[Batch, Array] = {}
@@ -62,7 +62,7 @@ class StatsAccumulator:
 
         That is NaN if the Gaussian posteriors were given, since nothing is then scored.
         """
-        ubm_weight, extra = self._origin.ubm_weight, extra or ExtraStats()
+        ubm_weight, extra = self._mix.ubm_weight, extra or ExtraStats()
         total, log_like = Stats.empty(self._gmm.dim), 0.0
         for batch in self._batches:
             parts = [self._from_given(batch, voice, extra)] if ubm_weight < 1 else []
@@ -70,19 +70,19 @@ class StatsAccumulator:
                 parts.append(self._from_ubm(batch, voice, extra))
             for stats, part in parts:
                 total, log_like = total + stats, log_like + part
-        return replace(total, origin=self._origin), log_like + voice.log_jacobian * total.total
+        return replace(total, posterior_mix=self._mix), log_like + voice.log_jacobian * total.total
 
     def _pdf_post(self, batch: Batch) -> tuple[PdfPost, Array | None]:
-        least = tuning.LEAST_POSTERIOR if self._origin.prune_posteriors else None
+        least = tuning.LEAST_POSTERIOR if self._mix.prune_posteriors else None
         return batch.pdf_post(self._gmm, self._weights.given, least)
 
     def _from_given(self, batch: Batch, voice: Voice, extra: ExtraStats) -> tuple[Stats, float]:
         feats, (post, given) = batch.feats(), self._only or self._pdf_post(batch)
-        post = replace(post, mass=post.mass * np.float32(1 - self._origin.ubm_weight))
+        post = replace(post, mass=post.mass * np.float32(1 - self._mix.ubm_weight))
         if voice.shift or voice.transform is not None:
             given = None  # they were for the unadapted model
         if given is None and not extra.kernel_terms:
-            return mixture_stats(self._gmm, feats, post, voice, extra.final_model)
+            return mixture_stats(self._gmm, feats, post, voice, extra.sat_model)
         order = np.argsort(post.frame, kind="stable")
         gselect = Gselect.of(self._gmm, post.frame[order], post.pdf[order], post.mass[order])
         if given is None:
@@ -96,7 +96,7 @@ class StatsAccumulator:
         if batch not in self._gselects:
             log_prior = np.log(self._weights.prior).astype(np.float32)[gmm.pdf_of]
             self._gselects[batch] = Gselect.selected(gmm, feats, log_prior, self._weights.ubm[gmm.pdf_of])
-        gselect, share = self._gselects[batch], self._origin.ubm_weight
+        gselect, share = self._gselects[batch], self._mix.ubm_weight
         gauss_post = _gauss_post(gselect, feats, voice)
         stats, _ = self._from_gauss_post(feats, gauss_post.scaled(share), extra)
         # Silence counts for little in the likelihood too, with each frame's weight fixed so that iterations compare.
@@ -106,7 +106,7 @@ class StatsAccumulator:
         return stats, weights @ gauss_post.log_likes + voice.log_jacobian * (weights.sum() - stats.total)
 
     def _from_gauss_post(self, feats: Array, gauss_post: GaussPost, extra: ExtraStats) -> tuple[Stats, float]:
-        stats = accumulate(self._gmm, feats, gauss_post, extra.final_model)
+        stats = accumulate(self._gmm, feats, gauss_post, extra.sat_model)
         if extra.kernel_terms:
             stats = replace(stats, terms=extra.kernel_terms(feats, gauss_post))
         return stats, gauss_post.log_like

@@ -30,13 +30,12 @@ class GaussPost:
 
 
 @dataclass(frozen=True)
-class Origin:
+class PosteriorMix:
     """Where the posteriors behind some statistics came from, which says how far they can be trusted."""
 
     ubm_weight: float = 0.0  # the share from the Gaussians alone, with the model used as a UBM
     supervised: bool = False  # the rest are of the right transcript
     prune_posteriors: bool = False  # they are of a lattice, whose many faint entries are pruned
-    previous: Voice | None = None  # the last iteration's estimate, for a solver that climbs
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,8 @@ class Stats:
     first: Array
     outer: Array | None = None
     terms: Array | None = None
-    origin: Origin = field(default_factory=Origin)
+    posterior_mix: PosteriorMix = field(default_factory=PosteriorMix)
+    previous_voice: Voice | None = None  # the last iteration's estimate, where a solver that climbs can start
 
     @staticmethod
     def empty(dim: int) -> Stats:
@@ -85,7 +85,7 @@ class Stats:
         )
 
     def select(self, keep: Array | slice) -> Stats:
-        return Stats(self.gaussians[keep], self.count[keep], self.first[keep], origin=self.origin)
+        return Stats(self.gaussians[keep], self.count[keep], self.first[keep], posterior_mix=self.posterior_mix)
 
     def centred_on(self, offsets: Array) -> Stats:
         """The first moments about means that have moved by `offsets` (n, D)."""
@@ -99,12 +99,12 @@ class Stats:
         """The plain sums of the frames, (n, D), as Kaldi keeps them."""
         return self.first * gmm.deviations[self.gaussians] + self.count[:, None] * gmm.means[self.gaussians]
 
-    def transformed(self, transform: Array, gmm: Gmm, final_model: Gmm) -> Stats:
-        """The statistics that the transformed frames would have given against `final_model`."""
+    def transformed(self, transform: Array, gmm: Gmm, sat_model: Gmm) -> Stats:
+        """The statistics that the transformed frames would have given against `sat_model`."""
         sums = self.sums(gmm) @ transform[:, :-1].T
-        centres = final_model.means[self.gaussians] - transform[:, -1]
-        first = (sums - self.count[:, None] * centres) / final_model.deviations[self.gaussians]
-        return Stats(self.gaussians, self.count, first, origin=self.origin)
+        centres = sat_model.means[self.gaussians] - transform[:, -1]
+        first = (sums - self.count[:, None] * centres) / sat_model.deviations[self.gaussians]
+        return Stats(self.gaussians, self.count, first, posterior_mix=self.posterior_mix)
 
 
 def weighted_outer(weights: Array, points: Array) -> Array:
@@ -132,12 +132,12 @@ def from_sums(gmm: Gmm, gaussians: Array, sums: Array, outer: Array | None) -> S
     return Stats(gaussians, count, first, outer)
 
 
-def accumulate(gmm: Gmm, feats: Array, post: GaussPost, final_model: Gmm | None = None) -> Stats:
-    """Statistics of `feats` (T, D) against `gmm`; with `final_model`, also those for a transform towards it."""
+def accumulate(gmm: Gmm, feats: Array, post: GaussPost, sat_model: Gmm | None = None) -> Stats:
+    """Statistics of `feats` (T, D) against `gmm`; with `sat_model`, also those for a transform towards it."""
     gaussians, column = compact(post.gaussian, gmm.num_gaussians)
     outer = None
-    if final_model is not None:
+    if sat_model is not None:
         used, row = compact(post.frame, len(feats))
-        precisions = add_rows(final_model.precisions, post.gaussian, post.weight, row, len(used))
+        precisions = add_rows(sat_model.precisions, post.gaussian, post.weight, row, len(used))
         outer = transform_outer(feats, used, precisions)
     return from_sums(gmm, gaussians, add_rows(with_ones(feats), post.frame, post.weight, column, len(gaussians)), outer)

@@ -48,19 +48,19 @@ class PdfPost:
         return PdfPost(self.frame[keep], self.pdf[keep], np.maximum(self.mass[keep], least), self.source[keep])
 
 
-def mixture_stats(gmm: Gmm, feats: Array, post: PdfPost, voice: Voice, final_model: Gmm | None) -> tuple[Stats, float]:
+def mixture_stats(gmm: Gmm, feats: Array, post: PdfPost, voice: Voice, sat_model: Gmm | None) -> tuple[Stats, float]:
     """Statistics against `gmm` with the Gaussian posteriors of `voice`, and their log-likelihood."""
     pdfs, place = compact(post.pdf, gmm.num_pdfs)
     gaussians = gmm.gaussians_of(pdfs)
     table, scored, points = voice.score_table(gaussians), expand(voice.features(feats)), with_ones(feats)
-    precisions = None if final_model is None else final_model.precisions[gaussians]
+    precisions = None if sat_model is None else sat_model.precisions[gaussians]
     if loops.library:
         entries = post.frame, edges(gmm.sizes[pdfs])[place], gmm.sizes[post.pdf], post.mass
         sums, weighted, log_like = loops.sum_mixtures(table, scored, points, entries, precisions)
     else:
         sums, weighted, log_like = _sum_mixtures(gmm, post, table, scored, points, precisions)
     outer = None
-    if final_model is not None:
+    if sat_model is not None:
         used, _ = compact(post.frame, len(feats))
         outer = transform_outer(feats, used, weighted[used])
     return from_sums(gmm, gaussians, sums, outer), log_like

@@ -10,10 +10,10 @@ from typing import Any
 
 from kaldi_ev.files.inputs import open_input
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import LEDGER, Folder, head_of
-from kaldi_ev.files.source import Source
+from kaldi_ev.files.ownership import LEDGER, OutputFolder, head_of
+from kaldi_ev.files.source import ByteSource
 from kaldi_ev.kaldi.model_file import read_mixtures
-from kaldi_ev.store.stats_file import STATS_MARK, Stamped, read_stats
+from kaldi_ev.store.stats_file import STATS_MARK, StoredStats, read_stats
 from kaldi_ev.tables.matrices import read_matrix, read_vector
 from kaldi_ev.tables.specifiers import ReadSpec
 from kaldi_ev.tables.table_reader import Table
@@ -26,12 +26,12 @@ def _span(values: Iterable[int]) -> str:
     return str(least) if least == most else f"{least} to {most}"
 
 
-def _statistics(entry: Stamped) -> tuple[int, ...]:
+def _statistics(entry: StoredStats) -> tuple[int, ...]:
     return entry.stats.si.first.shape[1], round(entry.stats.si.total), len(entry.stats.si.gaussians)
 
 
 # How an entry starts after its key; its kind; its reader; and its measures, by name.
-_KINDS: list[tuple[bytes, str, Callable[[Source], Any], Callable[[Any], tuple[int, ...]], str]] = [
+_KINDS: list[tuple[bytes, str, Callable[[ByteSource], Any], Callable[[Any], tuple[int, ...]], str]] = [
     (rb"\0B" + STATS_MARK, "statistics", read_stats, _statistics, "dimension frames gaussians-seen"),
     (rb"(\0B)?<DIMENSION>", "Gaussians", read_mixtures, lambda each: each.inv_vars.shape, "gaussians dimension"),
     (rb"\0B([FD]M |CM)| *\[ *\n", "matrices", read_matrix, lambda each: each.shape, "rows columns"),
@@ -61,7 +61,7 @@ def _by_name(path: Path) -> list[Fact]:
     if path.name.endswith("mdl"):
         return []
     with Outputs(rehearsal=True) as outputs:
-        if not Folder(path.parent, outputs).owns(path.name):
+        if not OutputFolder(path.parent, outputs).owns(path.name):
             return []
     kinds = (kind for pattern, kind in _NAMED.items() if fnmatch(path.name, pattern))
     return [("kind", next(kinds, "a file of Kaldi's form that we wrote")), ("bytes", path.stat().st_size)]
@@ -80,7 +80,7 @@ def describe_output(path: Path) -> list[Fact]:
             ("kind", "a speaker's state"),
             *zip(_KINDS[0][4].split(), _statistics(state), strict=True),
             ("utterances-named", len(state.parts)),
-            ("supervised", str(state.stats.si.origin.supervised).lower()),
+            ("supervised", str(state.stats.si.posterior_mix.supervised).lower()),
         ]
     for start, kind, reader, measure, names in _KINDS:
         if re.match(rb"[^\s\0]+ (%b)" % start, head):

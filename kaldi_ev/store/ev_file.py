@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.ownership import Folder, Rule, head_of
+from kaldi_ev.files.ownership import MayMove, OutputFolder, head_of
 from kaldi_ev.files.paths import present
-from kaldi_ev.kaldi.model_file import Model, load_model
+from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree
 from kaldi_ev.spaces.base import Space
@@ -41,8 +41,8 @@ _LAYOUTS: dict[str, tuple[type, dict[str, str]]] = {
 _PRIOR_LAYOUT = {"whitening": "DEE", "variances": "R", "directions": "RW"}  # R directions of W = D x E coefficients
 
 
-def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_final_model: bool = False) -> None:
-    """`with_final_model` puts a SAT system's final.mdl in too, for a file that will lie apart from it."""
+def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_model: bool = False) -> None:
+    """`with_sat_model` puts a SAT system's final.mdl in too, for a file that will lie apart from it."""
     header: dict[str, Any] = {
         "speakers": eigenspace.speakers,
         "discount": eigenspace.discount,
@@ -71,7 +71,7 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_final
     if prior := eigenspace.transform_prior:
         header["transform_prior"] = {"count": prior.count, "other_variance": prior.other_variance}
         arrays |= {f"transform_prior.{field}": getattr(prior, field) for field in _PRIOR_LAYOUT}
-    if with_final_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
+    if with_sat_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
         arrays |= {f"residual.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
     version = VERSION if "plain.codes" in arrays else 1  # the oldest that can hold it, for older releases' sake
     tensors.store(path, staged, KIND, version, header, arrays)
@@ -84,7 +84,11 @@ class EvFile:
         self.path = path / "final.ev" if path.is_dir() else path
         self.header, self.arrays = tensors.decode(tensors.mapped(self.path), self.path, KIND, VERSION, check_all)
 
-    def fits(self, view: str, gmm: Gmm) -> bool:
+    def fits(self, si_model: Gmm | None = None, sat_model: Gmm | None = None) -> bool:
+        """Whether the file was built for each of the models that are given."""
+        return all(self._fits(view, gmm) for view, gmm in zip(_VIEWS, (si_model, sat_model), strict=True) if gmm)
+
+    def _fits(self, view: str, gmm: Gmm) -> bool:
         with tensors.damage_reported(self.path):
             return gmm.matches(self.arrays[f"{view}.fingerprint"])
 
@@ -93,28 +97,28 @@ class EvFile:
             f"{self.path} and {name} do not belong together: the eigenspace was built for another model"
         )
 
-    def models(self, given: Model, alignment_model: Model | None = None) -> tuple[Model, Model]:
+    def models(self, given: KaldiModel, alignment_model: KaldiModel | None = None) -> tuple[KaldiModel, KaldiModel]:
         """final.alimdl and final.mdl, from either. One that is not named is looked for beside final.ev and `given`."""
-        found = {view: given for view in _VIEWS if self.fits(view, given.gmm)}
+        found = {view: given for view in _VIEWS if self._fits(view, given.gmm)}
         if not found:
             raise self.stranger(given.name)
         if alignment_model:
-            if not self.fits("plain", alignment_model.gmm):
+            if not self.fits(si_model=alignment_model.gmm):
                 raise self.stranger(alignment_model.name)
             found["plain"] = alignment_model
         for view, name in zip(_VIEWS, ("final.alimdl", "final.mdl"), strict=True):
             for path in (self.path.parent / name, Path(given.name).parent / name):
-                if view not in found and present(path) and self.fits(view, (model := load_model(path)).gmm):
+                if view not in found and present(path) and self._fits(view, (model := load_model(path)).gmm):
                     found[view] = model
             if view not in found:
                 raise KaldiEvError(f"{self.path} is of a SAT system, and needs that system's {name} beside it")
         return found["plain"], found["residual"]
 
-    def final_model_for(self, gmm: Gmm, name: str) -> Gmm:
+    def sat_model_for(self, gmm: Gmm, name: str) -> Gmm:
         """The model for transformed features: `gmm` itself, the one in the file, or final.mdl beside the file."""
-        if not self.fits("plain", gmm):
+        if not self.fits(si_model=gmm):
             raise self.stranger(name)
-        if self.fits("residual", gmm):
+        if self.fits(sat_model=gmm):
             return gmm
         if "residual.means" in self.arrays:
             with tensors.damage_reported(self.path):
@@ -124,11 +128,11 @@ class EvFile:
             raise KaldiEvError(f"{self.path} is of a SAT system, and needs that system's final.mdl beside it")
         return load_model(self.path.parent / "final.mdl").gmm
 
-    def bind(self, ali_model: Gmm, final_model: Gmm, name: str) -> Eigenspace:
+    def bind(self, si_model: Gmm, sat_model: Gmm, name: str) -> Eigenspace:
         """`name` is what to call the models if they are the wrong ones."""
-        if not self.fits("plain", ali_model) or not self.fits("residual", final_model):
+        if not self.fits(si_model, sat_model):
             raise self.stranger(name)
-        header, gmm = self.header, ali_model
+        header, gmm = self.header, si_model
         with tensors.damage_reported(self.path):
             sizes = {"G": gmm.num_gaussians, "D": gmm.dim, "E": gmm.dim + 1, "P": gmm.num_pdfs}
             tree = Tree(self._array("tree", "G", sizes), int(header["tree_depth"]))
@@ -136,7 +140,7 @@ class EvFile:
                 raise ValueError("the tree or the discount is out of range")
             si, sat = (
                 self._view("plain", gmm, dict(sizes)),
-                self._view("residual", final_model, dict(sizes)),
+                self._view("residual", sat_model, dict(sizes)),
             )
             occupancy, silence = self._array("occupancy", "P", sizes), self.arrays["silence_pdfs"]
             return Eigenspace(
@@ -209,12 +213,12 @@ def packed_arrays(file: EvFile, count: int | None) -> tuple[dict[str, Any], dict
         return file.header | {"options": file.header["options"] | changes}, arrays
 
 
-def copied_without_ledger(target: Folder) -> Rule:
+def copied_without_ledger(target: OutputFolder) -> MayMove:
     """Passes the model files if they look like the copies that a release with no ledger made, to train or to align."""
     folder, copied = target.path, False
     if not target.has_ledger:
         copied = b"kaldi-ev adapt" in head_of(folder / "log/fmllr.1.log")
         with contextlib.suppress(KaldiEvError):
             if not copied and not (folder / "ali.1.gz").exists():
-                copied = EvFile(folder / "final.ev").fits("residual", load_model(folder / "final.mdl").gmm)
+                copied = EvFile(folder / "final.ev").fits(sat_model=load_model(folder / "final.mdl").gmm)
     return lambda path: copied and not path.is_symlink()

@@ -16,12 +16,12 @@ import numpy as np
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.inputs import open_input
 from kaldi_ev.files.outputs import Outputs, writing
-from kaldi_ev.files.source import Source
+from kaldi_ev.files.source import ByteSource
 from kaldi_ev.files.text import by_key
 from kaldi_ev.model.gmm import Gmm, same_model
 from kaldi_ev.spaces.build import SpeakerStats
-from kaldi_ev.spaces.trust import Pieces
-from kaldi_ev.stats.moments import Origin, Stats
+from kaldi_ev.spaces.trust import PieceGradients
+from kaldi_ev.stats.moments import PosteriorMix, Stats
 from kaldi_ev.store import tensors
 from kaldi_ev.tables.matrices import describe
 from kaldi_ev.tables.table_reader import Table
@@ -34,7 +34,7 @@ _TYPES = {"gaussians": "<i4", "count": "<f4", "first": "<f4", "outer": "<f8", "t
 log = logging.getLogger(__name__)
 
 
-class Stamped(NamedTuple):
+class StoredStats(NamedTuple):
     """Statistics with the `fingerprint` of their model. `parts` names what was added up in them, where that is
     known, so that nothing is added again: utterances in a speaker's state, entries in a sum of tables."""
 
@@ -54,7 +54,7 @@ def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] =
         for field, dtype in _TYPES.items():
             if (array := getattr(part, field, None)) is not None:
                 arrays[f"{name}.{field}"] = array.astype(dtype)
-    header = {"parts": list(parts), "supervised": stats.si.origin.supervised}
+    header = {"parts": list(parts), "supervised": stats.si.posterior_mix.supervised}
     body = tensors.encode(KIND, VERSION, {key: value for key, value in header.items() if value}, arrays)
     return STATS_MARK + struct.pack("<Q", len(body)) + body
 
@@ -69,15 +69,15 @@ def _stats(arrays: dict[str, Array], name: str, dim: int) -> Stats:
     return stats
 
 
-def _pieces(arrays: dict[str, Array], dim: int) -> Pieces:
-    pieces = Pieces(*(arrays[f"pieces.{field}"] for field in ("transform", "gradients", "frames")))
+def _pieces(arrays: dict[str, Array], dim: int) -> PieceGradients:
+    pieces = PieceGradients(*(arrays[f"pieces.{field}"] for field in ("transform", "gradients", "frames")))
     shapes, size = (pieces.transform.shape, pieces.gradients.shape, pieces.frames.shape), pieces.frames.size
     if shapes != ((dim, dim + 1), (size, dim, dim + 1), (size,)) or not pieces.frames.min() > 0:
         raise ValueError("'pieces' has arrays that do not fit together")
     return pieces
 
 
-def read_stats(source: Source) -> Stamped:
+def read_stats(source: ByteSource) -> StoredStats:
     if source.peek(len(STATS_MARK)) != STATS_MARK:
         source.fail(f"expected statistics from kaldi-ev acc-stats or acc-train, found {describe(source)}")
     size = struct.unpack("<Q", source.read(len(STATS_MARK) + 8)[-8:])[0]
@@ -86,13 +86,15 @@ def read_stats(source: Source) -> Stamped:
     with tensors.damage_reported(name):
         dim = arrays["fingerprint"].shape[1] // 2
         sat = _stats(arrays, "residual", dim) if "residual.count" in arrays else None
-        si = replace(_stats(arrays, "plain", dim), origin=Origin(supervised=header.get("supervised") is True))
+        si = replace(
+            _stats(arrays, "plain", dim), posterior_mix=PosteriorMix(supervised=header.get("supervised") is True)
+        )
         pieces = _pieces(arrays, dim) if "pieces.frames" in arrays else None
         stats = SpeakerStats(si, sat, arrays.get("regressions"), pieces)
-        return Stamped(stats, arrays["fingerprint"], tuple(map(str, header.get("parts", ()))))
+        return StoredStats(stats, arrays["fingerprint"], tuple(map(str, header.get("parts", ()))))
 
 
-def stats_for(gmm: Gmm, stamped: Stamped, name: object, model: object) -> SpeakerStats:
+def stats_for(gmm: Gmm, stamped: StoredStats, name: object, model: object) -> SpeakerStats:
     if not gmm.matches(stamped.fingerprint):
         raise KaldiEvError(f"{name} and {model} do not belong together: the statistics are of another model")
     return stamped.stats
@@ -120,11 +122,11 @@ class StatsWriter:
         self._table.write(speaker, [encode_stats(stats, fingerprint, parts)])
 
 
-def _parts_of(entry: Stamped) -> tuple[str, ...]:
+def _parts_of(entry: StoredStats) -> tuple[str, ...]:
     return entry.parts or (hashlib.sha256(encode_stats(*entry)).hexdigest()[:32],)
 
 
-def _added_once(speaker: str, entries: list[Stamped]) -> Stamped:
+def _added_once(speaker: str, entries: list[StoredStats]) -> StoredStats:
     """The sum of the entries, less any that another already holds."""
     parts = [_parts_of(entry) for entry in entries]
     seen: set[str] = set()
@@ -142,10 +144,10 @@ def _added_once(speaker: str, entries: list[Stamped]) -> Stamped:
     first, *rest = (entries[place] for place in sorted(kept))
     if not rest:
         return first
-    return Stamped(sum((entry.stats for entry in rest), first.stats), first.fingerprint, tuple(sorted(seen)))
+    return StoredStats(sum((entry.stats for entry in rest), first.stats), first.fingerprint, tuple(sorted(seen)))
 
 
-def merged_by_speaker(rspecifiers: Sequence[str]) -> Iterator[tuple[str, Stamped]]:
+def merged_by_speaker(rspecifiers: Sequence[str]) -> Iterator[tuple[str, StoredStats]]:
     """Each speaker of the tables once, in sorted order, so that the split into jobs leaves no trace.
 
     Entries wait in a temporary file, and only one speaker's are in memory at a time.
@@ -168,5 +170,5 @@ def merged_by_speaker(rspecifiers: Sequence[str]) -> Iterator[tuple[str, Stamped
             entries = []
             for start, size in spans:
                 scratch.seek(start)
-                entries.append(read_stats(Source(scratch, speaker, size))._replace(fingerprint=first))
+                entries.append(read_stats(ByteSource(scratch, speaker, size))._replace(fingerprint=first))
             yield speaker, _added_once(speaker, entries)

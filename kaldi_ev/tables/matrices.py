@@ -13,7 +13,7 @@ import numpy as np
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files import limits
 from kaldi_ev.files.inputs import open_input
-from kaldi_ev.files.source import Source, shown
+from kaldi_ev.files.source import ByteSource, shown
 from kaldi_ev.util.arrays import Array
 
 SIZED_INT = np.dtype([("size", "i1"), ("value", "<i4")])
@@ -21,7 +21,7 @@ _PLAIN = {b"FM ": "<f4", b"DM ": "<f8", b"FV ": "<f4", b"DV ": "<f8"}
 _COMPRESSED = {b"CM": 1, b"CM2": 2, b"CM3": 1}  # bytes an element
 
 
-def describe(source: Source) -> str:
+def describe(source: ByteSource) -> str:
     """A guess at what comes next in `source`, for a message about the wrong file."""
     head = source.peek(24)
     if head[:3] in _PLAIN or head.startswith(b"CM"):
@@ -35,7 +35,7 @@ def describe(source: Source) -> str:
     return shown(head) if head else "the end of the file, which is truncated"
 
 
-def parse_numbers(source: Source, words: list[bytes], dtype: type) -> Array:
+def parse_numbers(source: ByteSource, words: list[bytes], dtype: type) -> Array:
     try:
         with np.errstate(over="ignore"):
             return np.array(list(map(int if dtype is np.int32 else float, words)), np.float64).astype(dtype)
@@ -45,14 +45,14 @@ def parse_numbers(source: Source, words: list[bytes], dtype: type) -> Array:
         source.fail(f"expected {kind}, found {shown(bad)}")
 
 
-def checked_shape(source: Source, rows: int, columns: int) -> tuple[int, int]:
+def checked_shape(source: ByteSource, rows: int, columns: int) -> tuple[int, int]:
     source.within(rows, "rows", limits.MAX_ROWS)
     source.within(columns, "columns", limits.MAX_COLUMNS)
     source.within(rows * columns, "elements", limits.MAX_ELEMENTS)
     return rows, columns
 
 
-def read_matrix(source: Source) -> Array:
+def read_matrix(source: ByteSource) -> Array:
     """A matrix in its stored precision. Text is read as float64."""
     if not source.binary:
         if source.peek(3) == b"PKL":
@@ -72,7 +72,7 @@ def read_matrix(source: Source) -> Array:
     return np.frombuffer(source.read(shape[0] * shape[1] * dtype.itemsize), dtype).reshape(shape)
 
 
-def _read_compressed(source: Source, kind: bytes) -> Array:
+def _read_compressed(source: ByteSource, kind: bytes) -> Array:
     """kaldiio decompresses. It is handed one whole, checked entry, and never the stream: there it would unpickle an
     entry, miss a failed pipe, and misread short or truncated ones."""
     from kaldiio.matio import read_matrix_or_vector
@@ -88,7 +88,7 @@ def _read_compressed(source: Source, kind: bytes) -> Array:
         return np.ascontiguousarray(read_matrix_or_vector(io.BytesIO(b"\0B" + header + body)), np.float32)
 
 
-def read_vector(source: Source) -> Array:
+def read_vector(source: ByteSource) -> Array:
     if not source.binary:
         return parse_numbers(source, source.bracketed().split(), np.float64)
     if source.peek(3) not in (b"FV ", b"DV "):
@@ -97,7 +97,7 @@ def read_vector(source: Source) -> Array:
     return np.frombuffer(source.read(source.count("elements", limits.MAX_ELEMENTS) * dtype.itemsize), dtype)
 
 
-def read_integers(source: Source) -> Array:
+def read_integers(source: ByteSource) -> Array:
     """One entry of a table of alignments."""
     if not source.binary:
         words = source.line().split()

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from kaldi_ev.files import limits
-from kaldi_ev.files.source import Source
+from kaldi_ev.files.source import ByteSource
 from kaldi_ev.stats.posteriors import Posteriors
 from kaldi_ev.tables.matrices import SIZED_INT, describe, parse_numbers, read_integers, read_vector
 from kaldi_ev.util.arrays import Array, ranges
@@ -15,16 +15,16 @@ from kaldi_ev.util.arrays import Array, ranges
 _WRONG_KIND = "expected posteriors, found an alignment or something else; check --input (post, ali or gpost)"
 
 
-def read_alignment(source: Source) -> Posteriors:
+def read_alignment(source: ByteSource) -> Posteriors:
     return Posteriors.from_alignment(read_integers(source))
 
 
-def read_posteriors(source: Source) -> Posteriors:
+def read_posteriors(source: ByteSource) -> Posteriors:
     sizes, label, weight = _binary_posteriors(source) if source.binary else _text_posteriors(source)
     return Posteriors(len(sizes), np.repeat(np.arange(len(sizes)), sizes), label, weight)
 
 
-def _text_posteriors(source: Source) -> tuple[Array, Array, Array]:
+def _text_posteriors(source: ByteSource) -> tuple[Array, Array, Array]:
     line = source.line()
     pieces = re.split(rb"\[([^][]*)\]", line)
     if b"".join(pieces[::2]).strip():
@@ -38,13 +38,13 @@ def _text_posteriors(source: Source) -> tuple[Array, Array, Array]:
     return sizes, parse_numbers(source, words[::2], np.int32), parse_numbers(source, words[1::2], np.float32)
 
 
-def _frame_count(source: Source) -> int:
+def _frame_count(source: ByteSource) -> int:
     if source.binary and source.peek(1) != b"\4":
         source.fail(f"expected posteriors, found {describe(source)}")
     return source.count("frames", limits.MAX_ROWS)
 
 
-def _binary_posteriors(source: Source) -> tuple[Array, Array, Array]:
+def _binary_posteriors(source: ByteSource) -> tuple[Array, Array, Array]:
     """Every number takes five bytes, so the entry is one array once the frames' counts are found."""
     frames = _frame_count(source)
     heads: list[int] = []
@@ -73,7 +73,7 @@ def _binary_posteriors(source: Source) -> tuple[Array, Array, Array]:
     return sizes, pairs[::2], pairs[1::2].view(np.float32)
 
 
-def _double_posteriors(source: Source, frames: int) -> tuple[Array, Array, Array]:
+def _double_posteriors(source: ByteSource, frames: int) -> tuple[Array, Array, Array]:
     sizes, label, weight = [], [], []
     for _ in range(frames):
         sizes.append(source.count("entries in a frame"))
@@ -84,7 +84,7 @@ def _double_posteriors(source: Source, frames: int) -> tuple[Array, Array, Array
         return np.array(sizes, np.int64), np.array(label, np.int32), np.array(weight, np.float32)
 
 
-def read_gaussian_posteriors(source: Source) -> Posteriors:
+def read_gaussian_posteriors(source: ByteSource) -> Posteriors:
     """Labels are pdf-ids, as gmm-post-to-gpost writes them."""
     frames = _frame_count(source)
     frame, label, vectors = [], [], [np.zeros(0, np.float32)]

@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from kaldi_ev.files.inputs import open_input
-from kaldi_ev.files.source import Source
+from kaldi_ev.files.source import ByteSource
 from kaldi_ev.tables.matrices import checked_shape
 
 T = TypeVar("T")
@@ -25,9 +25,9 @@ _ELEMENT_BYTES = {b"FM": 4, b"DM": 8, b"CM": 1, b"CM2": 2, b"CM3": 1}  # by the 
 class RangeReader(Generic[T]):
     """Reads just the rows from a binary file. Text and pipes are read whole, and the last of those is kept."""
 
-    def __init__(self, read: Callable[[Source], T]) -> None:
+    def __init__(self, read: Callable[[ByteSource], T]) -> None:
         self._read = read
-        self._last: tuple[str, Source, Any] | None = None
+        self._last: tuple[str, ByteSource, Any] | None = None
 
     def read(self, place: str, ranges: str) -> Any:
         """The part `ranges`, such as `3:5` or `0:9,0:12`, of the matrix at the rxfilename `place`."""
@@ -42,7 +42,7 @@ class RangeReader(Generic[T]):
             source.fail(f"the range [{ranges}] needs a matrix")
         return matrix[_slices(source, ranges, *matrix.shape)].copy()
 
-    def _from_file(self, source: Source, ranges: str) -> Any:
+    def _from_file(self, source: ByteSource, ranges: str) -> Any:
         """The rows are put into a stored matrix of their own, which the usual reader then decodes."""
         token = source.token()
         compressed = token.startswith(b"CM")
@@ -64,7 +64,7 @@ class RangeReader(Generic[T]):
             pieces.append(source.read(count * step))
             source.skip((num_rows - stop) * step)
         stored = b"".join(pieces)
-        part = Source(io.BytesIO(stored), source.name, len(stored))
+        part = ByteSource(io.BytesIO(stored), source.name, len(stored))
         part.binary = True
         matrix: Any = self._read(part)
         return matrix[:, columns]
@@ -74,7 +74,7 @@ def _sized(rows: int, columns: int) -> bytes:
     return struct.pack("<bibi", 4, rows, 4, columns)
 
 
-def _slices(source: Source, ranges: str, num_rows: int, num_columns: int) -> tuple[slice, slice]:
+def _slices(source: ByteSource, ranges: str, num_rows: int, num_columns: int) -> tuple[slice, slice]:
     """The rows and the columns that `ranges` names. Kaldi's ranges include their end."""
     parts, slices = ranges.split(","), []
     for part, size, slack in zip(parts, (num_rows, num_columns), (_ROW_SLACK, 0), strict=False):

@@ -18,7 +18,7 @@ from typing import IO, Any, Generic, TypeVar
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.inputs import open_input
 from kaldi_ev.files.outputs import writing
-from kaldi_ev.files.source import Source, shown, to_bytes, to_text
+from kaldi_ev.files.source import ByteSource, shown, to_bytes, to_text
 from kaldi_ev.files.text import read_keyed
 from kaldi_ev.tables.ranges import RangeReader
 from kaldi_ev.tables.specifiers import ReadSpec, parse_rspecifier
@@ -40,7 +40,7 @@ class Table(Generic[T]):
     def __init__(
         self,
         specs: str | ReadSpec | list[ReadSpec],
-        read: Callable[[Source], T],
+        read: Callable[[ByteSource], T],
         drain: bool = True,
         wanted: Container[str] | None = None,
     ) -> None:
@@ -108,7 +108,7 @@ class Table(Generic[T]):
 
         def load() -> T:
             spill.seek(start)
-            source = Source(io.BytesIO(spill.read(size)), self.name, size)
+            source = ByteSource(io.BytesIO(spill.read(size)), self.name, size)
             source.detect_binary()
             return self._read(source)
 
@@ -124,7 +124,7 @@ class Table(Generic[T]):
                         raise
                     log.warning("%s; with 'p' the rest of this archive is left out", error)
 
-    def _archive(self, source: Source) -> Iterator[tuple[str, T, bytes]]:
+    def _archive(self, source: ByteSource) -> Iterator[tuple[str, T, bytes]]:
         _refuse_single_object(source)
         while not source.at_end():
             word = source.word()
@@ -171,7 +171,7 @@ class Table(Generic[T]):
             return None
 
 
-def _refuse_single_object(source: Source) -> None:
+def _refuse_single_object(source: ByteSource) -> None:
     head = source.peek(32)
     if head.removeprefix(b"\0B").startswith(b"<TransitionModel>"):
         source.fail("this is a model, not a table; check the order of the arguments")
@@ -179,6 +179,6 @@ def _refuse_single_object(source: Source) -> None:
         source.fail("this is a single matrix or vector with no key, not a table")
 
 
-def read_all(specs: str | ReadSpec | list[ReadSpec], read: Callable[[Source], T]) -> dict[str, T]:
+def read_all(specs: str | ReadSpec | list[ReadSpec], read: Callable[[ByteSource], T]) -> dict[str, T]:
     with Table(specs, read) as table:
         return dict(table)

@@ -23,11 +23,11 @@ class TransformStats:
     outer: Array
 
     @staticmethod
-    def observed(stats: Stats, gmm: Gmm, final_model: Gmm) -> TransformStats:
-        """From statistics against `gmm`, for a transform towards `final_model`."""
+    def observed(stats: Stats, gmm: Gmm, sat_model: Gmm) -> TransformStats:
+        """From statistics against `gmm`, for a transform towards `sat_model`."""
         sums = np.concatenate([stats.sums(gmm), stats.count[:, None]], axis=1)
         outer = np.zeros((gmm.dim, gmm.dim + 1, gmm.dim + 1)) if stats.outer is None else stats.outer
-        linear = (final_model.means[stats.gaussians] / final_model.variances[stats.gaussians]).T @ sums
+        linear = (sat_model.means[stats.gaussians] / sat_model.variances[stats.gaussians]).T @ sums
         return TransformStats(stats.total, linear, outer)
 
     @staticmethod

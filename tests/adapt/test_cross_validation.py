@@ -6,17 +6,18 @@ import slow
 from helpers import matrices
 
 from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.kaldi.model_file import load_model
-from kaldi_ev.methods.method import Setup
+from kaldi_ev.methods.method import MethodInputs
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.stats.accumulator import StatsAccumulator
 
 CLASSES = np.arange(24) // 6, np.arange(24) // 2
 
 
-def adaptation(rough, space, classes=CLASSES, posteriors="first-pass", **options):
-    setup = rough.setup(space, **{"cross_validate": True, **options})
-    return Adaptation(Setup(replace(setup.models, pdf_classes=classes), setup.options), posteriors)
+def adaptation(rough, space, classes=CLASSES, posteriors=PosteriorSource.FIRST_PASS, **options):
+    inputs = rough.inputs(space, **{"cross_validate": True, **options})
+    return Adaptation(MethodInputs(replace(inputs.models, pdf_classes=classes), inputs.options), posteriors)
 
 
 @pytest.mark.parametrize(("method", "classes"), [("auto", CLASSES), ("ev", CLASSES), ("ev", ())])
@@ -42,7 +43,8 @@ def test_each_utterance_gets_smoothed_map_from_the_others(rough, rough_space, me
 
 
 @pytest.mark.parametrize(
-    ("size", "changes"), [(1, {}), (2, {"cross_validate": False}), (2, {"method": "si"}), (2, {"posteriors": "none"})]
+    ("size", "changes"),
+    [(1, {}), (2, {"cross_validate": False}), (2, {"method": "si"}), (2, {"posteriors": PosteriorSource.UBM})],
 )
 def test_with_nothing_to_cross_validate_the_voice_stays(rough, rough_space, size, changes):
     adapter, utterances = adaptation(rough, rough_space, **changes), [rough.speak(1, 50)] * size
@@ -52,7 +54,11 @@ def test_with_nothing_to_cross_validate_the_voice_stays(rough, rough_space, size
 
 @pytest.mark.parametrize(
     ("method", "posteriors", "crossed"),
-    [("auto", "first-pass", True), ("auto", "transcript", False), ("ev", "first-pass", False)],
+    [
+        ("auto", PosteriorSource.FIRST_PASS, True),
+        ("auto", PosteriorSource.TRANSCRIPT, False),
+        ("ev", PosteriorSource.FIRST_PASS, False),
+    ],
 )
 def test_by_default_it_follows_auto_without_a_transcript(rough, rough_space, method, posteriors, crossed):
     adapter = adaptation(rough, rough_space, posteriors=posteriors, method=method, cross_validate=None)

@@ -9,12 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from worlds import distance
 
-from kaldi_ev.adapt.em_loop import Adaptation, Totals
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.adapt.posterior_source import PosteriorSource
+from kaldi_ev.adapt.totals import GainTotals
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.methods.method import Output
+from kaldi_ev.methods.method import VoiceForm
 from kaldi_ev.stats import batches
-from kaldi_ev.stats.moments import Origin, Stats
+from kaldi_ev.stats.moments import PosteriorMix, Stats
 from kaldi_ev.stats.pdf_post import PdfPost
 from kaldi_ev.stats.posteriors import Posteriors
 
@@ -64,17 +66,19 @@ def test_likelihood_never_falls_under_em(world, space, seed, method):
 
 def test_incremental_statistics_add_up_to_the_batch_ones(world, space):
     utterances = [world.speak(world.speaker(), 100, seed) for seed in range(4)]
-    state = OnlineState(Adaptation(world.setup(space, method="fmllr", fmllr_min_count=1e6)))  # frames stay shared alike
+    state = OnlineState(
+        Adaptation(world.inputs(space, method="fmllr", fmllr_min_count=1e6))
+    )  # frames stay shared alike
     for utterance in utterances:
         state.add(utterance)
     assert_close(state.stats, world.stats(*utterances))
 
 
 def test_a_voice_for_later_utterances_is_under_the_fixed_prior(world, space):
-    state = OnlineState(Adaptation(world.setup(space)))
+    state = OnlineState(Adaptation(world.inputs(space)))
     state.add(world.speak(world.speaker() + 0.5, 800))
     learnt, fixed = (
-        Adaptation(world.setup(each)).estimate(state.stats).transform
+        Adaptation(world.inputs(each)).estimate(state.stats).transform
         for each in (space, replace(space, transform_prior=None))
     )
     assert np.array_equal(state.adapted.transform, fixed) and not np.allclose(fixed, learnt, atol=1e-3)
@@ -85,7 +89,7 @@ def test_gaussians_alone_find_the_speaker(world, space):
     utterance = replace(world.speak(offsets, 5000), posteriors=None)
     assert (
         distance(
-            Adaptation(world.setup(space, method="ev", num_iters=8), "none").adapt([utterance]).voice,
+            Adaptation(world.inputs(space, method="ev", num_iters=8), PosteriorSource.UBM).adapt([utterance]).voice,
             offsets,
         )
         < 0.3
@@ -107,7 +111,7 @@ def test_identical_frames_and_no_frames_give_finite_output(world, space, method,
     one = world.speak(0, 1)
     same = world.speak(0, 1500)
     same.feats[:], same.posteriors.label[:] = one.feats, one.posteriors.label
-    adaptation = Adaptation(world.setup(space, method=method, prior=prior))
+    adaptation = Adaptation(world.inputs(space, method=method, prior=prior))
     for adapted in (adaptation.adapt([same]), adaptation.adapt([]), adaptation.estimate(Stats.empty(4))):
         assert np.isfinite(adapted.voice.log_likelihoods(one.feats)).all() and np.isfinite(adapted.gain)
 
@@ -121,27 +125,29 @@ def soft(utterance):
 
 
 @pytest.mark.parametrize(
-    ("method", "posteriors", "lattice", "options", "origin", "iterations"),
+    ("method", "posteriors", "lattice", "options", "posterior_mix", "iterations"),
     [
-        ("map", "either", False, {}, Origin(supervised=True), 1),
-        ("map", "either", True, {}, Origin(), 1),
-        ("ev", "transcript", True, {}, Origin(supervised=True, prune_posteriors=True), 2),
-        ("ev", "either", True, {}, Origin(prune_posteriors=True), 1),
-        ("ev", "either", True, {"prior": False}, Origin(), 2),
-        ("ev", "first-pass", True, {}, Origin(prune_posteriors=True), 2),
-        ("ev", "none", False, {"num_iters": 5}, Origin(1.0), 5),
-        ("auto", "either", True, {}, Origin(0.6, prune_posteriors=True), 3),
-        ("auto", "either", False, {}, Origin(supervised=True), 3),
+        ("map", PosteriorSource.UNDECLARED, False, {}, PosteriorMix(supervised=True), 1),
+        ("map", PosteriorSource.UNDECLARED, True, {}, PosteriorMix(), 1),
+        ("ev", PosteriorSource.TRANSCRIPT, True, {}, PosteriorMix(supervised=True, prune_posteriors=True), 2),
+        ("ev", PosteriorSource.UNDECLARED, True, {}, PosteriorMix(prune_posteriors=True), 1),
+        ("ev", PosteriorSource.UNDECLARED, True, {"prior": False}, PosteriorMix(), 2),
+        ("ev", PosteriorSource.FIRST_PASS, True, {}, PosteriorMix(prune_posteriors=True), 2),
+        ("ev", PosteriorSource.UBM, False, {"num_iters": 5}, PosteriorMix(1.0), 5),
+        ("auto", PosteriorSource.UNDECLARED, True, {}, PosteriorMix(0.6, prune_posteriors=True), 3),
+        ("auto", PosteriorSource.UNDECLARED, False, {}, PosteriorMix(supervised=True), 3),
     ],
 )
-def test_what_the_posteriors_are_taken_for(world, space, method, posteriors, lattice, options, origin, iterations):
-    adaptation, utterance = Adaptation(world.setup(space, method=method, **options), posteriors), world.speak(0, 20)
-    assert adaptation.origin_for([soft(utterance) if lattice else utterance]) == origin
-    assert adaptation.iterations(origin) == iterations
+def test_what_the_posteriors_are_taken_for(
+    world, space, method, posteriors, lattice, options, posterior_mix, iterations
+):
+    adaptation, utterance = Adaptation(world.inputs(space, method=method, **options), posteriors), world.speak(0, 20)
+    assert adaptation.posterior_mix([soft(utterance) if lattice else utterance]) == posterior_mix
+    assert adaptation.iterations(posterior_mix) == iterations
 
 
 def test_a_speaker_with_little_speech_is_warned_of_and_all_are_totalled(world, space, caplog):
-    adaptation, totals = Adaptation(world.setup(space, method="ev")), Totals()
+    adaptation, totals = Adaptation(world.inputs(space, method="ev")), GainTotals()
     results = [adaptation.adapt_speaker(f"s{frames}", [world.speak(1, frames)]) for frames in (24, 26)]
     for adapted in (*results, adaptation.adapt_speaker("none", [])):
         totals.add(adapted)
@@ -153,7 +159,7 @@ def test_a_speaker_with_little_speech_is_warned_of_and_all_are_totalled(world, s
 
 
 def test_an_online_state_skips_what_it_has_heard_and_refuses_what_it_cannot_use(world, space):
-    adaptation, utterance = Adaptation(world.setup(space)), world.speak(0, 30)
+    adaptation, utterance = Adaptation(world.inputs(space)), world.speak(0, 30)
     first = OnlineState(adaptation)
     first.add(replace(utterance, key="failed", posteriors=None))
     first.add(utterance)
@@ -161,8 +167,8 @@ def test_an_online_state_skips_what_it_has_heard_and_refuses_what_it_cannot_use(
     again.add(utterance)
     again.add(replace(utterance, key="failed", posteriors=None), ubm=True)
     assert again.repeats == 1 and again.stats.total == pytest.approx(60) and list(again.heard) == ["u 30", "failed 30"]
-    kernel = Adaptation(world.setup(world.space(space="kernel", num_eigenvoices=3), method="ev"))
-    assert kernel.can_use(kernel.accumulate([utterance], kernel.unadapted))
+    kernel = Adaptation(world.inputs(world.space(space="kernel", num_eigenvoices=3), method="ev"))
+    assert kernel.chain.can_use(kernel.inputs, kernel.accumulate([utterance], kernel.unadapted))
     for method, stats in (
         (adaptation, replace(first.stats, outer=None)),
         (kernel, replace(first.stats, terms=np.ones((1, 4)))),
@@ -171,10 +177,17 @@ def test_an_online_state_skips_what_it_has_heard_and_refuses_what_it_cannot_use(
             OnlineState(method, stats)
 
 
-@pytest.mark.parametrize(("posteriors", "frames"), [("transcript", 0), ("first-pass", 0), ("either", 0), ("none", 9)])
+@pytest.mark.parametrize(
+    ("posteriors", "frames"),
+    [
+        (PosteriorSource.TRANSCRIPT, 0),
+        (PosteriorSource.FIRST_PASS, 0),
+        (PosteriorSource.UNDECLARED, 0),
+        (PosteriorSource.UBM, 9),
+    ],
+)
 def test_speech_without_posteriors_counts_only_when_none_are_expected(world, space, caplog, posteriors, frames):
-    posteriors = "".join(list(posteriors))  # equal to the code's word, and not the same object
-    adaptation, bare = Adaptation(world.setup(space), posteriors), replace(world.speak(0, 9), posteriors=None)
+    adaptation, bare = Adaptation(world.inputs(space), posteriors), replace(world.speak(0, 9), posteriors=None)
     state = OnlineState(adaptation)
     assert (state.adapted.frames, state.adapted.gain, state.adapted.voice.shift) == (0, 0, None)
     state.add(bare)
@@ -183,9 +196,9 @@ def test_speech_without_posteriors_counts_only_when_none_are_expected(world, spa
 
 
 def test_no_adaptation_has_no_frames_and_no_gain(world):
-    adapted = Adaptation(world.setup(method="si")).adapt_speaker("s", [world.speak(1, 9)])
+    adapted = Adaptation(world.inputs(method="si")).adapt_speaker("s", [world.speak(1, 9)])
     assert (adapted.frames, adapted.gain, adapted.voice.shift) == (0, 0, None)
-    assert str(Totals()) == "log-likelihood gain 0.0000 per frame over 0 frames, 0 speakers"
+    assert str(GainTotals()) == "log-likelihood gain 0.0000 per frame over 0 frames, 0 speakers"
 
 
 @pytest.mark.parametrize("method", ["ev", "fmllr"])
@@ -197,35 +210,40 @@ def test_each_iterations_gain_is_the_rise_of_the_log_likelihood(world, space, me
     for voice in voices:
         likes.append(voice.log_likelihoods(utterance.feats)[np.arange(700), utterance.posteriors.label].mean())
         likes[-1] += voice.log_jacobian
-    adaptation = Adaptation(world.setup(space, method=method, num_iters=2))
+    adaptation = Adaptation(world.inputs(space, method=method, num_iters=2))
     first, second = (adaptation.adapt_speaker("s", [utterance]).gains for _ in range(2))
     np.testing.assert_allclose(first, np.diff(likes), atol=1e-4)
     assert second == first[:1]
 
 
 def test_a_likelihood_that_falls_is_warned_of(world, space, caplog):
-    adaptation, utterance = Adaptation(world.setup(space, method="ev")), world.speak(0, 100)
+    adaptation, utterance = Adaptation(world.inputs(space, method="ev")), world.speak(0, 100)
     adaptation.adapt_speaker("fine", [utterance])
     assert not caplog.records
     wrong = replace(space, si=replace(space.si, space=replace(space.si.space, centre=space.si.space.centre + 2)))
-    Adaptation(world.setup(wrong, method="ev")).adapt_speaker("bad", [utterance])
+    Adaptation(world.inputs(wrong, method="ev")).adapt_speaker("bad", [utterance])
     assert "speaker 'bad' fell by" in caplog.text and "iteration 1" in caplog.text
 
 
 @pytest.mark.parametrize(
     ("posteriors", "ubm", "supervised"),
-    [("transcript", False, True), ("either", False, True), ("transcript", True, False), ("first-pass", False, False)],
+    [
+        (PosteriorSource.TRANSCRIPT, False, True),
+        (PosteriorSource.UNDECLARED, False, True),
+        (PosteriorSource.TRANSCRIPT, True, False),
+        (PosteriorSource.FIRST_PASS, False, False),
+    ],
 )
 def test_an_online_state_is_supervised_while_all_of_its_speech_is(world, space, posteriors, ubm, supervised):
-    state = OnlineState(Adaptation(world.setup(space), posteriors))
+    state = OnlineState(Adaptation(world.inputs(space), posteriors))
     for each in (False, ubm, False):
         state.add(world.speak(0, 30), each)
-    assert state.stats.origin == Origin(supervised=supervised)
+    assert state.stats.posterior_mix == PosteriorMix(supervised=supervised)
 
 
 def test_a_method_without_a_transform_is_the_prior_of_one_from_the_same_statistics(world, space):
     utterance = world.speak(world.speaker(), 300)
-    adapted = Adaptation(world.setup(space, method="ev", num_iters=1), with_transform=True).adapt([utterance])
+    adapted = Adaptation(world.inputs(space, method="ev", num_iters=1), with_transform=True).adapt([utterance])
     assert adapted.voice.transform is None
     np.testing.assert_allclose(
         adapted.transform, world.adapt(utterance, space, method="ev+fmllr", num_iters=1).transform
@@ -233,6 +251,6 @@ def test_a_method_without_a_transform_is_the_prior_of_one_from_the_same_statisti
 
 
 def test_going_from_autos_means_to_a_transform_alone_is_no_fall(rough, rough_space, caplog):
-    adaptation = Adaptation(rough.setup(rough_space), output=Output.TRANSFORM)
+    adaptation = Adaptation(rough.inputs(rough_space), form=VoiceForm.TRANSFORM)
     assert adaptation.adapt_speaker("s", [rough.speak(3 * rough.speaker(), 300)]).gains[-1] < -0.3
     assert not caplog.records

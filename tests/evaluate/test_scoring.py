@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import binomtest
 
 from kaldi_ev.evaluate import plots
-from kaldi_ev.evaluate.comparison import Point, default_amounts
+from kaldi_ev.evaluate.comparison import CurvePoint, default_amounts
 from kaldi_ev.evaluate.scoring import Score
 
 
@@ -43,7 +43,7 @@ def test_a_band_of_the_curve_is_the_paired_interval_around_its_line(monkeypatch)
     first, second = score([0, 8] * 200), score([0, 6] * 200)  # each is 40 +- 3.9 or 30 +- 2.9 alone
     monkeypatch.setattr(plots, "_png", lambda figure: figure)
     figure = plots.curve(
-        [Point(name, n, n, each) for n in (1, 2) for name, each in (("si", first), ("ev", second))], False
+        [CurvePoint(name, n, n, each) for n in (1, 2) for name, each in (("si", first), ("ev", second))], False
     )
     (band,) = figure.axes[0].collections
     heights = band.get_paths()[0].vertices[:, 1]

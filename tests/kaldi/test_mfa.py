@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import errors_in, matrices, shell, subset
 
-from kaldi_ev.kaldi.features import Pipeline
+from kaldi_ev.kaldi.features import FeaturePipeline
 
 # That aligner's LDA models do say uses_deltas, and not uses_splices.
 USUAL = {
@@ -60,7 +60,7 @@ def test_a_space_for_a_zip_is_a_directory_of_kaldis(cli, an4, tmp_path):
     [({}, [0, 0, 0]), ({"uses_cmvn": False}, None), ({"use_pitch": True, "num_coefficients": 2}, [0, 0, 1])],
 )
 def test_means_are_taken_off_as_the_settings_say(tmp_path, features, expected):
-    pipeline = Pipeline.load(lay_out(tmp_path / "model", tmp_path, uses_deltas=False, **features))
+    pipeline = FeaturePipeline.load(lay_out(tmp_path / "model", tmp_path, uses_deltas=False, **features))
     assert pipeline.norm_means == bool(expected)
     if expected:
         assert pipeline(np.ones((1, 3)), np.ones((2, 4))).tolist() == [expected]
@@ -91,7 +91,7 @@ def test_bad_zips(cli, corpus, tmp_path):
 def test_somebodys_own_meta_json_is_passed_over(cli, here):
     Path("exp/ev/cmvn_opts").unlink()
     Path("exp/ev/meta.json").write_text("[1]")
-    assert Pipeline.load(Path("exp/ev")).delta_order == 0
+    assert FeaturePipeline.load(Path("exp/ev")).delta_order == 0
 
 
 def test_training_says_how_to_get_a_models_alignments(cli, an4, tmp_path):

@@ -8,11 +8,12 @@ import slow
 
 from kaldi_ev import tuning
 from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.methods import auto, fmllr
-from kaldi_ev.methods.method import Output
+from kaldi_ev.methods.method import VoiceForm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.accumulator import ExtraStats, StatsAccumulator
-from kaldi_ev.stats.moments import Origin
+from kaldi_ev.stats.moments import PosteriorMix
 from kaldi_ev.xform.fmllr_solver import TransformStats
 
 
@@ -38,15 +39,16 @@ def first_stages(rough, rough_space, speech):
     count, first = slow.moments(speech[1], rough.gmm)
     offsets, tau = in_space(rough_space.si.space, count, first, 1 / 0.3), 1000 * (1 + (2000 / count.sum()) ** 2)
     prior = slow.typical_clouds(rough, rough_space.occupancy + 1, rough.gmm.moved(offsets), tau)
-    return offsets, tau, slow.best_transform(speech[1] + prior, rough.final_model)
+    return offsets, tau, slow.best_transform(speech[1] + prior, rough.sat_model)
 
 
 @pytest.mark.parametrize(
-    ("posteriors", "second_space"), [("transcript", True), ("first-pass", True), ("first-pass", False)]
+    ("posteriors", "second_space"),
+    [(PosteriorSource.TRANSCRIPT, True), (PosteriorSource.FIRST_PASS, True), (PosteriorSource.FIRST_PASS, False)],
 )
 def test_all_three_stages(rough, rough_space, speech, first_stages, posteriors, second_space):
     space = rough_space if second_space else replace(rough_space, sat=replace(rough_space.sat, space=None))
-    voice, final = rough.adapt(speech[0], space, posteriors=posteriors, num_iters=1), rough.final_model
+    voice, final = rough.adapt(speech[0], space, posteriors=posteriors, num_iters=1), rough.sat_model
     offsets, tau, transform = first_stages
     np.testing.assert_allclose(voice.transform, transform, atol=3e-3)
     count, first = slow.moments(speech[1], final, voice.transform)
@@ -57,7 +59,7 @@ def test_all_three_stages(rough, rough_space, speech, first_stages, posteriors, 
     expected = trust * carried
     if second_space:
         expected = trust / 2 * carried + (1 - trust / 2) * in_space(space.sat.space, count, first, 1 / 0.3)
-    if posteriors == "transcript":
+    if posteriors is PosteriorSource.TRANSCRIPT:
         expected = slow.map_update(count, first, expected, tau / 10)
     np.testing.assert_allclose(voice.model().means, final.moved(expected), atol=1e-3)
     blended = (final.variances * space.sat.widening) ** 0.4 * (rough.gmm.variances * space.si.widening) ** 0.6
@@ -65,7 +67,10 @@ def test_all_three_stages(rough, rough_space, speech, first_stages, posteriors, 
 
 
 def test_the_stages_under_learnt_priors(rough, learnt_space, speech):
-    voice, final = rough.adapt(speech[0], learnt_space, posteriors="first-pass", num_iters=1), rough.final_model
+    voice, final = (
+        rough.adapt(speech[0], learnt_space, posteriors=PosteriorSource.FIRST_PASS, num_iters=1),
+        rough.sat_model,
+    )
     (count, first), ridge, prior = (
         slow.moments(speech[1], rough.gmm),
         1 / learnt_space.discount,
@@ -85,7 +90,7 @@ def test_the_stages_under_learnt_priors(rough, learnt_space, speech):
 def test_under_learnt_priors_the_blend_keeps_the_models_average_variance(rough, learnt_space, rough_space, speech):
     scaled, unscaled = (rough.adapt(speech[0], space).model().variances for space in (learnt_space, rough_space))
     clouds = slow.typical_clouds(rough, learnt_space.occupancy + 1, rough.gmm.means, 1)
-    excess = sum(share * np.log(unscaled[g] / rough.final_model.variances[g]).mean() for share, _, _, g in clouds)
+    excess = sum(share * np.log(unscaled[g] / rough.sat_model.variances[g]).mean() for share, _, _, g in clouds)
     assert excess > 0.1
     np.testing.assert_allclose(scaled, unscaled * np.exp(-excess), rtol=2e-3)
 
@@ -96,15 +101,15 @@ def test_a_diagonal_transform_stays_diagonal_under_learnt_priors(rough, learnt_s
 
 
 def test_posteriors_of_an_adapted_pass_get_two_iterations_and_no_ubm(rough, learnt_space):
-    adaptation = Adaptation(rough.setup(learnt_space), "second-pass")
-    origin = adaptation.origin_for([rough.speak(0, 100)])
-    assert (origin.ubm_weight, origin.supervised, adaptation.iterations(origin)) == (0, False, 2)
+    adaptation = Adaptation(rough.inputs(learnt_space), PosteriorSource.SECOND_PASS)
+    posterior_mix = adaptation.posterior_mix([rough.speak(0, 100)])
+    assert (posterior_mix.ubm_weight, posterior_mix.supervised, adaptation.iterations(posterior_mix)) == (0, False, 2)
 
 
 def test_blend_gives_fmllr_the_variances_between_the_two_models(rough, speech):
     plain, blended = (rough.adapt(speech[0], method=name, variance_blend=0.25) for name in ("fmllr", "fmllr+blend"))
     np.testing.assert_array_equal(blended.transform, plain.transform)
-    expected = rough.final_model.variances**0.75 * rough.gmm.variances**0.25
+    expected = rough.sat_model.variances**0.75 * rough.gmm.variances**0.25
     np.testing.assert_allclose(blended.model().variances, expected, rtol=1e-5)
     too_short = rough.adapt(rough.speak(0, 30), method="fmllr+blend")
     np.testing.assert_array_equal(too_short.model().variances, rough.gmm.variances)
@@ -112,28 +117,26 @@ def test_blend_gives_fmllr_the_variances_between_the_two_models(rough, speech):
 
 def test_with_no_blend_or_no_second_model_variances_are_only_widened(rough, rough_space, speech, world):
     voice = rough.adapt(speech[0], rough_space, variance_blend=0)
-    np.testing.assert_allclose(voice.model().variances, rough.final_model.variances * rough_space.sat.widening)
+    np.testing.assert_allclose(voice.model().variances, rough.sat_model.variances * rough_space.sat.widening)
     space = world.space(num_eigenvoices=3)
     voice = world.adapt(world.speak(0, 50), space)
     np.testing.assert_allclose(voice.model().variances, world.gmm.variances * space.sat.widening)
 
 
 def test_a_transform_alone(rough, rough_space, speech, first_stages):
-    adapted = Adaptation(rough.setup(rough_space, num_iters=1), output=Output.TRANSFORM).adapt([speech[0]])
+    adapted = Adaptation(rough.inputs(rough_space, num_iters=1), form=VoiceForm.TRANSFORM).adapt([speech[0]])
     np.testing.assert_allclose(adapted.voice.transform, first_stages[2], atol=3e-3)
-    values = [
-        slow.transform_objective(t, speech[1], rough.final_model) for t in (adapted.voice.transform, np.eye(3, 4))
-    ]
+    values = [slow.transform_objective(t, speech[1], rough.sat_model) for t in (adapted.voice.transform, np.eye(3, 4))]
     assert adapted.voice.shift is None and adapted.gain == pytest.approx(values[0] - values[1], rel=1e-3)
 
 
-@pytest.mark.parametrize("posteriors", ["transcript", "first-pass"])
+@pytest.mark.parametrize("posteriors", [PosteriorSource.TRANSCRIPT, PosteriorSource.FIRST_PASS])
 def test_means_alone(rough, rough_space, speech, first_stages, posteriors):
-    voice, gmm = rough.adapt(speech[0], rough_space, Output.MEANS, posteriors, num_iters=1), rough.gmm
+    voice, gmm = rough.adapt(speech[0], rough_space, VoiceForm.MEANS, posteriors, num_iters=1), rough.gmm
     (offsets, tau, _), (count, first) = first_stages, slow.moments(speech[1], gmm)
     rest = first - count[:, None] * offsets
     offsets = offsets + slow.regression(gmm, gmm.moved(offsets), count, rest, tau, [range(len(count))])[0]
-    if posteriors == "transcript":
+    if posteriors is PosteriorSource.TRANSCRIPT:
         offsets = slow.map_update(count, first, offsets, tau / 10)
     np.testing.assert_allclose(voice.offsets(), offsets, atol=1e-3)
     np.testing.assert_allclose(voice.model().variances, gmm.variances * rough_space.si.widening, rtol=1e-6)
@@ -144,8 +147,10 @@ def test_means_alone(rough, rough_space, speech, first_stages, posteriors):
 def test_the_ubm_fades_as_speech_grows(rough, rough_space, count, weight):
     utterance = rough.speak(0, count, among=np.flatnonzero(rough.gmm.pdf_of > 5))
     silence = rough.speak(0, 100, among=[0])
-    origin = Adaptation(rough.setup(rough_space, silence_weight=0), "first-pass").origin_for([utterance, silence])
-    assert origin.ubm_weight == pytest.approx(weight) and not origin.supervised
+    posterior_mix = Adaptation(rough.inputs(rough_space, silence_weight=0), PosteriorSource.FIRST_PASS).posterior_mix(
+        [utterance, silence]
+    )
+    assert posterior_mix.ubm_weight == pytest.approx(weight) and not posterior_mix.supervised
 
 
 @pytest.mark.parametrize(("count", "tau"), [(0, 401_000), (100, 401_000), (1000, 5000), (4000, 1250)])
@@ -156,28 +161,30 @@ def test_the_transforms_prior_eases(count, tau):
 def test_frames_from_the_ubm_count_double_but_never_more_than_once(rough, rough_space):
     stats = rough.stats(rough.speak(0, 5))
     ridges = [
-        rough.setup(replace(rough_space, discount=discount), **options).ridge(replace(stats, origin=Origin(ubm)))
+        rough.inputs(replace(rough_space, discount=discount), **options).ridge(
+            replace(stats, posterior_mix=PosteriorMix(ubm))
+        )
         for discount, ubm, options in ((0.3, 0, {}), (0.3, 0.5, {}), (0.8, 1, {}), (0.3, 1, {"discount": 2}))
     ]
-    assert ridges == pytest.approx([1 / 0.3, 1 / 0.45, 1, 0.5]) and rough.setup(prior=False).ridge(stats) == 0
+    assert ridges == pytest.approx([1 / 0.3, 1 / 0.45, 1, 0.5]) and rough.inputs(prior=False).ridge(stats) == 0
 
 
 @pytest.mark.parametrize(("frames", "full"), [(400, [False, False, True]), (1400, [False, True, True])])
 def test_early_iterations_stop_at_stage_one_while_speech_is_short(rough, rough_space, frames, full):
-    utterance, setup = rough.speak(rough.speaker(), frames), rough.setup(rough_space)
-    adaptation, voice = Adaptation(setup, "first-pass"), Voice(rough.gmm)
-    accumulator = StatsAccumulator(rough.gmm, setup.pdf_weights, [utterance], adaptation.origin_for([utterance]))
+    utterance, inputs = rough.speak(rough.speaker(), frames), rough.inputs(rough_space)
+    adaptation, voice = Adaptation(inputs, PosteriorSource.FIRST_PASS), Voice(rough.gmm)
+    accumulator = StatsAccumulator(rough.gmm, inputs.pdf_weights, [utterance], adaptation.posterior_mix([utterance]))
     assert len(full) == tuning.ITERATIONS
     for whole in full:
-        stats = accumulator.accumulate(voice, ExtraStats(rough.final_model))[0]
-        voice = (auto.estimate if whole else auto.stage_one)(setup, stats, Voice(rough.gmm))
+        stats = accumulator.accumulate(voice, ExtraStats(rough.sat_model))[0]
+        voice = (auto.estimate if whole else auto.stage_one)(inputs, stats, Voice(rough.gmm))
     np.testing.assert_array_equal(adaptation.adapt([utterance]).voice.model().means, voice.model().means)
 
 
 def test_silence_is_weighted_for_the_ubm_even_if_the_caller_names_none(rough, rough_space):
-    models = replace(rough.setup(rough_space).models, silence_pdfs=np.zeros(0, int))
+    models = replace(rough.inputs(rough_space).models, silence_pdfs=np.zeros(0, int))
     weights = models.pdf_weights(0.25)
     assert weights.given.min() == 1 and np.flatnonzero(weights.ubm == 0.25).tolist() == [0, 5]
     np.testing.assert_allclose(weights.prior, (rough_space.occupancy + 1) / (rough_space.occupancy + 1).sum())
     assert np.flatnonzero(replace(models, silence_pdfs=np.array([2])).pdf_weights(0).ubm == 0).tolist() == [2]
-    np.testing.assert_allclose(rough.setup().pdf_weights.prior, rough.gmm.sizes / rough.gmm.num_gaussians)
+    np.testing.assert_allclose(rough.inputs().pdf_weights.prior, rough.gmm.sizes / rough.gmm.num_gaussians)

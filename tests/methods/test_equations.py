@@ -13,8 +13,8 @@ from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.methods import mled
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.method import Output
-from kaldi_ev.stats.moments import Origin, Stats
+from kaldi_ev.methods.method import VoiceForm
+from kaldi_ev.stats.moments import PosteriorMix, Stats
 
 RIDGE = 1 / 0.3
 
@@ -29,7 +29,7 @@ def heard(rough):
 
 
 def once(rough, space, utterance, method, **options):
-    return Adaptation(rough.setup(space, method=method, num_iters=1, silence_weight=1, **options)).adapt([utterance])
+    return Adaptation(rough.inputs(space, method=method, num_iters=1, silence_weight=1, **options)).adapt([utterance])
 
 
 def gain_of(offsets, count, first):
@@ -110,13 +110,13 @@ def test_fmllr_alone_and_with_the_step_before_as_its_prior(rough, rough_space):
     clouds = slow.frame_clouds(utterance, rough.gmm, rough.silence)
     count = sum(cloud[0] for cloud in clouds)
     voices = [rough.adapt(utterance, method="fmllr", fmllr_min_count=count + more) for more in (-1, 1)]
-    np.testing.assert_allclose(voices[0].transform, slow.best_transform(clouds, rough.final_model), atol=1e-3)
-    assert voices[0].gmm is rough.final_model and voices[1].gmm is rough.gmm
+    np.testing.assert_allclose(voices[0].transform, slow.best_transform(clouds, rough.sat_model), atol=1e-3)
+    assert voices[0].gmm is rough.sat_model and voices[1].gmm is rough.gmm
     means = rough.adapt(utterance, rough_space, method="ev", num_iters=1).means()
     prior = slow.typical_clouds(rough, rough_space.occupancy + 1, means, 1000 * (1 + (2000 / count) ** 2))
     voice = rough.adapt(utterance, rough_space, method="ev+fmllr+ev", num_iters=1)
-    np.testing.assert_allclose(voice.transform, slow.best_transform(clouds + prior, rough.final_model), atol=3e-3)
-    sat, (count, first) = rough_space.sat.space, slow.moments(clouds, rough.final_model, voice.transform)
+    np.testing.assert_allclose(voice.transform, slow.best_transform(clouds + prior, rough.sat_model), atol=3e-3)
+    sat, (count, first) = rough_space.sat.space, slow.moments(clouds, rough.sat_model, voice.transform)
     np.testing.assert_allclose(voice.weights, slow.mled(sat.basis, sat.centre, count, first, RIDGE), atol=1e-2)
 
 
@@ -213,17 +213,17 @@ def test_free_rsw_is_the_likeliest_sum_of_the_references(rough, heard, before):
 
 
 @pytest.mark.parametrize(
-    ("origin", "ridge", "least"),
+    ("posterior_mix", "ridge", "least"),
     [
-        (Origin(), 1, 0.02),
-        (Origin(prune_posteriors=True), 1, 0.2),
-        (Origin(0.5, prune_posteriors=True), 1, 0.02),
-        (Origin(), 0, 0),
+        (PosteriorMix(), 1, 0.02),
+        (PosteriorMix(prune_posteriors=True), 1, 0.2),
+        (PosteriorMix(0.5, prune_posteriors=True), 1, 0.02),
+        (PosteriorMix(), 0, 0),
     ],
 )
-def test_faint_gaussians_are_left_out_under_a_prior(rough_space, origin, ridge, least):
+def test_faint_gaussians_are_left_out_under_a_prior(rough_space, posterior_mix, ridge, least):
     count, space = np.float32([0.01, 0.03, 0.19, 0.21, 3]), rough_space.si.space
-    point = mled.solve(space, Stats(np.arange(5), count, np.ones((5, 3)), origin=origin), ridge)
+    point = mled.solve(space, Stats(np.arange(5), count, np.ones((5, 3)), posterior_mix=posterior_mix), ridge)
     expected = slow.mled(space.basis, space.centre, count * (count > least), np.outer(count > least, [1, 1, 1]), ridge)
     np.testing.assert_allclose(point.weights[0], expected, rtol=1e-3, atol=1e-5)
 
@@ -265,13 +265,13 @@ def test_the_transform_of_a_chain(method, transform_method):
 @pytest.mark.parametrize(
     ("method", "output", "space", "words"),
     [
-        ("auto+fmllr", Output.BOTH, True, "at most one"),
-        ("map+fmllr", Output.MEANS, True, "cannot hold"),
-        ("sev", Output.BOTH, False, "needs an eigenspace"),
-        ("fmllr+ev", Output.BOTH, True, "no eigenvoices for transformed"),
+        ("auto+fmllr", VoiceForm.BOTH, True, "at most one"),
+        ("map+fmllr", VoiceForm.MEANS, True, "cannot hold"),
+        ("sev", VoiceForm.BOTH, False, "needs an eigenspace"),
+        ("fmllr+ev", VoiceForm.BOTH, True, "no eigenvoices for transformed"),
     ],
 )
 def test_chains_that_cannot_run_are_refused_at_once(rough, rough_space, method, output, space, words):
     space = replace(rough_space, sat=replace(rough_space.sat, space=None)) if space else None
     with pytest.raises(KaldiEvError, match=words):
-        Adaptation(rough.setup(space, method=method), output=output)
+        Adaptation(rough.inputs(space, method=method), form=output)

@@ -10,7 +10,7 @@ from worlds import distance
 
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.methods.kev import Objective
+from kaldi_ev.methods.kev import KernelObjective
 from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces.build import build
 from kaldi_ev.spaces.kernel import KernelSpeaker, guarded_log
@@ -71,7 +71,10 @@ def test_start_is_equation_8(space):
 def test_gradient_agrees_with_finite_differences(world, space, size):
     kernel = space.si.space
     stats = world.stats(world.speak(world.speaker(), 200), kernel=kernel)
-    cost, point = Objective.of(kernel, stats, True).cost, np.append(size * np.random.default_rng(0).normal(size=4), 0.3)
+    cost, point = (
+        KernelObjective.of(kernel, stats, True).cost,
+        np.append(size * np.random.default_rng(0).normal(size=4), 0.3),
+    )
     steps = [cost(point + step, 2)[0] - cost(point - step, 2)[0] for step in 1e-6 * np.eye(5)]
     np.testing.assert_allclose(cost(point, 2)[1], np.array(steps) / 2e-6, rtol=1e-4)
 
@@ -246,7 +249,7 @@ def test_a_chain_of_references_does_not_overflow_the_preimage(space):
 
 @pytest.mark.parametrize("method", ["ev", "robust-ev"])
 def test_with_no_speech_the_weights_rest_on_their_prior(world, space, method):
-    voice = Adaptation(world.setup(space, method=method)).estimate(Stats.empty(4)).voice
+    voice = Adaptation(world.inputs(space, method=method)).estimate(Stats.empty(4)).voice
     np.testing.assert_allclose(voice.weights, 0, atol=1e-4)
 
 

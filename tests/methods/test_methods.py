@@ -7,7 +7,7 @@ import pytest
 from worlds import distance
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.methods.method import Output
+from kaldi_ev.methods.method import VoiceForm
 from kaldi_ev.util.arrays import ALL, apply_affine, with_ones
 from kaldi_ev.xform import fmllr_solver
 from kaldi_ev.xform.fmllr_solver import TransformStats
@@ -38,7 +38,7 @@ def space(world):
 )
 def test_planted_speaker_is_recovered(world, space, method):
     offsets = 2 * world.speaker()
-    voice = world.adapt(world.speak(offsets, 40_000), space, Output.MEANS, method=method, num_iters=4)
+    voice = world.adapt(world.speak(offsets, 40_000), space, VoiceForm.MEANS, method=method, num_iters=4)
     assert distance(voice, offsets) < 0.17
 
 

@@ -13,16 +13,16 @@ from kaldi_ev.model.voice import Voice
 
 def test_likelihoods_of_an_adapted_speaker(rough):
     gmm, offsets, transform = rough.gmm, rough.speaker(), np.eye(3, 4) + 0.05
-    voice = replace(Voice(gmm, transform=transform).moved(offsets), widened=rough.final_model)
+    voice = replace(Voice(gmm, transform=transform).moved(offsets), widened=rough.sat_model)
     feats = rough.speak(0, 1100).feats
     feats[-1] *= 10
     likes, means = voice.log_likelihoods(feats), gmm.means + np.sqrt(gmm.variances) * offsets
     for t in (0, 600, 1099):
-        scores = [slow.log_density(transform @ [*feats[t], 1], rough.final_model, g, m) for g, m in enumerate(means)]
+        scores = [slow.log_density(transform @ [*feats[t], 1], rough.sat_model, g, m) for g, m in enumerate(means)]
         expected = [logsumexp(scores[a:b]) for a, b in zip(gmm.starts, gmm.starts[1:], strict=False)]
         np.testing.assert_allclose(likes[t], expected, rtol=1e-4, atol=1e-3)
     np.testing.assert_allclose(voice.model().means, means, atol=1e-5)
-    np.testing.assert_array_equal(voice.model().variances, rough.final_model.variances)
+    np.testing.assert_array_equal(voice.model().variances, rough.sat_model.variances)
     assert voice.log_likelihoods(feats[:0]).shape == (0, gmm.num_pdfs)
 
 
@@ -86,7 +86,7 @@ def test_merged_gaussians_have_the_mixtures_moments():
 
 
 def test_a_voice_carries_its_shifts_and_widening_to_a_paired_model(rough):
-    gmm, other = rough.gmm, rough.final_model
+    gmm, other = rough.gmm, rough.sat_model
     widened = Gmm(gmm.weights, gmm.means, 1.5 * gmm.variances, gmm.sizes)
     voice = replace(Voice(gmm, transform=np.eye(3, 4)).moved(rough.speaker()), widened=widened)
     carried = voice.carried_to(other)

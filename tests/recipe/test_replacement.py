@@ -9,7 +9,7 @@ import pytest
 from helpers import contents, shell
 
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import Folder
+from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.recipe import replacement
 from kaldi_ev.recipe.kaldi_scripts import REPLACED
 
@@ -89,9 +89,9 @@ def as_aee0ffd_left_it():
         steps.rename(home / "original")
         (home / "steps/.kaldi").symlink_to("../original")
     with Outputs() as outputs:
-        Folder(home / "ev", outputs).put("align_ev.sh", b"old")
+        OutputFolder(home / "ev", outputs).put("align_ev.sh", b"old")
         wrapper = b"#!/usr/bin/env bash\n# Written by kaldi-ev install-steps --replace. Kaldi's script is .kaldi/...\n"
-        Folder(home / "steps", outputs).put("align_fmllr.sh", wrapper, executable=True)
+        OutputFolder(home / "steps", outputs).put("align_fmllr.sh", wrapper, executable=True)
     for name in set(os.listdir(home / "steps/.kaldi")) - {"align_fmllr.sh"}:
         (home / "steps" / name).symlink_to(f".kaldi/{name}")
     steps.symlink_to(".steps_ev/steps")

@@ -12,7 +12,7 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree, cluster
 from kaldi_ev.options import TrainOptions
-from kaldi_ev.spaces import fit_ml, fit_pca, held_out, store
+from kaldi_ev.spaces import fit_ml, fit_pca, held_out, stats_store
 from kaldi_ev.spaces.build import SpeakerStats, build, check_options
 from kaldi_ev.spaces.pca import principal
 from kaldi_ev.spaces.references import References, Regressor
@@ -52,10 +52,10 @@ def assert_is_pca_of(space, vectors, measured=None):
 
 @pytest.mark.parametrize("kind", ["mllr+map", "map", "smap", "mllr", "ml"])
 def test_a_linear_space_is_the_pca_of_its_references(rough, monkeypatch, kind):
-    monkeypatch.setattr(store, "_PAGE", 8)
-    monkeypatch.setattr(store, "BLOCK_ELEMENTS", 700)
+    monkeypatch.setattr(stats_store, "_PAGE", 8)
+    monkeypatch.setattr(stats_store, "BLOCK_ELEMENTS", 700)
     found = rough.space(reference=kind, num_eigenvoices=3, tau=7, tree_depth=2)
-    for side, gmm in (("si", rough.gmm), ("sat", rough.final_model)):
+    for side, gmm in (("si", rough.gmm), ("sat", rough.sat_model)):
         vectors = np.array([reference(gmm, kind, *stats) for stats in training(rough, side)])
         assert_is_pca_of(getattr(found, side).space, vectors, vectors * gmm.deviations if kind == "mllr" else None)
 
@@ -84,7 +84,7 @@ def test_a_classs_regression_refines_the_global_one(rough):
 
 @pytest.mark.parametrize("given", [False, True])
 def test_training_takes_its_posteriors_from_transformed_features(rough, given):
-    utterance, gmm, final = rough.speak(rough.speaker() + 0.5, 300), rough.gmm, rough.final_model
+    utterance, gmm, final = rough.speak(rough.speaker() + 0.5, 300), rough.gmm, rough.sat_model
     transform = np.eye(3, 4) * 0.9 + 0.02
     if not given:
         clouds = slow.frame_clouds(utterance, gmm, rough.silence)
@@ -127,7 +127,7 @@ def test_variances_are_widened_to_the_held_out_residuals(rough, occupancy):
 @pytest.fixture(scope="module")
 def problem(rough):
     """References, one segment, and the Gram matrix."""
-    stored = store.StatsStore(rough.gmm)
+    stored = stats_store.StatsStore(rough.gmm)
     for _, stats in rough.training:
         stored.add(stats.si)
     regressions = np.stack([stats.regressions[0] for _, stats in rough.training])
@@ -213,7 +213,7 @@ def test_the_search_climbs_to_the_best_shrinkage_and_stops_em_in_time(shrinkage,
 @pytest.mark.parametrize("kind", ["map", "mllr+map"])
 def test_a_references_iteration_takes_the_posteriors_from_its_own_model(rough, kind):
     utterance, gmm, same = rough.speak(3 * rough.speaker(), 600), rough.gmm, np.eye(3, 4)
-    system = replace(rough.system, final_model=gmm)
+    system = replace(rough.system, sat_model=gmm)
     once, twice = (TrainingAccumulator(system, TrainOptions(reference=kind, tau=7, reference_iters=n)) for n in (1, 2))
     means = gmm.moved(reference(gmm, kind, *slow.dense(once([utterance], same).si, gmm.num_gaussians)))
     own = Gmm(gmm.weights, means, gmm.variances, gmm.sizes)
@@ -233,10 +233,13 @@ def test_the_ml_fit_is_not_misled_by_gaussians_that_a_speaker_never_used(rough):
 
 
 def test_a_large_models_distances_come_from_an_even_sample_unless_it_is_segmented(rough, problem, monkeypatch):
-    monkeypatch.setattr(store, "_PAGE", 8)
-    monkeypatch.setattr(store, "BLOCK_ELEMENTS", 1)
+    monkeypatch.setattr(stats_store, "_PAGE", 8)
+    monkeypatch.setattr(stats_store, "BLOCK_ELEMENTS", 1)
     monkeypatch.setattr(fit_pca, "_ENOUGH_GAUSSIANS", rough.gmm.num_gaussians // 2)
-    stored, vectors = store.StatsStore(rough.gmm), np.array([reference(rough.gmm, "map", *s) for s in training(rough)])
+    stored, vectors = (
+        stats_store.StatsStore(rough.gmm),
+        np.array([reference(rough.gmm, "map", *s) for s in training(rough)]),
+    )
     for _, stats in rough.training:
         stored.add(stats.si)
     vectors, page = vectors - vectors.mean(0), np.arange(rough.gmm.num_gaussians) // 8
@@ -250,7 +253,7 @@ def test_a_large_models_distances_come_from_an_even_sample_unless_it_is_segmente
 
 @pytest.mark.parametrize(("speakers", "size"), [(1, 1024), (1000, 192), (5000, 64)])
 def test_a_block_of_all_the_speakers_fits_the_memory_allowed(speakers, size):
-    stored = store.StatsStore(Gmm(np.ones(2100), np.zeros((2100, 40)), np.ones((2100, 40)), [2100]))
+    stored = stats_store.StatsStore(Gmm(np.ones(2100), np.zeros((2100, 40)), np.ones((2100, 40)), [2100]))
     for _ in range(speakers):
         stored.add(Stats.empty(40))
     assert next(stored.blocks()) == slice(0, size)

@@ -7,8 +7,8 @@ from worlds import NO_SILENCE, distance
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.model.tree import bhattacharyya
 from kaldi_ev.options import TrainOptions
-from kaldi_ev.spaces import store
-from kaldi_ev.spaces.build import System, build
+from kaldi_ev.spaces import stats_store
+from kaldi_ev.spaces.build import TrainingModels, build
 from kaldi_ev.spaces.segments import default_blocks, parse_blocks, parse_segments
 from kaldi_ev.util.arrays import ALL, with_ones
 
@@ -34,7 +34,7 @@ def test_gram_matrix_gives_the_svd_of_the_users_models(world, fit):
     offsets = np.random.default_rng(0).normal(size=(9, *world.gmm.means.shape)) * np.linspace(0.1, 1, 4)
     models = [(f"m{number}", world.gmm.moved(each)) for number, each in enumerate(offsets)]
     space = build(
-        System(world.gmm, world.gmm, NO_SILENCE),
+        TrainingModels(world.gmm, world.gmm, NO_SILENCE),
         world.training,
         TrainOptions(fit=fit, num_eigenvoices=4, precision="full"),
         models=models,
@@ -101,8 +101,8 @@ def test_segments_follow_a_speaker_who_differs_between_them(world):
 @pytest.mark.parametrize("fit", ["pca", "ml"])
 def test_block_size_does_not_change_the_space(world, monkeypatch, fit):
     whole = world.space(fit=fit, num_eigenvoices=3).si.space
-    monkeypatch.setattr(store, "_PAGE", 8)
-    monkeypatch.setattr(store, "BLOCK_ELEMENTS", 1)
+    monkeypatch.setattr(stats_store, "_PAGE", 8)
+    monkeypatch.setattr(stats_store, "BLOCK_ELEMENTS", 1)
     np.testing.assert_allclose(world.space(fit=fit, num_eigenvoices=3).si.space.basis, whole.basis, atol=1e-4)
 
 

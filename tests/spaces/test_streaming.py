@@ -8,8 +8,8 @@ import pytest
 
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.options import TrainOptions
-from kaldi_ev.spaces import fit_pca, pca, store
-from kaldi_ev.spaces.build import SpeakerStats, System, build
+from kaldi_ev.spaces import fit_pca, pca, stats_store
+from kaldi_ev.spaces.build import SpeakerStats, TrainingModels, build
 from kaldi_ev.stats.moments import Stats
 
 
@@ -57,9 +57,9 @@ def test_directions_that_streamed_speakers_do_not_span_are_zero(width, rank):
 
 @pytest.mark.parametrize("indexed_rows", [1, 2048])
 def test_the_store_reads_any_gaussians_with_or_without_an_index(world, monkeypatch, indexed_rows):
-    monkeypatch.setattr(store, "_INDEXED_ROWS", indexed_rows)
-    monkeypatch.setattr(store, "_PAGE", 8)
-    stored, seen = store.StatsStore(world.gmm), np.array([1, 8, 9, 15, 16, 40])
+    monkeypatch.setattr(stats_store, "_INDEXED_ROWS", indexed_rows)
+    monkeypatch.setattr(stats_store, "_PAGE", 8)
+    stored, seen = stats_store.StatsStore(world.gmm), np.array([1, 8, 9, 15, 16, 40])
     for shift in range(2):
         stored.add(Stats(seen + shift, seen + 0.5, np.outer(seen, np.ones(4))))
     for which, places, counts in ((slice(8, 16), [1, 2], [8.5, 9.5]), (np.array([0, 9, 16, 20]), [1, 2], [8.5, 15.5])):
@@ -81,7 +81,7 @@ def test_memory_grows_only_by_each_speakers_name_and_coordinates(monkeypatch):
         with tempfile.TemporaryDirectory() as folder:
             files = iter([open(f"{folder}/{n}", "w+b") for n in range(4)])  # noqa: SIM115
             stats = ((f"s{n}", speaker()) for n in range(speakers))
-            build(System(gmm, gmm, np.zeros(0, int)), stats, TrainOptions(num_eigenvoices=2), files.__next__)
+            build(TrainingModels(gmm, gmm, np.zeros(0, int)), stats, TrainOptions(num_eigenvoices=2), files.__next__)
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size

@@ -13,7 +13,7 @@ from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats import batches
 from kaldi_ev.stats.accumulator import ExtraStats, PdfWeights, StatsAccumulator
 from kaldi_ev.stats.gselect import Gselect
-from kaldi_ev.stats.moments import Origin, Stats
+from kaldi_ev.stats.moments import PosteriorMix, Stats
 from kaldi_ev.stats.pdf_post import PdfPost
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 
@@ -72,13 +72,13 @@ def by_loops(utterances, voice, ubm_weight):
 @pytest.mark.parametrize(("ubm_weight", "batch", "pairs"), [(0, 99, 0), (0, 7, 1), (0.6, 9, 0), (1, 99, 0)])
 def test_statistics(monkeypatch, voice, ubm_weight, batch, pairs):
     monkeypatch.setattr(batches, "BATCH_FRAMES", batch)
-    utterances, origin = [speech(12, 1), speech(4, 2), speech(3, 3)], Origin(ubm_weight)
+    utterances, posterior_mix = [speech(12, 1), speech(4, 2), speech(3, 3)], PosteriorMix(ubm_weight)
     extra = ExtraStats(FINAL, (lambda feats, post: post.weight[:, None]) if pairs else None)
-    stats, log_like = StatsAccumulator(GMM, WEIGHTS, utterances, origin).accumulate(VOICES[voice], extra)
+    stats, log_like = StatsAccumulator(GMM, WEIGHTS, utterances, posterior_mix).accumulate(VOICES[voice], extra)
     found = *slow.dense(stats, GMM.num_gaussians), stats.outer, log_like
     for mine, expected in zip(found, by_loops(utterances, VOICES[voice], ubm_weight), strict=True):
         np.testing.assert_allclose(mine, expected, atol=1e-3)
-    assert stats.origin == origin and (not pairs or stats.terms.sum() == pytest.approx(stats.total))
+    assert stats.posterior_mix == posterior_mix and (not pairs or stats.terms.sum() == pytest.approx(stats.total))
 
 
 @pytest.mark.parametrize("batch", [4, 99])
@@ -98,7 +98,9 @@ def test_given_gaussian_posteriors_serve_the_unadapted_model_alone(monkeypatch, 
 
 def test_utterances_without_posteriors_count_only_for_the_ubm_alone():
     bare = [replace(speech(5, 1), posteriors=None)]
-    totals = [StatsAccumulator(GMM, WEIGHTS, bare, Origin(w)).accumulate(Voice(GMM))[0].total for w in (0, 0.6, 1)]
+    totals = [
+        StatsAccumulator(GMM, WEIGHTS, bare, PosteriorMix(w)).accumulate(Voice(GMM))[0].total for w in (0, 0.6, 1)
+    ]
     assert totals[:2] == [0, 0] and totals[2] > 1
 
 
@@ -125,7 +127,7 @@ def test_pruning_keeps_heavy_entries_and_an_even_sample_of_the_light():
     pruned = PdfPost.of(GMM, np.arange(8), np.zeros(8, int), mass).pruned(0.5)
     assert pruned.frame.tolist() == [1, 2, 5, 6] and pruned.mass.tolist() == pytest.approx([0.9, 0.5, 0.5, 0.5])
     utt = speech(200, 0)
-    exact, quick = (StatsAccumulator(GMM, WEIGHTS, [utt], Origin(prune_posteriors=p)) for p in (False, True))
+    exact, quick = (StatsAccumulator(GMM, WEIGHTS, [utt], PosteriorMix(prune_posteriors=p)) for p in (False, True))
     exact, quick = (each.accumulate(Voice(GMM))[0] for each in (exact, quick))
     assert quick.total == pytest.approx(exact.total, abs=0.36) and not np.allclose(quick.first, exact.first, atol=0.01)
 
@@ -146,7 +148,7 @@ def test_moments_follow_a_shift_and_a_transform(rough):
     moved = Gmm(gmm.weights, gmm.moved(offsets), gmm.variances, gmm.sizes)
     for found, expected in (
         (stats.centred_on(offsets[stats.gaussians]), slow.moments(clouds, moved)),
-        (stats.transformed(transform, gmm, rough.final_model), slow.moments(clouds, rough.final_model, transform)),
+        (stats.transformed(transform, gmm, rough.sat_model), slow.moments(clouds, rough.sat_model, transform)),
         (Stats.empty(3) + stats + stats + Stats.empty(3), slow.moments(2 * clouds, gmm)),
     ):
         np.testing.assert_allclose(slow.dense(found, gmm.num_gaussians)[1], expected[1], atol=1e-4)

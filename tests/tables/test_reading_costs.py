@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.source import Source
+from kaldi_ev.files.source import ByteSource
 from kaldi_ev.kaldi import job_archives
 from kaldi_ev.tables.matrices import encode_integers, read_integers, read_matrix
 from kaldi_ev.tables.specifiers import ReadSpec
@@ -22,7 +22,7 @@ FORMS = {"FM": {}, "DM": {}, "CM": 2, "CM2": 3, "CM3": 5}
 @pytest.fixture
 def bytes_read(monkeypatch):
     """Grows by the size of each piece that any Source takes from its stream."""
-    sizes, start = [], Source.__init__
+    sizes, start = [], ByteSource.__init__
 
     class Counting:
         def __init__(self, stream):
@@ -32,7 +32,7 @@ def bytes_read(monkeypatch):
             sizes.append(len(piece := self._read(size)))
             return piece
 
-    monkeypatch.setattr(Source, "__init__", lambda self, stream, *rest: start(self, Counting(stream), *rest))
+    monkeypatch.setattr(ByteSource, "__init__", lambda self, stream, *rest: start(self, Counting(stream), *rest))
     return sizes
 
 

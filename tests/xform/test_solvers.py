@@ -19,7 +19,7 @@ def test_regression_with_a_prior(rough):
 @pytest.fixture(scope="module")
 def totals(rough):
     """Observed and expected statistics added up, and the same as clouds."""
-    gmm, final, utterance = rough.gmm, rough.final_model, rough.speak(rough.speaker(), 50)
+    gmm, final, utterance = rough.gmm, rough.sat_model, rough.speak(rough.speaker(), 50)
     count, means = np.linspace(0.1, 2, gmm.num_gaussians), gmm.moved(rough.speaker(2))
     expected = TransformStats.expected(count, (means, gmm.variances), (final.means, final.variances))
     clouds = slow.frame_clouds(utterance, gmm, rough.silence)
@@ -29,13 +29,13 @@ def totals(rough):
 
 def test_the_transforms_objective(rough, totals):
     one, other = np.eye(3, 4) + np.random.default_rng(0).normal(0, 0.2, (2, 3, 4))
-    values = [slow.transform_objective(each, totals[1], rough.final_model) for each in (one, other)]
+    values = [slow.transform_objective(each, totals[1], rough.sat_model) for each in (one, other)]
     assert totals[0].objective(one) - totals[0].objective(other) == pytest.approx(values[0] - values[1], rel=1e-4)
 
 
 def test_the_transform_is_the_numerical_optimum(rough, totals):
     np.testing.assert_allclose(
-        fmllr_solver.solve(totals[0]), slow.best_transform(totals[1], rough.final_model), atol=1e-4
+        fmllr_solver.solve(totals[0]), slow.best_transform(totals[1], rough.sat_model), atol=1e-4
     )
     np.testing.assert_array_equal(fmllr_solver.solve(totals[0], "none"), np.eye(3, 4))
 
@@ -56,4 +56,4 @@ def test_one_sweep_sets_each_row_to_its_optimum_given_the_others(totals):
 @pytest.mark.parametrize(("frames", "solvable"), [(0, False), (3, False), (5, True)])
 def test_too_few_frames_do_not_span_the_space(rough, frames, solvable):
     stats = rough.stats(rough.speak(0, frames, among=np.arange(14, 40)))
-    assert fmllr_solver.is_solvable(TransformStats.observed(stats, rough.gmm, rough.final_model)) == solvable
+    assert fmllr_solver.is_solvable(TransformStats.observed(stats, rough.gmm, rough.sat_model)) == solvable

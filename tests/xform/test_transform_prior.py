@@ -12,7 +12,7 @@ CENTRE = np.eye(3, 4) + np.random.default_rng(1).normal(0, 0.05, (3, 4))
 
 def observed(world, frames):
     utterance = world.speak(world.speaker() + 0.5, frames)
-    stats = TransformStats.observed(world.stats(utterance), world.gmm, world.final_model)
+    stats = TransformStats.observed(world.stats(utterance), world.gmm, world.sat_model)
     return stats, slow.frame_clouds(utterance, world.gmm, world.silence)
 
 
@@ -41,7 +41,7 @@ def test_the_transform_is_the_numerical_optimum(rough, prior, frames):
     precision = 200 * (1 + (1000 / stats.frames) ** 2) * unwhiten.T @ np.linalg.inv(shape) @ unwhiten
 
     def cost(change):
-        fit = slow.transform_objective(CENTRE + change.reshape(3, 4), clouds, rough.final_model)
+        fit = slow.transform_objective(CENTRE + change.reshape(3, 4), clouds, rough.sat_model)
         return (change @ precision @ change / 2 - fit) / frames
 
     best = scipy.optimize.minimize(cost, np.zeros(12), tol=1e-10).x.reshape(3, 4)

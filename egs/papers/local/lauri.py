@@ -9,7 +9,8 @@ from triphones import HALF, Bench, heading
 
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.online import OnlineState
-from kaldi_ev.methods.method import Setup
+from kaldi_ev.adapt.posterior_source import PosteriorSource
+from kaldi_ev.methods.method import MethodInputs
 from kaldi_ev.pipeline.recogniser import aligned
 
 AMOUNTS, BATCH, ONLINE = (1, 2, 5, 10, 15), "supervised", "incremental"
@@ -17,9 +18,9 @@ METHODS = ("`smllr`", "`ev`", "`sev`", "`smllr+ev`", "`smllr+sev`", "`ev+smllr`"
 REFERENCES = "--reference=smap --reference-iters=10"
 
 
-def _incremental(bench: Bench, method: str, setup: Setup) -> None:
+def _incremental(bench: Bench, method: str, inputs: MethodInputs) -> None:
     """Each utterance is recognised with what the earlier ones gave. The other half is tested along the way."""
-    adaptation = Adaptation(setup, "first-pass")
+    adaptation = Adaptation(inputs, PosteriorSource.FIRST_PASS)
     for name, pool, test in bench.splits(HALF):
         state = OnlineState(adaptation)
         for amount, utterance in enumerate(pool, 1):
@@ -33,9 +34,9 @@ def measure() -> Counts:
     bench = Bench()
     for method in METHODS:
         space = f"{REFERENCES} --num-eigenvoices=20"
-        setup = bench.setup(space, REFERENCES, method=method.strip("`"), origin_weight=True, num_iters=1)
-        bench.batch(BATCH, method, setup, AMOUNTS)
-        _incremental(bench, method, setup)
+        inputs = bench.inputs(space, REFERENCES, method=method.strip("`"), origin_weight=True, num_iters=1)
+        bench.batch(BATCH, method, inputs, AMOUNTS)
+        _incremental(bench, method, inputs)
     return bench.counts
 
 

@@ -14,13 +14,14 @@ from claims import SI, Condition, Counts
 from rescoring import read_lattices, rescore
 
 from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.kaldi.utterances import Tally
-from kaldi_ev.methods.method import Setup
+from kaldi_ev.kaldi.utterances import UtteranceTally
+from kaldi_ev.methods.method import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
-from kaldi_ev.pipeline.recogniser import Recogniser, aligned, load_setup
+from kaldi_ev.pipeline.recogniser import Recogniser, aligned, load_method_inputs
 from kaldi_ev.pipeline.search import BestPath
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 from kaldi_ev.tables.posterior_tables import read_alignment
@@ -37,7 +38,7 @@ class Bench:
         self.recogniser = Recogniser.load(MODEL, Path("exp/graph"), ["si"], AdaptOptions(), SEARCH)
         data, model = DataDir.load(Path("data/dev")), self.recogniser.model
         self.text, self.counts = data.text() or {}, Counts()
-        self.speakers = dict(self.recogniser.speakers(data, False, Tally()))
+        self.speakers = dict(self.recogniser.speakers(data, False, UtteranceTally()))
         pdf_of = model.transitions.ids.pdf
         self.lattices = dict(read_lattices(MODEL / "lat.txt.gz", pdf_of))
         alignments = read_all("ark:exp/ali_dev/ali.1.gz", read_alignment)
@@ -53,7 +54,7 @@ class Bench:
         frames = [len(each.feats) for utterances in self.speakers.values() for each in utterances]
         self.counts.facts["seconds"] = float(np.mean(frames)) / 100
 
-    def setup(self, space: str = "", stats: str = "", **options: Any) -> Setup:
+    def inputs(self, space: str = "", stats: str = "", **options: Any) -> MethodInputs:
         """The papers' maximum likelihood, in the space that the options `space` of est-space give, if any."""
         folder = MODEL
         if space:
@@ -64,7 +65,9 @@ class Bench:
             ):
                 if not result.exists():
                     subprocess.run(["kaldi-ev", *command.split()], check=True)
-        return load_setup(folder, ["si"], replace(AdaptOptions(prior=False), **options), self.recogniser.graph_dir)[1]
+        return load_method_inputs(
+            folder, ["si"], replace(AdaptOptions(prior=False), **options), self.recogniser.graph_dir
+        )[1]
 
     def paths(self, voice: Voice, speech: Speech) -> list[BestPath]:
         return rescore(
@@ -90,11 +93,13 @@ class Bench:
         self,
         mode: str,
         method: str,
-        setup: Setup,
+        inputs: MethodInputs,
         amounts: Sequence[int],
         recognise: Callable[[Voice, Speech], list[BestPath]] | None = None,
     ) -> None:
-        adaptation = Adaptation(setup, "transcript" if mode == "supervised" else "first-pass")
+        adaptation = Adaptation(
+            inputs, PosteriorSource.TRANSCRIPT if mode == "supervised" else PosteriorSource.FIRST_PASS
+        )
         for amount in amounts:
             for name, pool, test in self.splits(amount):
                 voice = adaptation.adapt([self.labelled[mode][each.key] for each in pool]).voice

@@ -25,10 +25,10 @@ SPACES = {
 
 def measure() -> Counts:
     bench = Bench()
-    setups = {name: bench.setup(options, method="ev") for name, options in SPACES.items()}
-    for name, setup in {**setups, "MLLR": bench.setup(method="mllr", mllr_threshold=0)}.items():
+    inputs_of = {name: bench.inputs(options, method="ev") for name, options in SPACES.items()}
+    for name, inputs in {**inputs_of, "MLLR": bench.inputs(method="mllr", mllr_threshold=0)}.items():
         for mode in MODES:
-            bench.batch(mode, name, setup, AMOUNTS)
+            bench.batch(mode, name, inputs, AMOUNTS)
     return bench.counts
 
 

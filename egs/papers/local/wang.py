@@ -18,15 +18,15 @@ SPACES = {
 
 def measure() -> Counts:
     bench = Bench()
-    bench.batch(MODE, "MLLR", bench.setup(method="mllr", mllr_threshold=0), AMOUNTS)
+    bench.batch(MODE, "MLLR", bench.inputs(method="mllr", mllr_threshold=0), AMOUNTS)
     for name, options in SPACES.items():
-        setup = bench.setup(options, method="ev")
-        bench.batch(MODE, name, setup, AMOUNTS)
-        assert setup.models.eigenspace
-        space = setup.models.eigenspace.si.space
+        inputs = bench.inputs(options, method="ev")
+        bench.batch(MODE, name, inputs, AMOUNTS)
+        assert inputs.models.eigenspace
+        space = inputs.models.eigenspace.si.space
         assert isinstance(space, LinearSpace | TransformSpace)
         bench.counts.facts[name] = (space.basis.nbytes + space.centre.nbytes) / 1e6
-    bench.batch(MODE, IN_FULL, bench.setup(SPACES["B, K=20"], method="ev"), [8], bench.decoded)
+    bench.batch(MODE, IN_FULL, bench.inputs(SPACES["B, K=20"], method="ev"), [8], bench.decoded)
     return bench.counts
 
 

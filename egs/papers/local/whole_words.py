@@ -15,12 +15,12 @@ import numpy as np
 
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.files.text import read_pairs
-from kaldi_ev.methods.method import Models, Setup
+from kaldi_ev.methods.method import AdaptableModels, MethodInputs
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, Pruning, TrainOptions
 from kaldi_ev.pipeline.search import search
-from kaldi_ev.spaces.build import SpeakerStats, System, build
+from kaldi_ev.spaces.build import SpeakerStats, TrainingModels, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
 from kaldi_ev.stats.accumulator import StatsAccumulator
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
@@ -130,13 +130,15 @@ class Fold:
 
     def space(self, **options: Any) -> Eigenspace:
         return build(
-            System(self.models.gmm, self.models.gmm, _NONE), self.references, TrainOptions(precision="full", **options)
+            TrainingModels(self.models.gmm, self.models.gmm, _NONE),
+            self.references,
+            TrainOptions(precision="full", **options),
         )
 
     def adaptation(self, space: Eigenspace | None, **options: Any) -> Adaptation:
         """The papers' maximum likelihood, unless `options` say otherwise. Single Gaussians need one pass."""
-        models = Models(self.models.gmm, self.models.gmm, space, _NONE)
-        return Adaptation(Setup(models, replace(AdaptOptions(prior=False, num_iters=1), **options)))
+        models = AdaptableModels(self.models.gmm, self.models.gmm, space, _NONE)
+        return Adaptation(MethodInputs(models, replace(AdaptOptions(prior=False, num_iters=1), **options)))
 
 
 def folds(speakers: dict[str, Speaker], sizes: dict[str, int]) -> Iterator[Fold]:
@@ -146,7 +148,7 @@ def folds(speakers: dict[str, Speaker], sizes: dict[str, int]) -> Iterator[Fold]
         test = dict(list(speakers.items())[fold::_FOLDS])
         said = {n: [t for u in each for t in u if t.word in sizes] for n, each in speakers.items() if n not in test}
         models = WordModels.train(sizes, [token for tokens in said.values() for token in tokens])
-        weights, references = Models(models.gmm, models.gmm, None, _NONE).pdf_weights(1.0), []
+        weights, references = AdaptableModels(models.gmm, models.gmm, None, _NONE).pdf_weights(1.0), []
         for name, tokens in said.items():
             speech = models.aligned([token for token in tokens if token.word != PAUSE])
             stats, _ = StatsAccumulator(models.gmm, weights, speech).accumulate(Voice(models.gmm))

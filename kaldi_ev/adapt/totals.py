@@ -1,0 +1,25 @@
+"""The likelihood gain of a whole run, for a command's log."""
+
+from __future__ import annotations
+
+from kaldi_ev.adapt.em_loop import AdaptationResult
+from kaldi_ev.util.gains import Gains
+
+
+class GainTotals:
+    """The frames and gains of all the speakers so far. As a string, it is a command's closing line."""
+
+    def __init__(self) -> None:
+        self.speakers, self.frames, self.gain = 0, 0.0, 0.0
+        self.iterations = Gains()
+
+    def add(self, adapted: AdaptationResult) -> None:
+        """Count one more speaker."""
+        self.speakers += 1
+        self.frames += adapted.frames
+        self.gain += adapted.gain
+        self.iterations.add(adapted.gains, adapted.frames)
+
+    def __str__(self) -> str:
+        gain = self.gain / max(self.frames, 1)
+        return f"log-likelihood gain {gain:.4f} per frame over {self.frames:.0f} frames, {self.speakers} speakers"
