@@ -44,7 +44,7 @@ def _expect(value: object, kind: type[T], name: str) -> T:
 
 @contextlib.contextmanager
 def _file(path: PathLike) -> Iterator[Path]:
-    """A caller's path, with the system's complaints about it as our error."""
+    """Yield a caller's path as a `Path`, and turn errors of the operating system into KaldiEvError."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
         raise KaldiEvError(f"{path!r} is not a path")
     try:
@@ -80,7 +80,7 @@ def _training_speech(gmm: Gmm, name: object, speech: Any) -> Utterance:
 
 
 class Adapter:
-    """A model with its eigenspace. Get one from `Adapter.load` or `Adapter.train`."""
+    """A model with its eigenspace, ready to adapt to speakers. Get one from `Adapter.load` or `Adapter.train`."""
 
     def __init__(self, eigenspace: Eigenspace) -> None:
         self._eigenspace = eigenspace
@@ -89,7 +89,7 @@ class Adapter:
 
     @classmethod
     def load(cls, path: PathLike, gmm: Gmm | None = None) -> Adapter:
-        """From a directory made by `kaldi-ev train`, or from a file of `save` and the `gmm` it was trained on."""
+        """Load a directory that `kaldi-ev train` made, or a file from `save` with the `gmm` that it was trained on."""
         with _file(path) as place:
             if gmm is not None:
                 file, name = EvFile(place), "the given model"
@@ -109,7 +109,11 @@ class Adapter:
         silence_pdfs: Sequence[int] = (),
         precision: str = "4-bit",
     ) -> Adapter:
-        """From each training speaker's features (T, D) and pdf-ids (T)."""
+        """Build an eigenspace for `gmm` from training speakers, and return its adapter.
+
+        `speakers` maps each name to that speaker's features (frames, dimensions) and the pdf-id of each frame. The
+        other arguments are as in `kaldi-ev train`.
+        """
         _expect(gmm, Gmm, "gmm")
         if not hasattr(speakers, "items"):
             raise KaldiEvError("speakers must map each name to a pair of features and pdf-ids")
@@ -135,12 +139,15 @@ class Adapter:
         return Adaptation(inputs, PosteriorSource.UBM if ubm else PosteriorSource.TRANSCRIPT)
 
     def adapt(self, feats: ArrayLike, pdfs: ArrayLike | None = None, *, method: str = "auto") -> Voice:
-        """Adapt to features (T, D), aligned to `pdfs` (T), or with no transcript at all."""
+        """Return the voice of the speaker of `feats` (frames, dimensions). The adapter itself does not change.
+
+        `pdfs` has each frame's pdf-id, from the right transcript. Without it, the model serves as a UBM.
+        """
         return self._adaptation(method, pdfs is None).adapt([_utterance(self.gmm, feats, pdfs)]).voice
 
 
 class IncrementalSpeaker:
-    """One speaker, adapted further with each utterance. `state` is a file of `save` to resume from."""
+    """One speaker, whose voice is refined with each new utterance. `state` is a file from `save` to resume from."""
 
     def __init__(self, adapter: Adapter, *, method: str = "auto", state: PathLike | None = None) -> None:
         self._gmm = _expect(adapter, Adapter, "adapter").gmm
@@ -152,15 +159,16 @@ class IncrementalSpeaker:
 
     @property
     def voice(self) -> Voice:
-        """What the utterances so far give."""
+        """The voice that the utterances so far give. Before the first, it is the unadapted model."""
         return self._state.adapted.voice
 
     def add(self, feats: ArrayLike, pdfs: ArrayLike | None = None) -> Voice:
-        """Take in one utterance, and give the new voice."""
+        """Add one utterance's statistics, and return the new voice. The arguments are as in `Adapter.adapt`."""
         self._state.add(_utterance(self._gmm, feats, pdfs), ubm=pdfs is None)
         return self.voice
 
     def save(self, path: PathLike) -> None:
+        """Write the speaker's statistics so far to a file, from which a new `IncrementalSpeaker` can resume."""
         with _file(path) as place, Outputs() as outputs:
             refuse_unless_marked(place, STATS_MARK)
             outputs.put(place, encode_state(self._state.stats, [*self._state.heard], self._gmm))

@@ -19,7 +19,7 @@ PRECISIONS = ("4-bit", "full")
 
 
 class Between(NamedTuple):
-    """Numbers from `least` to `most`: whole ones, if both are."""
+    """The range of a numeric option, ends included. If both ends are integers, only integers are allowed."""
 
     least: float
     most: float
@@ -31,6 +31,8 @@ COUNT, STATES = Between(1, 1_000_000), Between(2, 2**31 - 1)
 
 
 class Option(NamedTuple):
+    """One declared option: its field name, default value, kind of value, and line of --help."""
+
     name: str
     default: Any
     kind: Kind
@@ -38,28 +40,34 @@ class Option(NamedTuple):
 
 
 def option(default: Any, kind: Kind, text: str) -> Any:
-    """A default of None leaves the choice to the code, and `text` then says what it chooses."""
+    """Declare an option, as a dataclass field with its default, its kind of value and its help `text`.
+
+    A default of None leaves the choice to the code, and `text` then says what it chooses.
+    """
     return field(default=default, metadata={"kind": kind, "help": text})
 
 
 def declared(group: type) -> list[Option]:
+    """The options that one of the dataclasses below declares, in order."""
     return [Option(f.name, f.default, f.metadata["kind"], f.metadata["help"]) for f in fields(group)]
 
 
 def in_shell(value: object) -> str:
-    """A default as a shell variable holds it."""
+    """A value as the text that a shell variable would hold: true or false, a number, a string, or empty for others."""
     return str(value).lower() if isinstance(value, bool) else str(value) if isinstance(value, str | int | float) else ""
 
 
 @dataclass(frozen=True)
 class JobOptions:
+    """Options of any job that works through utterances."""
+
     max_skipped: float = option(0.2, SHARE, "Fail if a larger share of all the utterances is skipped.")
     num_threads: int = option(1, Between(1, 256), "Threads for each job.")
 
 
 @dataclass(frozen=True)
 class TrainOptions:
-    """These are stored in final.ev."""
+    """How an eigenspace is built. These options are stored in final.ev."""
 
     space: str = option("linear", SPACES, "The kind of eigenspace.")
     reference: str | None = option(None, REFERENCES, "How reference speakers are made.  [default: mllr+map]")
@@ -86,6 +94,8 @@ class TrainOptions:
 
 @dataclass(frozen=True)
 class TrainInputs:
+    """Files that training may take besides the usual directories. They are not stored in final.ev."""
+
     reference_models: str | None = option(
         None, str, "Rspecifier of your own reference models, in place of --reference."
     )
@@ -100,7 +110,7 @@ PER_SPEAKER_OPTIONS = ("regression_classes", "reference_iters", "reference", "sp
 
 @dataclass(frozen=True)
 class SpaceJobOptions:
-    """Of a step that builds a space on its way."""
+    """Options of an aligning or training script that has to build an eigenspace on its way."""
 
     max_speakers: int = option(
         1000, Between(2, 10**9), "A space that this step builds is from at most so many speakers, evenly spread."
@@ -110,6 +120,8 @@ class SpaceJobOptions:
 
 @dataclass(frozen=True)
 class AdaptOptions:
+    """The adaptation method, and the settings of all the methods."""
+
     method: str = option("auto", str, "A method, or a chain of them joined by +.")
     silence_weight: float = option(0.01, SHARE, "What a frame of silence counts for.")
     tau: float = option(10.0, NOT_NEGATIVE, "MAP's prior count, in frames.")
@@ -144,6 +156,8 @@ class AdaptOptions:
 
 @dataclass(frozen=True)
 class ModeOptions:
+    """Which speech an estimate is from, and whether there is a first pass."""
+
     per_utt: bool = option(False, bool, "Adapt to each utterance alone.")
     one_pass: bool = option(False, bool, "Take posteriors from the Gaussians alone, with no first pass.")
     incremental: bool = option(False, bool, "Give each utterance what its speaker's earlier ones gave.")
@@ -151,6 +165,8 @@ class ModeOptions:
 
 @dataclass(frozen=True)
 class TableOptions:
+    """Options of the commands that read features and posteriors from Kaldi's tables."""
+
     spk2utt: str | None = option(
         None, str, "Rspecifier of speakers' utterances. Without it, each utterance is a speaker."
     )
@@ -161,6 +177,8 @@ class TableOptions:
 
 @dataclass(frozen=True)
 class Pruning:
+    """The acoustic weight and the limits of one pass of the search."""
+
     acwt: float
     beam: float
     max_active: int
@@ -168,7 +186,7 @@ class Pruning:
 
 @dataclass(frozen=True)
 class SearchOptions:
-    """Named as in steps/decode_fmllr.sh, and with its defaults."""
+    """The decoder's options for both passes, with the names and defaults of steps/decode_fmllr.sh."""
 
     acwt: float = option(0.083333, POSITIVE, "Acoustic weight: one over the language model's.")
     beam: float = option(13.0, POSITIVE, "Search beam.")
@@ -178,10 +196,12 @@ class SearchOptions:
 
     @property
     def first(self) -> Pruning:
+        """The settings of the first pass."""
         return Pruning(self.acwt, self.first_beam, self.first_max_active)
 
     @property
     def final(self) -> Pruning:
+        """The settings of the adapted pass."""
         return Pruning(self.acwt, self.beam, self.max_active)
 
 

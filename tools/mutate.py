@@ -48,7 +48,7 @@ NAMED = {
         'values["one_pass"], False',
     ),
     "the UBM's weight is constant": ("methods/auto.py", " * min(max(left, 0.0), 1.0)", ""),
-    "no widened variances": ("methods/auto.py", "widened=inputs.blended", "widened=None"),
+    "no widened variances": ("methods/auto.py", "widened=inputs.blended_model", "widened=None"),
     "the blend is not scaled back": ("methods/method.py", "np.exp(-excess)", "1"),
     "the learnt prior has no shape": (
         "xform/transform_prior.py",

@@ -20,7 +20,7 @@ from kaldi_ev.xform.map_solver import smoothed_offsets
 
 
 def _residuals(inputs: MethodInputs, voice: Voice, utterance: Utterance) -> Stats:
-    """The statistics of the features that `voice` scores, about its means."""
+    """One utterance's statistics, after the voice's transform and centred on the voice's means."""
     gmm = inputs.models.si_model
     stats, _ = StatsAccumulator(gmm, inputs.pdf_weights, [utterance]).accumulate(voice)
     if voice.transform is not None:
@@ -29,9 +29,10 @@ def _residuals(inputs: MethodInputs, voice: Voice, utterance: Utterance) -> Stat
 
 
 def cross_validated(inputs: MethodInputs, voice: Voice, utterances: Sequence[Utterance]) -> Iterator[Voice]:
-    """A voice for each utterance. Its own statistics are taken off the speaker's, so the cost is linear.
+    """Yield a voice for each utterance: `voice`, with its means moved by MAP on the speaker's other utterances.
 
-    They are accumulated twice and not kept, since they are several times the size of the features.
+    See docs/auto.md, "Cross-validation". An utterance's own statistics are subtracted from the speaker's, so the cost
+    is linear. They are accumulated twice and not kept, since they are several times the size of the features.
     """
     gmm, offsets = voice.gmm, voice.offsets()
     count, first = np.zeros(gmm.num_gaussians), np.zeros(gmm.means.shape)

@@ -1,4 +1,4 @@
-"""Adaptation that goes on while a speaker talks (Digalakis 1999)."""
+"""Incremental adaptation, which goes on while a speaker talks (Digalakis 1999)."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ from kaldi_ev.stats.posteriors import Utterance
 
 
 class OnlineState:
-    """A speaker's statistics so far, and the voice that they give. With none, it is the unadapted model."""
+    """One speaker's statistics so far, `stats`, and the result that they give, `adapted`.
+
+    To resume a saved state, pass its `stats`, the utterances that it has `heard`, and its file's `name` for messages.
+    `repeats` counts the utterances that were passed over because the saved state has them.
+    """
 
     def __init__(
         self, adaptation: Adaptation, stats: Stats | None = None, heard: Sequence[str] = (), name: object = "the state"
@@ -33,9 +37,11 @@ class OnlineState:
         return adaptation.estimate(self.stats)
 
     def add(self, utterance: Utterance, ubm: bool = False) -> None:
-        """Its Gaussian posteriors are those of the voice so far; earlier frames are not visited again.
+        """Add an utterance's statistics, and estimate the voice again.
 
-        An utterance that the saved state has heard changes nothing. One with no key always counts.
+        The Gaussian posteriors are those of the voice so far, and earlier frames are not visited again. With `ubm`, the
+        utterance needs no posteriors. An utterance whose key and length the saved state has heard changes nothing; one
+        with no key always counts.
         """
         if utterance.key:
             label = f"{utterance.key} {len(utterance.feats)}"

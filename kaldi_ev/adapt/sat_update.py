@@ -16,10 +16,11 @@ from kaldi_ev.xform.fmllr_solver import TransformStats, identity
 def further_transform(
     adaptation: Adaptation, utterances: Sequence[Utterance], earlier: Array | None
 ) -> tuple[Array, float, float]:
-    """The transform to apply after `earlier`, its gain in the auxiliary function, and the frames behind that.
+    """Estimate the transform to apply after a speaker's `earlier` one. Returns it, its total gain, and the frames.
 
-    Kaldi's training composes the two. The prior is on the composed transform, so that is what we estimate, with the
-    Gaussian posteriors that `earlier` gives. A prior on each further one would let them add up to no prior at all.
+    It is the identity if there is no earlier transform or no speech. Kaldi's training composes the two. The prior is on
+    the composed transform, so that is what we estimate, with the Gaussian posteriors that `earlier` gives. A prior on
+    each further one would let them add up to no prior at all.
     """
     models = adaptation.inputs.models
     unchanged = identity(models.sat_model.dim)

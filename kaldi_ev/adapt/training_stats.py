@@ -1,4 +1,4 @@
-"""All the work that training does for one speaker."""
+"""The statistics of one training speaker, from which an eigenspace is fitted."""
 
 from __future__ import annotations
 
@@ -28,7 +28,10 @@ _CONVERGED = 0.01  # gain per frame
 
 
 class TrainingAccumulator:
-    """`gains` has what the reference speakers' iterations gained."""
+    """Call it with a training speaker's aligned utterances to get their statistics.
+
+    `gains` collects the likelihood gains of --reference-iters over all the speakers.
+    """
 
     def __init__(self, system: TrainingModels, options: TrainOptions) -> None:
         models = AdaptableModels(system.si_model, system.sat_model, None, system.silence_pdfs)
@@ -37,8 +40,11 @@ class TrainingAccumulator:
         self._regressors = [Regressor(gmm, options.regression_classes) for gmm in (system.si_model, system.sat_model)]
 
     def __call__(self, utterances: Sequence[Utterance], transform: Array | None = None, name: str = "") -> SpeakerStats:
-        """Gaussian posteriors come from the transformed features, as in SAT, so that a speaker's frames
-        go to the Gaussians of the right sound and not to those of like speakers."""
+        """The speaker's statistics before and after their fMLLR `transform`, which is estimated if it is not given.
+
+        Gaussian posteriors come from the transformed features, as in SAT, so that a speaker's frames go to the
+        Gaussians of the right sound and not to those of like speakers. `name` is for warnings.
+        """
         inputs = self._inputs
         si_model, sat_model = inputs.models.si_model, inputs.models.sat_model
         voice = Voice(sat_model, transform=transform)
@@ -66,7 +72,7 @@ class TrainingAccumulator:
         return SpeakerStats(si, sat, np.stack(regressions), pieces)
 
     def _pieces(self, utterances: Sequence[Utterance], transform: Array) -> PieceGradients | None:
-        """How an even sample of the speaker's speech, piece by piece, would change their `transform`."""
+        """The likelihood's gradient at the speaker's `transform`, for an even sample of pieces of their speech."""
         si_model, sat_model = self._inputs.models.si_model, self._inputs.models.sat_model
         voice, gradients, frames = Voice(sat_model, transform=transform), [], []
         if not np.isfinite(voice.log_jacobian):
@@ -87,7 +93,7 @@ class TrainingAccumulator:
         return Tree.build(self._inputs.models.si_model, self._options.tree_depth)
 
     def _reference(self, stats: Stats) -> Array:
-        """The offsets (G, D) of the speaker's model for transformed features."""
+        """The speaker's reference model for transformed features, as mean offsets (Gaussians, dimensions)."""
         maker = ReferenceMaker(self._regressors[1], self._tree, self._options)
         maker.add(stats)
         return maker.references().offsets(slice(0, maker.store.gmm.num_gaussians))[0]

@@ -20,27 +20,31 @@ from kaldi_ev.util.arrays import apply_affine
 
 
 def ubm_weight(count: float) -> float:
-    """How far to trust posteriors from the Gaussians alone over those of a first pass of `count` frames."""
+    """The share of the posteriors to take from the UBM, when the first pass has `count` frames.
+
+    It is b of docs/auto.md, "Posteriors", and falls to 0 as the speech grows.
+    """
     left = (tuning.UBM_LAST_COUNT - count) / (tuning.UBM_LAST_COUNT - tuning.UBM_FULL_COUNT)
     return tuning.MOST_UBM_WEIGHT * min(max(left, 0.0), 1.0)
 
 
 def stage_one(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """Eigenvoices, with widened variances: enough for better Gaussian posteriors in the next iteration."""
+    """The voice after stage 1 alone: eigenvoice means, with widened variances (docs/auto.md, "Stage 1")."""
     eigenspace = inputs.models.eigenspace
     return replace(ev.estimate(inputs, stats, voice), widened=eigenspace.si.widened if eigenspace else None)
 
 
 def _with_map(stats: Stats, voice: Voice) -> Voice:
-    """Without a transcript, single Gaussians would learn the first pass's errors."""
+    """`voice` after a last MAP step if there is a transcript. Without one, MAP would learn the first pass's errors."""
     prior_count = tuning.MAP_PRIOR_SHARE * fmllr.prior_count_for(stats.total)
     return map_.update(stats, voice, prior_count) if stats.posterior_mix.supervised else voice
 
 
 def _stage_two(inputs: MethodInputs, stats: Stats, first: Voice) -> tuple[Voice, float]:
-    """A transform around the one that stage 1's voice implies, and the frames that its prior was worth.
+    """The voice with stage 2's transform, and the count of that transform's prior (docs/auto.md, "Stage 2").
 
-    The learnt prior is over full transforms, so other forms get the fixed one.
+    The prior is centred on the transform that `first`, the voice of stage 1, implies. The learnt prior is over full
+    transforms, so other forms get the fixed one.
     """
     prior = inputs.models.eigenspace.transform_prior if inputs.models.eigenspace else None
     if prior and inputs.options.fmllr_update_type == "full":
@@ -50,6 +54,10 @@ def _stage_two(inputs: MethodInputs, stats: Stats, first: Voice) -> tuple[Voice,
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+    """Run all three stages. The voice has a feature transform, and adapted means for the transformed features.
+
+    The mixing of the means is in docs/auto.md, "Stage 3".
+    """
     first = stage_one(inputs, stats, voice)
     voice, prior_count = _stage_two(inputs, stats, first)
     assert voice.transform is not None and inputs.models.eigenspace is not None
@@ -64,15 +72,16 @@ def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
         offsets = carried * offsets + (1 - carried) * ev.estimate(inputs, after, voice).offsets()
     else:
         offsets *= trust
-    return _with_map(after, replace(voice.moved(offsets), widened=inputs.blended))
+    return _with_map(after, replace(voice.moved(offsets), widened=inputs.blended_model))
 
 
 def estimate_transform(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+    """Run stages 1 and 2, for a caller who can use only a feature transform."""
     return _stage_two(inputs, stats, stage_one(inputs, stats, voice))[0]
 
 
 def estimate_means(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """A regression of the means takes the place of the transform and of what follows it."""
+    """Run stage 1 and then MLLR in place of stages 2 and 3, for a caller who can use only adapted means."""
     prior_count = fmllr.prior_count_for(stats.total)
     return _with_map(stats, mllr.regress(stats, stage_one(inputs, stats, voice), prior_count))
 

@@ -10,8 +10,8 @@ from kaldi_ev.stats.moments import Stats
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """A voice that is still on final.alimdl has nothing to blend."""
-    return replace(voice, widened=inputs.blended) if voice.gmm is inputs.models.sat_model else voice
+    """`voice` with the blended variances of `auto`. A voice that is still on final.alimdl is returned as it is."""
+    return replace(voice, widened=inputs.blended_model) if voice.gmm is inputs.models.sat_model else voice
 
 
 METHOD = Method("blend", estimate, options=("variance_blend",))

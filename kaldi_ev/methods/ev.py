@@ -14,13 +14,17 @@ from kaldi_ev.util.arrays import Array
 
 
 def extra_directions(inputs: MethodInputs, voice: Voice) -> list[mled.Direction]:
-    """Lauri et al. (2003) also weight the means that an earlier method moved (section 4.2), and the origin (3.1)."""
+    """The basis vectors that get a weight besides the eigenvoices.
+
+    There is one towards `voice` if an earlier method moved its means, and one along the space's centre with
+    --origin-weight (Lauri, Illina and Fohr 2003, sections 4.2 and 3.1).
+    """
     space = inputs.additive_space(voice)
     return [mled.towards(space, voice)] * bool(voice.shift) + [mled.outwards(space)] * inputs.options.origin_weight
 
 
-def reported(inputs: MethodInputs, point: mled.SpacePoint) -> Array:
-    """The eigenvoices' weights, then the earlier method's, then the origin's."""
+def reported_weights(inputs: MethodInputs, point: mled.SpacePoint) -> Array:
+    """The vector for --output=weights: the eigenvoices' weights, then any of the earlier method and of the origin."""
     weights = np.append(point.weights, point.extras)
     if inputs.options.origin_weight:
         weights[-1] += 1 - point.extras[:-1].sum()
@@ -28,11 +32,12 @@ def reported(inputs: MethodInputs, point: mled.SpacePoint) -> Array:
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+    """The voice at the most probable point of the eigenspace, by MLED or, in a kernel space, by gradient ascent."""
     space = inputs.space(voice)
     if isinstance(space, KernelSpace):
         return kev.solve(inputs, space, stats, robust=False)
     point = mled.solve(inputs.additive_space(voice), stats, inputs.ridge(stats), extra_directions(inputs, voice))
-    return voice.moved(point.offsets, reported(inputs, point), point.gain)
+    return voice.moved(point.offsets, reported_weights(inputs, point), point.gain)
 
 
 METHOD = Method(

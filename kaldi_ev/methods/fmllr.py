@@ -12,12 +12,16 @@ from kaldi_ev.xform.transform_prior import TransformPrior
 
 
 def prior_count_for(count: float) -> float:
-    """What the prior is worth against `count` real frames: all but rigid for one utterance, and easing with more."""
+    """The strength in frames of the transform's fixed prior, for a speaker with `count` frames.
+
+    It is very large for one utterance, and falls as the speech grows (docs/auto.md, "The fixed prior").
+    """
     shortfall = tuning.TRANSFORM_EASE_COUNT / max(count, tuning.TRANSFORM_FLOOR_COUNT)
     return tuning.TRANSFORM_PRIOR_COUNT * (1 + shortfall**2)
 
 
 def _transformed(inputs: MethodInputs, voice: Voice, observed: TransformStats, transform: Array) -> Voice:
+    """The voice that is final.mdl behind `transform`, with the transform's gain over the identity."""
     gain = observed.objective(transform) - observed.objective(identity(len(transform)))
     return Voice(inputs.models.sat_model, transform=transform, weights=voice.weights, transform_gain=gain)
 
@@ -32,7 +36,10 @@ def _expected(inputs: MethodInputs, voice: Voice, count: float) -> TransformStat
 
 
 def with_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior_count: float) -> Voice:
-    """A transform that is held to what `voice` implies, by `prior_count` frames in every direction."""
+    """A voice with an fMLLR transform, estimated under the fixed prior (docs/auto.md, "The fixed prior").
+
+    The prior is the statistics of `prior_count` frames of typical speech, as `voice` would speak them.
+    """
     observed = TransformStats.observed(stats, inputs.models.si_model, inputs.models.sat_model)
     total = observed + _expected(inputs, voice, prior_count)
     return _transformed(
@@ -41,16 +48,20 @@ def with_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior_count: fl
 
 
 def with_learnt_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior: TransformPrior) -> Voice:
-    """A full transform that leaves what `voice` implies most easily where the training speakers' transforms did."""
+    """A voice with a full fMLLR transform, estimated under the learnt `prior` (docs/auto.md, "Stage 2").
+
+    The prior is centred on the transform that suits typical speech by `voice`.
+    """
     observed = TransformStats.observed(stats, inputs.models.si_model, inputs.models.sat_model)
     centre = solve(_expected(inputs, voice, 1.0), sweeps=tuning.CENTRE_SWEEPS)
     return _transformed(inputs, voice, observed, prior.solve(observed, centre))
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """On its own this is Kaldi's gmm-est-fmllr: no change until there are enough frames.
+    """A voice with an fMLLR transform (Gales 1998). If an earlier method moved the means, those are its prior.
 
-    A speaker left without a transform keeps the model for untransformed features.
+    On its own this is Kaldi's gmm-est-fmllr. A speaker with too few frames then gets the identity, and keeps the model
+    for untransformed features.
     """
     if voice.shift:
         return with_prior(inputs, stats, voice, prior_count_for(stats.total))

@@ -17,7 +17,10 @@ _LEAST_COUNT = 1e-3  # `Stats.terms` has no row for less
 
 @dataclass(frozen=True)
 class KernelObjective:
-    """Q over points [w, w0] of equation 9. `count` and `lengths` are of the Gaussians whose length is divided out."""
+    """The auxiliary function Q of a kernel speaker (equation 6), over the points [w, w0] of equation 9.
+
+    `terms` is `Stats.terms`. `count` and `lengths` are of the Gaussians whose images are scaled to length 1.
+    """
 
     terms: Array
     count: Array
@@ -26,6 +29,7 @@ class KernelObjective:
 
     @staticmethod
     def of(space: KernelSpace, stats: Stats, normalise: bool) -> KernelObjective:
+        """The objective for a speaker's `stats`. With `normalise`, each Gaussian's image is scaled to length 1."""
         size = len(space.start) + 2
         terms = np.zeros((0, size)) if stats.terms is None else stats.terms.astype(np.float64)
         if not normalise:
@@ -34,7 +38,7 @@ class KernelObjective:
         return KernelObjective(terms, seen.count, space.lengths[seen.gaussians].astype(np.float64), space.beta)
 
     def cost(self, point: Array, ridge: float) -> tuple[float, Array]:
-        """Minus Q and minus its gradient (equation 7), with a prior on w and none on w0."""
+        """Minus Q at `point`, and the gradient of that (equation 7). `ridge` weights a prior on w; w0 has none."""
         weights, unadapted = point[:-1], point[-1]
         mixed = np.append((1 - unadapted) * weights, [unadapted, 1])
         share, slopes = self.terms[:, 0] / (2 * self.beta), self.terms[:, 1:]
@@ -49,9 +53,10 @@ class KernelObjective:
 
 
 def solve(inputs: MethodInputs, space: KernelSpace, stats: Stats, robust: bool) -> Voice:
-    """Climbs by L-BFGS, from the last iteration or else from the unadapted model's projection.
+    """The voice with the most probable weights in a kernel space. With `robust`, w0 is estimated too.
 
-    No weight may be larger than a reference speaker's.
+    L-BFGS starts from the last iteration's weights, or else from the unadapted model's projection. No weight may be
+    larger than a reference speaker's.
     """
     from scipy.optimize import minimize
 

@@ -9,12 +9,14 @@ from kaldi_ev.xform.map_solver import map_offsets
 
 
 def update(stats: Stats, voice: Voice, prior_count: float) -> Voice:
+    """`voice` with each seen Gaussian's mean moved towards its frames. The old mean is worth `prior_count` frames."""
     offsets = voice.offsets().copy()
     offsets[stats.gaussians] = map_offsets(stats.count, stats.first, offsets[stats.gaussians], prior_count)
     return voice.moved(offsets)
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+    """`voice` after a MAP update of its means, with the prior count --tau."""
     return update(stats, voice, inputs.options.tau)
 
 

@@ -24,7 +24,7 @@ from kaldi_ev.util.arrays import Array
 
 
 class VoiceForm(Enum):
-    """What of a voice the caller can use."""
+    """Which parts of a voice the caller can use: the means, the feature transform, or both."""
 
     MEANS = "adapted means alone"
     TRANSFORM = "a feature transform alone"
@@ -33,10 +33,11 @@ class VoiceForm(Enum):
 
 @dataclass(frozen=True, eq=False)
 class AdaptableModels:
-    """`si_model` takes speaker-independent features, and `sat_model` transformed ones.
+    """The models to adapt, with their eigenspace if they have one, and what is known of their pdfs.
 
-    They are final.alimdl and final.mdl on a SAT system, and otherwise the same. `pdf_classes` are each pdf's phone and
-    its state of that phone, where they are known.
+    `si_model` takes speaker-independent features, and `sat_model` transformed ones. They are final.alimdl and final.mdl
+    on a SAT system, and otherwise the same object. `silence_pdfs` are those that the silence weight applies to.
+    `pdf_classes` are two labels for each pdf, its phone and its state of that phone, where they are known.
     """
 
     si_model: Gmm
@@ -47,10 +48,15 @@ class AdaptableModels:
 
     @cached_property
     def tree(self) -> Tree:
+        """The binary tree over the Gaussians: the eigenspace's, or else one that is built now."""
         return self.eigenspace.tree if self.eigenspace else Tree.build(self.si_model)
 
     def pdf_weights(self, silence_weight: float) -> PdfWeights:
-        """With no eigenspace, Kaldi's habit of giving more Gaussians to busier pdfs stands in for occupancies."""
+        """For each pdf, what a frame of it counts for, and its prior probability.
+
+        The priors are the training occupancies. With no eigenspace they are the mixtures' sizes, since Kaldi gives more
+        Gaussians to busier pdfs.
+        """
         pdfs, eigenspace = np.arange(self.si_model.num_pdfs), self.eigenspace
         known = eigenspace.silence_pdfs if eigenspace and not len(self.silence_pdfs) else self.silence_pdfs
         given, ubm = (
@@ -62,16 +68,20 @@ class AdaptableModels:
 
 @dataclass(frozen=True, eq=False)
 class MethodInputs:
-    """The same for every speaker of a run. What differs between speakers travels with their statistics."""
+    """The models and the options, which every method is given and which are the same for every speaker of a run."""
 
     models: AdaptableModels
     options: AdaptOptions
 
     def with_options(self, **changes: Any) -> MethodInputs:
+        """A copy with some of the options changed."""
         return MethodInputs(self.models, replace(self.options, **changes))
 
     def space(self, voice: Voice) -> Space:
-        """The space that fits the features which `voice` works on."""
+        """The space in which to go on from `voice`: the sat space if it has a transform, and otherwise the si space.
+
+        Raises KaldiEvError if there is no such space.
+        """
         eigenspace = self.models.eigenspace
         if eigenspace is None:
             raise KaldiEvError(
@@ -85,6 +95,7 @@ class MethodInputs:
         return space
 
     def additive_space(self, voice: Voice) -> AdditiveSpace:
+        """As `space`, for a method that cannot work in a kernel space: that raises KaldiEvError."""
         space = self.space(voice)
         if not isinstance(space, AdditiveSpace):
             raise KaldiEvError(
@@ -94,7 +105,10 @@ class MethodInputs:
         return space
 
     def ridge(self, stats: Stats) -> float:
-        """The weight of the eigenvoices' unit prior against `stats`: one over what a frame counts for."""
+        """The weight of the eigenvoice weights' prior against `stats`, or 0 with --prior=false.
+
+        It is one over the discount d of docs/auto.md, "Stage 1".
+        """
         if not self.options.prior:
             return 0.0
         discount = self.models.eigenspace.discount if self.models.eigenspace else tuning.DISCOUNT
@@ -103,13 +117,15 @@ class MethodInputs:
 
     @cached_property
     def pdf_weights(self) -> PdfWeights:
+        """The pdfs' frame weights and priors, with the silence weight of the options."""
         return self.models.pdf_weights(self.options.silence_weight)
 
     @cached_property
-    def blended(self) -> Gmm | None:
-        """final.mdl with variances between its own and final.alimdl's, both widened. None if nothing changes.
+    def blended_model(self) -> Gmm | None:
+        """final.mdl with variances between its own and final.alimdl's, both widened. None if nothing would change.
 
-        They are scaled back to final.mdl's average over speech, so that they want the same LM weight.
+        They are scaled back to final.mdl's average over speech, so that they want the same LM weight. See docs/auto.md,
+        "Variances".
         """
         si_model, sat_model, eigenspace = self.models.si_model, self.models.sat_model, self.models.eigenspace
         share = self.options.variance_blend
@@ -125,7 +141,7 @@ class MethodInputs:
 
     @cached_property
     def typical_speech(self) -> tuple[Array, Array]:
-        """A sample of Gaussians that stand for all, and the share of speech that each stands for."""
+        """The numbers of a sample of Gaussians, drawn by occupancy, and the share of speech that each stands for."""
         gmm, weights, size = self.models.si_model, self.pdf_weights, tuning.TYPICAL_GAUSSIANS
         edges = np.cumsum((weights.prior * np.maximum(weights.ubm, 1e-6))[gmm.pdf_of] * gmm.weights, dtype=np.float64)
         drawn = np.searchsorted(edges, (np.arange(size) + 0.5) / size * edges[-1])
@@ -175,11 +191,13 @@ EIGENVOICE_SCHEDULE = Schedule(iterations=2, prunes_posteriors=True)
 
 @dataclass(frozen=True)
 class Method:
-    """A module of this package that has one of these as `METHOD` is a choice of --method.
+    """An adaptation method. A module of this folder that has one as `METHOD` is a choice of --method.
 
-    `space` is the kind of space that it needs, if any. `transforms` says that it gives a feature transform.
-    `variants` replace `estimate` for a caller who cannot use all of that. `options` names the fields of AdaptOptions
-    that it reads and that not every method does, so that a user who sets one in vain is told.
+    `estimate` is its M step: from the inputs, a speaker's statistics and the voice so far, it returns a new voice.
+    `space` is the kind of eigenspace that it needs, if any, and `schedule` says how to run it. `transforms` says that
+    it gives a feature transform, and `variants` replace `estimate` for a caller who can use only part of a voice.
+    `options` names the fields of AdaptOptions that it reads and that not every method does, so that a user who sets one
+    in vain is told. With `comes_first`, no other method may precede it in a chain.
     """
 
     name: str

@@ -17,7 +17,10 @@ _LEAST_COUNT, _LEAST_PRUNED_COUNT = 0.02, 0.2
 
 
 def regularised_solve(matrix: Array, vector: Array, ridge: float) -> Array:
-    """(matrix + ridge I)^-1 vector, over leading axes. With no ridge, the shortest of the solutions."""
+    """Solve (matrix + ridge I) x = vector, for each of a stack of systems.
+
+    With no ridge the matrix may be singular, and a pseudo-inverse is used.
+    """
     if ridge:
         return np.linalg.solve(matrix + ridge * np.eye(vector.shape[-1]), vector[..., None])[..., 0]
     scale = np.sqrt(np.maximum(np.diagonal(matrix, axis1=-2, axis2=-1), 1e-30))
@@ -29,18 +32,21 @@ Direction = Callable[[Index], Array]  # one more basis vector, as offsets (n, D)
 
 
 def towards(space: AdditiveSpace, voice: Voice) -> Direction:
-    """The way from the space's centre to `voice`."""
+    """The direction from the space's centre to the means of `voice`, as a function of the Gaussians."""
     return lambda which: voice.offsets(which) - space.centre_at(which)
 
 
 def outwards(space: AdditiveSpace) -> Direction:
-    """The centre's own supervector of means. Going along it changes the origin's weight from 1."""
+    """The direction from all-zero means to the space's centre. Going along it changes the origin's weight from 1."""
     return lambda which: space.gmm.means[which] / space.gmm.deviations[which] + space.centre_at(which)
 
 
 @dataclass(frozen=True)
 class SpacePoint:
-    """A speaker: the space's centre, plus V `weights`, plus each of the `extras` times its direction."""
+    """A speaker in a space: the centre, plus the eigenvoices times `weights`, plus the `directions` times `extras`.
+
+    `gain` is the rise of the auxiliary function over the unadapted model, where the solver has it at hand.
+    """
 
     space: AdditiveSpace
     weights: Array
@@ -49,6 +55,7 @@ class SpacePoint:
     gain: float | None = None
 
     def offsets(self, which: Index) -> Array:
+        """This speaker's mean offsets in standard deviations, with a row for each of the Gaussians `which`."""
         offsets = self.space.offsets(self.weights, which)
         for extra, direction in zip(self.extras, self.directions, strict=True):
             offsets += np.float32(extra) * direction(which)
@@ -57,9 +64,11 @@ class SpacePoint:
 
 @dataclass(frozen=True)
 class MledEquations:
-    """Q for weights w (M, K) and extras x (E), less its value at the centre, `at_centre`:
+    """The auxiliary function as a quadratic in the eigenvoice weights w and the extra directions' weights x.
 
-    w.`vector` - w' `matrix` w / 2 + x.`slopes` - x' `lengths` x / 2 - x' `cross` w.
+    Its value at the space's centre is `at_centre`, and from there it rises by w.`vector` - w' `matrix` w / 2 +
+    x.`slopes` - x' `lengths` x / 2 - x' `cross` w. `matrix` and `vector` are the two sides of equation 8. There are M
+    segments, K eigenvoices and E extra directions.
     """
 
     at_centre: float
@@ -71,6 +80,7 @@ class MledEquations:
 
     @staticmethod
     def of(space: AdditiveSpace, stats: Stats, directions: Sequence[Direction] = ()) -> MledEquations:
+        """Sum the quadratic's coefficients from a speaker's statistics."""
         gaussians, centre = stats.gaussians, space.centre_at(stats.gaussians)
         rest = stats.centred_on(centre).first
         vector = space.project(gaussians, rest)
@@ -84,7 +94,7 @@ class MledEquations:
 
 
 def _heavy(stats: Stats, ridge: float) -> Stats:
-    """The Gaussians that matter under a prior."""
+    """`stats` without the Gaussians that have too few frames to matter under a prior."""
     if not ridge:
         return stats
     pruned = stats.posterior_mix.prune_posteriors and not stats.posterior_mix.ubm_weight
@@ -98,7 +108,10 @@ def solve(
     directions: Sequence[Direction] = (),
     near: SpacePoint | None = None,
 ) -> SpacePoint:
-    """The most probable point. The prior is centred on `near`, or on the centre."""
+    """The most probable point of the space, and of any extra `directions`, given a speaker's statistics.
+
+    `ridge` weights a unit Gaussian prior on the weights, which is centred on `near`, or else on the space's centre.
+    """
     sums = MledEquations.of(space, _heavy(stats, ridge), directions)
     weights = regularised_solve(sums.matrix, sums.vector + ridge * near.weights if near else sums.vector, ridge)
     if not directions:

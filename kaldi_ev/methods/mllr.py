@@ -15,7 +15,11 @@ _GUARD_FRAMES = 1e-5  # keeps the equations solvable when few Gaussians were see
 
 
 def regress(stats: Stats, voice: Voice, prior_count: float, threshold: float = 0, tree: Tree | None = None) -> Voice:
-    """One regression, which each node of `tree` with `threshold` frames refines. The prior of each is no change."""
+    """`voice` with its means moved by MLLR. It is returned unchanged if there are under `threshold` frames.
+
+    One regression moves all the means. Then each node of `tree` that has `threshold` frames gets a further one. Each
+    regression is held towards no change by a prior of `prior_count` frames.
+    """
     tree = tree or Tree(np.ones(voice.gmm.num_gaussians, np.int32), 0)
     classes = tree.classes(stats.gaussians, stats.count, threshold)
     if not classes.any():
@@ -38,7 +42,7 @@ def regress(stats: Stats, voice: Voice, prior_count: float, threshold: float = 0
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """Maximum likelihood, as in Kaldi's gmm-est-regtree-mllr with one class."""
+    """`voice` after one global regression by maximum likelihood, as in gmm-est-regtree-mllr with one class."""
     return regress(stats, voice, 0, inputs.options.mllr_threshold)
 
 

@@ -17,10 +17,11 @@ _MOST_JOINT_SHARE = 0.999  # at 1, the joint optimum may need an infinite w
 
 
 def _held_out(space: AdditiveSpace, stats: Stats, ridge: float, voice: Voice) -> tuple[Array, float]:
-    """w is `ev`'s. On the frames that gave w, w0 would come out as 0, so it is found by deleted interpolation:
-    each quarter of the pdfs is predicted by the weights of the other three.
+    """The eigenvoice weights w, as `ev` finds them, and the unadapted model's share w0, from held-out pdfs.
 
-    Under a prior, w0 is its mean given those predictions, from an even prior. Little speech then means more of it.
+    On the frames that gave w, w0 would come out as 0. So each quarter of the pdfs is predicted by the weights of the
+    other three. Under a prior, w0 is its mean given those predictions, from an even prior. Little speech then means
+    more of it.
     """
     part, slope, curvature = space.gmm.pdf_of[stats.gaussians] % _PARTS, 0.0, 0.0
     for number in np.unique(part):
@@ -35,7 +36,7 @@ def _held_out(space: AdditiveSpace, stats: Stats, ridge: float, voice: Voice) ->
 
 
 def _joint(space: AdditiveSpace, stats: Stats, ridge: float, voice: Voice) -> tuple[Array, float]:
-    """The model is linear in w0 and (1 - w0) w, so these are found together, and have the prior."""
+    """The weights w and the share w0, found together. The means are linear in w0 and (1 - w0) w, under the prior."""
     directions = [mled.towards(space, voice)]
     share = min(max(float(mled.solve(space, stats, ridge, directions).extras[0]), 0.0), _MOST_JOINT_SHARE)
     rest = stats.centred_on(share * directions[0](stats.gaussians))
@@ -43,7 +44,10 @@ def _joint(space: AdditiveSpace, stats: Stats, ridge: float, voice: Voice) -> tu
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """w0 x unadapted + (1 - w0) x (centre + V w). In a chain, the voice so far stands for the unadapted model."""
+    """The voice whose means are w0 times the unadapted ones, plus 1 - w0 times those of a point in the eigenspace.
+
+    Both w0 and the point are estimated. In a chain, the voice so far stands for the unadapted model.
+    """
     space = inputs.space(voice)
     if isinstance(space, KernelSpace):
         return kev.solve(inputs, space, stats, robust=True)

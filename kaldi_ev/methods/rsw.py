@@ -13,7 +13,7 @@ from kaldi_ev.util.arrays import Array
 
 
 def _convex(axes: Array, curvature: Array, slope: Array) -> Array:
-    """The m that is not negative, sums to one, and maximises slope.x - x' curvature x / 2, where x = m `axes`."""
+    """The convex mix m that maximises slope.x - x' curvature x / 2, where x = m `axes`."""
     from scipy.optimize import nnls
 
     # After whitening, the task is the point of the references' hull nearest to the unconstrained optimum.
@@ -27,9 +27,10 @@ def _convex(axes: Array, curvature: Array, slope: Array) -> Array:
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """The likeliest mix of the reference speakers. The means that an earlier method moved are one more, the last.
+    """The voice that is the likeliest weighted mix of the reference speakers. Its `weights` are the mix.
 
-    Free weights are Kuhn et al.'s (2000, section III-D). Their sum scales the origin.
+    Means that an earlier method moved are one more reference, the last. The mix is convex by default. Free weights are
+    those of Kuhn et al. (2000, section III-D), and their sum scales the origin.
     """
     space, ridge = inputs.additive_space(voice), max(inputs.ridge(stats), 1e-6)
     chained, free = bool(voice.shift), inputs.options.rsw_weights == "free"

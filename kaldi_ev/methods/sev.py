@@ -12,18 +12,22 @@ from kaldi_ev.util.arrays import ALL
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """A node's prior is centred on the root's weights, which are the ones reported."""
+    """A voice with its own eigenvoice weights for each node of the tree that has --sev-threshold frames.
+
+    With under --sev-trigger frames in all, the root's weights serve for every Gaussian. A node's prior is centred on
+    the root's weights, which are the ones reported.
+    """
     space, options, tree = inputs.additive_space(voice), inputs.options, inputs.models.tree
     directions, ridge = ev.extra_directions(inputs, voice), inputs.ridge(stats)
     root = mled.solve(space, stats, ridge, directions)
     if stats.total < options.sev_trigger:
-        return voice.moved(root.offsets, ev.reported(inputs, root), root.gain)
+        return voice.moved(root.offsets, ev.reported_weights(inputs, root), root.gain)
     offsets = root.offsets(ALL)
     for node, members in groups(tree.classes(stats.gaussians, stats.count, options.sev_threshold)):
         if node > 1:
             seen = stats.select(tree.under(node, stats.gaussians))
             offsets[members] = mled.solve(space, seen, ridge, directions, near=root).offsets(members)
-    return voice.moved(offsets, ev.reported(inputs, root))
+    return voice.moved(offsets, ev.reported_weights(inputs, root))
 
 
 METHOD = Method(

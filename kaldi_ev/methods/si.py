@@ -8,6 +8,7 @@ from kaldi_ev.stats.moments import Stats
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+    """`voice`, unchanged."""
     return voice
 
 

@@ -10,7 +10,10 @@ from kaldi_ev.xform.map_solver import leaf_shifts
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """Shifts flow down the Gaussian tree, so unseen Gaussians move with their neighbours."""
+    """`voice` with its means shifted by MAP at each level of the Gaussian tree, and then at each Gaussian.
+
+    A node's prior is its parent's shift, so unseen Gaussians move with their neighbours.
+    """
     tau, tree = inputs.options.structural_tau, inputs.models.tree
     shifts = leaf_shifts(tree, stats.centred_on(voice.offsets(stats.gaussians)), tau)
     return map_.update(stats, voice.moved(voice.offsets() + shifts[tree.leaf]), tau)

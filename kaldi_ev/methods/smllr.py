@@ -11,6 +11,7 @@ _NODE_PRIOR_COUNT = 1000.0  # frames that hold a node's regression towards the o
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+    """`voice` after a global regression, and a further one for each tree node with --mllr-threshold frames."""
     prior_count = _NODE_PRIOR_COUNT if inputs.options.prior else 0
     return mllr.regress(stats, voice, prior_count, inputs.options.mllr_threshold, inputs.models.tree)
 

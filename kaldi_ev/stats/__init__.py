@@ -1,1 +1,1 @@
-"""The E step: Gaussian selection, Gaussian posteriors and accumulation."""
+"""The E step: from features and posteriors to a speaker's sufficient statistics."""

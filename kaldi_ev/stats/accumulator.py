@@ -21,8 +21,11 @@ from kaldi_ev.util.arrays import Array, ranges
 
 @dataclass(frozen=True)
 class PdfWeights:
-    """Each (P). What a frame counts for in `given` posteriors, and in those from the model as a `ubm`, which no
-    earlier program can have weighted; and the pdfs' `prior` probabilities, which make the model a UBM."""
+    """Three values for each pdf: two weights for its frames, which play silence down, and its prior probability.
+
+    `given` weights the posteriors that come with an utterance. `ubm` weights those from the model as a UBM, which no
+    earlier program can have weighted. `prior` is what turns the model into a UBM.
+    """
 
     given: Array
     ubm: Array
@@ -31,7 +34,11 @@ class PdfWeights:
 
 @dataclass(frozen=True)
 class ExtraStats:
-    """Asks for `Stats.outer`, for a transform towards `sat_model`, and for a kernel space's `Stats.terms`."""
+    """A request for statistics beyond the counts and first moments.
+
+    With `sat_model`, the E step adds `Stats.outer`, for an fMLLR transform towards that model. With `kernel_terms`, it
+    adds what that function gives as `Stats.terms`.
+    """
 
     sat_model: Gmm | None = None
     kernel_terms: Callable[[Array, GaussPost], Array] | None = None
@@ -45,7 +52,11 @@ def _gauss_post(gselect: Gselect, feats: Array, voice: Voice) -> GaussPost:
 
 
 class StatsAccumulator:
-    """With `posterior_mix.ubm_weight` at 1 the utterances need no posteriors; otherwise those without are left out."""
+    """Holds one speaker's utterances, and makes their statistics against `gmm` anew for each EM iteration.
+
+    `posterior_mix` says which posteriors to use. Utterances without posteriors are left out, unless all come from the
+    UBM.
+    """
 
     def __init__(
         self, gmm: Gmm, weights: PdfWeights, utterances: Sequence[Utterance], posterior_mix: PosteriorMix | None = None
@@ -58,9 +69,9 @@ class StatsAccumulator:
         self._only = self._pdf_post(self._batches[0]) if len(self._batches) == 1 and not ubm_alone else None
 
     def accumulate(self, voice: Voice, extra: ExtraStats | None = None) -> tuple[Stats, float]:
-        """The statistics with the Gaussian posteriors of `voice`, and the log-likelihood under it.
+        """The speaker's statistics with the Gaussian posteriors of `voice`, and the total log-likelihood under it.
 
-        That is NaN if the Gaussian posteriors were given, since nothing is then scored.
+        The log-likelihood is NaN if the utterances came with Gaussian posteriors, since nothing is then scored.
         """
         ubm_weight, extra = self._mix.ubm_weight, extra or ExtraStats()
         total, log_like = Stats.empty(self._gmm.dim), 0.0

@@ -32,15 +32,19 @@ def _cut(posteriors: Posteriors, frames: slice) -> Posteriors:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Pieces of utterances, as features and posteriors, that are scored together."""
+    """Utterances, or pieces of long ones, that are scored together. Each is its features and its posteriors."""
 
     pieces: list[tuple[Array, Posteriors | None]] = field(default_factory=list)
 
     def feats(self) -> Array:
+        """The frames of all the pieces, one after another."""
         return np.concatenate([feats for feats, _ in self.pieces])
 
     def pdf_post(self, gmm: Gmm, pdf_weights: Array, least: float | None) -> tuple[PdfPost, Array | None]:
-        """The weighted posteriors, pruned at `least`; and any Gaussian posteriors, into which `source` points."""
+        """The batch's posteriors over pdfs, times `pdf_weights`; and its Gaussian posteriors, if it came with those.
+
+        Entries lighter than `least` are pruned. With Gaussian posteriors, each entry's `source` is where its own start.
+        """
         starts = edges([len(feats) for feats, _ in self.pieces])
         parts = [(start, post) for start, (_, post) in zip(starts, self.pieces, strict=False) if post]
         label = np.concatenate([post.label for _, post in parts])
@@ -56,7 +60,7 @@ class Batch:
 
 
 def in_pieces(utterance: Utterance, most_frames: int) -> list[Utterance]:
-    """The utterance cut into the fewest equal pieces of at most `most_frames`."""
+    """Cut an utterance, with its posteriors, into the fewest pieces of about equal length and at most `most_frames`."""
     size, whole = len(utterance.feats), utterance.posteriors
     if size <= most_frames:
         return [utterance] if size else []
@@ -65,6 +69,7 @@ def in_pieces(utterance: Utterance, most_frames: int) -> list[Utterance]:
 
 
 def in_batches(utterances: Iterable[Utterance]) -> list[Batch]:
+    """Pack the utterances, in order, into batches of at most BATCH_FRAMES frames. A longer one is cut."""
     batches: list[Batch] = []
     size = BATCH_FRAMES
     for utterance in utterances:

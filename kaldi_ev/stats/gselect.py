@@ -18,7 +18,11 @@ _NEGLIGIBLE = 1e-7  # of a group's weight: below single precision
 
 
 def best_gaussians(table: Array, expanded: Array) -> tuple[Array, Array]:
-    """How many Gaussians each frame keeps, and those of one frame after another, the best first."""
+    """Select each frame's likeliest Gaussians. Returns how many each frame keeps, and their numbers.
+
+    The numbers are in one flat array, frame after frame, with the best first. `table` is a model's score table, and
+    `expanded` the frames from `expand`.
+    """
     if loops.library:
         return loops.select_gaussians(table, expanded, GSELECT_COUNT, GSELECT_BEAM)
     pairs = [np.zeros(0, np.int64)]
@@ -36,11 +40,11 @@ def best_gaussians(table: Array, expanded: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Gselect:
-    """Groups of (frame, Gaussian) pairs. The pairs of a group compete for its `mass`.
+    """The (frame, Gaussian) pairs to score, in groups. The pairs of a group compete for its posterior `mass`.
 
-    A group is the mixture of one pdf at one frame, or, with no transcript, the Gaussians selected for a frame.
-    `needed[place]` is each pair's Gaussian. `log_prior` is added to a needed Gaussian's score, and
-    `scale` multiplies its posterior.
+    A group is the mixture of one pdf at one frame or, with no transcript, the Gaussians selected for a frame. `sizes`
+    has each group's number of pairs. `frame` and `needed[place]` are each pair's frame and Gaussian. `log_prior` is
+    added to a needed Gaussian's score, and `scale` multiplies its posterior.
     """
 
     frame: Array
@@ -53,7 +57,7 @@ class Gselect:
 
     @staticmethod
     def of(gmm: Gmm, frame: Array, pdf: Array, mass: Array) -> Gselect:
-        """The mixtures that posteriors over pdfs name."""
+        """A group for each entry of posteriors over pdfs, with all the Gaussians of that entry's pdf."""
         sizes = gmm.sizes[pdf]
         pdfs, pdf_place = compact(pdf, gmm.num_pdfs)
         place = ranges(edges(gmm.sizes[pdfs])[pdf_place], sizes)
@@ -61,7 +65,7 @@ class Gselect:
 
     @staticmethod
     def selected(gmm: Gmm, feats: Array, log_prior: Array, scale: Array) -> Gselect:
-        """Gaussian selection: each frame's likeliest Gaussians among all, whatever their pdf."""
+        """A group for each frame, with its likeliest Gaussians in the whole model, whatever their pdf."""
         table = gmm.score_table().copy()
         table[:, -1] += log_prior
         sizes, gaussian = best_gaussians(table, expand(feats))
@@ -77,7 +81,7 @@ class Gselect:
         return GaussPost(self.frame[keep], self.needed[place], weight, float(self.mass @ log_likes), log_likes)
 
     def gauss_post(self, scores: Array) -> GaussPost:
-        """Divide each group's mass in proportion to the exponentials of the pairs' `scores`."""
+        """The Gaussian posteriors that the pairs' log-likelihoods, `scores`, give. Each group's add up to its mass."""
         if not len(self.sizes):
             return self._kept(np.zeros(0, np.float32), np.zeros(0))
         if self.log_prior is not None:
@@ -91,5 +95,5 @@ class Gselect:
         return self._kept(weight, (best + np.log(total)).astype(np.float64))
 
     def scores(self, expanded: Array, table_of: Callable[[Array], Array]) -> Array:
-        """Each pair's log-likelihood, from expanded frames and the Gaussians' score table."""
+        """Each pair's log-likelihood. `table_of` gives the score table's rows for an array of Gaussians."""
         return dot_rows(table_of(self.needed), self.place, expanded, self.frame)

@@ -26,12 +26,13 @@ class GaussPost:
     log_likes: Array = field(default_factory=lambda: np.zeros(0))
 
     def scaled(self, factor: float) -> GaussPost:
+        """These posteriors with their weights and total log-likelihood times `factor`."""
         return self if factor == 1 else replace(self, weight=self.weight * factor, log_like=self.log_like * factor)
 
 
 @dataclass(frozen=True)
 class PosteriorMix:
-    """Where the posteriors behind some statistics came from, which says how far they can be trusted."""
+    """Which posteriors some statistics are made from, which says how far they can be trusted."""
 
     ubm_weight: float = 0.0  # the share from the Gaussians alone, with the model used as a UBM
     supervised: bool = False  # the rest are of the right transcript
@@ -40,12 +41,12 @@ class PosteriorMix:
 
 @dataclass(frozen=True)
 class Stats:
-    """For the n `gaussians` seen: occupancies `count` (n) and first moments `first` (n, D).
+    """A speaker's sufficient statistics: the `count` of frames and the `first` moment for each of the `gaussians` seen.
 
-    Moments are of the frames' distances from a Gaussian's mean, in units of its standard deviation.
-    `outer` (D, D + 1, D + 1) is what a feature transform needs: for each dimension, the sum of
-    [x 1] [x 1]' weighted by that dimension's precision. `terms` is what a kernel space needs: it has
-    no sufficient statistics, so there is a row for each pair of a frame and a Gaussian.
+    A moment is the sum of the frames' distances from the Gaussian's mean, in standard deviations, so `first` has the
+    shape (Gaussians seen, D). `outer` (D, D + 1, D + 1) is what a feature transform needs: for each dimension, the sum
+    of [x 1] [x 1]' weighted by that dimension's precision. `terms` is what a kernel space needs: it has no sufficient
+    statistics, so there is a row for each pair of a frame and a Gaussian. Statistics add with `+`.
     """
 
     gaussians: Array
@@ -58,10 +59,12 @@ class Stats:
 
     @staticmethod
     def empty(dim: int) -> Stats:
+        """The statistics of no speech."""
         return Stats(np.zeros(0, np.int64), np.zeros(0), np.zeros((0, dim)))
 
     @property
     def total(self) -> float:
+        """The number of frames, after silence weighting."""
         return float(self.count.sum())
 
     def __add__(self, other: Stats) -> Stats:
@@ -85,22 +88,23 @@ class Stats:
         )
 
     def select(self, keep: Array | slice) -> Stats:
+        """The counts and first moments of some of the seen Gaussians. `keep` indexes the rows of `first`."""
         return Stats(self.gaussians[keep], self.count[keep], self.first[keep], posterior_mix=self.posterior_mix)
 
     def centred_on(self, offsets: Array) -> Stats:
-        """The first moments about means that have moved by `offsets` (n, D)."""
+        """A copy whose first moments are about means that have moved by `offsets`, which is shaped as `first`."""
         return replace(self, first=self.first - self.count[:, None] * offsets)
 
     def gain(self, offsets: Array) -> float:
-        """How much the auxiliary function rises when the means move by `offsets` (n, D)."""
+        """How much the auxiliary function rises when the means move by `offsets`, which is shaped as `first`."""
         return float(np.vdot(self.first - 0.5 * self.count[:, None] * offsets, offsets))
 
     def sums(self, gmm: Gmm) -> Array:
-        """The plain sums of the frames, (n, D), as Kaldi keeps them."""
+        """The posterior-weighted sum of the frames themselves for each seen Gaussian, as Kaldi keeps it."""
         return self.first * gmm.deviations[self.gaussians] + self.count[:, None] * gmm.means[self.gaussians]
 
     def transformed(self, transform: Array, gmm: Gmm, sat_model: Gmm) -> Stats:
-        """The statistics that the transformed frames would have given against `sat_model`."""
+        """Turn these statistics against `gmm` into those of the frames after `transform`, against `sat_model`."""
         sums = self.sums(gmm) @ transform[:, :-1].T
         centres = sat_model.means[self.gaussians] - transform[:, -1]
         first = (sums - self.count[:, None] * centres) / sat_model.deviations[self.gaussians]
@@ -108,7 +112,7 @@ class Stats:
 
 
 def weighted_outer(weights: Array, points: Array) -> Array:
-    """For each column m of `weights` (n, M), the sum of weight x point x point', (M, d, d)."""
+    """Weighted sums of the outer products of `points` (n, d): one d x d matrix for each column of `weights` (n, M)."""
     rows, columns, place = triangle(points.shape[1])
     packed = np.zeros((len(rows), weights.shape[1]))
     for block in blocks(len(points), 256):
@@ -120,12 +124,15 @@ def weighted_outer(weights: Array, points: Array) -> Array:
 
 
 def transform_outer(feats: Array, frames: Array, precisions: Array) -> Array:
-    """`Stats.outer`, from each of the `frames`' precisions (n, D) summed over its Gaussian posteriors."""
+    """The second-order statistics of fMLLR, `Stats.outer`, over the rows `frames` of `feats` (Gales 1998).
+
+    `precisions` has, for each of those frames, the Gaussians' inverse variances summed by their posteriors.
+    """
     return weighted_outer(precisions, with_ones(feats[frames]))
 
 
 def from_sums(gmm: Gmm, gaussians: Array, sums: Array, outer: Array | None) -> Stats:
-    """From the weighted sums of [x 1], (n, D + 1)."""
+    """Make `Stats` from each Gaussian's posterior-weighted sum of [frame 1], whose last column is the count."""
     count = sums[:, -1].copy()
     first = sums[:, :-1] - count[:, None] * gmm.means.take(gaussians, 0)
     first /= gmm.deviations.take(gaussians, 0)
@@ -133,7 +140,7 @@ def from_sums(gmm: Gmm, gaussians: Array, sums: Array, outer: Array | None) -> S
 
 
 def accumulate(gmm: Gmm, feats: Array, post: GaussPost, sat_model: Gmm | None = None) -> Stats:
-    """Statistics of `feats` (T, D) against `gmm`; with `sat_model`, also those for a transform towards it."""
+    """The statistics of `feats` against `gmm`, given Gaussian posteriors. With `sat_model`, `outer` is made too."""
     gaussians, column = compact(post.gaussian, gmm.num_gaussians)
     outer = None
     if sat_model is not None:

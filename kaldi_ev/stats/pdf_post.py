@@ -18,7 +18,7 @@ _WIDTH = 16  # mixtures are padded to a multiple of this, so that few calls norm
 
 @dataclass(frozen=True)
 class PdfPost:
-    """Weighted pairs of a frame and a pdf, ordered by pdf. `source` is each one's place in the input."""
+    """Posteriors over pdfs, as entries sorted by pdf. `mass` is an entry's weight, and `source` its old place."""
 
     frame: Array
     pdf: Array
@@ -27,7 +27,7 @@ class PdfPost:
 
     @staticmethod
     def of(gmm: Gmm, frame: Array, pdf: Array, mass: Array, merge: bool = True) -> PdfPost:
-        """From entries in frame order. With `merge`, those of one frame and one pdf become one."""
+        """Sort entries by pdf, and drop those with no mass. With `merge`, those of one frame and pdf become one."""
         order = np.argsort(pdf.astype(np.uint16) if gmm.num_pdfs < 1 << 16 else pdf, kind="stable")
         order = order[mass[order] > 0]
         frame, pdf, mass = frame[order], pdf[order], mass[order]
@@ -39,7 +39,7 @@ class PdfPost:
         return PdfPost(frame, pdf, mass, order)
 
     def pruned(self, least: float) -> PdfPost:
-        """Entries lighter than `least` give way to an even sample of them that has the same mass."""
+        """Fewer entries, of about the same total mass. Of those under `least`, an even sample stays at that weight."""
         light = self.mass < least
         steps = np.floor(np.cumsum(self.mass * light, dtype=np.float64) / least + 0.5)
         light[1:] &= steps[1:] == steps[:-1]
@@ -49,7 +49,10 @@ class PdfPost:
 
 
 def mixture_stats(gmm: Gmm, feats: Array, post: PdfPost, voice: Voice, sat_model: Gmm | None) -> tuple[Stats, float]:
-    """Statistics against `gmm` with the Gaussian posteriors of `voice`, and their log-likelihood."""
+    """The statistics of `feats` against `gmm`, and their log-likelihood, given posteriors over pdfs.
+
+    `voice` divides each pdf's posterior among its Gaussians. With `sat_model`, `Stats.outer` is made too.
+    """
     pdfs, place = compact(post.pdf, gmm.num_pdfs)
     gaussians = gmm.gaussians_of(pdfs)
     table, scored, points = voice.score_table(gaussians), expand(voice.features(feats)), with_ones(feats)

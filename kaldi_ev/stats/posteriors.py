@@ -1,4 +1,4 @@
-"""Who spoke which state when: alignments and posteriors as flat arrays."""
+"""Utterances, and their alignments or posteriors as flat arrays."""
 
 from __future__ import annotations
 
@@ -11,11 +11,10 @@ from kaldi_ev.util.arrays import Array
 
 @dataclass(frozen=True)
 class Posteriors:
-    """E entries in frame order. An alignment has one entry a frame, of weight 1.
+    """An utterance's posteriors: entries of a `frame`, a `label` and a `weight`, in frame order.
 
-    `label` holds transition-ids as read from a file, and pdf-ids once a model has mapped them.
-    Gaussian posteriors also have `gaussian_weight`: for each entry in turn, one value for each of
-    the `sizes` Gaussians of its pdf.
+    `label` holds transition-ids as read from a file, and pdf-ids once a model has mapped them. Gaussian posteriors also
+    have `gaussian_weight`: for each entry in turn, one value for each of the `sizes` Gaussians of its pdf.
     """
 
     num_frames: int
@@ -27,6 +26,7 @@ class Posteriors:
 
     @staticmethod
     def from_alignment(labels: Array) -> Posteriors:
+        """Posteriors with one entry of weight 1 for each frame, as ali-to-post gives."""
         return Posteriors(len(labels), np.arange(len(labels)), labels, np.ones(len(labels), np.float32))
 
     @property
@@ -35,14 +35,14 @@ class Posteriors:
         return bool((np.diff(self.frame) == 0).any())
 
     def best_path(self) -> Array:
-        """The heaviest label of each frame that has any."""
+        """The label with the largest weight at each frame. Frames with no entry are left out."""
         order = np.lexsort((-self.weight, self.frame))
         return self.label[order[np.diff(self.frame[order], prepend=-1) > 0]]
 
 
 @dataclass(frozen=True)
 class Utterance:
-    """Speaker-independent `feats` (T, D), and `posteriors` over pdfs, or None if there are none to use."""
+    """An utterance's `key`, its speaker-independent `feats` (frames, dimensions), and any `posteriors` over pdfs."""
 
     key: str
     feats: Array

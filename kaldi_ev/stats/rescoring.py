@@ -18,7 +18,10 @@ UNSCORED = -1000.0
 
 
 def likes_for_rescoring(voice: Voice, utterance: Utterance) -> Iterator[Array]:
-    """As `Voice.likes`, but a pdf is scored only at the frames where the utterance's posteriors name it."""
+    """Yield an utterance's log-likelihoods (frames, pdfs) in blocks, scoring only what its posteriors name.
+
+    All other places hold UNSCORED. With no posteriors, or in a kernel space, everything is scored.
+    """
     if voice.kernel or not utterance.posteriors:
         yield from voice.likes(utterance.feats)
         return

@@ -62,8 +62,8 @@ def test_all_three_stages(rough, rough_space, speech, first_stages, posteriors, 
     if posteriors is PosteriorSource.TRANSCRIPT:
         expected = slow.map_update(count, first, expected, tau / 10)
     np.testing.assert_allclose(voice.model().means, final.moved(expected), atol=1e-3)
-    blended = (final.variances * space.sat.widening) ** 0.4 * (rough.gmm.variances * space.si.widening) ** 0.6
-    np.testing.assert_allclose(voice.model().variances, blended, rtol=1e-5)
+    blended_model = (final.variances * space.sat.widening) ** 0.4 * (rough.gmm.variances * space.si.widening) ** 0.6
+    np.testing.assert_allclose(voice.model().variances, blended_model, rtol=1e-5)
 
 
 def test_the_stages_under_learnt_priors(rough, learnt_space, speech):
@@ -107,10 +107,12 @@ def test_posteriors_of_an_adapted_pass_get_two_iterations_and_no_ubm(rough, lear
 
 
 def test_blend_gives_fmllr_the_variances_between_the_two_models(rough, speech):
-    plain, blended = (rough.adapt(speech[0], method=name, variance_blend=0.25) for name in ("fmllr", "fmllr+blend"))
-    np.testing.assert_array_equal(blended.transform, plain.transform)
+    plain, blended_model = (
+        rough.adapt(speech[0], method=name, variance_blend=0.25) for name in ("fmllr", "fmllr+blend")
+    )
+    np.testing.assert_array_equal(blended_model.transform, plain.transform)
     expected = rough.sat_model.variances**0.75 * rough.gmm.variances**0.25
-    np.testing.assert_allclose(blended.model().variances, expected, rtol=1e-5)
+    np.testing.assert_allclose(blended_model.model().variances, expected, rtol=1e-5)
     too_short = rough.adapt(rough.speak(0, 30), method="fmllr+blend")
     np.testing.assert_array_equal(too_short.model().variances, rough.gmm.variances)
 
