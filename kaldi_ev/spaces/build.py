@@ -1,11 +1,10 @@
-"""From the training speakers' statistics to an eigenspace."""
+"""Training from start to end: the speakers' statistics go in, and an eigenspace comes out."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
-from typing import IO
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.eigenspace import Eigenspace, ModelSpace
 from kaldi_ev.spaces.fit_pca import fit_pca, gram_matrices
 from kaldi_ev.spaces.kernel import fit_kernel
+from kaldi_ev.spaces.packed import PackedBasis
 from kaldi_ev.spaces.references import ReferenceMaker, References, Regressor
 from kaldi_ev.spaces.segments import Segments, default_blocks, make_segments, parse_blocks, parse_segments
 from kaldi_ev.spaces.stats_store import Scratch, StatsStore
@@ -29,13 +29,18 @@ from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
 
 log = logging.getLogger(__name__)
+Speakers = Iterable[tuple[str, "SpeakerStats"]]
+NamedMeans = Iterable[tuple[str, Array]]
 
 
 @dataclass(frozen=True)
 class SpeakerStats:
-    """A speaker's statistics on speaker-independent features, `si`, and from training also `sat`, after the speaker's
-    feature transform. `regressions` (2, C, D, D + 1), for the two, save the fit from estimating them.
-    `pieces` are what the transform's prior is learnt from."""
+    """All that training needs from one speaker. Two parts of a speaker's speech can be added.
+
+    `si` has the statistics of the speaker-independent features. `sat`, if present, has those after the speaker's
+    feature transform. `regressions` (2, C, D, D + 1) are the speaker's MLLR matrices for si and for sat, which save the
+    fit from estimating them. `pieces` are what the transform's prior is learnt from.
+    """
 
     si: Stats
     sat: Stats | None = None
@@ -43,15 +48,18 @@ class SpeakerStats:
     pieces: PieceGradients | None = None
 
     def __add__(self, other: SpeakerStats) -> SpeakerStats:
-        both = self.sat + other.sat if self.sat and other.sat else None
-        return SpeakerStats(self.si + other.si, both, pieces=self.pieces or other.pieces)
+        sat = self.sat + other.sat if self.sat and other.sat else None
+        return SpeakerStats(self.si + other.si, sat, pieces=self.pieces or other.pieces)
 
 
 @dataclass(frozen=True)
 class TrainingModels:
-    """What training knows of the Kaldi system. `si_model` takes speaker-independent features; `sat_model` is
-    final.mdl. `occupancy` (P) is final.occs, `set_of_pdf` (P) each pdf's phone set, and `static_dim`
-    the number of cepstra if the features are those and their deltas."""
+    """The models of the Kaldi system that a space is trained for, and what else training knows of that system.
+
+    `si_model` takes speaker-independent features, and `sat_model` is final.mdl. `occupancy` (P) is final.occs, and
+    `set_of_pdf` (P) is each pdf's phone set. `static_dim` is the number of cepstra, if the features are those and their
+    deltas.
+    """
 
     si_model: Gmm
     sat_model: Gmm
@@ -62,7 +70,10 @@ class TrainingModels:
 
 
 def check_options(options: TrainOptions, own_models: bool = False) -> None:
-    """Refuse what does not go together, before any work is done."""
+    """Raise KaldiEvError for training options that are unknown or do not go together, before any work is done.
+
+    `own_models` says that --reference-models was given.
+    """
     kinds = {"space": SPACES, "fit": FITS, "reference": (None, *REFERENCES), "precision": PRECISIONS}
     for name, choices in kinds.items():
         if getattr(options, name) not in choices:
@@ -79,15 +90,18 @@ def check_options(options: TrainOptions, own_models: bool = False) -> None:
 def _fit(
     references: References, segments: Segments, system: TrainingModels, options: TrainOptions, count: int
 ) -> tuple[Space, float]:
-    """The space, of `count` eigenvoices unless `options` say, and the frame discount to use with it."""
+    """Fit the kind of space that `options` name. Returns the space, and the frame discount to use with it.
+
+    `count` is the number of eigenvoices, unless `options` give one.
+    """
     store = references.store
     count = min(options.num_eigenvoices or count, len(store) - 1)
     if options.space == "kernel":
         most, beta = options.kernel_references, options.kernel_beta
         return fit_kernel(references, count, most, beta, options.units or "deviations"), tuning.DISCOUNT
     if options.space != "linear" and references.labels is not None and references.regressions is not None:
-        space = fit_transforms(store.gmm, references.labels, references.regressions, options.space[-1], count)
-        return space, tuning.DISCOUNT
+        approach = options.space.removeprefix("mllr-")
+        return fit_transforms(store.gmm, references.labels, references.regressions, approach, count), tuning.DISCOUNT
     units = options.units or ("means" if options.reference == "mllr" else "deviations")
     packed = options.precision != "full"
     if options.fit != "ml":
@@ -96,16 +110,39 @@ def _fit(
     grams = gram_matrices(references, segments, units)
     speech = ~np.isin(np.arange(store.gmm.num_pdfs), system.silence_pdfs)
     choice = held_out.choose(references, segments, grams, count, options.num_eigenvoices is not None, speech)
-    fitted = fit_ml.fit_ml(references, segments, grams, choice)
-    return fitted.packed() if packed else fitted, choice.discount
+    space = fit_ml.fit_ml(references, segments, grams, choice)
+    return replace(space, basis=PackedBasis.of(space.basis)) if packed else space, choice.discount
 
 
-def _own_references(
-    gmm: Gmm, models: Iterable[tuple[str, Array]], scratch: IO[bytes] | None
-) -> tuple[list[str], References]:
-    names, store = [], StatsStore(gmm, scratch)
+def _segments(system: TrainingModels, options: TrainOptions) -> Segments:
+    """The segments that --segments and --feature-blocks describe."""
+    gmm, named = system.si_model, options.feature_blocks
+    blocks = parse_blocks(named, gmm.dim) if named else default_blocks(gmm.dim, system.static_dim)
+    return make_segments(gmm, parse_segments(options.segments), system.set_of_pdf, blocks)
+
+
+def _collect(speakers: Speakers, si: ReferenceMaker, sat: ReferenceMaker, learner: PriorLearner | None) -> list[str]:
+    """Hand each speaker's statistics to `si`, `sat` and any `learner`. Returns the names of those with speech."""
+    names: list[str] = []
+    for name, stats in speakers:
+        if stats.si.total < 1:
+            log.warning("training speaker '%s' has no aligned speech, and is left out", name)
+            continue
+        if stats.pieces and learner:
+            learner.add(len(names), stats.pieces)
+        names.append(name)
+        si_regression, sat_regression = (None, None) if stats.regressions is None else stats.regressions
+        si.add(stats.si, si_regression)
+        if stats.sat:
+            sat.add(stats.sat, sat_regression)
+    return names
+
+
+def _own_references(gmm: Gmm, reference_means: NamedMeans, scratch: Scratch) -> tuple[list[str], References]:
+    """The names and the references for --reference-models, whose means are taken as they are."""
+    names, store = [], StatsStore(gmm, scratch())
     everyone = np.arange(gmm.num_gaussians)
-    for name, means in models:
+    for name, means in reference_means:
         names.append(name)
         store.add(Stats(everyone, np.ones(len(everyone)), (means - gmm.means) / gmm.deviations))
     return names, References(store, 0.0)
@@ -113,61 +150,55 @@ def _own_references(
 
 def build(
     system: TrainingModels,
-    speakers: Iterable[tuple[str, SpeakerStats]],
+    speakers: Speakers,
     options: TrainOptions,
     scratch: Scratch = lambda: None,
-    models: Iterable[tuple[str, Array]] | None = None,
+    models: NamedMeans | None = None,
 ) -> Eigenspace:
-    """`scratch` opens a file to keep statistics in. `models` are the user's own references' means (G, D)."""
+    """Train an eigenspace for the Kaldi `system` from the `speakers`' names and statistics, which are read once.
+
+    `scratch` opens a file to keep statistics in; without one they stay in memory. `models` are the user's own reference
+    speakers (--reference-models), each a name and means (G, D). They replace the `speakers` in the si space only.
+    docs/methods.md, "At training", describes the options.
+    """
     check_options(options, models is not None)
-    gmm = system.si_model
-    blocks = parse_blocks(options.feature_blocks, gmm.dim) if options.feature_blocks else None
-    blocks = default_blocks(gmm.dim, system.static_dim) if blocks is None else blocks
-    segments = make_segments(gmm, parse_segments(options.segments), system.set_of_pdf, blocks)
-    tree = Tree.build(gmm, options.tree_depth)
-    regressors = (Regressor(model, options.regression_classes) for model in (gmm, system.sat_model))
+    si_model, sat_model = system.si_model, system.sat_model
+    segments, tree = _segments(system, options), Tree.build(si_model, options.tree_depth)
+
+    # 1. Make a reference speaker of each training speaker, unless the user gave the references.
+    regressors = (Regressor(gmm, options.regression_classes) for gmm in (si_model, sat_model))
     si, sat = (ReferenceMaker(regressor, tree, options, scratch) for regressor in regressors)
-    names: list[str] = []
     learner = PriorLearner()
-    for name, stats in speakers:
-        if stats.si.total < 1:
-            log.warning("training speaker '%s' has no aligned speech, and is left out", name)
-            continue
-        if stats.pieces and options.learn_priors and models is None:
-            learner.add(len(names), stats.pieces)
-        names.append(name)
-        given = (None, None) if stats.regressions is None else stats.regressions
-        si.add(stats.si, given[0])
-        if stats.sat:
-            sat.add(stats.sat, given[1])
-    complete = len(sat.store) == len(names) > 1 and options.space != "kernel"
-    own = None if models is None else _own_references(gmm, models, scratch())
-    names = own[0] if own else names
+    names = _collect(speakers, si, sat, learner if options.learn_priors and models is None else None)
+    names, references = (names, si.references()) if models is None else _own_references(si_model, models, scratch)
     if len(names) < 2:
         raise KaldiEvError(f"an eigenspace needs two reference speakers or more, and there are {len(names)}")
-    log.info("fitting the speaker-independent space to %d speakers", len(names))
-    space, discount = _fit(own[1] if own else si.references(), segments, system, options, tuning.NUM_EIGENVOICES)
-    found = space.eigenvalues.shape[1]
-    if found < (options.num_eigenvoices or 0):
-        log.warning("%d eigenvoices were asked for, and the speakers allow %d", options.num_eigenvoices, found)
-    if complete:
-        log.info("fitting the space of transformed speakers")
-    second = _fit(sat.references(), segments, system, options, tuning.SAT_EIGENVOICES)[0] if complete else None
 
-    occupancy = np.bincount(gmm.pdf_of, si.store.occupancy)
+    # 2. Fit the si space, and the sat space if every training speaker has sat statistics.
+    log.info("fitting the speaker-independent space to %d speakers", len(names))
+    si_space, discount = _fit(references, segments, system, options, tuning.NUM_EIGENVOICES)
+    if (found := si_space.eigenvalues.shape[1]) < (options.num_eigenvoices or 0):
+        log.warning("%d eigenvoices were asked for, and the speakers allow %d", options.num_eigenvoices, found)
+    sat_space = None
+    if len(sat.store) == len(si.store) > 1 and options.space != "kernel":
+        log.info("fitting the space of transformed speakers")
+        sat_space, _ = _fit(sat.references(), segments, system, options, tuning.SAT_EIGENVOICES)
+
+    # 3. Count each pdf's training frames, and widen the variances for speakers who were not among them.
+    occupancy = np.bincount(si_model.pdf_of, si.store.occupancy)
     if system.occupancy is not None:
         occupancy = np.maximum(occupancy, system.occupancy)
-    by_gaussian = occupancy[gmm.pdf_of] * gmm.weights
-    spaces = [ModelSpace(gmm, space, None), ModelSpace(system.sat_model, second, None)]
+    by_gaussian = occupancy[si_model.pdf_of] * si_model.weights
+    si_widening = sat_widening = None
     if options.space == "linear":  # the transform spaces must not grow with the model
         log.info("widening the variances")
-        spaces[0] = replace(spaces[0], widening=widening(si.store, by_gaussian))
-        spaces[1] = replace(spaces[1], widening=widening(sat.store, by_gaussian))
+        si_widening, sat_widening = widening(si.store, by_gaussian), widening(sat.store, by_gaussian)
+
+    # 4. Learn the frame discount and the transform's prior.
     log.info("learning how far to trust the space")
-    is_speech = ~np.isin(gmm.pdf_of, system.silence_pdfs)
-    learnt_discount, prior = learner.learn(space, system.sat_model, by_gaussian * is_speech + 1e-6)
+    is_speech = ~np.isin(si_model.pdf_of, system.silence_pdfs)
+    learnt_discount, prior = learner.learn(si_space, sat_model, by_gaussian * is_speech + 1e-6)
     if learnt_discount and options.fit != "ml":  # that fit chooses its own
         discount = learnt_discount
-    return Eigenspace(
-        spaces[0], spaces[1], tree, occupancy, system.silence_pdfs, names, discount, asdict(options), prior
-    )
+    spaces = ModelSpace(si_model, si_space, si_widening), ModelSpace(sat_model, sat_space, sat_widening)
+    return Eigenspace(*spaces, tree, occupancy, system.silence_pdfs, names, discount, asdict(options), prior)

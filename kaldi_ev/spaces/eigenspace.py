@@ -15,7 +15,10 @@ from kaldi_ev.xform.transform_prior import TransformPrior
 
 @dataclass(frozen=True)
 class ModelSpace:
-    """What is known about one model. `widening` (G, D) fits its variances to speakers that it never saw."""
+    """One model, si or sat, with what training learnt for it: its `space` and its `widening`. Either may be None.
+
+    `widening` (G, D) has the factors that fit the model's variances to speakers that it never saw.
+    """
 
     gmm: Gmm
     space: Space | None
@@ -23,18 +26,24 @@ class ModelSpace:
 
     @property
     def variances(self) -> Array:
+        """The model's variances (G, D), widened if there is a widening."""
         return self.gmm.variances if self.widening is None else self.gmm.variances * self.widening
 
     @cached_property
     def widened(self) -> Gmm | None:
+        """The model with its variances widened, or None if there is no widening."""
         return None if self.widening is None else self.gmm.with_variances(self.variances)
 
 
 @dataclass(frozen=True)
 class Eigenspace:
-    """`si` describes speakers on speaker-independent features. `sat` describes what still sets
-    them apart after a feature transform, on final.mdl. `occupancy` (P) is each pdf's training frames.
-    `transform_prior` is None where training had no transforms to learn it from."""
+    """The result of training: the two models' spaces, the Gaussian tree and the learnt priors.
+
+    `si` describes speakers on speaker-independent features. `sat` describes what still sets them apart after a feature
+    transform, on final.mdl. `occupancy` (P) is each pdf's training frames, `speakers` names the references, and
+    `options` are those of training. `discount` is what a frame counts for against the weights' prior (d0 in
+    docs/auto.md, "Stage 1"). `transform_prior` is None where training had no transforms to learn it from.
+    """
 
     si: ModelSpace
     sat: ModelSpace

@@ -1,7 +1,8 @@
-"""A linear space fitted to the statistics by EM (Nguyen, Wellekens and Junqua 1999).
+"""--fit=ml: a linear space fitted to the statistics by EM (Nguyen, Wellekens and Junqua 1999).
 
-Gaussians that a speaker never used do not count as data. Plain EM overfits, so each Gaussian's eigenvoices
-have a prior, centred on those of the references' smooth guess. held_out.py finds its weight.
+Gaussians that a speaker never used do not count as data. Plain EM overfits, so each Gaussian's eigenvoices have a
+prior, centred on those of the references' smooth guess. held_out.py finds its weight. See "Maximum likelihood" in
+docs/methods.md.
 """
 
 from __future__ import annotations
@@ -28,7 +29,11 @@ _CENTRE_COUNT = 10.0
 
 @dataclass(frozen=True)
 class Choice:
-    """`shrinkage` is the first eigenvoice's prior count, in frames."""
+    """The settings of the maximum-likelihood fit.
+
+    `shrinkage` is the first eigenvoice's prior count in frames, `iterations` the number of EM steps, and `count` the
+    number of eigenvoices. `discount` is the frame discount to adapt with afterwards.
+    """
 
     shrinkage: float
     iterations: int
@@ -37,15 +42,22 @@ class Choice:
 
 
 def prior_counts(eigenvalues: Array, shrinkage: float) -> Array:
-    """(M, K + 1), the last for the centre. An eigenvoice may stray from its prior in proportion to its size."""
+    """The frames that the prior is worth for each eigenvoice, and last for the centre, (M, K + 1).
+
+    An eigenvoice may stray from its prior in proportion to its size, so smaller eigenvalues get larger counts.
+    """
     largest = np.maximum(eigenvalues[:, :1], 1e-12)
     counts = shrinkage * largest / np.maximum(eigenvalues, 1e-6 * largest)
     return np.c_[counts, np.full(len(counts), _CENTRE_COUNT)].astype(np.float32)
 
 
 @dataclass(frozen=True)
-class Piece:
-    """One segment's part of one block: counts (S, n), first moments and guesses (S, n, d)."""
+class BlockStats:
+    """Every speaker's statistics for the n Gaussians and d dimensions that one `segment` has in one `block`.
+
+    `part` indexes those within the block, and `pdfs` (n) has each Gaussian's pdf. `count` (S, n) holds occupancies,
+    `first` (S, n, d) first moments, and `guess` (S, n, d) the offsets of `References.guess`.
+    """
 
     block: slice
     part: tuple[Any, ...]
@@ -56,7 +68,10 @@ class Piece:
     guess: Array
 
     def regress(self, speakers: Index, coordinates: Array, priors: Array) -> Array:
-        """The M step: (n, d, K + 1), the eigenvoices and then the centre."""
+        """The M step: the K eigenvoices and then the centre, (n, d, K + 1), that best explain the `speakers`.
+
+        `coordinates` are those speakers' weights, and `priors` come from `prior_counts`.
+        """
         points, counts = with_ones(coordinates[:, self.segment].astype(np.float32)), priors[self.segment]
         products = (points[:, :, None] * points[:, None]).reshape(len(points), -1)
         matrix = (self.count[speakers].T @ products).reshape(-1, len(counts), len(counts))
@@ -65,29 +80,38 @@ class Piece:
         return (vector + counts * prior) @ np.linalg.inv(matrix + np.diag(counts))
 
 
-def pieces(references: References, segments: Segments) -> Iterator[Piece]:
+def block_stats(references: References, segments: Segments) -> Iterator[BlockStats]:
+    """One pass over the stored statistics, by block of Gaussians and by segment."""
     for block in references.store.sweep("EM"):
         (count, first), guess = references.store.dense(block), references.guess(block)
         for segment, part in segments.parts(block):
             index, rows = (ALL, *part), part[0].ravel() if part else ALL
             pdfs = references.store.gmm.pdf_of[block][rows]
-            yield Piece(block, part, pdfs, segment, count[:, rows], first[index], guess[index])
+            yield BlockStats(block, part, pdfs, segment, count[:, rows], first[index], guess[index])
 
 
-class Sums:
-    """The E step's sums for each speaker and segment, over the K weights and the centre's, which is 1."""
+class WeightSums:
+    """The E step's normal equations for each speaker's weights in each segment.
+
+    `vector` (S, M, K + 1) sums V' first, and `matrix` sums V' diag(count) V. The last column of V is the centre, whose
+    weight is always 1.
+    """
 
     def __init__(self, speakers: int, segments: int, count: int) -> None:
         self.vector = np.zeros((speakers, segments, count + 1))
         self.matrix = np.zeros((*self.vector.shape, count + 1))
 
     def add(self, segment: int, voices: Array, count: Array, first: Array) -> None:
+        """Add n Gaussians: their eigenvoices and centre (n, d, K + 1), counts (S, n) and first moments (S, n, d)."""
         products = (np.ascontiguousarray(voices.transpose(0, 2, 1)) @ voices).reshape(len(voices), -1)
         self.matrix[:, segment] += (count @ products).reshape(self.matrix[:, segment].shape)
         self.vector[:, segment] += np.tensordot(first, voices)
 
     def weights(self, which: Index, count: int, discount: float = 1.0) -> Array:
-        """The most probable first `count` weights, the others zero, with the centre's 1 appended."""
+        """The most probable weights of the speakers `which`, using only the first `count` eigenvoices.
+
+        The other weights are zero, and the centre's 1 is appended. The formula is that of docs/auto.md, "Stage 1".
+        """
         matrix, vector = self.matrix[which], self.vector[which]
         out = np.zeros(vector.shape)
         system = matrix[..., :count, :count] + np.eye(count) / discount
@@ -96,30 +120,33 @@ class Sums:
         return out
 
     def gain(self, which: Index, weights: Array) -> float:
-        """Of the auxiliary function, over the unadapted model."""
+        """How much `weights` raise the auxiliary function above the unadapted model's, summed over the speakers."""
         return float(np.vdot(self.vector[which] - (self.matrix[which] @ weights[..., None])[..., 0] / 2, weights))
 
     def coordinates(self, which: Index) -> Array:
-        """The nearest to the speakers' weights with zero mean and unit covariance, as the prior assumes: (S, M, K)."""
+        """The speakers' weights (S, M, K), moved the least that gives zero mean and unit covariance.
+
+        The weights' prior assumes both.
+        """
         weights = self.weights(which, self.vector.shape[2] - 1)[..., :-1]
         left, values, right = np.linalg.svd((weights - weights.mean(axis=0)).transpose(1, 0, 2), full_matrices=False)
         return ((left * (values > 1e-6)[:, None]) @ right).transpose(1, 0, 2) * len(weights) ** 0.5
 
 
 def fit_ml(references: References, segments: Segments, grams: Array, choice: Choice) -> LinearSpace:
-    """EM, from the coordinates that PCA gives."""
+    """Fit a linear space by EM, starting from the coordinates that PCA of the Gram matrices `grams` gives."""
     gmm, count, frames = references.store.gmm, choice.count, references.store.occupancy.sum()
     eigenvalues, coordinates = components(grams, count)
     priors, totals = prior_counts(eigenvalues, choice.shrinkage), [0.0]
     centre = np.empty(gmm.means.shape, np.float32)
     basis = np.empty((*centre.shape, count), np.float32)
     for iteration in range(1, choice.iterations + 1):
-        sums, values = Sums(len(coordinates), segments.count, count), np.zeros((segments.count, count))
-        for piece in pieces(references, segments):
-            voices = piece.regress(ALL, coordinates, priors)
-            basis[piece.block][piece.part], centre[piece.block][piece.part] = voices[..., :-1], voices[..., -1]
-            values[piece.segment] += np.einsum("gdk,gdk->k", voices, voices)[:-1]
-            sums.add(piece.segment, voices, piece.count, piece.first)
+        sums, values = WeightSums(len(coordinates), segments.count, count), np.zeros((segments.count, count))
+        for stats in block_stats(references, segments):
+            voices = stats.regress(ALL, coordinates, priors)
+            basis[stats.block][stats.part], centre[stats.block][stats.part] = voices[..., :-1], voices[..., -1]
+            values[stats.segment] += np.einsum("gdk,gdk->k", voices, voices)[:-1]
+            sums.add(stats.segment, voices, stats.count, stats.first)
         totals.append(sums.gain(ALL, sums.weights(ALL, count)) / frames)
         log.info("the space's iteration %d: log-likelihood gain %.4f per frame", iteration, totals[-1] - totals[-2])
         if iteration < choice.iterations:

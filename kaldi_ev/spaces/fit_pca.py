@@ -1,4 +1,7 @@
-"""A linear space by PCA of the reference speakers, in passes over blocks of Gaussians."""
+"""--fit=pca and pca-corr: a linear space by PCA of the reference speakers (Kuhn et al. 2000).
+
+The speakers are read in passes over blocks of Gaussians, so that no whole supervector need be in memory.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ from kaldi_ev.spaces.linear import LinearSpace
 from kaldi_ev.spaces.packed import PackedBasis
 from kaldi_ev.spaces.references import References
 from kaldi_ev.spaces.segments import Segments
-from kaldi_ev.util.arrays import Array, blocks
+from kaldi_ev.util.arrays import ALL, Array, blocks
 from kaldi_ev.util.progress import progress
 
 # The Gram matrix costs speakers squared for each Gaussian, and an even sample of this many measures
@@ -23,7 +26,11 @@ _STREAMED_GAUSSIANS = 1024  # likewise, for each segment, where the speakers are
 
 
 def gram_matrices(references: References, segments: Segments, measure: str) -> Array:
-    """(M, S, S). `measure` is "deviations", "means" for the features' own units, or "correlation"."""
+    """The dot products between the speakers' centred supervectors, one matrix for each segment, (M, S, S).
+
+    `measure` sets the units: "deviations" for standard deviations, "means" for the features' own units, or
+    "correlation" for unit variance over the speakers. A large model with one segment is sampled.
+    """
     store = references.store
     grams = np.zeros((segments.count, len(store), len(store)))
     every = list(store.blocks())
@@ -36,19 +43,22 @@ def gram_matrices(references: References, segments: Segments, measure: str) -> A
         elif measure == "correlation":
             offsets /= np.maximum(offsets.std(axis=0), 1e-4)
         for segment, part in segments.parts(block):
-            flat = offsets[(slice(None), *part)].reshape(len(store), -1)
+            flat = offsets[(ALL, *part)].reshape(len(store), -1)
             grams[segment] += flat @ flat.T
     return grams * len(every) / len(sample)
 
 
 def components(grams: Array, count: int) -> tuple[Array, Array]:
-    """Eigenvalues (M, K) and coordinates (S, M, K)."""
+    """PCA of each segment's Gram matrix: the `count` largest eigenvalues (M, K), and speakers' weights (S, M, K)."""
     values, coordinates = zip(*(pca.principal(gram, count) for gram in grams), strict=True)
     return np.stack(values), np.stack(coordinates, axis=1)
 
 
 def streamed_components(references: References, segments: Segments, measure: str, count: int) -> tuple[Array, Array]:
-    """As `components`, with no Gram matrix."""
+    """The eigenvalues and weights of `components`, for too many speakers to form a Gram matrix.
+
+    They are estimated from a sample of each segment's Gaussians.
+    """
     store, parts = references.store, []
 
     def chunks(gaussians: Array, dims: Array) -> Iterator[Array]:
@@ -68,7 +78,10 @@ def streamed_components(references: References, segments: Segments, measure: str
 
 
 def fit_pca(references: References, segments: Segments, measure: str, count: int, packed: bool = False) -> LinearSpace:
-    """With `packed`, no more than a block of the eigenvoices is ever in full precision."""
+    """Fit a linear space of `count` eigenvoices to the references by PCA. `gram_matrices` explains `measure`.
+
+    With `packed`, the eigenvoices take four bits, and no more than a block of them is ever in full precision.
+    """
     store, gmm = references.store, references.store.gmm
     if len(store) <= pca.GRAM_SPEAKERS:
         chunk, (values, coordinates) = len(store), components(gram_matrices(references, segments, measure), count)
@@ -84,6 +97,6 @@ def fit_pca(references: References, segments: Segments, measure: str, count: int
             offsets = references.offsets(block, speakers)
             centre[block] += offsets.sum(axis=0) / len(store)
             for segment, part in segments.parts(block):
-                voices[part] += np.tensordot(offsets[(slice(None), *part)], mixing[speakers, segment], (0, 0))
+                voices[part] += np.tensordot(offsets[(ALL, *part)], mixing[speakers, segment], (0, 0))
         basis[block] = voices
     return LinearSpace(gmm, values, coordinates, centre, basis, segments)

@@ -1,6 +1,7 @@
-"""The settings of the maximum-likelihood fit that best predict speakers who were left out of it.
+"""Chooses the settings of --fit=ml that best predict speakers who were left out of the fit.
 
-Each of those is adapted to a little of their speech, and scored on the rest.
+Each of those is adapted to a little of their speech, and scored on the rest. See "Maximum likelihood" in
+docs/methods.md.
 """
 
 from __future__ import annotations
@@ -13,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ev import tuning
-from kaldi_ev.spaces.fit_ml import Choice, Piece, Sums, pieces, prior_counts
+from kaldi_ev.spaces.fit_ml import BlockStats, Choice, WeightSums, block_stats, prior_counts
 from kaldi_ev.spaces.fit_pca import components
 from kaldi_ev.spaces.references import References
 from kaldi_ev.spaces.segments import Segments
 from kaldi_ev.util.arrays import Array
 
 log = logging.getLogger(__name__)
-_FIRST_SHRINKAGE, _STEP, _MOST_STEPS = 100.0, 3.0, 7
-_MOST_ITERATIONS, _WORTH_A_STEP = 8, 0.001  # the second is per frame
+_FIRST_SHRINKAGE, _SHRINKAGE_FACTOR, _MOST_STEPS = 100.0, 3.0, 7
+_MOST_ITERATIONS, _WORTH_A_STEP = 8, 0.001  # the second is the least gain per frame for which the search goes on
 _DISCOUNTS = (0.03, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0)
 _LEAST_COUNT = 10  # Kaldi drops a Gaussian with fewer frames
 _SIZES = (5, 10, 20, 30, 40)
@@ -29,7 +30,11 @@ _TRIAL_FRAMES, _TRIALS, _MOST_HELD_OUT, _LEAST_SPEAKERS = 300, 4, 25, 8
 
 
 class Outcome(NamedTuple):
-    """One M step on the kept speakers: the held-out gain per frame, and the coordinates for the next step."""
+    """The result of one EM step on the kept speakers.
+
+    `score` is the held-out gain per frame, `choice` the settings that gave it, and `coordinates` the kept speakers'
+    weights for the next step.
+    """
 
     score: float
     choice: Choice
@@ -37,7 +42,10 @@ class Outcome(NamedTuple):
 
 
 def _masks(references: References, held: Array, speech: Array) -> Array:
-    """(trials, held, P): random pdfs of each held-out speaker that add up to a short utterance."""
+    """Which pdfs each held-out speaker is adapted on in each trial, as booleans (trials, held, P).
+
+    The pdfs are random, and their frames add up to a short utterance.
+    """
     store, random = references.store, np.random.default_rng(0)
     masks = np.zeros((_TRIALS, len(held), store.gmm.num_pdfs), bool)
     for place, stats in enumerate(map(store.speaker, held)):
@@ -50,7 +58,11 @@ def _masks(references: References, held: Array, speech: Array) -> Array:
 
 @dataclass(frozen=True)
 class Trials:
-    """`masks` are the pdfs to adapt on in each trial, and then those to score. `sizes` are the values of K to try."""
+    """Fits spaces to the `kept` speakers, and scores them on the `held` speakers.
+
+    `masks` marks the pdfs to adapt on in each trial, and then those to score in each. `eigenvalues` are from PCA of the
+    kept speakers. `sizes` are the numbers of eigenvoices to try.
+    """
 
     references: References
     segments: Segments
@@ -60,40 +72,45 @@ class Trials:
     eigenvalues: Array
     sizes: list[int]
 
-    def _unseen(self, piece: Piece) -> Piece:
+    def _about_kept_means(self, stats: BlockStats) -> BlockStats:
         """The statistics about the kept speakers' own means, as if the model had never heard the others.
 
         About the model's means, the two groups' residuals mirror each other, and any fit looks worse than none.
         """
-        total = piece.count[self.kept].sum(axis=0)
+        total = stats.count[self.kept].sum(axis=0)
         known = total > _LEAST_COUNT
-        means = piece.first[self.kept].sum(axis=0) / np.maximum(total, _LEAST_COUNT)[:, None]
-        first = (piece.first - piece.count[..., None] * means) * known[:, None]
-        return replace(piece, count=piece.count * known, first=first)
+        means = stats.first[self.kept].sum(axis=0) / np.maximum(total, _LEAST_COUNT)[:, None]
+        first = (stats.first - stats.count[..., None] * means) * known[:, None]
+        return replace(stats, count=stats.count * known, first=first)
 
     def step(self, coordinates: Array, shrinkage: float, iteration: int) -> Outcome:
+        """Run one EM step from the kept speakers' `coordinates`, and score it with its best size and discount."""
         size, priors = coordinates.shape[2], prior_counts(self.eigenvalues, shrinkage)
         trials = _TRIALS * len(self.held)
-        sums, frames = Sums(2 * trials + len(self.kept), self.segments.count, size), 0.0
-        for piece in map(self._unseen, pieces(self.references, self.segments)):
-            masks, shape = self.masks[:, :, piece.pdfs], piece.first.shape[1:]
-            counts = (masks * piece.count[self.held]).reshape(-1, shape[0])
-            firsts = (masks[..., None] * piece.first[self.held]).reshape(-1, *shape)
-            frames += counts[trials:].sum() * shape[1] / self.references.store.gmm.dim
-            counts, firsts = np.r_[counts, piece.count[self.kept]], np.r_[firsts, piece.first[self.kept]]
-            sums.add(piece.segment, piece.regress(self.kept, coordinates, priors), counts, firsts)
+        to_adapt, to_score, kept = slice(trials), slice(trials, 2 * trials), slice(2 * trials, None)  # rows of `sums`
+        sums, frames = WeightSums(2 * trials + len(self.kept), self.segments.count, size), 0.0
+        for stats in map(self._about_kept_means, block_stats(self.references, self.segments)):
+            masks, shape = self.masks[:, :, stats.pdfs], stats.first.shape[1:]
+            counts = (masks * stats.count[self.held]).reshape(-1, shape[0])
+            firsts = (masks[..., None] * stats.first[self.held]).reshape(-1, *shape)
+            frames += counts[to_score].sum() * shape[1] / self.references.store.gmm.dim
+            counts, firsts = np.r_[counts, stats.count[self.kept]], np.r_[firsts, stats.first[self.kept]]
+            sums.add(stats.segment, stats.regress(self.kept, coordinates, priors), counts, firsts)
         gain, count, discount = max(
-            (sums.gain(slice(trials, 2 * trials), sums.weights(slice(trials), count, discount)), count, discount)
+            (sums.gain(to_score, sums.weights(to_adapt, count, discount)), count, discount)
             for count, discount in itertools.product(self.sizes, _DISCOUNTS)
         )
         choice, score = Choice(shrinkage, iteration, count, discount), gain / max(frames, 1)
         log.info("held-out gain %.4f per frame, with shrinkage %.4g in iteration %d", score, shrinkage, iteration)
-        return Outcome(score, choice, sums.coordinates(slice(2 * trials, None)))
+        return Outcome(score, choice, sums.coordinates(kept))
 
     def climb(self, coordinates: Array) -> Outcome:
-        """Up or down from the first shrinkage, for as long as that helps; then on with EM, likewise."""
+        """Search for the shrinkage and the number of EM steps that fit the held-out speakers best.
+
+        The shrinkage goes down, or else up, for as long as that helps. Then EM goes on for as long as that helps.
+        """
         best = self.step(coordinates, _FIRST_SHRINKAGE, 1)
-        for factor in (1 / _STEP, _STEP):
+        for factor in (1 / _SHRINKAGE_FACTOR, _SHRINKAGE_FACTOR):
             for _ in range(_MOST_STEPS):
                 other = self.step(coordinates, best.choice.shrinkage * factor, 1)
                 if other.score < best.score + _WORTH_A_STEP:
@@ -110,7 +127,11 @@ class Trials:
 
 
 def choose(references: References, segments: Segments, grams: Array, count: int, fixed: bool, speech: Array) -> Choice:
-    """Holds out every fifth speaker. `speech` (P) is false for silence. With `fixed`, K is `count`, else at most."""
+    """The shrinkage, iterations, number of eigenvoices and discount that do best on held-out speakers.
+
+    Every fifth speaker is held out, or fewer of very many. Too few speakers get default settings. With `fixed` there
+    are `count` eigenvoices, and otherwise at most that many. `speech` (P) is false for the pdfs of silence.
+    """
     everyone = np.arange(len(references.store))
     if len(everyone) < _LEAST_SPEAKERS:
         return Choice(_FIRST_SHRINKAGE, 2, count, tuning.DISCOUNT)
@@ -123,9 +144,6 @@ def choose(references: References, segments: Segments, grams: Array, count: int,
     trials = Trials(references, segments, kept, held, np.r_[masks, ~masks] & speech, eigenvalues, sizes)
     choice = trials.climb(coordinates).choice
     choice = replace(choice, count=count) if choice.count == size else choice
-    log.info(
-        "%d held-out speakers chose shrinkage %.4g, %d iterations, K=%d and discount %g",
-        len(held),
-        *vars(choice).values(),
-    )
+    message = "%d held-out speakers chose shrinkage %.4g, %d iterations, K=%d and discount %g"
+    log.info(message, len(held), choice.shrinkage, choice.iterations, choice.count, choice.discount)
     return choice

@@ -36,17 +36,18 @@ LEAST_SQUARE = 1e-6  # of a length, which only rounding can take to 0
 
 
 def guarded_log(value: Array) -> Array:
-    """The logarithm of a kernel value, given as a share of the references' mean one.
+    """The logarithm of `value`, continued below KERNEL_FLOOR so that zero and negative values stay finite.
 
-    Some c_i are negative, so it may not be positive. Below the floor the logarithm is mirrored about
-    that point: still smooth and falling, but finite, so that one stray frame cannot veto a speaker.
+    `value` is a speaker's kernel value as a share of the references' mean one. Some c_i are negative, so it may not be
+    positive. Below the floor the logarithm is mirrored about that point: still smooth and falling, but finite, so that
+    one stray frame cannot veto a speaker.
     """
     logs = np.log(np.maximum(value, 2 * KERNEL_FLOOR - value))
     return np.where(value < KERNEL_FLOOR, 2 * math.log(KERNEL_FLOOR) - logs, logs)
 
 
 def _squared_distances(points: Array) -> Array:
-    """(n, N, N), within each of n sets of `points` (N, D)."""
+    """The squared distances (n, N, N) between all pairs of points, within each of n sets of `points` (n, N, D)."""
     products = points @ np.ascontiguousarray(points.transpose(0, 2, 1))
     norms = np.diagonal(products, axis1=1, axis2=2)
     return np.maximum(norms[:, None] + norms[..., None] - 2 * products, 0)
@@ -54,8 +55,11 @@ def _squared_distances(points: Array) -> Array:
 
 @dataclass(frozen=True)
 class KernelSpace(Space):
-    """`references` is (G, N, D). Weights w give the mix c = (1 + `mixing` w) / N, and `start` are the
-    weights of the unadapted model (equation 8)."""
+    """A space of kernel eigenvoices, with the kernel's parameter `beta`.
+
+    `references` (G, N, D) holds the mean offsets of N reference speakers, and `mixing` (N, K) their coordinates.
+    Weights w give the mix c = (1 + `mixing` w) / N. `start` (K) are the weights of the unadapted model (equation 8).
+    """
 
     references: Array
     mixing: Array
@@ -64,14 +68,15 @@ class KernelSpace(Space):
 
     @cached_property
     def reach(self) -> Array:
-        """The largest size that each weight has among the reference speakers, (K)."""
+        """The largest absolute value that each weight has among the reference speakers, (K)."""
         return np.abs(self.coordinates[:, 0]).max(axis=0)
 
     @cached_property
     def lengths(self) -> Array:
-        """(G, K + 2, K + 2). With p = [weights, unadapted share, 1], a mix's squared length is 1 + p' `lengths` p.
+        """For each Gaussian, the quadratic form (G, K + 2, K + 2) that gives a mix's length in the feature space.
 
-        A mix sums to 1, so the 1 can be taken out of each kernel value, which keeps a small beta exact.
+        With p = [weights, unadapted share, 1], the squared length is 1 + p' `lengths` p. A mix sums to 1, so the 1 can
+        be taken out of each kernel value, which keeps a small beta exact.
         """
         size, count = self.mixing.shape
         mixes = np.zeros((size + 1, count + 2), np.float32)  # over the references, and last the unadapted model
@@ -84,7 +89,10 @@ class KernelSpace(Space):
         return out
 
     def ratios(self, feats: Array, gaussians: Array) -> Array:
-        """r, (Q, N), for the pairs of a frame and a Gaussian."""
+        """Each reference's kernel value over the unadapted model's, (Q, N): r_i in the module's docstring.
+
+        Row q is for the frame `feats[q]` and the Gaussian `gaussians[q]`.
+        """
         out = np.empty((len(gaussians), len(self.mixing)), np.float32)
         for block in blocks(len(gaussians), 128):
             which = gaussians[block]
@@ -94,8 +102,11 @@ class KernelSpace(Space):
         return np.exp(np.clip(self.beta * out, -_MAX_EXPONENT, _MAX_EXPONENT))
 
     def terms(self, feats: Array, post: GaussPost) -> Array:
-        """All that the weights depend on, a row a pair: its posterior, then B / A of equation 5 for each
-        eigenvoice, then the like for the step from the references' centre to the unadapted model."""
+        """The statistics that estimate the weights: a row of K + 2 for each pair of a frame and a Gaussian in `post`.
+
+        A row has the pair's posterior, then B / A of equation 5 for each eigenvoice, then the like for the step from
+        the references' centre to the unadapted model. Pairs with a tiny posterior are left out.
+        """
         keep = post.weight > _LEAST_POSTERIOR
         ratios = self.ratios(feats[post.frame[keep]], post.gaussian[keep])
         total = ratios.sum(axis=1, keepdims=True)
@@ -105,9 +116,10 @@ class KernelSpace(Space):
 
 @dataclass(frozen=True)
 class KernelSpeaker:
-    """A point of the feature space: `weights` (K), and the share `unadapted` of the unadapted model.
+    """An adapted speaker in a kernel space: eigenvoice `weights` (K), and a share `unadapted` of the unadapted model.
 
-    With equation 9's w0 and w, `weights` are (1 - w0) w. Without `normalise` the mix keeps its length.
+    With equation 9's w0 and w, `unadapted` is w0 and `weights` are (1 - w0) w. Without `normalise` the mix keeps its
+    length.
     """
 
     space: KernelSpace
@@ -117,12 +129,13 @@ class KernelSpeaker:
 
     @property
     def mix(self) -> Array:
+        """Each reference's share in this speaker, (N): c in the module's docstring. Some may be negative."""
         mixing = self.space.mixing
         return ((1 - self.unadapted + mixing @ self.weights) / len(mixing)).astype(np.float32)
 
     @property
-    def _sums(self) -> Array:
-        """(2, N): what takes r to the speaker's sum, and to the references' mean."""
+    def _mix_and_mean(self) -> Array:
+        """Two rows (2, N), whose products with r are the speaker's sum and the references' mean."""
         return np.stack([self.mix, np.full_like(self.mix, 1 / len(self.mix))])
 
     @cached_property
@@ -135,16 +148,18 @@ class KernelSpeaker:
         return -np.log1p(np.maximum(excess, LEAST_SQUARE - 1)) / (4 * self.space.beta)
 
     def _log_ratio(self, mixed: Array, mean: Array) -> Array:
+        """The log-likelihood gained over the unadapted model (equation 6), from the products of `_mix_and_mean`."""
         mean = np.maximum(mean, 1e-20)
         return (guarded_log((mixed + self.unadapted) / mean) + np.log(mean)) / (2 * self.space.beta)
 
     def gains(self, feats: Array, gaussians: Array) -> Array:
-        """What the speaker adds to the unadapted log-likelihood of each pair."""
-        return self._log_ratio(*(self._sums @ self.space.ratios(feats, gaussians).T)) + self._length_terms[gaussians]
+        """What the speaker adds to the unadapted log-likelihood of each frame `feats[q]` under `gaussians[q]`."""
+        mixed, mean = self._mix_and_mean @ self.space.ratios(feats, gaussians).T
+        return self._log_ratio(mixed, mean) + self._length_terms[gaussians]
 
     def likes(self, feats: Array) -> Iterator[Array]:
-        """Exact log-likelihoods, in pieces (t, P)."""
-        space, gmm, sums = self.space, self.space.gmm, self._sums
+        """The exact log-likelihoods of all the pdfs, as a matrix (t, P) for each consecutive block of the frames."""
+        space, gmm, sums = self.space, self.space.gmm, self._mix_and_mean
         for block in blocks(len(feats), 2 * FRAME_BLOCK):
             expanded, points = expand(feats[block]).T, np.ascontiguousarray(with_ones(feats[block]).T)
             out = np.empty((gmm.num_pdfs, points.shape[1]), np.float32)
@@ -165,7 +180,10 @@ class KernelSpeaker:
             yield out.T
 
     def preimage(self, which: Index) -> Array:
-        """Offsets (n, D) whose image lies nearest, by the fixed-point rule of Mika et al. (1999)."""
+        """Ordinary mean offsets (n, D) that approximate this speaker, for the Gaussians `which`.
+
+        They are those whose image in the feature space lies nearest, by the fixed-point rule of Mika et al. (1999).
+        """
         references, mix, beta = self.space.references[which], self.mix, self.space.beta
         norms = np.einsum("gnd,gnd->gn", references, references)
         offsets = np.zeros((len(references), references.shape[2]), np.float32)
@@ -180,12 +198,14 @@ class KernelSpeaker:
 
 
 def fit_kernel(references: References, count: int, most: int | None, beta: float | None, units: str) -> KernelSpace:
-    """Every reference costs a pass over the model when decoding, so more than `most` are merged by likeness.
+    """Fit a space of `count` eigenvoices by kernel PCA of the references (the paper's sections 3 and 4.1).
 
-    As in a linear space, `units` say how PCA measures the speakers' distances. Likelihoods are always in deviations.
+    Every reference costs a pass over the model when decoding, so more than `most` are merged by likeness. If `beta` is
+    None, it is set from the references' spread. As in a linear space, `units` say how PCA measures the speakers'
+    distances. Likelihoods are always in deviations.
     """
     store, gmm = references.store, references.store.gmm
-    group = _alike(references, most) if most and len(store) > most else np.arange(len(store))
+    group = _cluster_speakers(references, most) if most and len(store) > most else np.arange(len(store))
     averaging = (group == np.arange(group.max() + 1)[:, None]) / np.bincount(group)[:, None]
     points = np.empty((gmm.num_gaussians, len(averaging), gmm.dim), np.float32)
     for block in store.sweep("the references"):
@@ -207,7 +227,8 @@ def fit_kernel(references: References, count: int, most: int | None, beta: float
     return KernelSpace(gmm, values[None], mixing[group, None], points, mixing, start, beta)
 
 
-def _alike(references: References, count: int) -> Array:
+def _cluster_speakers(references: References, count: int) -> Array:
+    """A label (S) for each reference speaker, which puts similar speakers into at most `count` clusters."""
     gram = np.zeros((len(references.store),) * 2)
     for block in references.store.sweep("the speakers' distances"):
         flat = references.offsets(block).reshape(len(gram), -1)

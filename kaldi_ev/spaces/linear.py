@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -19,14 +19,15 @@ _BLOCK = 32  # Gaussians whose eigenvoices fit the processor's cache
 
 @dataclass(frozen=True)
 class LinearSpace(AdditiveSpace):
-    """`centre` is (G, D) and `basis` (G, D, K). Each element of the supervector lies in one segment."""
+    """An additive space that stores each eigenvoice as mean offsets for all the Gaussians.
+
+    `centre` (G, D) has the offsets of the speaker whose weights are zero, and `basis` (G, D, K) the eigenvoices. Each
+    element of the supervector lies in one of the `segments`, and follows that segment's weights.
+    """
 
     centre: Array
     basis: Array | PackedBasis
     segments: Segments
-
-    def packed(self) -> LinearSpace:
-        return replace(self, basis=PackedBasis.of(self.basis))
 
     def centre_at(self, which: Index) -> Array:
         return self.centre[which]
@@ -58,7 +59,7 @@ class LinearSpace(AdditiveSpace):
         segments, size = self.eigenvalues.shape
         out = np.zeros((segments, size, size))
         count = count.astype(np.float32)
-        if segments == 1 and self._products.fit:
+        if segments == 1 and self._products.fits:
             return self._products.total(gaussians, count)[None]
         for block, segment, part, rows in self._parts(gaussians):
             scaled = (rows * np.sqrt(count[block])[part[:1]].reshape(-1, 1, 1)).reshape(-1, size)
@@ -66,7 +67,10 @@ class LinearSpace(AdditiveSpace):
         return out
 
     def _parts(self, gaussians: Array) -> Iterator[tuple[slice, int, tuple[Array, ...], Array]]:
-        """Blocks of the `gaussians`, and in each a segment, its place in the block, and its eigenvoices there."""
+        """Walk over the `gaussians` in blocks, and over the segments in each block.
+
+        Yields the block, the segment's number, the segment's index into the block, and the eigenvoices at that index.
+        """
         for block in blocks(len(gaussians), _BLOCK if self.segments.count == 1 else 1024):
             rows = self.basis[gaussians[block]]
             for segment, part in self.segments.parts(gaussians[block]):

@@ -13,20 +13,21 @@ _BLOCK = 32
 
 
 class Products:
-    """Upper triangles, made on first use. Those of a packed basis take 16 bits, and a scale for each Gaussian.
+    """A cache of each Gaussian's V'V (K, K), as upper triangles that are computed on first use.
 
-    A speaker's result must not depend on who came before in the job, so whether they `fit` rests on size alone.
+    Those of a packed basis take 16 bits, and a scale for each Gaussian. The cache may be used only if it `fits` its
+    memory limit. That rests on size alone, since a speaker's result must not depend on who came before in the job.
     """
 
     def __init__(self, basis: Array | PackedBasis) -> None:
         (count, _, size), kind = basis.shape, np.dtype(np.int16 if isinstance(basis, PackedBasis) else np.float32)
         width = size * (size + 1) // 2
-        self.fit = count * width * kind.itemsize <= _MOST_BYTES
-        self._basis, self._rows = basis, np.empty((count * self.fit, width), kind)
+        self.fits = count * width * kind.itemsize <= _MOST_BYTES
+        self._basis, self._rows = basis, np.empty((count if self.fits else 0, width), kind)
         self._known, self._scales = np.zeros(count, bool), np.ones(count, np.float32)
 
     def total(self, gaussians: Array, count: Array) -> Array:
-        """(K, K)"""
+        """V' diag(count) V, (K, K): the sum of the `gaussians`' own V'V, each weighted by its occupancy in `count`."""
         rows, columns, place = triangle(size := self._basis.shape[2])
         missing = gaussians[~self._known[gaussians]]
         for some in (missing[block] for block in blocks(len(missing), _BLOCK)):

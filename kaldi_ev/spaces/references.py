@@ -24,7 +24,10 @@ _CLASS_SHRINK_FRAMES = 500.0
 
 
 class Regressor:
-    """Estimates a speaker's regressions (C, D, D + 1), one for each class of Gaussians."""
+    """Estimates a speaker's MLLR regressions, one for each of at most `num_classes` clusters of Gaussians.
+
+    `classes` (G) has each Gaussian's class, and `members` each class's Gaussians.
+    """
 
     def __init__(self, gmm: Gmm, num_classes: int) -> None:
         self.gmm = gmm
@@ -35,23 +38,25 @@ class Regressor:
         self._priors = [mllr_solver.prior_curvature(gmm, members, gmm.means[members]) for members in self.members]
 
     def __call__(self, stats: Stats) -> Array:
-        gmm = self.gmm
-        means = gmm.means[stats.gaussians]
-        whole = mllr_solver.estimate(gmm, stats, means, _SHRINK_FRAMES * np.mean(self._priors, axis=0))
+        """The speaker's regressions (C, D, D + 1): a global one, which each class then refines."""
+        means = self.gmm.means[stats.gaussians]
+        whole = mllr_solver.estimate(self.gmm, stats, means, _SHRINK_FRAMES * np.mean(self._priors, axis=0))
         regressions = np.repeat(whole[None], len(self.members), axis=0)
         if len(self.members) > 1:
-            rest = stats.centred_on(mllr_solver.offsets(gmm, whole, stats.gaussians))
+            rest = stats.centred_on(mllr_solver.offsets(self.gmm, whole, stats.gaussians))
             for label, rows in groups(self.classes[stats.gaussians]):
                 prior = _CLASS_SHRINK_FRAMES * self._priors[label]
-                regressions[label] += mllr_solver.estimate(gmm, rest.select(rows), means[rows], prior)
+                regressions[label] += mllr_solver.estimate(self.gmm, rest.select(rows), means[rows], prior)
         return regressions.astype(np.float32)
 
 
 @dataclass(frozen=True)
 class References:
-    """Offsets are MAP estimates worth `tau` frames about a smooth guess; `tau` None keeps the guess alone.
+    """The reference speakers' mean offsets, computed on demand from their statistics in `store`.
 
-    The guess comes from `regressions` (S, C, D, D + 1) or from `shifts` (S, labels, D), by `labels` (G).
+    Offsets are MAP estimates whose prior is a smooth guess, worth `tau` frames. With `tau` None they are the guess
+    alone. The guess comes from each speaker's MLLR `regressions` (S, C, D, D + 1) or tree `shifts` (S, nodes, D), and
+    is zero with neither. `labels` (G) has each Gaussian's class or node.
     """
 
     store: StatsStore
@@ -61,7 +66,7 @@ class References:
     shifts: Array | Rows | None = None
 
     def guess(self, which: Index, speakers: slice = ALL) -> Array:
-        """(S, n, D)"""
+        """The smooth guess of the mean offsets, before MAP, for the chosen `speakers` and Gaussians: (S, n, D)."""
         gmm = self.store.gmm
         if self.labels is not None and self.shifts is not None:
             return self.shifts[speakers][:, self.labels[which]]
@@ -76,12 +81,15 @@ class References:
         return out
 
     def offsets(self, which: Index, speakers: slice = ALL) -> Array:
-        """(S, n, D), for what `StatsStore.within` takes."""
+        """The mean offsets of the chosen `speakers` and Gaussians, (S, n, D).
+
+        `which` is a slice with both its ends, or a sorted array of Gaussians.
+        """
         offsets = self.guess(which, speakers)
         if self.tau is not None:
-            for speaker, mine in zip(range(len(self.store))[speakers], offsets, strict=True):
+            for speaker, own in zip(range(len(self.store))[speakers], offsets, strict=True):
                 seen = self.store.within(speaker, which)
-                mine[seen.gaussians] = map_offsets(seen.count, seen.first, mine[seen.gaussians], self.tau)
+                own[seen.gaussians] = map_offsets(seen.count, seen.first, own[seen.gaussians], self.tau)
         return offsets
 
 
@@ -96,7 +104,10 @@ class ReferenceMaker:
         self._kind = options.reference or ("mllr" if options.space.startswith("mllr") else "mllr+map")
 
     def add(self, stats: Stats, regression: Array | None = None) -> None:
-        """`regression` is the speaker's, if that is known."""
+        """Store one more speaker's statistics, and estimate that speaker's smooth guess.
+
+        `regression` saves estimating the speaker's regressions, if they are known.
+        """
         self.store.add(stats)
         if self._kind == "smap":
             self._guesses.extend(leaf_shifts(self._tree, self.store.speaker(len(self.store) - 1), self._tau)[None])
@@ -106,6 +117,7 @@ class ReferenceMaker:
             self._guesses.extend(regression[None].astype(np.float32))
 
     def references(self) -> References:
+        """The references of the speakers who were added."""
         store, kind = self.store, self._kind
         if kind == "smap":
             return References(store, self._tau, self._tree.leaf, shifts=self._guesses)

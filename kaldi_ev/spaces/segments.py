@@ -1,4 +1,7 @@
-"""Segments of the supervector, each with an eigenspace of its own (Tsao, Lee, Chou and Lee 2001)."""
+"""Segments of the supervector, each with an eigenspace of its own (Tsao, Lee, Chou and Lee 2001).
+
+See "Segments" in docs/methods.md.
+"""
 
 from __future__ import annotations
 
@@ -20,17 +23,21 @@ _MOST_CLUSTERS = 256
 
 @dataclass(frozen=True)
 class Segments:
-    """The product of a partition of the Gaussians, `of_gaussian` (G), and of the dimensions, `of_dim` (D)."""
+    """A division of the supervector: each segment is one group of Gaussians in one block of dimensions.
+
+    `of_gaussian` (G) has each Gaussian's group, and `of_dim` (D) each dimension's block.
+    """
 
     of_gaussian: Array
     of_dim: Array
 
     @cached_property
     def count(self) -> int:
+        """The number of segments, M."""
         return (int(self.of_gaussian.max()) + 1) * (int(self.of_dim.max()) + 1)
 
     def parts(self, which: Index) -> Iterator[tuple[int, tuple[Any, ...]]]:
-        """Each segment's number, and its index into an array (n, D, ...) over the Gaussians `which`."""
+        """Yield each segment's number, and its index into an array (n, D, ...) of the Gaussians `which`."""
         if self.count == 1:
             yield 0, ()
             return
@@ -41,27 +48,29 @@ class Segments:
 
 
 def parse_segments(text: str) -> dict[str, int]:
-    """`mixture:3,feature` as {"mixture": 3, "feature": 0}; 0 is no number given."""
+    """Read --segments: `mixture:3,feature` gives {"mixture": 3, "feature": 0}, where 0 means no number."""
     kinds = {}
     for item in filter(None, text.split(",")):
         match = re.fullmatch(r"(mixture(?=:)|phone|feature(?!:))(?::([1-9][0-9]{0,2}))?", item.strip())
         if not match or int(match[2] or 0) > _MOST_CLUSTERS:
-            raise KaldiEvError(
-                f"--segments: '{item}' is none of mixture:N, phone:N, feature (N from 1 to {_MOST_CLUSTERS})"
-            )
+            choices = f"mixture:N, phone:N, feature (N from 1 to {_MOST_CLUSTERS})"
+            raise KaldiEvError(f"--segments: '{item}' is none of {choices}")
         kinds[match[1]] = int(match[2] or 0)
     return kinds
 
 
 def default_blocks(dim: int, static_dim: int | None) -> Array:
-    """Energy, static and delta blocks. LDA features (`static_dim` None) have none, and are cut in thirds."""
+    """Each dimension's block (D) when --feature-blocks is not given: 0 energy, 1 other cepstra, 2 their deltas.
+
+    The energy's deltas go with the energy. LDA features (`static_dim` None) have no such parts, and are cut in thirds.
+    """
     if static_dim is None:
         return np.arange(dim) * min(3, dim) // dim
     return np.where(np.arange(dim) % static_dim == 0, 0, np.where(np.arange(dim) < static_dim, 1, 2))
 
 
 def parse_blocks(text: str, dim: int) -> Array:
-    """`0,13,26:1-12:14-25,27-38` as a block number for each dimension."""
+    """Read --feature-blocks, such as `0,13,26:1-12:14-25,27-38`, into a block number for each dimension."""
     labels = np.full(dim, -1)
     for number, block in enumerate(text.split(":")):
         for item in block.split(","):
@@ -76,7 +85,11 @@ def parse_blocks(text: str, dim: int) -> Array:
 
 
 def make_segments(gmm: Gmm, kinds: dict[str, int], set_of_pdf: Array | None, blocks: Array) -> Segments:
-    """`set_of_pdf` (P) is each pdf's phone set. Sets are merged by their sound down to the N asked for."""
+    """Divide the model's supervector into segments, by the `kinds` that `parse_segments` gave.
+
+    `set_of_pdf` (P) is each pdf's phone set. Sets are merged by their sound down to the N asked for. `blocks` (D) is
+    each dimension's block, which only the kind `feature` uses.
+    """
     labels = np.zeros(gmm.num_gaussians, np.int64)
     if "phone" in kinds:
         if set_of_pdf is None:
@@ -88,8 +101,9 @@ def make_segments(gmm: Gmm, kinds: dict[str, int], set_of_pdf: Array | None, blo
             labels = cluster(means, variances, kinds["phone"])[labels]
     if "mixture" in kinds:
         labels = labels * kinds["mixture"] + cluster(gmm.means, gmm.variances, kinds["mixture"])
-    return Segments(_renumbered(labels), _renumbered(blocks if "feature" in kinds else 0 * blocks))
+    return Segments(_renumbered(labels), _renumbered(blocks if "feature" in kinds else np.zeros_like(blocks)))
 
 
 def _renumbered(labels: Array) -> Array:
+    """The same groups, numbered from 0 with no gaps."""
     return np.unique(labels, return_inverse=True)[1].astype(np.int32)

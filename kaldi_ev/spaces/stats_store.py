@@ -22,16 +22,17 @@ Scratch = Callable[[], IO[bytes] | None]
 
 
 class Rows:
-    """An array in a scratch file, which grows along its first axis and is read in slices."""
+    """An array in a scratch file, or in memory without one. It grows along its first axis and is read in slices."""
 
     def __init__(self, scratch: IO[bytes] | None = None) -> None:
         self._file = scratch or io.BytesIO()
-        self._empty, self._rows = np.zeros(0), 0
+        self._empty, self._rows = np.zeros(0), 0  # `_empty` has no rows, and keeps their shape and type
 
     def __len__(self) -> int:
         return self._rows
 
     def extend(self, rows: Array) -> None:
+        """Append `rows`, which have the same type and the same further axes in every call."""
         self._empty = np.empty((0, *rows.shape[1:]), rows.dtype)
         self._file.seek(0, io.SEEK_END)
         try:
@@ -50,7 +51,11 @@ class Rows:
 
 
 class StatsStore:
-    """Sparse statistics in a scratch file. Memory holds only where each speaker's, and each page of them, begins."""
+    """The training speakers' sparse statistics in a scratch file. Speakers are numbered in the order of adding.
+
+    `occupancy` (G) is each Gaussian's count over all the speakers. Besides that, memory holds only where each speaker's
+    statistics begin, and each page of them.
+    """
 
     def __init__(self, gmm: Gmm, scratch: IO[bytes] | None = None) -> None:
         self.gmm = gmm
@@ -63,6 +68,7 @@ class StatsStore:
         return len(self._starts) - 1
 
     def add(self, stats: Stats) -> None:
+        """Append one speaker's counts and first moments."""
         rows = np.empty(len(stats.gaussians), self._row)
         rows["gaussian"], rows["count"], rows["first"] = stats.gaussians, stats.count, stats.first
         if len(rows) >= _INDEXED_ROWS:
@@ -73,7 +79,10 @@ class StatsStore:
         self.occupancy[stats.gaussians] += rows["count"]
 
     def within(self, speaker: int, which: Index) -> Stats:
-        """A speaker's statistics for one of the `blocks` or for sorted Gaussians, numbered by their places."""
+        """One speaker's statistics for the Gaussians `which`, with the Gaussians numbered by their places in `which`.
+
+        `which` is a slice with both its ends, such as one of the `blocks`, or a sorted array of Gaussians.
+        """
         start, stop = self._starts[speaker : speaker + 2]
         if not isinstance(which, slice):
             rows = self._rows[start:stop]
@@ -87,20 +96,21 @@ class StatsStore:
         return Stats(rows["gaussian"] - which.start, rows["count"], rows["first"])
 
     def speaker(self, speaker: int) -> Stats:
+        """One speaker's statistics for all the Gaussians."""
         return self.within(speaker, slice(0, self.gmm.num_gaussians))
 
     def blocks(self, speakers: int | None = None) -> Iterator[slice]:
-        """Of Gaussians, for so many speakers at once, or for all."""
+        """Slices that cover the Gaussians, each small enough to hold in memory for so many `speakers`, or for all."""
         pages = max(BLOCK_ELEMENTS // ((speakers or len(self)) * self.gmm.dim * _PAGE), 1)
         return blocks(self.gmm.num_gaussians, min(pages, 16) * _PAGE)
 
     def sweep(self, label: str, speakers: int | None = None) -> Iterable[slice]:
-        """The `blocks`, with progress shown."""
+        """The `blocks` of Gaussians, with the progress through them shown under `label`."""
         every = list(self.blocks(speakers))
         return progress(every, len(every), f"{label}, blocks of Gaussians")
 
     def dense(self, block: slice) -> tuple[Array, Array]:
-        """Counts (S, n) and first moments (S, n, D) of one of the `blocks`."""
+        """Every speaker's counts (S, n) and first moments (S, n, D) in one of the `blocks`, zero where unseen."""
         count = np.zeros((len(self), block.stop - block.start), np.float32)
         first = np.zeros((*count.shape, self.gmm.dim), np.float32)
         for speaker in range(len(self)):

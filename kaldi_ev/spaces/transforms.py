@@ -1,4 +1,7 @@
-"""Eigenspaces of MLLR matrices (Wang, Lee, Seide and Lee 2001). Their size does not depend on G."""
+"""Eigenspaces of MLLR matrices (Wang, Lee, Seide and Lee 2001), whose size hardly grows with the model.
+
+Equation numbers are that paper's. See "Spaces of MLLR matrices" in docs/methods.md.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +22,18 @@ from kaldi_ev.xform import mllr_solver
 
 @dataclass(frozen=True)
 class TransformSpace(AdditiveSpace):
-    """`centre` (C, D, D + 1) and `basis` (C, D, D + 1, K) are regressions for the C `classes` (G)."""
+    """An additive space whose centre and eigenvoices are MLLR regressions, one for each of C classes.
+
+    `classes` (G) has each Gaussian's class. `centre` (C, D, D + 1) holds the reference speakers' mean regressions, and
+    `basis` (C, D, D + 1, K) the eigenvoices.
+    """
 
     classes: Array
     centre: Array
     basis: Array
 
     def _apply(self, regressions: Array, which: Index) -> Array:
+        """The mean offsets (n, D) that `regressions` (C, D, D + 1) give to the Gaussians `which`."""
         gaussians = np.arange(len(self.classes))[which]
         out = np.empty((len(gaussians), self.gmm.dim), np.float32)
         for label, rows in groups(self.classes[gaussians]):
@@ -39,7 +47,7 @@ class TransformSpace(AdditiveSpace):
         return self._apply(self.basis @ weights[0].astype(np.float32), which)
 
     def project(self, gaussians: Array, values: Array) -> Array:
-        """Equation 8, which involves no eigenvoice, and then the left side of equation 10."""
+        """V' values, (1, K): equation 8, which involves no eigenvoice, and then the left side of equation 10."""
         out = np.zeros(self.eigenvalues.shape)
         for label, rows in groups(self.classes[gaussians]):
             slope = mllr_solver.slope(self.gmm, gaussians[rows], values[rows], self.gmm.means[gaussians[rows]])
@@ -47,7 +55,10 @@ class TransformSpace(AdditiveSpace):
         return out
 
     def curvature(self, gaussians: Array, count: Array) -> Array:
-        """Equation 9, which diagonal variances split into one block a row, and then the right side of 10."""
+        """V' diag(count) V, (1, K, K): equation 9, and then the right side of equation 10.
+
+        Diagonal variances split equation 9 into one block for each row of the regression.
+        """
         size = self.basis.shape[-1]
         out = np.zeros((1, size, size))
         for label, rows in groups(self.classes[gaussians]):
@@ -57,11 +68,11 @@ class TransformSpace(AdditiveSpace):
 
 
 def fit_transforms(gmm: Gmm, classes: Array, regressions: Array | Rows, approach: str, count: int) -> TransformSpace:
-    """PCA of `regressions` (S, C, D, D + 1). The approaches differ only in how they measure distance.
+    """Fit a space of `count` eigenvoices by PCA of the speakers' `regressions` (S, C, D, D + 1).
 
-    "a" measures between the matrices, "b" between the means that they give, and "c" between those in
-    standard deviations. The paper's equation 14 reranks a's eigenvectors as if they stayed orthogonal
-    once mapped to means. Putting the measure into the Gram matrix is exact.
+    The paper's approaches differ only in how they measure distance. "a" measures between the matrices, "b" between the
+    means that they give, and "c" between those in standard deviations. The paper's equation 14 reranks a's eigenvectors
+    as if they stayed orthogonal once mapped to means. Putting the measure into the Gram matrix is exact.
     """
     measures = []
     for _, members in groups(classes):
@@ -84,5 +95,5 @@ def fit_transforms(gmm: Gmm, classes: Array, regressions: Array | Rows, approach
         values, coordinates = pca.streamed(chunks, count)
     mixing = with_ones(coordinates) / len(regressions)
     voices = sum(np.tensordot(regressions[speakers], mixing[speakers], (0, 0)) for speakers in every)
-    centre, basis = (np.ascontiguousarray(part, np.float32) for part in np.split(voices, [count], axis=3)[::-1])
+    basis, centre = (np.ascontiguousarray(part, np.float32) for part in np.split(voices, [count], axis=3))
     return TransformSpace(gmm, values[None], coordinates[:, None], classes, centre[..., 0], basis)

@@ -24,8 +24,11 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class PieceGradients:
-    """A training speaker's `transform` (D, E), and how n pieces of their speech would change it: the `gradients`
-    (n, D, E) of the likelihood at that transform, and the pieces' `frames` (n) after silence weighting."""
+    """A training speaker's `transform` (D, E), and how n pieces of their speech would change it.
+
+    `gradients` (n, D, E) has the gradient of each piece's likelihood at that transform, and `frames` (n) each piece's
+    frames after silence weighting.
+    """
 
     transform: Array
     gradients: Array
@@ -54,20 +57,23 @@ def _typical_frame(si_model: Gmm, sat_model: Gmm, occupancy: Array) -> Array:
     return outer * (1 + 1e-5 * np.eye(outer.shape[1]))  # rounding must not make it singular
 
 
-def _held_out_errors(places: Array, values: Array) -> Array:
-    """For each speaker, their `values` (S, n) less what ridge regression on the other speakers predicts from their
-    `places` (S, K). All the folds come from one inverse."""
-    kernel = places @ places.T
+def _held_out_errors(positions: Array, values: Array) -> Array:
+    """Leave-one-out errors (S, n) of ridge regression from the speakers' `positions` (S, K) to their `values`.
+
+    A row is a speaker's values less what the other speakers predict. All the folds come from one inverse.
+    """
+    kernel = positions @ positions.T
     kernel /= max(np.mean(np.diag(kernel)), 1e-12)
     intercept = 100.0  # a large constant in the kernel leaves the mean free
     inverse = np.linalg.inv(kernel + intercept + tuning.HELD_OUT_RIDGE * np.eye(len(kernel)))
     return inverse @ (values - values.mean(axis=0)) / np.diag(inverse)[:, None]
 
 
-def _shape(samples: Array) -> tuple[Array, Array, float]:
-    """The main directions of `samples` (n, D x E), their variances, and the variance of all others. Those average 1.
+def _prior_shape(samples: Array) -> tuple[Array, Array, float]:
+    """The main directions of `samples` (n, D x E), their variances, and the variance of all other directions.
 
-    Each sample counts alike, whatever its length. Few samples give a shape that is nearly round.
+    These make S of docs/auto.md, "Stage 2", and the variances average 1. Each sample counts alike, whatever its length.
+    Few samples give a shape that is nearly round.
     """
     size = samples.shape[1]
     lengths = np.linalg.norm(samples, axis=1, keepdims=True)
@@ -89,7 +95,7 @@ class PriorLearner:
         self._contrasts = _EvenSample[Array](_MOST_PIECES)
 
     def add(self, number: int, pieces: PieceGradients) -> None:
-        """`number` is the speaker's place among the references of the space."""
+        """Take in one speaker's pieces. `number` is the speaker's place among the references of the space."""
         total = float(pieces.frames.sum())
         mean_gradient = pieces.gradients.sum(axis=0) / total
         self._speakers.add((number, pieces.transform.copy(), mean_gradient, total))
@@ -99,7 +105,10 @@ class PriorLearner:
                 self._contrasts.add((gradient - frames * mean_gradient) / (frames * (1 - frames / total)) ** 0.5)
 
     def learn(self, space: Space, sat_model: Gmm, occupancy: Array) -> tuple[float, TransformPrior] | tuple[None, None]:
-        """The discount and the prior, if there are speakers to hold out. `occupancy` (G) is of speech."""
+        """The frame discount and the transform's prior, or two Nones if fewer than two speakers were added.
+
+        `space` is the si space, and `occupancy` (G) has each Gaussian's frames of speech.
+        """
         if len(self._speakers.items) < 2:
             return None, None
         numbers, transforms, mean_gradients, frames = map(np.array, zip(*self._speakers.items, strict=True))
@@ -114,10 +123,10 @@ class PriorLearner:
         discount = 1 / max(np.median(np.mean(contrasts**2, axis=1)), 1) if len(contrasts) else tuning.DISCOUNT
         # One Newton step frees a transform from any prior that held it, or from Kaldi's minimum count.
         own = rows_times(root, transforms) + rows_times(whitening.swapaxes(1, 2), mean_gradients)
-        places = (space.coordinates * np.sqrt(space.eigenvalues))[numbers].reshape(len(numbers), -1)
-        errors = _held_out_errors(places.astype(np.float64), own)
+        positions = (space.coordinates * np.sqrt(space.eigenvalues))[numbers].reshape(len(numbers), -1)
+        errors = _held_out_errors(positions.astype(np.float64), own)
         # Part of each error is the noise of the speaker's own transform, which is no fault of the eigenvoices.
         variance = np.average(np.mean(errors**2, axis=1) - 1 / (discount * frames), weights=frames)
         count = np.clip(1 / max(discount * variance, 1e-12), *tuning.PRIOR_COUNT_RANGE)
-        shape = _shape(np.concatenate([errors, contrasts]))
+        shape = _prior_shape(np.concatenate([errors, contrasts]))
         return round(float(discount), 3), TransformPrior(whitening.astype(np.float32), *shape, round(float(count)))

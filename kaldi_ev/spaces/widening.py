@@ -11,13 +11,15 @@ from kaldi_ev.util.progress import progress
 
 
 def widening(store: StatsStore, occupancy: Array) -> Array:
-    """(G, D). A speaker pulled each mean by their share of its frames. Undoing that gives held-out residuals."""
+    """The factors (G, D) that widen the variances to fit new speakers (docs/auto.md, "Variances").
+
+    A training speaker pulled each mean by their share of its frames. Undoing that gives held-out residuals. `occupancy`
+    (G) is each Gaussian's frames in the model's training, which may be more than `store` has.
+    """
     total = np.maximum(store.occupancy, occupancy)
     extra = np.zeros(store.gmm.means.shape, np.float32)
     for stats in map(store.speaker, progress(range(len(store)), len(store), "widening, speakers")):
-        share = np.minimum(
-            stats.count / (total[stats.gaussians] + tuning.WIDENING_EXTRA_COUNT), tuning.WIDENING_MOST_SHARE
-        )
-        weight = ((1 - share) ** -2 - 1) / np.maximum(stats.count, 1e-5)
+        share = stats.count / (total[stats.gaussians] + tuning.WIDENING_EXTRA_COUNT)
+        weight = ((1 - np.minimum(share, tuning.WIDENING_MOST_SHARE)) ** -2 - 1) / np.maximum(stats.count, 1e-5)
         extra[stats.gaussians] += weight[:, None].astype(np.float32) * stats.first**2
     return np.minimum(1 + extra / (total[:, None] + 1e-3), tuning.MOST_WIDENING).astype(np.float32)

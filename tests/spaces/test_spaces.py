@@ -1,3 +1,5 @@
+"""Spaces and their segments, on planted speakers."""
+
 from dataclasses import replace
 
 import numpy as np

@@ -29,7 +29,7 @@ from kaldi_ev.stats.moments import Stats
 )
 def test_streaming_gives_the_exact_space(rough, monkeypatch, options, exact_width):
     exact = rough.space(num_eigenvoices=2, **options).si.space
-    for name, value in {"GRAM_SPEAKERS": 3, "CHUNK": 4, "_SPARE": 2, "_EXACT_WIDTH": exact_width}.items():
+    for name, value in {"GRAM_SPEAKERS": 3, "CHUNK": 4, "_SPARE_AXES": 2, "_EXACT_WIDTH": exact_width}.items():
         monkeypatch.setattr(pca, name, value)
     streamed = rough.space(num_eigenvoices=2, **options).si.space
     np.testing.assert_allclose(streamed.eigenvalues, exact.eigenvalues, rtol=2e-3)
