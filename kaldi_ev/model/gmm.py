@@ -20,7 +20,7 @@ EXP_FLOOR = -60.0  # exp() of less gives denormal numbers further on, which are 
 
 
 def expand(feats: Array) -> Array:
-    """[x, x^2, 1] for each frame, (T, 2D + 1): a Gaussian's log-likelihood is linear in it."""
+    """Each frame x as [x, x^2, 1], (T, 2D + 1). A Gaussian's log-likelihood is linear in that vector."""
     dim = feats.shape[1]
     out = np.empty((len(feats), 2 * dim + 1), np.float32)
     out[:, :dim] = feats
@@ -30,9 +30,10 @@ def expand(feats: Array) -> Array:
 
 
 class Gmm:
-    """G diagonal Gaussians: `weights` (G), `means` and `variances` (G, D).
+    """An acoustic model of G diagonal Gaussians: `weights` (G), `means` and `variances` (G, D).
 
-    The first `sizes[0]` of them make pdf 0, the next `sizes[1]` pdf 1, and so on.
+    The first `sizes[0]` of them make pdf 0, the next `sizes[1]` pdf 1, and so on. `starts` (P + 1) has each pdf's first
+    Gaussian, and then G. Arrays that make no such model raise KaldiEvError.
     """
 
     def __init__(self, weights: ArrayLike, means: ArrayLike, variances: ArrayLike, sizes: ArrayLike) -> None:
@@ -47,18 +48,18 @@ class Gmm:
             raise KaldiEvError(f"weights, means and variances of shapes {shapes} are not {count} Gaussians")
         if not self.means.size or self.sizes.min() < 1 or not self.variances.min() > 0:
             raise KaldiEvError("every pdf needs a Gaussian, and every variance must be positive")
-        if not (
-            self.weights.min() >= 0 and all(np.isfinite(a).all() for a in (self.weights, self.means, self.variances))
-        ):
+        is_finite = all(np.isfinite(array).all() for array in (self.weights, self.means, self.variances))
+        if not is_finite or self.weights.min() < 0:
             raise KaldiEvError("the Gaussians hold NaN, infinity or a negative weight")
         self.num_gaussians, self.dim = self.means.shape
         self.num_pdfs = len(self.sizes)
 
     def with_variances(self, variances: Array) -> Gmm:
+        """A new model with these `variances` (G, D), and the same weights and means."""
         return Gmm(self.weights, self.means, variances, self.sizes)
 
     def frames(self, feats: ArrayLike) -> Array:
-        """A caller's features, checked, as (T, D) in single precision."""
+        """A caller's features as an array (T, D) in single precision. Raises KaldiEvError for a bad shape or value."""
         frames = numbers(feats, "the features")
         if frames.ndim != 2 or frames.shape[1] != self.dim:
             raise KaldiEvError(f"the features have the shape {frames.shape}, and the model needs (frames, {self.dim})")
@@ -68,18 +69,22 @@ class Gmm:
 
     @cached_property
     def deviations(self) -> Array:
+        """The standard deviations, (G, D)."""
         return np.sqrt(self.variances)
 
     @cached_property
     def precisions(self) -> Array:
+        """The inverse variances, (G, D)."""
         return 1 / self.variances
 
     @cached_property
     def pdf_of(self) -> Array:
+        """The pdf-id of each Gaussian, (G)."""
         return np.repeat(np.arange(self.num_pdfs), self.sizes)
 
     @cached_property
     def log_weights(self) -> Array:
+        """The logarithms of the mixture weights, (G), with LOG_ZERO for a weight of 0."""
         with np.errstate(divide="ignore"):
             return np.maximum(np.log(self.weights), LOG_ZERO)
 
@@ -93,7 +98,10 @@ class Gmm:
         return self.means[which] + self.deviations[which] * offsets
 
     def score_table(self, which: Index = ALL, means: Array | None = None) -> Array:
-        """Rows (n, 2D + 1) whose product with `expand(x)` is the weighted log-likelihood."""
+        """A row (2D + 1) for each of the Gaussians `which`, whose product with `expand(x)` scores the frame x.
+
+        The score is the log-likelihood with the mixture weight. `means` (n, D), if given, replace the model's.
+        """
         return self._table[which] if means is None else self._rows(which, means)
 
     @cached_property
@@ -110,7 +118,10 @@ class Gmm:
 
     @cached_property
     def tiles(self) -> list[tuple[Array, Array]]:
-        """Groups of pdfs of one size, each with its Gaussians ordered by place in the mixture."""
+        """The model in groups that can be scored as one block: pairs of some pdfs of one size, and their Gaussians.
+
+        Every pdf's first Gaussian comes first, then every pdf's second, and so on.
+        """
         tiles = []
         for size in np.unique(self.sizes).tolist():
             same = np.flatnonzero(self.sizes == size)
@@ -120,21 +131,26 @@ class Gmm:
         return tiles
 
     def gaussians_of(self, pdfs: Array) -> Array:
+        """The numbers of the Gaussians that make up the `pdfs`, one pdf after another."""
         return ranges(self.starts[pdfs], self.sizes[pdfs])
 
     @cached_property
     def fingerprint(self) -> Array:
-        """Projections of the parameters. Unlike a hash, they survive a copy to text or to double."""
+        """A small array (4, 2D + 1) that identifies the model: projections of its means, variances and sizes.
+
+        Unlike a hash, it survives a copy to text or to double.
+        """
         waves = np.cos(np.outer([0.0, 0.7, 1.9, 2.6], np.arange(self.num_gaussians)))
         parts = self.means / self.deviations, np.log(self.variances), self.sizes[self.pdf_of, None]
         return np.concatenate([waves @ part for part in parts], axis=1) / self.num_gaussians**0.5
 
     def matches(self, fingerprint: Array) -> bool:
+        """Whether `fingerprint` is this model's, up to rounding."""
         return same_model(self.fingerprint, fingerprint)
 
 
 def same_model(one: Array, other: Array) -> bool:
-    """Whether two fingerprints agree."""
+    """Whether two `Gmm.fingerprint`s agree, up to rounding."""
     return one.shape == other.shape and np.allclose(one, other, rtol=1e-5, atol=1e-3)
 
 
@@ -150,18 +166,16 @@ def log_sum_mixtures(scores: Array) -> Array:
 
 
 class PdfScorer:
-    """Log-likelihoods of every pdf of `gmm`, whose Gaussians have the rows of `table`."""
+    """Computes the log-likelihoods of every pdf of `gmm`, from a `score_table` of all its Gaussians."""
 
     def __init__(self, gmm: Gmm, table: Array) -> None:
         self._gmm, self._table = gmm, table
 
     def __call__(self, feats: Array) -> Iterator[Array]:
-        """Pieces (t, P), for consecutive blocks of the frames."""
+        """Yield the log-likelihoods (t, P) for each consecutive block of the frames."""
         for block in even_blocks(len(feats), FRAME_BLOCK):
-            expanded = expand(feats[block])
-            yield (
-                loops.score_pdfs(self._table, self._gmm.starts, expanded) if loops.library else self._by_tiles(expanded)
-            )
+            frames = expand(feats[block])
+            yield loops.score_pdfs(self._table, self._gmm.starts, frames) if loops.library else self._by_tiles(frames)
 
     @cached_property
     def _tiles(self) -> list[tuple[Array, Array]]:

@@ -7,32 +7,39 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_ev.model.gmm import Gmm
-from kaldi_ev.util.arrays import Array, edges
+from kaldi_ev.util.arrays import ALL, Array, Index, edges
 
 DEFAULT_DEPTH = 6
 
 
 @dataclass(frozen=True)
 class Tree:
-    """Node 1 is the root and node n has the children 2n and 2n + 1. `leaf` (G) is at `depth` below the root."""
+    """A binary tree that groups similar Gaussians. Node 1 is the root, and node n has the children 2n and 2n + 1.
+
+    `leaf` (G) has each Gaussian's node at `depth` levels below the root.
+    """
 
     leaf: Array
     depth: int
 
     @staticmethod
     def build(gmm: Gmm, depth: int = DEFAULT_DEPTH) -> Tree:
+        """Grow a tree by splitting each node's Gaussians in two by likeness, `depth` times over."""
         leaf = np.ones(gmm.num_gaussians, np.int32)
         for _ in range(depth):
             for _node, members in groups(leaf):
                 leaf[members] = 2 * leaf[members] + _halves(gmm.means[members], gmm.variances[members])
         return Tree(leaf, depth)
 
-    def nodes(self, level: int, which: Array | slice = slice(None)) -> Array:
-        """The node of each Gaussian at `level` below the root."""
+    def nodes(self, level: int, which: Index = ALL) -> Array:
+        """The node at `level` below the root that holds each of the Gaussians `which`."""
         return self.leaf[which] >> (self.depth - level)
 
     def classes(self, gaussians: Array, count: Array, threshold: float) -> Array:
-        """For every Gaussian, its deepest node with `threshold` frames or more; 0 if not even the root has."""
+        """Regression classes (G): each Gaussian's deepest node with `threshold` frames or more, or 0 if none has.
+
+        The frames are the occupancies `count` of the `gaussians` that a speaker used.
+        """
         chosen = np.zeros(len(self.leaf), np.int32)
         for level in range(self.depth + 1):
             totals = np.bincount(self.nodes(level, gaussians), count, 2 << level)
@@ -41,12 +48,12 @@ class Tree:
         return chosen
 
     def under(self, node: int, which: Array) -> Array:
-        """Which of the Gaussians `which` lie below `node`."""
+        """A boolean for each of the Gaussians `which`: whether it belongs to `node`."""
         return self.nodes(node.bit_length() - 1, which) == node
 
 
 def groups(labels: Array) -> list[tuple[int, Array]]:
-    """Each distinct label, with the places where it stands."""
+    """Each distinct label in rising order, paired with the indices at which `labels` has it."""
     order = np.argsort(labels, kind="stable")
     distinct, sizes = np.unique(labels, return_counts=True)
     return list(zip(distinct.tolist(), np.split(order, edges(sizes)[1:-1]), strict=False))
@@ -60,12 +67,12 @@ def bhattacharyya(means: Array, variances: Array, mean: Array, variance: Array) 
 
 
 def merged(means: Array, variances: Array) -> tuple[Array, Array]:
-    """The one Gaussian with the moments of an equal mixture."""
+    """The mean and variance (D) of the one Gaussian that matches an equal mixture of n Gaussians."""
     return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
 
 
-def _refined(means: Array, variances: Array, labels: Array) -> Array:
-    """k-means under the Bhattacharyya distance. It stops before a cluster would vanish."""
+def _k_means(means: Array, variances: Array, labels: Array) -> Array:
+    """Improve the Gaussians' `labels` by k-means under the Bhattacharyya distance, while no cluster vanishes."""
     count = int(labels.max()) + 1
     for _ in range(8):
         centres = [merged(means[labels == label], variances[labels == label]) for label in range(count)]
@@ -77,15 +84,15 @@ def _refined(means: Array, variances: Array, labels: Array) -> Array:
 
 
 def _halves(means: Array, variances: Array) -> Array:
-    """0 or 1 for each Gaussian: a cut across their main direction, refined."""
+    """Split Gaussians in two, by a cut across their main direction and then k-means. Gives 0 or 1 for each."""
     scaled = (means - means.mean(axis=0)).astype(np.float64) / np.sqrt(variances.mean(axis=0))
     direction = np.linalg.eigh(scaled.T @ scaled)[1][:, -1]
     labels = (scaled @ (direction * np.sign(direction[np.abs(direction).argmax()])) > 0).astype(np.int64)
-    return _refined(means, variances, labels) if 0 < labels.sum() < len(labels) else 0 * labels
+    return _k_means(means, variances, labels) if 0 < labels.sum() < len(labels) else np.zeros_like(labels)
 
 
 def cluster(means: Array, variances: Array, count: int) -> Array:
-    """Labels of at most `count` clusters of Gaussians, by splitting the largest again and again."""
+    """A label for each Gaussian, of at most `count` clusters. The largest cluster is split again and again."""
     labels = np.zeros(len(means), np.int64)
     for new in range(1, count):
         members = np.flatnonzero(labels == np.bincount(labels).argmax())
@@ -93,4 +100,4 @@ def cluster(means: Array, variances: Array, count: int) -> Array:
         if not len(moved):
             break
         labels[moved] = new
-    return _refined(means, variances, labels)
+    return _k_means(means, variances, labels)

@@ -17,18 +17,21 @@ from kaldi_ev.util.arrays import ALL, Array, Index, apply_affine
 class KernelLikelihoods(Protocol):
     """A speaker in a kernel space, who has likelihoods and no means."""
 
-    def gains(self, feats: Array, gaussians: Array) -> Array: ...
+    def gains(self, feats: Array, gaussians: Array) -> Array:
+        """What the speaker adds to the unadapted log-likelihood of each frame `feats[q]` under `gaussians[q]`."""
 
-    def likes(self, feats: Array) -> Iterator[Array]: ...
+    def likes(self, feats: Array) -> Iterator[Array]:
+        """The log-likelihoods of all the pdfs, as a matrix (t, P) for each consecutive block of the frames."""
 
 
 @dataclass(frozen=True, eq=False)
 class Voice:
-    """Frames pass through `transform` (D, D + 1), if there is one, and meet `gmm` with moved means.
+    """An adapted speaker: `gmm` with moved means, and perhaps a feature `transform` [A b], (D, D + 1), before it.
 
-    `shift` gives the offsets of any Gaussians, in standard deviations; nothing is computed for
-    Gaussians that nobody asks about. `widened`, if set, is `gmm` with the variances to use.
-    `weights` are the eigenvoice weights.
+    `shift` gives the mean offsets of any Gaussians, in standard deviations; nothing is computed for Gaussians that
+    nobody asks about. `weights` are the eigenvoice weights. `widened`, if set, is `gmm` with the variances to use.
+    `kernel`, if set, gives the likelihoods in place of the means. `transform_gain` and `shift_gain` are what the two
+    add to the auxiliary function; the second is None unless the method had it at hand.
     """
 
     gmm: Gmm
@@ -38,18 +41,24 @@ class Voice:
     widened: Gmm | None = None
     kernel: KernelLikelihoods | None = None
     transform_gain: float = 0.0
-    shift_gain: float | None = None  # of the auxiliary function, where the method has it at hand
+    shift_gain: float | None = None
 
     def moved(
         self, shift: Callable[[Index], Array] | Array, weights: Array | None = None, gain: float | None = None
     ) -> Voice:
-        """This voice with other offsets: a function of the Gaussians, or an array (G, D)."""
+        """A copy of this voice whose mean offsets are `shift`: a function of the Gaussians, or an array (G, D).
+
+        The old offsets and any `kernel` are dropped. The old `weights` stay unless new ones are given.
+        """
         shift = shift if callable(shift) else shift.astype(np.float32, copy=False).__getitem__
         weights = self.weights if weights is None else weights
         return replace(self, shift=shift, weights=weights, kernel=None, shift_gain=gain)
 
     def carried_to(self, other: Gmm) -> Voice:
-        """The same transform, shifts and widening on a model whose Gaussians pair with ours, as after MMI."""
+        """This adaptation applied to the model `other`, whose Gaussians pair with those of `gmm`, as after MMI.
+
+        The transform, the shifts of the means and the widening stay the same.
+        """
         gmm, widened = self.gmm, None
         if self.widened:
             widened = other.with_variances(other.variances * (self.widened.variances / gmm.variances))
@@ -57,6 +66,7 @@ class Voice:
         return carried.moved(self.offsets() * gmm.deviations / other.deviations) if self.shift else carried
 
     def offsets(self, which: Index = ALL) -> Array:
+        """How far the means of the Gaussians `which` have moved, in standard deviations, (n, D)."""
         if self.shift is None:
             return np.zeros_like(self.gmm.means[which])
         if isinstance(which, slice) or "_all_offsets" in vars(self) or 3 * len(which) > self.gmm.num_gaussians:
@@ -68,6 +78,7 @@ class Voice:
         return np.asarray(self.shift(ALL) if self.shift else self.offsets(), np.float32)
 
     def means(self, which: Index = ALL) -> Array:
+        """The adapted means of the Gaussians `which`, (n, D)."""
         return self.gmm.moved(self.offsets(which), which)
 
     def model(self) -> Gmm:
@@ -76,16 +87,18 @@ class Voice:
         return Gmm(gmm.weights, self.means(), gmm.variances, gmm.sizes)
 
     def score_table(self, which: Index = ALL) -> Array:
+        """The rows of `Gmm.score_table` for the Gaussians `which`, with the adapted means and variances."""
         if self.shift is None and self.widened is None:
             return self.gmm.score_table(which)
         return (self.widened or self.gmm).score_table(which, self.means(which))
 
     def features(self, feats: Array) -> Array:
+        """The frames (T, D) after the voice's transform, or unchanged if it has none."""
         return feats if self.transform is None else apply_affine(self.transform, feats)
 
     @cached_property
     def log_jacobian(self) -> float:
-        """What a frame's log-likelihood gains from the transform's change of volume."""
+        """The log-determinant of the transform, or 0: what its change of volume adds to a frame's log-likelihood."""
         return 0.0 if self.transform is None else float(np.linalg.slogdet(self.transform[:, :-1])[1])
 
     @cached_property
@@ -93,7 +106,10 @@ class Voice:
         return PdfScorer(self.gmm, self.score_table())
 
     def likes(self, feats: Array) -> Iterator[Array]:
-        """Log-likelihoods of all the pdfs, in pieces (t, P), from speaker-independent features."""
+        """Yield the log-likelihoods (t, P) of all the pdfs for each block of the speaker-independent `feats`.
+
+        `log_likelihoods` also checks the features, and joins the blocks.
+        """
         return self.kernel.likes(feats) if self.kernel else self._scorer(self.features(feats))
 
     def log_likelihoods(self, feats: ArrayLike) -> Array:

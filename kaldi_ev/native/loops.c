@@ -21,6 +21,7 @@ int usable(void) { return 1; }
 
 int interface(void) { return 1; } /* as INTERFACE in loops.py: raise both when a signature changes */
 
+/* Floats in a vector; frames in a panel; Gaussians scored in registers, and in cache; four-bit codes in a word. */
 enum { LANES = 8, PANEL = 2 * LANES, ROWS = 6, CHUNK = 96, NIBBLES = 8 };
 #define EXP_FLOOR -60.0f
 
@@ -35,7 +36,7 @@ INLINE floats choose(ints mask, floats yes, floats no) { return (floats)((mask &
 INLINE floats larger(floats a, floats b) { return choose(a < b, b, a); } /* a NaN in `a` stays */
 INLINE float across(floats v) { return ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7])); }
 
-/* For x <= 0: a power of two from the exponent's bits, and a Taylor series for the rest. */
+/* exp(x) for x <= 0: a power of two from the exponent's bits, and a Taylor series for the rest. */
 INLINE floats exponential(floats x) {
   x = larger(x, all(EXP_FLOOR));
   floats shifted = x * 1.44269504f + 12582912.0f; /* 1.5 * 2^23 leaves the nearest integer in the low bits */
@@ -44,7 +45,7 @@ INLINE floats exponential(floats x) {
   return series * (floats)(((words)shifted + 127) << 23);
 }
 
-/* For x >= 1, or NaN: the exponent's bits, and the series of 2 atanh for a mantissa near 1. */
+/* log(x) for x >= 1, or NaN: the exponent's bits, and the series of 2 atanh for a mantissa near 1. */
 INLINE floats logarithm(floats x) {
   ints power = ((ints)(x * 1.41421356f) >> 23) - 127;
   floats mantissa = (floats)((words)x - ((words)power << 23)), z = (mantissa - 1) / (mantissa + 1), s = z * z;
@@ -88,6 +89,7 @@ INLINE void score_panel(const float *table, size count, size width, const float 
   }
 }
 
+/* The log of the summed exponentials of `count` scores that lie PANEL apart, lane by lane. */
 INLINE floats log_sum(const float *scores, size count) {
   floats best = AT(scores), total = all(0);
   if (count == 1) return best;
@@ -96,7 +98,8 @@ INLINE floats log_sum(const float *scores, size count) {
   return best + logarithm(total);
 }
 
-/* out (pdfs, panels, PANEL). `scratch` holds PANEL scores for CHUNK Gaussians, or for the largest mixture. */
+/* Writes each pdf's log-likelihood of each frame to `out` (pdfs, panels, PANEL).
+ * `scratch` holds PANEL scores for CHUNK Gaussians, or for the largest mixture. */
 FAST void score_pdfs(const float *table, size width, const size *starts, size pdfs, const float *frames, size panels,
                      float *scratch, float *out) {
   for (size first = 0, last; first < pdfs; first = last) {
@@ -171,9 +174,10 @@ FAST void sum_short_rows(const int16_t *rows, const int32_t *from, const float *
     for (size j = 0; j < width; j++) out[j] += weights[i] * rows[from[i] * width + j];
 }
 
-/* For entries of a frame and a mixture, which is `sizes` rows of `table` from `starts`: each row's share of the entry's
- * mass. `scratch` holds the largest mixture and LANES more. Adds `points` (frames, dim + 1) to the rows' `sums`, and any
- * `precisions` (rows, dim) to the frames' `weighted`. Gives the log-likelihood. */
+/* The E step for pdf posteriors. An entry pairs a frame with a mixture, which is `sizes` rows of `table` from `starts`.
+ * Its `mass` is shared among those rows by their likelihoods. With the shares as weights, `points` (frames, dim + 1) are
+ * added to the rows' `sums`, and any `precisions` (rows, dim) to the frames' `weighted`. Returns the log-likelihood.
+ * `scratch` holds the largest mixture and LANES more. */
 FAST double sum_mixtures(const float *table, const float *scored, const float *points, size dim, const int32_t *frames,
                          const int32_t *starts, const int32_t *sizes, const float *mass, size count,
                          const float *precisions, float *scratch, float *sums, float *weighted) {

@@ -1,4 +1,8 @@
-"""Calls into loops.c. Each function names the NumPy code that it stands in for, which runs where `library` is None."""
+"""Calls into loops.c, the compiled inner loops.
+
+`library` is None if they cannot be used, and `why_not` then has the reason. Callers check it, and fall back on NumPy.
+Each function here names the NumPy code that it stands in for.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +15,12 @@ import numpy as np
 
 from kaldi_ev.util.arrays import Array
 
-INTERFACE = 1
-_LANES, _PANEL, _CHUNK = 8, 16, 96
+INTERFACE = 1  # as interface() in loops.c: raise both when a signature changes
+_LANES, _PANEL, _CHUNK = 8, 16, 96  # as in loops.c
 
 
 def _load() -> tuple[ctypes.CDLL | None, str]:
-    """The library, or why there is none."""
+    """The compiled library and an empty string, or None and the reason why it cannot be used."""
     if os.environ.get("KALDI_EV_KERNEL") == "numpy":
         return None, "KALDI_EV_KERNEL=numpy is set"
     spec = importlib.util.find_spec("kaldi_ev.native._loops")
@@ -38,12 +42,14 @@ library, why_not = _load()
 
 
 def _call(name: str, *arguments: Array | int | float | None) -> Any:
-    def passed(value: Array | int | float | None) -> Any:
+    """Call the C function `name`. Arrays pass as pointers, floats as doubles, and integers in 64 bits."""
+
+    def to_c(value: Array | int | float | None) -> Any:
         if isinstance(value, np.ndarray):
             return ctypes.c_void_p(value.ctypes.data)
         return value if value is None else ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
 
-    return getattr(library, name)(*map(passed, arguments))
+    return getattr(library, name)(*map(to_c, arguments))
 
 
 def _floats(values: Array) -> Array:
@@ -51,7 +57,7 @@ def _floats(values: Array) -> Array:
 
 
 def _indices(values: Array, limit: int) -> Array:
-    """The loops trust their indices, so none gets past here that is out of range."""
+    """The `values` as 32-bit indices, or IndexError unless all are from 0 to `limit` - 1. The loops check none."""
     values = np.ascontiguousarray(values, np.int32)
     if len(values) and values.view(np.uint32).max() >= limit:
         raise IndexError(f"an index is outside 0 to {limit - 1}")
@@ -59,14 +65,20 @@ def _indices(values: Array, limit: int) -> Array:
 
 
 def _panels(expanded: Array, width: int) -> Array:
-    """(panels, width, _PANEL): frames lie across the lanes of a vector, so that a mixture is summed lane by lane."""
+    """The frames in zero-padded groups of _PANEL, each transposed: (panels, width, _PANEL).
+
+    Frames then lie across the lanes of a vector, so that a mixture is summed lane by lane.
+    """
     padded = np.zeros((-(-len(expanded) // _PANEL) * _PANEL, width), np.float32)
     padded[: len(expanded)] = expanded
     return _floats(padded.reshape(-1, _PANEL, width).swapaxes(1, 2))
 
 
 def score_pdfs(table: Array, starts: Array, expanded: Array) -> Array:
-    """`PdfScorer`: (T, P)."""
+    """The log-likelihoods (T, P) of all the pdfs. Stands in for `PdfScorer._by_tiles`.
+
+    `table` is a `Gmm.score_table`, `starts` is `Gmm.starts`, and `expanded` has the frames after `gmm.expand`.
+    """
     pdfs, width = len(starts) - 1, table.shape[1]
     frames = _panels(expanded, width)
     scratch = np.empty((max(_CHUNK, np.diff(starts).max()), _PANEL), np.float32)
@@ -76,18 +88,20 @@ def score_pdfs(table: Array, starts: Array, expanded: Array) -> Array:
 
 
 def select_gaussians(table: Array, expanded: Array, most: int, beam: float) -> tuple[Array, Array]:
-    """`gselect.best_gaussians`."""
+    """Each frame's best Gaussians: at most `most`, within `beam` of the best. Stands in for `gselect.best_gaussians`.
+
+    Returns how many each frame keeps, and the Gaussians of one frame after another, the best first.
+    """
     frames, count = _panels(expanded, table.shape[1]), len(expanded)
     sizes, scratch = np.zeros(len(frames) * _PANEL, np.int64), np.empty((len(table), _PANEL), np.float32)
     kept, chosen = (np.empty((len(sizes), most), kind) for kind in (np.float32, np.int32))
-    _call(
-        "select_gaussians", _floats(table), *table.shape, frames, len(frames), most, beam, scratch, kept, chosen, sizes
-    )
+    outputs = kept, chosen, sizes
+    _call("select_gaussians", _floats(table), *table.shape, frames, len(frames), most, beam, scratch, *outputs)
     return sizes[:count], chosen[:count][np.arange(most) < sizes[:count, None]]
 
 
 def dot_rows(left: Array, of_left: Array, right: Array, of_right: Array) -> Array:
-    """`rows.dot_rows`."""
+    """The dot products left[of_left[i]] . right[of_right[i]]. Stands in for the NumPy of `rows.dot_rows`."""
     out = np.empty(len(of_left), np.float32)
     sides = _floats(left), _indices(of_left, len(left)), _floats(right), _indices(of_right, len(right))
     _call("dot_rows", *sides, len(out), left.shape[1], out)
@@ -95,7 +109,7 @@ def dot_rows(left: Array, of_left: Array, right: Array, of_right: Array) -> Arra
 
 
 def add_rows(rows: Array, source: Array, weights: Array, target: Array, size: int) -> Array:
-    """`rows.add_rows`."""
+    """A new matrix whose row target[i] sums weights[i] x rows[source[i]]. Stands in for that of `rows.add_rows`."""
     out = np.zeros((size, rows.shape[1]), np.float32)
     entries = _indices(source, len(rows)), _floats(weights), _indices(target, size)
     _call("add_rows", _floats(rows), *entries, len(weights), rows.shape[1], out)
@@ -103,7 +117,7 @@ def add_rows(rows: Array, source: Array, weights: Array, target: Array, size: in
 
 
 def sum_short_rows(rows: Array, source: Array, weights: Array) -> Array:
-    """`rows.sum_rows`, for contiguous rows of 16-bit integers."""
+    """The sum of weights[i] x rows[source[i]], for contiguous 16-bit integers. Stands in for `rows.sum_rows`."""
     out = np.zeros(rows.shape[1], np.float32)
     _call("sum_short_rows", rows, _indices(source, len(rows)), _floats(weights), len(weights), rows.shape[1], out)
     return out
@@ -112,7 +126,12 @@ def sum_short_rows(rows: Array, source: Array, weights: Array) -> Array:
 def sum_mixtures(
     table: Array, scored: Array, points: Array, entries: tuple[Array, Array, Array, Array], precisions: Array | None
 ) -> tuple[Array, Array, float]:
-    """`pdf_post._sum_mixtures`, for entries of a frame, a first row of `table`, a number of rows and a mass."""
+    """The E step for pdf posteriors, which shares each among its Gaussians. Stands in for `pdf_post._sum_mixtures`.
+
+    Each of the `entries` has a frame, its mixture's first row in `table`, the number of rows, and a posterior mass.
+    `scored` are the expanded frames to score, and `points` (T, D + 1) the frames [x 1] to sum. Returns each Gaussian's
+    weighted sum of the points, each frame's weighted sum of any `precisions`, and the log-likelihood.
+    """
     (frame, start, sizes, mass), dim = entries, points.shape[1] - 1
     sums = np.zeros((len(table), dim + 1), np.float32)
     weighted = np.zeros((0 if precisions is None else len(points), dim), np.float32)
@@ -127,37 +146,38 @@ def sum_mixtures(
     return sums, weighted, log_like
 
 
-def _packed(name: str, codes: Array, scales: Array, gaussians: Array, *rest: Array) -> None:
+def _call_packed(name: str, codes: Array, scales: Array, gaussians: Array, *rest: Array) -> None:
     _call(name, codes, scales, *codes.shape[1:], _indices(gaussians, len(codes)), len(gaussians), *rest)
 
 
 def expand_packed(codes: Array, scales: Array, gaussians: Array, weights: Array) -> Array:
-    """`PackedBasis.expand`, with the padding of both axes."""
+    """V w for four-bit eigenvoices, (n, D) with D still padded. Stands in for `PackedBasis.expand`."""
     out, padded = np.zeros((len(gaussians), codes.shape[2]), np.float32), np.zeros(scales.shape[1], np.float32)
     padded[: len(weights)] = weights
-    _packed("expand_packed", codes, scales, gaussians, padded, out)
+    _call_packed("expand_packed", codes, scales, gaussians, padded, out)
     return out
 
 
 def project_packed(codes: Array, scales: Array, gaussians: Array, values: Array) -> Array:
-    """`PackedBasis.project`, likewise."""
+    """V' values for four-bit eigenvoices, (K) with K still padded. Stands in for `PackedBasis.project`."""
     out, padded = np.zeros((scales.shape[1], _LANES), np.float32), np.zeros((len(values), codes.shape[2]), np.float32)
     padded[:, : values.shape[1]] = values
-    _packed("project_packed", codes, scales, gaussians, padded, out)
+    _call_packed("project_packed", codes, scales, gaussians, padded, out)
     return out.sum(axis=1, dtype=np.float64)
 
 
 def unpack(codes: Array, scales: Array, gaussians: Array) -> Array:
-    """`PackedBasis.rows`, transposed and likewise."""
+    """The `gaussians`' four-bit eigenvoices as floats (n, K, D), still padded. Stands in for `PackedBasis[...]`."""
     out = np.empty((len(gaussians), scales.shape[1], codes.shape[2]), np.float32)
-    _packed("unpack", codes, scales, gaussians, out)
+    _call_packed("unpack", codes, scales, gaussians, out)
     return out
 
 
 def sweep_rows(spreads: Array, centres: Array, frames: float, inverse: Array, transform: Array) -> None:
-    """`fmllr_solver._sweep`. `transform` is contiguous, and in double precision."""
-    dim, (spreads, centres, inverse) = (
-        len(transform),
-        (np.ascontiguousarray(a, float) for a in (spreads, centres, inverse)),
-    )
+    """Update each row of an fMLLR `transform` once, in place. Stands in for `fmllr_solver._sweep`.
+
+    `transform` must be contiguous, and in double precision.
+    """
+    dim = len(transform)
+    spreads, centres, inverse = (np.ascontiguousarray(array, float) for array in (spreads, centres, inverse))
     _call("sweep_rows", spreads, centres, dim, float(frames), np.empty(2 * dim + 1), inverse, transform)

@@ -9,7 +9,7 @@ from kaldi_ev.util.arrays import Array, blocks
 
 
 def dot_rows(left: Array, of_left: Array, right: Array, of_right: Array) -> Array:
-    """left[of_left[i]] . right[of_right[i]] for each i."""
+    """The dot product of the rows left[of_left[i]] and right[of_right[i]], for each i."""
     if loops.library:
         return loops.dot_rows(left, of_left, right, of_right)
     out = np.empty(len(of_left), np.float32)
@@ -19,18 +19,17 @@ def dot_rows(left: Array, of_left: Array, right: Array, of_right: Array) -> Arra
 
 
 def add_rows(rows: Array, source: Array, weights: Array, target: Array, size: int) -> Array:
-    """`size` rows, of which row target[i] takes in weights[i] rows[source[i]] for each i."""
+    """A new matrix of `size` rows, in which weights[i] x rows[source[i]] is added to row target[i], for each i."""
     if loops.library:
         return loops.add_rows(rows, source, weights, target, size)
     from scipy.sparse import coo_matrix
 
-    return coo_matrix((weights.astype(np.float32), (target, source)), (size, len(rows))) @ rows.astype(
-        np.float32, copy=False
-    )
+    sparse = coo_matrix((weights.astype(np.float32), (target, source)), (size, len(rows)))
+    return sparse @ rows.astype(np.float32, copy=False)
 
 
 def sum_rows(rows: Array, source: Array, weights: Array) -> Array:
-    """The sum of weights[i] rows[source[i]]."""
+    """One row: the sum over i of weights[i] x rows[source[i]]."""
     if loops.library and rows.dtype == np.int16:
         return loops.sum_short_rows(rows, source, weights)
     total = np.zeros(rows.shape[1])

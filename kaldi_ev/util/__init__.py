@@ -1,1 +1,1 @@
-"""Arrays and threads."""
+"""Small helpers for every layer: arrays, threads, progress, and the log of EM's gains."""

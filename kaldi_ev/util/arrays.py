@@ -1,7 +1,7 @@
 """Array types and the index helpers that every layer shares.
 
-Shapes in docstrings use G for Gaussians, D for the feature dimension, P for pdfs, T for frames,
-K for eigenvoices and S for reference speakers.
+Shapes in docstrings use G for Gaussians, D for the feature dimension, P for pdfs, T for frames, K for eigenvoices, S
+for reference speakers, M for segments and C for regression classes. A small n counts the Gaussians that a call chose.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ ALL = slice(None)
 
 
 def numbers(values: Any, what: str, dtype: type = np.float32) -> Array:
-    """Whatever a caller gave as an array of real numbers."""
+    """Convert a caller's `values` to an array of `dtype`, or raise a KaldiEvError that calls them `what`."""
     try:
         array = np.asarray(values)
         if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and array.ndim):
@@ -31,6 +31,7 @@ def numbers(values: Any, what: str, dtype: type = np.float32) -> Array:
 
 
 def whole_numbers(values: Any, what: str) -> Array:
+    """Convert a caller's `values` to a vector of integers, or raise a KaldiEvError that calls them `what`."""
     array = numbers(values, what, np.float64)
     if array.ndim != 1 or not (np.abs(array) < 2**31).all() or (array % 1).any():
         raise KaldiEvError(f"{what} are not a list of whole numbers")
@@ -45,26 +46,29 @@ def blocks(total: int, size: int) -> Iterator[slice]:
 
 
 def even_blocks(total: int, most: int) -> Iterator[slice]:
-    """The fewest blocks of at most `most`, of about equal size."""
+    """The fewest consecutive slices of at most `most` that cover range(total), of about equal size."""
     count = max(-(-total // most), 1)
     return blocks(total, -(-total // count))
 
 
 def edges(sizes: Any) -> Array:
-    """Where each run starts, and where the last one ends: [2, 3] gives [0, 2, 5]."""
+    """The boundaries of consecutive runs of the given `sizes`: [2, 3] gives [0, 2, 5]."""
     result = np.zeros(len(sizes) + 1, np.int64)
     np.cumsum(sizes, out=result[1:])
     return result
 
 
 def ranges(starts: Array, sizes: Array) -> Array:
-    """The ranges start, ..., start + size - 1, one after the other."""
+    """Several ranges of integers in one array: starts [5, 0] and sizes [2, 3] give [5, 6, 0, 1, 2]."""
     bounds = edges(sizes)
     return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], sizes)
 
 
 def compact(values: Array, limit: int) -> tuple[Array, Array]:
-    """The distinct values, all below `limit`, and each value's place among them. Needs no sort."""
+    """The sorted distinct `values`, and each value's place among them. Values are whole numbers below `limit`.
+
+    This is `np.unique` with its inverse, but needs no sort.
+    """
     present = np.zeros(limit, bool)
     present[values] = True
     distinct = np.flatnonzero(present)
@@ -75,7 +79,10 @@ def compact(values: Array, limit: int) -> tuple[Array, Array]:
 
 @cache
 def triangle(size: int) -> tuple[Array, Array, Array]:
-    """For packing symmetric matrices: the upper triangle's rows and columns, and each element's place in it."""
+    """Indices for packing a symmetric matrix of `size` rows into its upper triangle, and back.
+
+    Returns the triangle's rows, its columns, and each matrix element's place in the triangle, (size, size).
+    """
     rows, columns = np.triu_indices(size)
     place = np.empty((size, size), np.int64)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
@@ -83,7 +90,7 @@ def triangle(size: int) -> tuple[Array, Array, Array]:
 
 
 def with_ones(rows: Array) -> Array:
-    """Rows (n, D) extended to (n, D + 1), as affine transforms [A b] take them."""
+    """The rows (n, D) with a 1 appended to each, (n, D + 1), as affine transforms [A b] take them."""
     return np.concatenate([rows, np.ones((len(rows), 1), rows.dtype)], axis=1)
 
 

@@ -14,27 +14,30 @@ TOLERANCE, TOLERANCE_UNDER_A_PRIOR = 0.02, 0.3
 
 
 def warn_of_fall(whose: str, gains: Sequence[float], tolerance: float = TOLERANCE) -> None:
-    """`gains` are each iteration's, per frame."""
+    """Log a warning for each EM iteration in which the log-likelihood fell by more than `tolerance`.
+
+    `gains` has each iteration's gain per frame, and `whose` names the speaker or speakers in the message.
+    """
     for iteration, gain in enumerate(gains, 1):
         if gain < -tolerance:
             log.warning("the log-likelihood of %s fell by %.4f per frame in iteration %d", whose, -gain, iteration)
 
 
 class Gains:
-    """Each iteration's gain over many speakers. One that was not measured for a speaker is NaN."""
+    """Each EM iteration's gain in log-likelihood, averaged over many speakers for the log."""
 
     def __init__(self) -> None:
-        self._sums: dict[int, list[float]] = defaultdict(lambda: [0.0, 0.0])
+        self._sums: dict[int, list[float]] = defaultdict(lambda: [0.0, 0.0])  # by iteration: total gain, frames
 
     def add(self, gains: Sequence[float], frames: float) -> None:
+        """Count one speaker's `gains`, per frame and by iteration, over `frames`. NaN marks one not measured."""
         for iteration, gain in enumerate(gains, 1):
             if not math.isnan(gain):
                 self._sums[iteration][0] += gain * frames
                 self._sums[iteration][1] += frames
 
     def report(self, prefix: str = "") -> None:
+        """Log each iteration's average gain per frame, on a line that starts with `prefix`."""
         for iteration, (total, frames) in sorted(self._sums.items()):
-            gain = total / max(frames, 1e-10)
-            log.info(
-                "%siteration %d: log-likelihood gain %.4f per frame over %.0f frames", prefix, iteration, gain, frames
-            )
+            message = "%siteration %d: log-likelihood gain %.4f per frame over %.0f frames"
+            log.info(message, prefix, iteration, total / max(frames, 1e-10), frames)

@@ -1,4 +1,4 @@
-"""Several speakers at once within one job."""
+"""Threads within one job: for several speakers at once, or for large matrix products."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ R = TypeVar("R")
 
 
 def ordered_map(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """`map` on threads, which NumPy lets run side by side. It reads only a few items ahead."""
+    """Like `map`, with results in order, but on so many `threads`. It reads only a few items ahead.
+
+    NumPy lets the threads run side by side.
+    """
     if threads <= 1:
         yield from map(function, items)
         return
@@ -29,7 +32,10 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T], threads: int) ->
 
 
 def blas_threads(threads: int) -> contextlib.AbstractContextManager[Any]:
-    """For work that is a few large matrix products, and not many speakers."""
+    """A context in which NumPy's matrix products use at most so many `threads`.
+
+    More than one suits work that is a few large matrix products, and not many speakers.
+    """
     import numpy  # noqa: F401  (threadpoolctl finds only a BLAS that is loaded)
     from threadpoolctl import threadpool_limits
 

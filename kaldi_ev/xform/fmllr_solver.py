@@ -1,4 +1,7 @@
-"""Feature transforms [A b] (Gales 1998), with an optional prior in the form of expected statistics."""
+"""fMLLR: estimating a feature transform W = [A b] (Gales 1998).
+
+A prior may be added to the observed statistics, in the form of expected ones (docs/auto.md, "The fixed prior").
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,13 @@ KALDI_SWEEPS = 40  # over the rows, as in gmm-est-fmllr
 
 @dataclass(frozen=True)
 class TransformStats:
-    """Q(W) = frames x log |A| + sum over rows i of w_i . linear_i - w_i' outer_i w_i / 2."""
+    """The statistics of fMLLR, which can be added. They define the objective of a transform W with rows w_i:
+
+        Q(W) = frames x log abs(det A) + sum over i of (w_i . linear_i - w_i' outer_i w_i / 2)
+
+    `linear` (D, D + 1) sums the frames [x 1], weighted in row i by their Gaussians' mean over variance in dimension i.
+    `outer` (D, D + 1, D + 1) sums [x 1] [x 1]', weighted by one over that variance.
+    """
 
     frames: float
     linear: Array
@@ -24,7 +33,7 @@ class TransformStats:
 
     @staticmethod
     def observed(stats: Stats, gmm: Gmm, sat_model: Gmm) -> TransformStats:
-        """From statistics against `gmm`, for a transform towards `sat_model`."""
+        """A speaker's fMLLR statistics for a transform towards `sat_model`, from `stats` gathered against `gmm`."""
         sums = np.concatenate([stats.sums(gmm), stats.count[:, None]], axis=1)
         outer = np.zeros((gmm.dim, gmm.dim + 1, gmm.dim + 1)) if stats.outer is None else stats.outer
         linear = (sat_model.means[stats.gaussians] / sat_model.variances[stats.gaussians]).T @ sums
@@ -32,7 +41,10 @@ class TransformStats:
 
     @staticmethod
     def expected(count: Array, source: tuple[Array, Array], target: tuple[Array, Array]) -> TransformStats:
-        """What `count` frames from each Gaussian (mean, variance) of `source` would give towards `target`."""
+        """The statistics that `count` (n) frames drawn from each Gaussian of `source` would give towards `target`.
+
+        `source` and `target` are each the means and the variances (n, D) of Gaussians that pair up.
+        """
         points = with_ones(source[0].astype(np.float32))
         precisions = (count[:, None] / target[1]).astype(np.float32)
         outer = weighted_outer(precisions, points)
@@ -44,6 +56,7 @@ class TransformStats:
         return TransformStats(self.frames + other.frames, self.linear + other.linear, self.outer + other.outer)
 
     def objective(self, transform: Array) -> float:
+        """The value of Q at `transform` (D, D + 1)."""
         quadratic = np.einsum("ij,ijk,ik->", transform, self.outer, transform)
         log_det = np.linalg.slogdet(transform[:, :-1])[1]
         return float(self.frames * log_det + np.vdot(transform, self.linear) - quadratic / 2)
@@ -60,6 +73,7 @@ class TransformStats:
 
 
 def identity(dim: int) -> Array:
+    """The transform [I 0], (dim, dim + 1), which changes nothing."""
     return np.eye(dim, dim + 1)
 
 
@@ -71,12 +85,14 @@ def is_solvable(stats: TransformStats) -> bool:
 
 
 def solve(stats: TransformStats, update_type: str = "full", sweeps: int = KALDI_SWEEPS) -> Array:
-    """The transform (D, D + 1) that maximises Q."""
-    dim = len(stats.linear)
-    transform = identity(dim)
+    """The transform (D, D + 1) that maximises Q.
+
+    `update_type` is "full", "diag", "offset" or "none". A full transform takes `sweeps` passes over its rows.
+    """
     if update_type == "full":
         return _row_by_row(stats, sweeps)
-    rows = np.arange(dim)
+    dim = len(stats.linear)
+    transform, rows = identity(dim), np.arange(dim)
     cross, total = stats.outer[rows, rows, dim], stats.outer[:, dim, dim]
     if update_type == "diag":  # with the offset eliminated, each scale is the root of a quadratic
         square = stats.outer[rows, rows, rows] - cross**2 / total
@@ -88,6 +104,7 @@ def solve(stats: TransformStats, update_type: str = "full", sweeps: int = KALDI_
 
 
 def _row_by_row(stats: TransformStats, sweeps: int) -> Array:
+    """A full transform by Gales's iteration over the rows, starting from the identity."""
     transform, spreads = identity(len(stats.linear)), np.linalg.inv(stats.outer)
     centres = np.einsum("ijk,ik->ij", spreads, stats.linear)
     for _ in range(sweeps):
@@ -97,7 +114,11 @@ def _row_by_row(stats: TransformStats, sweeps: int) -> Array:
 
 
 def _sweep(spreads: Array, centres: Array, frames: float, inverse: Array, transform: Array) -> None:
-    """Each row in turn is set to its optimum given the others. The inverse of A follows by rank-one updates."""
+    """Set each row of `transform` in turn to its optimum given the others, in place.
+
+    `spreads` are the inverses of `TransformStats.outer`, and `centres` the rows that would be best without the
+    determinant. `inverse` is the transposed inverse of A, which follows by rank-one updates.
+    """
     for number, (spread, centre, row) in enumerate(zip(spreads, centres, transform, strict=True)):
         cofactors = inverse[number]
         direction = spread[:, :-1] @ cofactors

@@ -13,20 +13,25 @@ from kaldi_ev.util.arrays import Array
 
 
 def map_offsets(count: Array, first: Array, prior: Array, tau: float) -> Array:
-    """MAP estimate of the mean offsets, with `prior` worth `tau` frames."""
+    """The MAP estimate of mean offsets (n, D), from occupancies `count` (n) and first moments `first` (n, D).
+
+    The `prior` offsets are worth `tau` frames (Gauvain and Lee 1994).
+    """
     weight = max(tau, 1e-10)
     return (first + weight * prior) / (count[..., None] + weight)
 
 
-def pooled(labels: Array, size: int, stats: Stats) -> tuple[Array, Array]:
-    """Counts (size) and first moments (size, D) summed over the Gaussians of each label."""
-    first = add_rows(stats.first, np.arange(len(labels)), np.ones(len(labels)), labels, size)
-    return np.bincount(labels, stats.count, size), first
+def _pooled(labels: Array, size: int, count: Array, first: Array) -> tuple[Array, Array]:
+    """Counts (size) and first moments (size, D), summed over the Gaussians that have each label."""
+    return np.bincount(labels, count, size), add_rows(first, np.arange(len(labels)), np.ones(len(labels)), labels, size)
 
 
 def leaf_shifts(tree: Tree, stats: Stats, tau: float) -> Array:
-    """A shift for each node of the last level, by node number. Each node's prior is its parent's shift."""
-    count, first = pooled(tree.leaf[stats.gaussians], 2 << tree.depth, stats)
+    """Structural MAP (Shinoda and Lee 2001): a mean offset for each node of the tree, as rows by node number.
+
+    Index the result with `tree.leaf` to get each Gaussian's. A node's prior is its parent's shift, worth `tau` frames.
+    """
+    count, first = _pooled(tree.leaf[stats.gaussians], 2 << tree.depth, stats.count, stats.first)
     for node in range((1 << tree.depth) - 1, 0, -1):
         count[node], first[node] = count[2 * node : 2 * node + 2].sum(), first[2 * node : 2 * node + 2].sum(0)
     shifts = np.zeros_like(first)
@@ -37,14 +42,16 @@ def leaf_shifts(tree: Tree, stats: Stats, tau: float) -> Array:
 
 
 def smoothed_offsets(count: Array, first: Array, levels: Sequence[Array], taus: Sequence[float]) -> Array:
-    """MAP for every Gaussian, (G, D), down ever finer `levels` of labels (G). Each level's prior is the one above.
+    """MAP mean offsets (G, D) for every Gaussian, smoothed through ever finer groups of Gaussians.
 
-    `taus` has one for each level, and then the Gaussians'.
+    `count` (G) and `first` (G, D) are the statistics. Each of the `levels` gives every Gaussian a group's label, and
+    has the level above as its prior. `taus` has a prior count for each level, and then the Gaussians' own. See
+    docs/auto.md, "Cross-validation".
     """
     offsets, above = np.zeros((1, first.shape[1]), np.float32), np.zeros(len(count), np.int64)
     for labels, tau in zip(levels, taus, strict=False):
         parents = np.zeros(labels.max() + 1, np.int64)
         parents[labels] = above
-        counts, firsts = pooled(labels, len(parents), Stats(np.arange(len(count)), count, first))
+        counts, firsts = _pooled(labels, len(parents), count, first)
         offsets, above = map_offsets(counts.astype(count.dtype), firsts, offsets[parents], tau), labels
     return map_offsets(count, first, offsets[above], taus[-1])

@@ -1,4 +1,4 @@
-"""Linear regression of the means (Leggetter and Woodland 1995).
+"""MLLR: linear regression of the means (Leggetter and Woodland 1995).
 
 A regression R (D, D + 1) moves a mean m to m + R [m 1], so zero is no change and shrinking it is safe.
 """
@@ -13,17 +13,23 @@ from kaldi_ev.util.arrays import ALL, Array, Index, blocks, with_ones
 
 
 def curvature(gmm: Gmm, gaussians: Array, count: Array, means: Array) -> Array:
-    """The matrix of each row's normal equations, (D, D + 1, D + 1)."""
+    """The matrix of the normal equations for each row of a regression, (D, D + 1, D + 1).
+
+    `count` (n) has the occupancies of the `gaussians`, and `means` (n, D) the means to regress on.
+    """
     return weighted_outer(count[:, None] / gmm.variances[gaussians], with_ones(means))
 
 
 def slope(gmm: Gmm, gaussians: Array, first: Array, means: Array) -> Array:
-    """The right-hand side of each row's normal equations, (D, D + 1)."""
+    """The right-hand side of the normal equations for each row, (D, D + 1), from first moments `first` (n, D)."""
     return (first / gmm.deviations[gaussians]).T @ with_ones(means)
 
 
 def prior_curvature(gmm: Gmm, gaussians: Array, means: Array) -> Array:
-    """`curvature` for one frame spread over the Gaussians, each with its own variance about its mean."""
+    """The `curvature` of one frame spread evenly over the `gaussians`. Times a count of frames, it is a prior.
+
+    A little of each Gaussian's own variance about its mean is added, which keeps the matrices invertible.
+    """
     total = np.zeros((gmm.dim, gmm.dim + 1, gmm.dim + 1))
     for block in blocks(len(gaussians), 20_000):
         total += curvature(gmm, gaussians[block], np.ones(block.stop - block.start), means[block])
@@ -34,12 +40,18 @@ def prior_curvature(gmm: Gmm, gaussians: Array, means: Array) -> Array:
 
 
 def estimate(gmm: Gmm, stats: Stats, means: Array, prior: Array) -> Array:
-    """The regression on `means` (n, D), with `stats` about them, held towards zero by the curvature `prior`."""
+    """Estimate the regression (D, D + 1) on `means` (n, D), from `stats` about those means.
+
+    `prior` is a curvature that holds the regression towards zero.
+    """
     matrix = curvature(gmm, stats.gaussians, stats.count, means) + prior
     return np.linalg.solve(matrix, slope(gmm, stats.gaussians, stats.first, means)[..., None])[..., 0]
 
 
 def offsets(gmm: Gmm, regression: Array, which: Index = ALL, means: Array | None = None) -> Array:
-    """How far `regression` moves the Gaussians `which`, in standard deviations."""
+    """The offsets (n, D), in standard deviations, by which `regression` moves the Gaussians `which`.
+
+    It acts on `means` if they are given, and otherwise on the model's.
+    """
     points = with_ones(gmm.means[which] if means is None else means)
     return points @ regression.T.astype(points.dtype) / gmm.deviations[which]

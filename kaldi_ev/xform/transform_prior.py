@@ -16,8 +16,9 @@ from kaldi_ev.xform.fmllr_solver import TransformStats
 
 @dataclass(frozen=True)
 class TransformPrior:
-    """The prior is over whitened coefficients: those in which a frame of typical speech says as much about each.
+    """The learnt prior of an fMLLR transform, and the solver that uses it.
 
+    The prior is over whitened coefficients: those in which a frame of typical speech says as much about each.
     `whitening` (D, E, E) takes each row of a gradient there. The orthonormal `directions` (R, D x E) have the
     `variances` (R), and every other direction has `other_variance`. Those average 1, so they are only the prior's
     shape. `count` is its strength: the frames that it is worth in an average direction.
@@ -30,7 +31,10 @@ class TransformPrior:
     count: float
 
     def count_for(self, frames: float) -> float:
-        """The prior's strength against so many `frames`, which is greater when they are few."""
+        """The frames that the prior is worth against a speaker's `frames`, which is more when those are few.
+
+        This is tau of docs/auto.md, "Stage 2".
+        """
         return self.count * (1 + (tuning.SHORT_SPEECH_COUNT / max(frames, tuning.TRANSFORM_FLOOR_COUNT)) ** 2)
 
     def _scaled(self, vector: Array, along_directions: Array, elsewhere: float) -> Array:

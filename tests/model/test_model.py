@@ -1,3 +1,5 @@
+"""The GMM, its tree, and voices."""
+
 from dataclasses import replace
 
 import numpy as np

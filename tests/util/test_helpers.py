@@ -1,3 +1,5 @@
+"""The helpers for arrays, threads and progress."""
+
 import logging
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The MLLR and fMLLR solvers."""
+
 import numpy as np
 import pytest
 import slow

@@ -1,3 +1,5 @@
+"""The learnt prior's solver."""
+
 import numpy as np
 import pytest
 import scipy.linalg
