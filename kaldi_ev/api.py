@@ -21,7 +21,7 @@ from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import refuse_unless_marked
 from kaldi_ev.files.paths import require
 from kaldi_ev.kaldi.model_dir import load_models
-from kaldi_ev.methods.method import AdaptableModels, MethodInputs
+from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, TrainOptions

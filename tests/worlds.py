@@ -7,7 +7,8 @@ import numpy as np
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.adapt.training_stats import TrainingAccumulator
-from kaldi_ev.methods.method import AdaptableModels, MethodInputs, VoiceForm
+from kaldi_ev.methods.method import VoiceForm
+from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, TrainOptions

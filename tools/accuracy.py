@@ -30,7 +30,7 @@ from kaldi_ev.evaluate.comparison import FRAMES_A_SECOND, default_amounts
 from kaldi_ev.files.text import by_key, encode_lines, read_keyed
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.methods.method import MethodInputs
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
 from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, load_method_inputs

@@ -4,8 +4,8 @@
 Usage: tools/mutate.py [named] [sample[:SIZE[:SEED]]]
   named   errors that once passed every test
   sample  a seeded sample (300, seed 0) of all the mutants that cosmic-ray makes of the layers below
-Each runs in a copy of the checkout. One that fails a test, or outlasts the limit, is killed. Type annotations
-are not mutated, since they never run.
+Each runs in a copy of the checkout. One that fails a test, or outlasts the limit of CPU time, is killed.
+Type annotations are not mutated, since they never run.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ import os
 import random
 import resource
 import shutil
-import signal
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -49,7 +48,7 @@ NAMED = {
     ),
     "the UBM's weight is constant": ("methods/auto.py", " * min(max(left, 0.0), 1.0)", ""),
     "no widened variances": ("methods/auto.py", "widened=inputs.blended_model", "widened=None"),
-    "the blend is not scaled back": ("methods/method.py", "np.exp(-excess)", "1"),
+    "the blend is not scaled back": ("methods/method_inputs.py", "np.exp(-excess)", "1"),
     "the learnt prior has no shape": (
         "xform/transform_prior.py",
         "count / self.variances",
@@ -118,7 +117,7 @@ def passes(copy: Path, layer: str) -> bool:
         sys.dont_write_bytecode = False
         for stream in (1, 2):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
-        signal.alarm(SECONDS)
+        resource.setrlimit(resource.RLIMIT_CPU, (SECONDS, SECONDS))  # a busy machine must not kill mutants
         resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
         chosen = ["tests/cli/test_directories.py"] if layer == "cli" else tests
         os._exit(pytest.main(["-xq", "--tb=no", "-p", "no:cacheprovider", *chosen]))

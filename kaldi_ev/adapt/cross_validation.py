@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kaldi_ev import tuning
-from kaldi_ev.methods.method import MethodInputs
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.accumulator import StatsAccumulator
 from kaldi_ev.stats.moments import Stats

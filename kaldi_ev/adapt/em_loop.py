@@ -13,7 +13,8 @@ from kaldi_ev import tuning
 from kaldi_ev.adapt.cross_validation import cross_validated
 from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.method import MethodInputs, VoiceForm
+from kaldi_ev.methods.method import VoiceForm
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.accumulator import StatsAccumulator
 from kaldi_ev.stats.moments import PosteriorMix, Stats

@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldi_ev import tuning
 from kaldi_ev.methods import fmllr
-from kaldi_ev.methods.method import AdaptableModels, MethodInputs
+from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.model.tree import Tree
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, TrainOptions

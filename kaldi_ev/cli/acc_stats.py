@@ -8,7 +8,7 @@ from kaldi_ev.cli.speaker_tables import read_speakers, silence_pdfs
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.methods.method import AdaptableModels
+from kaldi_ev.methods.method_inputs import AdaptableModels
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import (
     AdaptOptions,

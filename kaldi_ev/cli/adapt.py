@@ -21,7 +21,8 @@ from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.kaldi.voices import Entry, VoiceWriter
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.method import MethodInputs, VoiceForm
+from kaldi_ev.methods.method import VoiceForm
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import (
     AdaptOptions,

@@ -14,7 +14,7 @@ from kaldi_ev.files.text import parse_integers, read_spk2utt
 from kaldi_ev.kaldi.model_dir import check_paired
 from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
-from kaldi_ev.methods.method import AdaptableModels, MethodInputs
+from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.options import AdaptOptions
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.store.ev_file import EvFile

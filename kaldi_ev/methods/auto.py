@@ -12,7 +12,8 @@ from dataclasses import replace
 from kaldi_ev import tuning
 from kaldi_ev.methods import ev, fmllr, mllr
 from kaldi_ev.methods import map as map_
-from kaldi_ev.methods.method import Method, MethodInputs, Schedule, VoiceForm
+from kaldi_ev.methods.method import Method, Schedule, VoiceForm
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.stats.moments import Stats

@@ -10,7 +10,8 @@ from functools import cache
 from kaldi_ev import methods
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.methods import fmllr
-from kaldi_ev.methods.method import Method, MethodInputs, Schedule, VoiceForm
+from kaldi_ev.methods.method import Method, Schedule, VoiceForm
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import AdditiveSpace
 from kaldi_ev.spaces.kernel import KernelSpace

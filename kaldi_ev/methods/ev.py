@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from kaldi_ev.methods import kev, mled
-from kaldi_ev.methods.method import EIGENVOICE_SCHEDULE, Method, MethodInputs
+from kaldi_ev.methods.method import EIGENVOICE_SCHEDULE, Method
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.kernel import KernelSpace

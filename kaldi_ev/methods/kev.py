@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_ev.methods.method import MethodInputs
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.kernel import KERNEL_FLOOR, LEAST_SQUARE, KernelSpace, KernelSpeaker, guarded_log
 from kaldi_ev.stats.moments import Stats

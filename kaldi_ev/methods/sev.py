@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from kaldi_ev.methods import ev, mled
-from kaldi_ev.methods.method import EIGENVOICE_SCHEDULE, Method, MethodInputs
+from kaldi_ev.methods.method import EIGENVOICE_SCHEDULE, Method
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.tree import groups
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import AdditiveSpace

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from kaldi_ev.methods import mllr
-from kaldi_ev.methods.method import Method, MethodInputs
+from kaldi_ev.methods.method import Method
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.moments import Stats
 

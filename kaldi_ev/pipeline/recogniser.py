@@ -23,7 +23,7 @@ from kaldi_ev.kaldi.model_dir import load_models
 from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.method import AdaptableModels, MethodInputs
+from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
 from kaldi_ev.pipeline.search import BestPath, search

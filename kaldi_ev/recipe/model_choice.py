@@ -14,7 +14,7 @@ from kaldi_ev.kaldi.graph import check_graph
 from kaldi_ev.kaldi.model_dir import are_paired, load_models
 from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.method import AdaptableModels, MethodInputs
+from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.options import AdaptOptions
 from kaldi_ev.store.ev_file import EvFile
 

@@ -153,15 +153,15 @@ def build(
     speakers: Speakers,
     options: TrainOptions,
     scratch: Scratch = lambda: None,
-    models: NamedMeans | None = None,
+    reference_means: NamedMeans | None = None,
 ) -> Eigenspace:
     """Train an eigenspace for the Kaldi `system` from the `speakers`' names and statistics, which are read once.
 
-    `scratch` opens a file to keep statistics in; without one they stay in memory. `models` are the user's own reference
-    speakers (--reference-models), each a name and means (G, D). They replace the `speakers` in the si space only.
-    docs/methods.md, "At training", describes the options.
+    `scratch` opens a file to keep statistics in; without one they stay in memory. `reference_means` are the user's own
+    reference speakers (--reference-models), each a name and means (G, D). They replace the `speakers` in the si space
+    only. docs/methods.md, "At training", describes the options.
     """
-    check_options(options, models is not None)
+    check_options(options, reference_means is not None)
     si_model, sat_model = system.si_model, system.sat_model
     segments, tree = _segments(system, options), Tree.build(si_model, options.tree_depth)
 
@@ -169,8 +169,11 @@ def build(
     regressors = (Regressor(gmm, options.regression_classes) for gmm in (si_model, sat_model))
     si, sat = (ReferenceMaker(regressor, tree, options, scratch) for regressor in regressors)
     learner = PriorLearner()
-    names = _collect(speakers, si, sat, learner if options.learn_priors and models is None else None)
-    names, references = (names, si.references()) if models is None else _own_references(si_model, models, scratch)
+    names = _collect(speakers, si, sat, learner if options.learn_priors and reference_means is None else None)
+    if reference_means is None:
+        references = si.references()
+    else:
+        names, references = _own_references(si_model, reference_means, scratch)
     if len(names) < 2:
         raise KaldiEvError(f"an eigenspace needs two reference speakers or more, and there are {len(names)}")
 

@@ -8,7 +8,7 @@ from helpers import matrices
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.kaldi.model_file import load_model
-from kaldi_ev.methods.method import MethodInputs
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.stats.accumulator import StatsAccumulator
 

@@ -155,7 +155,7 @@ def test_robust_likelihoods_are_equation_9(world, space):
 
 def test_robust_weight_finds_the_unadapted_model_far_from_every_reference(world):
     models = [(f"m{n}", world.gmm.moved(world.speaker(n) + np.array([0.8, 0, 0, -0.8]))) for n in range(12)]
-    space = build(world.system, world.training, TrainOptions(space="kernel", num_eigenvoices=3), models=models)
+    space = build(world.system, world.training, TrainOptions(space="kernel", num_eigenvoices=3), reference_means=models)
     utterance = world.speak(0, 1500)
     plain, robust = (world.adapt(utterance, space, method=method) for method in ("ev", "robust-ev"))
     likes = [
@@ -213,7 +213,7 @@ def test_the_preimage_stays_put_where_the_kernel_value_is_negative(space):
 
 def test_beta_is_one_over_the_mean_squared_distance_and_at_most_a_half(world, space):
     models = [(f"m{n}", world.gmm.moved(4 * world.speaker(n))) for n in range(6)]
-    kernel = build(world.system, world.training, TrainOptions(space="kernel"), models=models).si.space
+    kernel = build(world.system, world.training, TrainOptions(space="kernel"), reference_means=models).si.space
     points = kernel.references
     assert kernel.beta == pytest.approx(1 / ((points[:, :, None] - points[:, None]) ** 2).sum(-1).mean(), rel=1e-4)
     assert space.si.space.beta == 0.5 and world.space(space="kernel", kernel_beta=0.1).si.space.beta == 0.1
@@ -223,7 +223,7 @@ def test_the_speakers_that_are_merged_are_alike(world):
     groups = [3 * world.speaker(n) for n in range(3)]
     models = [(f"m{n}", world.gmm.moved(groups[n % 3] + 0.01 * (n // 3 - 1))) for n in range(9)]
     kernel = build(
-        world.system, world.training, TrainOptions(space="kernel", kernel_references=3), models=models
+        world.system, world.training, TrainOptions(space="kernel", kernel_references=3), reference_means=models
     ).si.space
     for group in groups:
         assert np.abs(kernel.references - group[:, None]).max(axis=(0, 2)).min() < 1e-4

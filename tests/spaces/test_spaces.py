@@ -39,7 +39,7 @@ def test_gram_matrix_gives_the_svd_of_the_users_models(world, fit):
         TrainingModels(world.gmm, world.gmm, NO_SILENCE),
         world.training,
         TrainOptions(fit=fit, num_eigenvoices=4, precision="full"),
-        models=models,
+        reference_means=models,
     )
     flat = (offsets - offsets.mean(0)).reshape(9, -1)
     scale = flat.std(0) if fit == "pca-corr" else 1

@@ -10,7 +10,7 @@ from triphones import HALF, Bench, heading
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.adapt.posterior_source import PosteriorSource
-from kaldi_ev.methods.method import MethodInputs
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.pipeline.recogniser import aligned
 
 AMOUNTS, BATCH, ONLINE = (1, 2, 5, 10, 15), "supervised", "incremental"

@@ -18,7 +18,7 @@ from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.methods.method import MethodInputs
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
 from kaldi_ev.pipeline.recogniser import Recogniser, aligned, load_method_inputs

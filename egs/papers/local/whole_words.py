@@ -15,7 +15,7 @@ import numpy as np
 
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.files.text import read_pairs
-from kaldi_ev.methods.method import AdaptableModels, MethodInputs
+from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, Pruning, TrainOptions
