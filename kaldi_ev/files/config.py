@@ -41,7 +41,12 @@ __snapshot "$__folder/after"
 
 @dataclass(frozen=True)
 class Config:
-    """`settings` are by dashed name. `helpers` are those of them that the file itself goes on to use."""
+    """What a --config file sets.
+
+    `settings` are the variables that it sets or changes, by dashed name. `exports` are those of them that are exported,
+    by their names in the shell. `helpers` are the dashed names that the file itself expands or exports, which therefore
+    need not be options.
+    """
 
     settings: dict[str, str]
     exports: dict[str, str] = field(default_factory=dict)
@@ -49,7 +54,10 @@ class Config:
 
 
 def read_config(path: Path, defaults: Mapping[str, str]) -> Config:
-    """The file sees the `defaults`, by dashed name, as variables."""
+    """Source a --config file in bash, and return what it sets. A file that is not shell is read literally.
+
+    The file sees the `defaults`, which are by dashed name, as shell variables.
+    """
     lines = read_lines(path)
     text = _as_shell(path, lines)
     with tempfile.TemporaryDirectory() as scratch:
@@ -57,17 +65,17 @@ def read_config(path: Path, defaults: Mapping[str, str]) -> Config:
         (folder / "config").write_bytes(to_bytes(text))
         (folder / "defaults").write_bytes(to_bytes(_assignments(defaults)))
         if subprocess.run(["bash", "-n", folder / "config"], capture_output=True).returncode:
-            return _not_shell(path, lines, "")
+            return _read_literally(path, lines, "")
         done = subprocess.run(["bash", "-c", _PROGRAM, "bash", folder], capture_output=True, stdin=subprocess.DEVNULL)
         if (folder / "not-found").exists():
             command = os.fsdecode((folder / "not-found").read_bytes().split(b"\n")[0])
-            return _not_shell(path, lines, f"; as shell, it runs '{command}', which is not on the PATH")
-        said = os.fsdecode(done.stderr).replace(str(folder / "config"), str(path)).strip()
+            return _read_literally(path, lines, f"; as shell, it runs '{command}', which is not on the PATH")
+        printed = os.fsdecode(done.stderr).replace(str(folder / "config"), str(path)).strip()
         if not (folder / "after").exists():
-            raise KaldiEvError(f"{path} ends the shell that reads it{said and ': ' + said}")
-        before, after = _variables(folder / "before"), _variables(folder / "after")
-    if said:
-        log.warning("%s printed: %s", path, said)
+            raise KaldiEvError(f"{path} ends the shell that reads it{printed and ': ' + printed}")
+        before, after = _read_snapshot(folder / "before"), _read_snapshot(folder / "after")
+    if printed:
+        log.warning("%s printed: %s", path, printed)
     changed = {name: state for name, state in after.items() if state != before.get(name)}
     exports = {name: value for name, (exported, value) in changed.items() if exported}
     helpers = frozenset(_dashed(name) for name in [*re.findall(rf"\$\{{?({_NAME})", text), *exports])
@@ -86,12 +94,13 @@ def _dashed(name: str) -> str:
 
 
 def _assignments(settings: Mapping[str, str]) -> str:
+    """Shell lines that set a variable for each of the `settings` whose name allows that."""
     named = ((name.replace("-", "_"), value) for name, value in settings.items())
     return "".join(f"{name}={shlex.quote(value)}\n" for name, value in named if re.fullmatch(_NAME, name, re.ASCII))
 
 
 def _as_shell(path: Path, lines: list[tuple[int, str]]) -> str:
-    """Lines with `--name=value` or `dashed-name=value` are not shell. They become literal assignments."""
+    """The lines as a script, with `--name=value` and `dashed-name=value` turned into literal assignments."""
     text = ""
     for number, line in lines:
         with contextlib.suppress(KaldiEvError, ValueError):
@@ -103,8 +112,8 @@ def _as_shell(path: Path, lines: list[tuple[int, str]]) -> str:
     return text
 
 
-def _not_shell(path: Path, lines: list[tuple[int, str]], hint: str) -> Config:
-    """Each line starts with a setting, whose value is taken literally."""
+def _read_literally(path: Path, lines: list[tuple[int, str]], hint: str) -> Config:
+    """Read a file that bash cannot run. Each line starts with a setting, whose value is taken literally."""
     settings: dict[str, str] = {}
     for number, line in lines:
         try:
@@ -119,7 +128,8 @@ def _not_shell(path: Path, lines: list[tuple[int, str]], hint: str) -> Config:
     return Config(settings)
 
 
-def _variables(path: Path) -> dict[str, tuple[bool, str]]:
+def _read_snapshot(path: Path) -> dict[str, tuple[bool, str]]:
+    """Whether each variable is exported, and its value, from a file that `_PROGRAM` wrote."""
     words = [os.fsdecode(word) for word in path.read_bytes().split(b"\0")]
     rows = zip(words[::3], words[1::3], words[2::3], strict=False)
     return {

@@ -1,5 +1,7 @@
-"""Sizes past which a file is taken to be damaged. A header that claims more is refused at once, and one
-that claims more than its file holds allocates nothing. docs/formats.md lists them."""
+"""Sizes past which a file is taken to be damaged. docs/formats.md lists them.
+
+A header that claims more is refused at once, and one that claims more than its file holds allocates nothing.
+"""
 
 MAX_KEY_BYTES = 4096
 MAX_ROWS = 10_000_000  # frames of one utterance: 27 hours

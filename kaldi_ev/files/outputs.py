@@ -18,16 +18,16 @@ from typing import IO, Any, cast
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.inputs import pipe_failure, start_shell
 
-Write = Callable[[Any], None]
+Write = Callable[[Any], None]  # appends bytes to an output
 
 
 class ReaderGoneError(KaldiEvError):
-    """Whoever read an output has stopped, without failing."""
+    """The program that was reading an output has stopped reading, without failing, as `head` does."""
 
 
 @contextlib.contextmanager
 def writing(name: object) -> Iterator[None]:
-    """Turn the system's complaints about an output into our error."""
+    """A context that turns an OSError into the KaldiEvError "cannot write `name`"."""
     try:
         yield
     except OSError as error:
@@ -36,20 +36,20 @@ def writing(name: object) -> Iterator[None]:
 
 
 class Outputs:
-    """All the outputs of one command, as a context: files take their names only if it ends well.
+    """All the outputs of one command, as a context: files take their names only if the context ends well.
 
-    Until then they lie in a hidden folder on the same file system. A process holds a lock on its
-    folder, so that the next run can tell what a killed one left behind, and remove it.
-    A `rehearsal` writes nothing: it shows whether the outputs would be refused.
+    Until then they lie in a hidden folder on the same file system. A process holds a lock on its folder, so that the
+    next run can tell what a killed one left behind, and remove it. In a `rehearsal` no file takes its name: it only
+    shows whether the outputs would be refused.
     """
 
     def __init__(self, rehearsal: bool = False) -> None:
         self._rehearsal = rehearsal
         self._streams = contextlib.ExitStack()
         self._cleanup = contextlib.ExitStack()
-        self._stages: dict[Path, Path] = {}
+        self._stages: dict[Path, Path] = {}  # each folder's hidden scratch folder
         self._numbers = itertools.count()
-        self._moves: dict[Path, Path | None] = {}
+        self._moves: dict[Path, Path | None] = {}  # each output's scratch file, or None to remove it
         self._hooks: list[Callable[[], None]] = []
 
     def __enter__(self) -> Outputs:
@@ -62,7 +62,7 @@ class Outputs:
                 self._commit()
 
     def stage(self, path: Path) -> Path:
-        """A scratch path whose file becomes `path` at the end. Missing folders are made then."""
+        """A scratch path for the caller to write. Its file becomes `path` at the end, when missing folders are made."""
         with writing(path):
             if path.is_dir():
                 raise KaldiEvError(f"cannot write {path}: it is a folder")
@@ -73,22 +73,23 @@ class Outputs:
                 raise KaldiEvError(f"cannot write {path}: {folder} is not a folder")
             if folder not in self._stages:
                 self._stages[folder] = self._new_stage(folder)
-        staged = self._stages[folder] / f"{next(self._numbers)}"
-        self._moves[path] = staged
+        staged = self._moves[path] = self._stages[folder] / str(next(self._numbers))
         return staged
 
     def staged(self, path: Path) -> Path:
+        """The scratch file that is to become `path`."""
         return cast(Path, self._moves[path])
 
     def adopt(self, path: Path, finished: Path) -> None:
-        """Have a file from the same file system take the name `path` at the end."""
+        """Rename the existing file `finished` to `path` at the end. Both must be on one file system."""
         self._moves[path] = finished
 
     def before_commit(self, hook: Callable[[], None]) -> None:
-        """`hook` runs when every file is whole, and none has its name yet."""
+        """Have `hook` called at the end, when every file is whole and none has its name yet."""
         self._hooks.append(hook)
 
     def put(self, path: Path, data: bytes, executable: bool = False) -> None:
+        """Write `data` as the file that becomes `path` at the end."""
         if self._rehearsal:
             return
         with writing(path):
@@ -97,16 +98,22 @@ class Outputs:
             staged.write_bytes(data)
 
     def open_file(self, path: Path) -> Write:
-        """Claim `path` now, so that a place that cannot be written is found before the work is done."""
+        """Start the file that becomes `path`, and return a function that appends bytes to it.
+
+        Opening early finds a place that cannot be written before the work is done.
+        """
         with writing(path):
             return self._streams.enter_context(_stream(self.stage(path).open("wb"), str(path), close=True))
 
     def remove(self, path: Path) -> None:
-        """Have an outdated file go when the others arrive."""
+        """Remove the file `path` at the end, unless it is also one of the outputs."""
         self._moves.setdefault(path, None)
 
     def open(self, name: str) -> Write:
-        """Open what Kaldi calls a wxfilename: a file, `-`, or `| command`."""
+        """Open a Kaldi wxfilename (a file, `-`, or `| command`), and return a function that appends bytes to it.
+
+        Pipes and devices get the bytes at once. A file is replaced at the end, unless it holds a model.
+        """
         if name.lstrip().startswith("|"):
             return self._streams.enter_context(_pipe(name.lstrip()[1:]))
         if name.rstrip().endswith("|"):
@@ -123,6 +130,7 @@ class Outputs:
             return self._streams.enter_context(_stream(path.open("wb"), name, close=True))
 
     def _new_stage(self, folder: Path) -> Path:
+        """Make and lock a hidden scratch folder in `folder`, after removing those of killed runs."""
         prefix = f".kaldi-ev-{os.uname().nodename}-"  # locks may not reach across machines
         for old in folder.glob(f"{prefix}*.part"):
             with contextlib.suppress(OSError), _locked(old):
@@ -153,12 +161,12 @@ class Outputs:
 
 
 def discard_stdout() -> None:
-    """Whatever stdout still holds must not be flushed into a closed pipe on the way out."""
+    """Send stdout to /dev/null, so that what it still holds is not flushed into a closed pipe at exit."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
 def _refuse_model(path: Path) -> None:
-    """A wspecifier may name any file, as in Kaldi. But no table belongs where a model is."""
+    """Raise KaldiEvError if `path` is a model, tree or final.ev. A wspecifier may name any other file, as in Kaldi."""
     if path.is_file():
         with path.open("rb") as file:
             head = file.read(64)
@@ -186,10 +194,9 @@ def _locked(folder: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def _stream(stream: IO[bytes], name: str, close: bool) -> Iterator[Write]:
     def write(data: Any) -> None:
-        """An unbuffered stream, as stdout is under PYTHONUNBUFFERED, takes only part if the job is suspended."""
         left = memoryview(data)
         with writing(name):
-            while left:
+            while left:  # an unbuffered stream, as stdout is under PYTHONUNBUFFERED, takes only part if suspended
                 left = left[stream.write(left) :]
 
     try:

@@ -1,7 +1,9 @@
-"""Whether a file is there. One that is there but cannot be used is never taken for an absent one."""
+"""Questions about files: whether they exist, how they start, and whether two are the same."""
 
 from __future__ import annotations
 
+import contextlib
+import filecmp
 import os
 from pathlib import Path
 
@@ -9,7 +11,10 @@ from kaldi_ev.errors import KaldiEvError
 
 
 def present(path: Path) -> bool:
-    """Whether the optional file `path` exists."""
+    """Whether the optional file or folder `path` exists.
+
+    A dead link, or a path that cannot be looked at, raises KaldiEvError, and is never taken for an absent file.
+    """
     try:
         path.stat()
     except (FileNotFoundError, NotADirectoryError):
@@ -23,12 +28,13 @@ def present(path: Path) -> bool:
 
 
 def require_folder(folder: Path, kind: str) -> None:
+    """Raise KaldiEvError unless `folder` is a folder. `kind` says what was expected, such as "a data directory"."""
     if not present(folder) or not folder.is_dir():
         raise KaldiEvError(f"{folder} {'is not a folder' if folder.exists() else 'does not exist'}; expected {kind}")
 
 
 def require(folder: Path, name: str, kind: str) -> Path:
-    """The file `name`, without which `folder` is not `kind`."""
+    """The path `folder`/`name`. If it does not exist, KaldiEvError says that `folder` is not `kind`."""
     require_folder(folder, kind)
     if not present(folder / name):
         raise KaldiEvError(
@@ -37,8 +43,23 @@ def require(folder: Path, name: str, kind: str) -> Path:
     return folder / name
 
 
+def head_of(path: Path, size: int = 4096) -> bytes:
+    """The first `size` bytes of a plain file. Empty if `path` is missing, unreadable, or anything but a file."""
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(size)
+    return b""
+
+
+def same_bytes(one: Path, other: Path) -> bool:
+    """Whether both paths are files, and have the same contents."""
+    filecmp.clear_cache()  # it trusts time stamps
+    return one.is_file() and other.is_file() and filecmp.cmp(one, other, shallow=False)
+
+
 def numbered(folder: Path, pattern: str) -> dict[int, str]:
-    """The names in `folder` that are `pattern` with a number for JOB, by that number."""
+    """The names in `folder` that match a `pattern` such as `ali.JOB.gz`, by job number, in order."""
     before, after = pattern.split("JOB")
     names = (path.name for path in folder.glob(f"{before}*{after}"))
     found = {name.removeprefix(before).removesuffix(after): name for name in names}

@@ -24,6 +24,7 @@ def to_text(raw: bytes) -> str:
 
 
 def to_bytes(text: str) -> bytes:
+    """The UTF-8 of `text`, with any other bytes that `to_text` kept in it restored."""
     return text.encode("utf-8", "surrogateescape")
 
 
@@ -33,22 +34,26 @@ def shown(raw: bytes) -> str:
 
 
 class ByteSource:
-    """Reads from `stream`, which has `size` bytes if that is known. Every failure names the place."""
+    """A reader of `stream`, which has `size` bytes if that is known.
+
+    Bad or truncated input raises KaldiEvError, with the source's `name` and the `entry` being read.
+    """
 
     def __init__(self, stream: IO[bytes], name: str, size: int | None = None) -> None:
         self.name = name
-        self.entry: str | None = None
-        self.binary = False
-        self.marked = False  # it began with a byte-order mark
+        self.entry: str | None = None  # the key being read, for messages
+        self.binary = False  # whether the object being read is in Kaldi's binary form
+        self.had_bom = False  # the stream began with a byte-order mark
         self.is_file = size is not None  # neither a pipe nor gzipped, so `skip` is cheap
         self._stream = stream
-        self._unread = size
+        self._unread = size  # bytes of the stream that are not yet in the buffer, if known
         self._buffer = b""
         self._at = 0
         self._tape: list[bytes] | None = None
         self._tape_from = 0
 
     def fail(self, cause: str) -> NoReturn:
+        """Raise KaldiEvError with `cause`, after the name of the source and of the current entry."""
         entry = "" if self.entry is None else f", entry '{self.entry}'"
         raise KaldiEvError(f"{self.name}{entry}: {cause}")
 
@@ -58,6 +63,7 @@ class ByteSource:
         return self._buffer[self._at : self._at + count]
 
     def read(self, count: int) -> bytes:
+        """Consume and return exactly `count` bytes."""
         left = None if self._unread is None else self._unread + len(self._buffer) - self._at
         if left is not None and count > left:
             self.fail(f"truncated: it needs {count} more bytes, and the file holds {left}")
@@ -77,14 +83,16 @@ class ByteSource:
             self._buffer, self._at, self._unread = b"", 0, self._unread - beyond
 
     def start_tape(self) -> None:
-        """Keep the bytes consumed from here on, for `stop_tape`."""
+        """Start keeping a copy of the bytes that are consumed, for `stop_tape`."""
         self._tape, self._tape_from = [], self._at
 
     def stop_tape(self) -> bytes:
+        """Stop keeping a copy, and return the bytes consumed since `start_tape`."""
         pieces, self._tape = self._tape or [], None
         return b"".join([*pieces, self._buffer[self._tape_from : self._at]])
 
     def _fill(self, count: int) -> None:
+        """Read until the buffer has `count` unconsumed bytes, or the stream ends."""
         missing = count - (len(self._buffer) - self._at)
         if missing <= 0 or self._unread == 0:
             return
@@ -107,7 +115,7 @@ class ByteSource:
         self._buffer, self._at = b"".join(pieces), 0
 
     def _until(self, pattern: re.Pattern[bytes], limit: int, what: str) -> bytes:
-        """Consume up to the first match, or to the end."""
+        """Consume and return the bytes before the first match of `pattern`, or all that are left."""
         while True:
             match = pattern.search(self._buffer, self._at)
             length = (match.start() if match else len(self._buffer)) - self._at
@@ -124,18 +132,19 @@ class ByteSource:
         return not self.peek(1)
 
     def word(self) -> bytes:
+        """Skip white space, and read up to the next white space, which is not consumed."""
         if self.at_end():
             self.fail("truncated: the file ends too early")
         return self._until(_SPACE, limits.MAX_KEY_BYTES, "a key or word")
 
     def line(self) -> bytes:
-        """The rest of the line, and its end consumed."""
+        """Read the rest of the line. The newline is consumed, and not returned."""
         line = self._until(_NEWLINE, limits.MAX_LINE_BYTES, "a line")
         self.read(len(self.peek(1)))
         return line
 
     def bracketed(self) -> bytes:
-        """The text between `[` and `]`."""
+        """Read `[ ... ]`, and return the text between the brackets."""
         if self.at_end():
             self.fail("truncated: the file ends too early")
         if self.peek(1) != b"[":
@@ -147,17 +156,19 @@ class ByteSource:
         return body
 
     def detect_binary(self) -> None:
-        """Consume the mark of a binary object, if there is one."""
+        """Set `binary` to whether Kaldi's mark of a binary object comes next, and consume that mark."""
         self.binary = self.peek(2) == b"\0B"
         if self.binary:
             self.read(2)
 
     def token(self) -> bytes:
+        """Read a word such as `<Topology>`, and consume the one space that ends it."""
         token = self.word()
         self.read(len(self.peek(1)))
         return token
 
     def expect(self, *wanted: str) -> str:
+        """Read a token, which must be one of `wanted`, and return it."""
         token = self.token()
         if to_text(token) not in wanted:
             damage = "" if self.peek(1) else "truncated: "
@@ -165,6 +176,7 @@ class ByteSource:
         return token.decode()
 
     def integer(self) -> int:
+        """Read a 32-bit integer, binary or text."""
         if self.binary:
             size, value = struct.unpack("<bi", self.read(5))
             if size != 4:
@@ -173,19 +185,23 @@ class ByteSource:
         return self.parse_integer(self.word())
 
     def parse_integer(self, word: bytes) -> int:
+        """The integer that `word` spells, in at most nine digits. Nothing is read."""
         if not re.fullmatch(rb"[-+]?\d{1,9}", word):
             self.fail(f"expected an integer, found {shown(word)}")
         return int(word)
 
     def count(self, what: str, limit: int = limits.MAX_COUNT) -> int:
+        """Read an integer, which must be from 0 to `limit`. `what` names the things counted, for the message."""
         return self.within(self.integer(), what, limit)
 
     def within(self, value: int, what: str, limit: int) -> int:
+        """Return `value`, or fail if it is not from 0 to `limit`. `what` names the things counted, for the message."""
         if not 0 <= value <= limit:
             self.fail(f"the header claims {value} {what}; the limit is {limit}")
         return value
 
     def real(self) -> float:
+        """Read a floating-point number: text, or binary in single or double precision."""
         if self.binary:
             size = self.read(1)[0]
             if size not in (4, 8):

@@ -18,24 +18,25 @@ _BLANK = " \t\r\n\f\v"  # Kaldi splits at these alone: a no-break space is part 
 
 
 def by_key(table: Mapping[str, T]) -> dict[str, T]:
-    """Sorted as Kaldi sorts: by the keys' bytes, whatever their encoding."""
+    """A copy of `table` sorted as Kaldi sorts: by the keys' bytes, whatever their encoding."""
     return {key: table[key] for key in sorted(table, key=to_bytes)}
 
 
-def split_words(text: str, most: int = 0) -> list[str]:
+def split_words(text: str, max_splits: int = 0) -> list[str]:
+    """The words of `text`, split at ASCII white space alone. A `max_splits` of 0 sets no limit."""
     text = text.strip(_BLANK)
-    return re.split(f"[{_BLANK}]+", text, maxsplit=most) if text else []
+    return re.split(f"[{_BLANK}]+", text, maxsplit=max_splits) if text else []
 
 
 def read_lines(name: str | Path) -> list[tuple[int, str]]:
-    """The lines that are not blank, with their numbers. Bytes that are not UTF-8 pass unchanged."""
+    """The number and the stripped text of each line that is not blank. Bytes that are not UTF-8 pass unchanged."""
     lines: list[bytes] = []
     with open_input(name) as source:
         while head := source.peek(limits.MAX_KEY_BYTES):
             if b"\0" in head or b"\0" in (line := source.line()):
                 source.fail("expected text, found a binary file, or UTF-16 without a byte-order mark")
             line = line.removesuffix(b"\r")
-            if source.marked:  # another such file may have been appended to a last line that had no end
+            if source.had_bom:  # another such file may have been appended to a last line that had no end
                 line = line.removeprefix(codecs.BOM_UTF8).replace(codecs.BOM_UTF8, b"\r")
             lines += line.split(b"\r")
     texts = (to_text(line).lstrip("\ufeff").strip(_BLANK) for line in lines)
@@ -43,7 +44,10 @@ def read_lines(name: str | Path) -> list[tuple[int, str]]:
 
 
 def read_keyed(name: str | Path) -> dict[str, str]:
-    """Lines of a key and the rest, in file order. A line that stands twice counts once."""
+    """The rest of each line by its first word, in file order, for a file such as `feats.scp`.
+
+    A line that stands twice counts once. A key that is repeated with another value is an error.
+    """
     table: dict[str, str] = {}
     for number, line in read_lines(name):
         key, *rest = split_words(line, 1)
@@ -56,12 +60,12 @@ def read_keyed(name: str | Path) -> dict[str, str]:
 
 
 def read_lists(name: str | Path) -> dict[str, list[str]]:
-    """A file such as `text` or `spk2utt`."""
+    """The other words of each line by its first word, for a file such as `text` or `spk2utt`."""
     return {key: split_words(rest) for key, rest in read_keyed(name).items()}
 
 
 def read_pairs(name: str | Path) -> dict[str, str]:
-    """A file such as `utt2spk`."""
+    """The second word of each line by its first, for a file such as `utt2spk`. Every line must have two."""
     table = read_lists(name)
     for key, values in table.items():
         if len(values) != 1:
@@ -70,6 +74,7 @@ def read_pairs(name: str | Path) -> dict[str, str]:
 
 
 def read_spk2utt(name: str | Path) -> dict[str, list[str]]:
+    """Each speaker's utterances. A speaker with none, or an utterance that is listed twice, is an error."""
     table = read_lists(name)
     owner: dict[str, str] = {}
     for speaker, utterances in table.items():
@@ -86,7 +91,7 @@ def read_spk2utt(name: str | Path) -> dict[str, list[str]]:
 
 
 def parse_integers(text: str, where: object) -> list[int]:
-    """Whole numbers separated by colons, commas or spaces."""
+    """The whole numbers in `text`, separated by colons, commas or spaces. `where` names the place in an error."""
     words = re.findall(r"[^:,\s]+", text)
     for word in words:
         if not re.fullmatch(r"[0-9]{1,9}", word):
@@ -95,20 +100,25 @@ def parse_integers(text: str, where: object) -> list[int]:
 
 
 def read_integer_file(path: Path) -> list[int]:
+    """All the whole numbers in a file such as `silence.csl` or `num_jobs`."""
     return parse_integers(" ".join(line for _, line in read_lines(path)), path)
 
 
 def read_symbols(path: Path) -> dict[int, str]:
-    """A symbol table such as words.txt, by number."""
+    """The symbols of a table such as words.txt, by number."""
     return {parse_integers(number + " 0", path)[0]: symbol for symbol, number in read_pairs(path).items()}
 
 
 def read_options(path: Path) -> dict[str, str]:
+    """The options in a file such as `cmvn_opts`, as `parse_options` gives them. No shell is run."""
     return parse_options(read_lines(path), path)
 
 
 def parse_options(lines: list[tuple[int, str]], path: Path) -> dict[str, str]:
-    """Options in either of Kaldi's forms, `--max-active=2000` or `max_active=2000`, by dashed name."""
+    """The values of the options in `lines`, by dashed name. `path` names the file in an error.
+
+    Both of Kaldi's forms are read: `--max-active=2000` and `max_active=2000`. A bare `--flag` has the value "true".
+    """
     options = {}
     for number, line in lines:
         line = re.sub(r"(^|\s)#.*", "", line)
@@ -122,6 +132,7 @@ def parse_options(lines: list[tuple[int, str]], path: Path) -> dict[str, str]:
 
 
 def encode_lines(rows: Iterable[Iterable[object]]) -> bytes:
+    """The bytes of a text file with a line for each row, whose items are joined by spaces."""
     return to_bytes("".join(" ".join(map(str, row)) + "\n" for row in rows))
 
 

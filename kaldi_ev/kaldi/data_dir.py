@@ -25,30 +25,35 @@ SPEAKER_LABELS = ("spk2gender", "spk2age")
 _LISTS = ("utt2spk", "spk2utt", "feats.scp", "cmvn.scp", "text")
 
 
-def _inverted(path: Path) -> dict[str, str]:
+def _utt2spk_from(path: Path) -> dict[str, str]:
     return {utt: speaker for speaker, utts in read_spk2utt(path).items() for utt in utts}
 
 
-def _speakers_of(path: Path, listed: dict[str, str]) -> tuple[str, dict[str, str]]:
-    """The file that says what the data is, and each utterance's speaker by it."""
+def _find_speakers(path: Path, listed: dict[str, str]) -> tuple[str, dict[str, str]]:
+    """The name of the file that says what the data is, and each utterance's speaker by that file."""
     if present(path / "utt2spk"):
         return "utt2spk", read_pairs(path / "utt2spk")
     if present(path / "spk2utt"):
-        return "spk2utt", _inverted(path / "spk2utt")
+        return "spk2utt", _utt2spk_from(path / "spk2utt")
     return "feats.scp", {utt: utt for utt in listed}
 
 
 def _disagrees(spk2utt: Path, utt2spk: dict[str, str]) -> bool:
+    """Whether the file `spk2utt` exists, and is unreadable or says something other than `utt2spk`."""
     try:
-        return os.path.lexists(spk2utt) and _inverted(spk2utt) != utt2spk
+        return os.path.lexists(spk2utt) and _utt2spk_from(spk2utt) != utt2spk
     except KaldiEvError:
         return True
 
 
 @dataclass(frozen=True)
 class DataDir:
-    """As in Kaldi's scripts, utt2spk says what the data is. Without it spk2utt does, and with neither, each
-    utterance of feats.scp is its own speaker. `utt2spk` is sorted, and `order` is the file's."""
+    """The utterances of a data directory, and their speakers.
+
+    As in Kaldi's scripts, the file utt2spk says what the data is. Without it spk2utt does, and with neither, each
+    utterance of feats.scp is its own speaker. The field `utt2spk` is sorted, and `order` has the utterances in the
+    file's own order.
+    """
 
     path: Path
     utt2spk: dict[str, str]
@@ -56,9 +61,12 @@ class DataDir:
 
     @staticmethod
     def load(path: Path, max_skipped: float = 0.0) -> DataDir:
-        """A job that may skip everything may have no features."""
+        """Read the directory's lists, and warn where they disagree.
+
+        An empty feats.scp is an error, unless `max_skipped` is 1: a job that may skip everything needs no features.
+        """
         listed = read_keyed(require(path, "feats.scp", "a data directory"))
-        name, utt2spk = _speakers_of(path, listed)
+        name, utt2spk = _find_speakers(path, listed)
         if not utt2spk or (not listed and max_skipped < 1):
             raise KaldiEvError(f"{path / ('feats.scp' if utt2spk else name)} is empty")
         faults = []
@@ -71,17 +79,19 @@ class DataDir:
         return DataDir(path, by_key(utt2spk), list(utt2spk))
 
     def speakers(self, per_utt: bool = False) -> dict[str, list[str]]:
+        """Each speaker's utterances. With `per_utt`, each utterance is its own speaker."""
         table: dict[str, list[str]] = {}
         for utt, speaker in self.utt2spk.items():
             table.setdefault(utt if per_utt else speaker, []).append(utt)
         return table
 
     def check_jobs(self, jobs: int) -> None:
+        """Raise KaldiEvError if there are fewer speakers than `jobs`."""
         if (speakers := len(self.speakers())) < jobs:
             raise KaldiEvError(f"--nj {jobs} asks for {jobs} jobs, and {self.path} has only {speakers} speaker(s)")
 
     def text(self) -> dict[str, list[str]] | None:
-        """The transcripts of this directory's utterances, if it has any."""
+        """The words of each utterance that has a transcript, with a warning if some have none. None if none has."""
         path = self.path / "text"
         if not present(path):
             return None
@@ -93,7 +103,7 @@ class DataDir:
         return text or None
 
     def cleaned(self, name: str) -> bytes:
-        """One of the lists as Kaldi's programs need it: sorted, in UTF-8, with plain line ends."""
+        """The contents of the list `name` as Kaldi's programs need it: sorted, in UTF-8, with plain line ends."""
         if name == "utt2spk":
             return encode_lines(self.utt2spk.items())
         if name == "spk2utt":
@@ -105,14 +115,15 @@ class DataDir:
 
 
 def copy_data(data: DataDir, target: OutputFolder) -> None:
+    """Write the cleaned utt2spk, spk2utt, feats.scp, cmvn.scp and text of `data` into `target`, but no archive."""
+
     def movable(_path: Path) -> bool:
-        """The data directory itself, or a copy of it with no ledger."""
+        """Whether `target` is the data directory itself, or looks like a copy of it with no ledger."""
         if target.path.samefile(data.path):
             return True
+        only_lists = all(path.name in _LISTS for path in target.path.glob("[!.]*") if path.is_file())
         with contextlib.suppress(KaldiEvError):
-            if not target.has_ledger and {path.name for path in target.path.glob("[!.]*") if path.is_file()} <= {
-                *_LISTS
-            }:
+            if only_lists and not target.has_ledger:
                 return not data.utt2spk.keys().isdisjoint(read_keyed(target.path / "utt2spk"))
         return False
 
@@ -130,21 +141,21 @@ class DirFeatures:
         self.name = raw.name
         self._data, self._pipeline, self._raw = data, pipeline, raw
         self._cmvn: Table[Array] | None = None
-        self._stats: dict[str, Array | None] = {}
+        self._cmvn_of_speaker: dict[str, Array | None] = {}
         if pipeline.norm_means:
             path = require(data.path, "cmvn.scp", "complete (steps/compute_cmvn_stats.sh writes it)")
             self._cmvn = Table(ReadSpec(path, script=True), read_matrix)
 
     def take(self, utt: str) -> Array | str | None:
-        """The features; None if there are none; or the reason why they cannot be made."""
+        """The features of `utt`, once. None if it has none, or a string with the reason why they cannot be made."""
         raw = self._raw.take(utt)
         if raw is None or not raw.size:
             return raw
         stats, speaker = None, self._data.utt2spk[utt]
         if self._cmvn is not None:
-            if speaker not in self._stats:
-                self._stats[speaker] = self._cmvn.take(speaker)
-            if (stats := self._stats[speaker]) is None and (stats := self._cmvn.take(utt)) is None:
+            if speaker not in self._cmvn_of_speaker:
+                self._cmvn_of_speaker[speaker] = self._cmvn.take(speaker)
+            if (stats := self._cmvn_of_speaker[speaker]) is None and (stats := self._cmvn.take(utt)) is None:
                 return f"{self._data.path / 'cmvn.scp'} has no statistics for speaker '{speaker}'"
         try:
             return self._pipeline(raw, stats)
@@ -154,6 +165,7 @@ class DirFeatures:
 
 @contextlib.contextmanager
 def open_features(data: DataDir, model_dir: Path) -> Iterator[DirFeatures]:
+    """A context with the speaker-independent features of `data`, made as the model in `model_dir` takes them."""
     check_features_for(model_dir, data.path)
     with Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as raw:
         yield DirFeatures(data, FeaturePipeline.load(model_dir), raw)

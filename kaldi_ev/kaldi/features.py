@@ -18,8 +18,8 @@ from kaldi_ev.util.arrays import Array, apply_affine
 _TRUTH = {"true": True, "t": True, "1": True, "": True, "false": False, "f": False, "0": False}
 
 
-class _Options:
-    """A file such as cmvn_opts. An option that we do not know must not pass silently."""
+class _OptionsFile:
+    """The options in a file such as cmvn_opts. One that is not among the `known` is an error."""
 
     def __init__(self, path: Path, *known: str, used: bool = True) -> None:
         self.path = path
@@ -30,28 +30,27 @@ class _Options:
             raise KaldiEvError(f"{path}: --{name} is not supported; these are: --{', --'.join(known)}")
 
     def flag(self, name: str, default: bool) -> bool:
+        """The value of a true-or-false option."""
         value = self.values.get(name, str(default)).lower()
         if value not in _TRUTH:
             raise KaldiEvError(f"{self.path}: --{name} is true or false, not '{value}'")
         return _TRUTH[value]
 
     def number(self, name: str, default: int, least: int = 0, most: int = limits.MAX_CONTEXT) -> int:
+        """The value of a whole-number option, which must be from `least` to `most`."""
         values = parse_integers(self.values.get(name, str(default)), self.path)
         if len(values) != 1 or not least <= values[0] <= most:
             raise KaldiEvError(f"{self.path}: --{name} must be from {least} to {most}")
         return values[0]
 
 
-def _refuse_tandem(folder: Path) -> None:
-    if present(folder / "tandem"):
-        raise KaldiEvError(
-            f"{folder / 'tandem'} marks a tandem system, whose two streams of features are not supported"
-        )
-
-
 @dataclass(frozen=True)
 class FeaturePipeline:
-    """As in Kaldi's scripts, a directory with final.mat splices, and one without adds deltas."""
+    """A function from raw features to a model's speaker-independent features.
+
+    As in Kaldi's scripts, CMVN comes first. Then a directory with final.mat splices and applies that matrix, `lda`, and
+    one without adds deltas.
+    """
 
     folder: Path
     norm_means: bool
@@ -66,16 +65,18 @@ class FeaturePipeline:
 
     @staticmethod
     def load(folder: Path) -> FeaturePipeline:
-        _refuse_tandem(folder)
+        """The pipeline of the model directory `folder`, which is Kaldi's or the Montreal Forced Aligner's."""
+        if present(marker := folder / "tandem"):
+            raise KaldiEvError(f"{marker} marks a tandem system, whose two streams of features are not supported")
         if meta := mfa.settings(folder):
             lda = load_matrix(meta.lda) if meta.lda else None
             return FeaturePipeline(
                 folder, meta.norm_means, False, meta.skip_dims, meta.delta_order, 2, 0, *meta.contexts, lda
             )
         splices = present(folder / "final.mat")
-        cmvn = _Options(folder / "cmvn_opts", "norm-means", "norm-vars", "skip-dims", "reverse")
-        delta = _Options(folder / "delta_opts", "delta-order", "delta-window", "truncate", used=not splices)
-        splice = _Options(folder / "splice_opts", "left-context", "right-context", used=splices)
+        cmvn = _OptionsFile(folder / "cmvn_opts", "norm-means", "norm-vars", "skip-dims", "reverse")
+        delta = _OptionsFile(folder / "delta_opts", "delta-order", "delta-window", "truncate", used=not splices)
+        splice = _OptionsFile(folder / "splice_opts", "left-context", "right-context", used=splices)
         if cmvn.flag("reverse", False):
             raise KaldiEvError(f"{cmvn.path}: --reverse is not supported")
         if cmvn.flag("norm-vars", False) and not cmvn.flag("norm-means", True):
@@ -94,7 +95,7 @@ class FeaturePipeline:
         )
 
     def __call__(self, raw: Array, cmvn: Array | None) -> Array:
-        """Speaker-independent features from raw ones (T, d) and CMVN statistics (2, d + 1)."""
+        """Speaker-independent features from `raw` ones (frames, d) and CMVN statistics (2, d + 1), if any."""
         with np.errstate(all="ignore"):  # NaN passes through, to be reported with its utterance
             feats = raw.astype(np.float32)
             if cmvn is not None:
@@ -128,6 +129,7 @@ def _shifted(feats: Array, left: int, right: int) -> list[Array]:
 
 
 def add_deltas(feats: Array, order: int, window: int) -> Array:
+    """`feats` with their deltas up to `order` appended to each frame, as add-deltas computes them."""
     lags = np.arange(-window, window + 1)
     taps, parts = np.ones(1), [feats]
     for level in range(1, order + 1):
@@ -138,7 +140,10 @@ def add_deltas(feats: Array, order: int, window: int) -> Array:
 
 
 def transform_features(matrix: Array, feats: Array, name: object) -> Array:
-    """Apply a linear or an affine transform, told apart by its width as in transform-feats."""
+    """`feats` under a linear or an affine `matrix`, told apart by its width as in transform-feats.
+
+    `name` is what to call the matrix if neither width fits.
+    """
     if matrix.shape[1] == feats.shape[1]:
         return feats @ matrix.T.astype(feats.dtype)
     if matrix.shape[1] == feats.shape[1] + 1:

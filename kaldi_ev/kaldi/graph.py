@@ -21,12 +21,17 @@ from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.util.arrays import Array
 
 _MAGIC = struct.pack("<i", 2125659606)
-_ARC_BYTES, _STATE_BYTES = 16, 20  # in OpenFst's `const` type, whose arcs end the file
+# OpenFst's `const` type ends with its states and then its arcs, in fields of four bytes. A state is (final weight,
+# first arc, arcs, input epsilons, output epsilons), and an arc is (input, output, weight, next state).
+_ARC_BYTES, _STATE_BYTES = 16, 20
 
 
 @dataclass(frozen=True)
 class Graph:
-    """The input labels of `fst` are pdf-ids plus one, so the decoder needs only the pdfs' likelihoods."""
+    """A decoding graph and its words by number.
+
+    The input labels of `fst` are pdf-ids plus one, so the decoder needs only the pdfs' likelihoods.
+    """
 
     fst: Any
     words: dict[int, str]
@@ -37,17 +42,21 @@ def _mismatch(folder: Path, model: KaldiModel) -> KaldiEvError:
 
 
 def check_graph(folder: Path, model: KaldiModel) -> bytes:
-    """Check that the graph is whole and of this model, as far as that needs no copy. Gives the FST's type."""
+    """Raise KaldiEvError if HCLG.fst is damaged or not of `model`. Returns the FST's type, `const` or `vector`.
+
+    The arcs of a `vector` graph are not checked here, because that needs the copy that `load_graph` makes.
+    """
     path = require(folder, "HCLG.fst", "a graph directory")
     if present(folder / "num_pdfs") and read_integer_file(folder / "num_pdfs") != [model.gmm.num_pdfs]:
         raise _mismatch(folder, model)
     kind = _header(path)[0]
-    if kind == b"const" and not _fits(*_tables(path, path, "r"), model):
+    if kind == b"const" and not _fits(*_map_states_and_arcs(path, path, "r"), model):
         raise _mismatch(folder, model)
     return kind
 
 
 def load_graph(folder: Path, model: KaldiModel) -> Graph:
+    """Read and check a graph directory, and relabel a copy of its FST with the pdfs of `model`."""
     import kaldifst
 
     kind, path = check_graph(folder, model), folder / "HCLG.fst"
@@ -60,7 +69,7 @@ def load_graph(folder: Path, model: KaldiModel) -> Graph:
             kaldifst.StdConstFst(fst).write(str(copy))
         else:
             raise KaldiEvError(f"{path} is truncated or damaged")
-        states, arcs = _tables(copy, path, "r+")
+        states, arcs = _map_states_and_arcs(copy, path, "r+")
         if not _fits(states, arcs, model):
             raise _mismatch(folder, model)
         for unknown in set(np.unique(arcs[:, 1]).tolist()) - words.keys() - {0}:
@@ -76,8 +85,8 @@ def _string(source: ByteSource) -> bytes:
     return source.read(source.within(struct.unpack("<i", source.read(4))[0], "letters in a name", 100))
 
 
-def _header(path: Path) -> tuple[bytes, int, int, int]:
-    """The FST's type, start state, number of states and number of arcs."""
+def _header(path: Path) -> tuple[bytes, int, int]:
+    """The FST's type, number of states and number of arcs."""
     with open_input(path) as source:
         if source.peek(4) != _MAGIC:
             source.fail("not a binary OpenFst file")
@@ -88,12 +97,15 @@ def _header(path: Path) -> tuple[bytes, int, int, int]:
         start, states, arcs = struct.unpack("<16xqqq", source.read(40))
         if not 0 <= start < states <= path.stat().st_size:
             source.fail("the graph is empty, truncated or damaged")
-    return kind, start, states, arcs
+    return kind, states, arcs
 
 
-def _tables(copy: Path, path: Path, mode: Literal["r", "r+"]) -> tuple[Array, Array]:
-    """The states, and the arcs. The decoder trusts them, so they are checked here."""
-    _, _, num_states, num_arcs = _header(copy)
+def _map_states_and_arcs(copy: Path, path: Path, mode: Literal["r", "r+"]) -> tuple[Array, Array]:
+    """The states and the arcs of the `const` FST in `copy`, mapped into memory. Messages name `path`.
+
+    The decoder trusts them, so they are checked here.
+    """
+    _, num_states, num_arcs = _header(copy)
     offset = copy.stat().st_size - _ARC_BYTES * num_arcs
     if num_arcs < 1 or offset < _STATE_BYTES * num_states:
         raise KaldiEvError(f"{path} is truncated or has no arcs")

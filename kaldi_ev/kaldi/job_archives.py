@@ -14,10 +14,11 @@ _USUAL_UNALIGNED_SHARE = 0.2  # if more utterances are not where they should be,
 
 
 def jobs_holding(archives: Sequence[ReadSpec], utterances: Collection[str], likeliest: int) -> list[int]:
-    """The places in `archives` of those with alignments of `utterances`. The one at `likeliest` is read first.
+    """The indices of the `archives` that hold alignments of `utterances`, or just `likeliest` if none does.
 
-    Kaldi's splitter gives each job a stretch of the sorted utterances. So the archives' first keys say where an
-    utterance belongs, and one that is not there has no alignment. A split of another kind is searched in full.
+    The archive at `likeliest`, modulo their number, is read first. Kaldi's splitter gives each job a stretch of the
+    sorted utterances. So the archives' first keys say where an utterance belongs, and one that is not there has no
+    alignment. A split of another kind is searched in full.
     """
     missing, keys_of, holders = set(utterances), dict[int, list[str]](), []
 
@@ -32,12 +33,12 @@ def jobs_holding(archives: Sequence[ReadSpec], utterances: Collection[str], like
     search(likeliest % len(archives))
     if missing and (starts := _first_keys(archives)):
 
-        def home(key: str) -> int:
+        def expected_place(key: str) -> int:
             return starts[max(bisect.bisect(starts, (to_bytes(key), len(archives))) - 1, 0)][1]
 
-        for place in sorted(set(map(home, missing))):
+        for place in sorted(set(map(expected_place, missing))):
             search(place)
-        in_stretches = all(home(key) == place for place, keys in keys_of.items() for key in keys)
+        in_stretches = all(expected_place(key) == place for place, keys in keys_of.items() for key in keys)
         if not in_stretches or len(missing) > _USUAL_UNALIGNED_SHARE * len(utterances):
             for place in range(len(archives)):
                 search(place)

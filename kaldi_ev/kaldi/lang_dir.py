@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
@@ -18,6 +19,7 @@ _USUAL_UNKNOWN_SHARE = 0.1  # up to here, the words may simply be out of the voc
 
 
 def silence_phones(lang: Path) -> list[int]:
+    """The numbers of the silence phones of a lang or graph directory, from phones/silence.csl."""
     path = require(lang, "phones/silence.csl", "a lang or graph directory")
     if not (phones := read_integer_file(path)):
         log.warning("%s is empty, so silence counts as speech", path)
@@ -25,7 +27,7 @@ def silence_phones(lang: Path) -> list[int]:
 
 
 def check_same_phones(one: Path, other: Path) -> None:
-    """Two directories that both have a phones.txt must number their phones alike."""
+    """Raise KaldiEvError if both directories have a phones.txt, and the two number their phones differently."""
     paths = [folder / "phones.txt" for folder in (one, other)]
     if all(map(present, paths)):
         first, second = map(read_phones, paths)
@@ -34,7 +36,10 @@ def check_same_phones(one: Path, other: Path) -> None:
 
 
 def read_phone_sets(path: Path, lang: Path) -> list[list[int]]:
-    """A set a line, of phones' numbers or names. A name stands for its word-position variants too."""
+    """The sets of phone numbers in a file with one set a line, of numbers or of names from `lang`/phones.txt.
+
+    A name stands for its word-position variants too.
+    """
     numbers: dict[str, list[int]] = {}
     if present(lang / "phones.txt"):
         for number, name in read_symbols(lang / "phones.txt").items():
@@ -50,11 +55,10 @@ def read_phone_sets(path: Path, lang: Path) -> list[list[int]]:
 
 
 def _likely_cause(unknown: Counter[str], known: set[str]) -> str:
+    """A guess at why the `unknown` words of a text are not among the `known`, worded for a warning."""
     changes: dict[str, Callable[[str], str]] = {
         "the two differ in upper and lower case": str.casefold,
-        "the two differ in their Unicode form, which is part of the encoding": lambda w: unicodedata.normalize(
-            "NFKC", w
-        ),
+        "the two differ in their Unicode form, which is part of the encoding": partial(unicodedata.normalize, "NFKC"),
         "the words carry punctuation": lambda word: re.sub(r"[^\w\udc80-\udcff]", "", word).casefold(),
     }
     for cause, change in changes.items():
@@ -67,7 +71,10 @@ def _likely_cause(unknown: Counter[str], known: set[str]) -> str:
 
 
 def check_words(text: Mapping[str, list[str]], path: Path, words: Iterable[str], words_path: Path) -> bool:
-    """Whether the transcripts can be scored or aligned with these words. If not, a warning says why."""
+    """Whether the transcripts `text` can be scored or aligned with the vocabulary `words`. If not, a warning says why.
+
+    `path` and `words_path` name their files in the warning.
+    """
     known, said = set(words), Counter(word for line in text.values() for word in line)
     unknown = Counter({word: count for word, count in said.items() if word not in known})
     empty = sum(not line for line in text.values())

@@ -19,8 +19,7 @@ from typing import Any
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files import limits
-from kaldi_ev.files.ownership import head_of
-from kaldi_ev.files.paths import present
+from kaldi_ev.files.paths import head_of, present
 from kaldi_ev.files.text import encode_lines, read_phones
 from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.tables.matrices import load_matrix
@@ -32,7 +31,7 @@ _POSITIONS = ("_B", "_E", "_I", "_S")
 
 @dataclass(frozen=True)
 class MfaSettings:
-    """How a model's features are made from its cepstra. `meta` is all that its file says.
+    """How the features of an aligner's model are made from cepstra. `meta` is all that its meta file says.
 
     As in that aligner, a model with lda.mat splices, whatever `uses_splices` and `uses_deltas` say. Pitch follows the
     cepstra, and keeps its mean.
@@ -56,6 +55,7 @@ class MfaSettings:
 
     @property
     def skip_dims(self) -> list[int]:
+        """The dimensions of the raw features that CMVN leaves alone: those of pitch."""
         if not self.uses_pitch:
             return []
         known = (self.lda or present(self.folder / "final.mdl")) and self.raw_dim > self.cepstra
@@ -63,7 +63,7 @@ class MfaSettings:
 
     @property
     def silence_names(self) -> list[str]:
-        """The optional silence, the phone of unknown words, and in early versions one more."""
+        """The names of the silence phones: the optional silence, that of unknown words, and in early versions `sp`."""
         early = "sp" if present(self.folder / "meta.yaml") and not present(self.folder / "meta.json") else None
         defaults = {"optional_silence_phone": "sil", "oov_phone": "spn", "other_noise_phone": early}
         return list(dict.fromkeys(str(name) for key, usual in defaults.items() if (name := self.meta.get(key, usual))))
@@ -83,16 +83,16 @@ class MfaSettings:
         if not isinstance(listed, list | set):
             return None
         count = max(load_model(self.folder / "final.mdl").transitions.topology_of)
-        for quiet_endings, endings in ((("",), ("",)), (("", *_POSITIONS), _POSITIONS)):
-            names = [name + ending for name in sorted(self.silence_names) for ending in quiet_endings]
+        for silence_endings, endings in ((("",), ("",)), (("", *_POSITIONS), _POSITIONS)):
+            names = [name + ending for name in sorted(self.silence_names) for ending in silence_endings]
             names += [name + ending for name in sorted(map(str, listed)) for ending in endings]
             if len(names) == count:
                 return dict(enumerate(["<eps>", *names]))
         return None
 
     def kaldi_files(self) -> dict[str, bytes]:
-        """What says the same in a directory of Kaldi's."""
-        skip = f" --skip-dims={':'.join(map(str, self.skip_dims))}" * self.uses_pitch
+        """The contents, by name, of the files that give a Kaldi model directory the same features and phones."""
+        skip = f" --skip-dims={':'.join(map(str, self.skip_dims))}" if self.uses_pitch else ""
         files = {"cmvn_opts": f"--norm-means={str(self.norm_means).lower()}{skip}\n".encode()}
         if self.phones:
             files["phones.txt"] = encode_lines((name, number) for number, name in sorted(self.phones.items()))
@@ -116,7 +116,10 @@ def _parse_yaml(text: bytes) -> Any:
 
 
 def _read_meta(path: Path, needed: bool) -> dict[str, Any] | None:
-    """Unless it is `needed`, a file that is not that aligner's is somebody's own, and is passed over."""
+    """The contents of meta.json or meta.yaml.
+
+    A file that is missing or is not that aligner's gives None, or an error if it is `needed`.
+    """
     try:
         meta = (_parse_yaml if path.suffix == ".yaml" else json.loads)(path.read_bytes()) if present(path) else {}
         architecture, features = meta["architecture"], {} if meta["features"] == "mfcc+deltas" else meta["features"]
@@ -135,7 +138,7 @@ def _read_meta(path: Path, needed: bool) -> dict[str, Any] | None:
 
 
 def settings(folder: Path) -> MfaSettings | None:
-    """None for a directory of Kaldi's, or one that has been given Kaldi's files."""
+    """The settings of the aligner's model in `folder`. None if the folder is Kaldi's, or was given Kaldi's files."""
     lda = folder / "lda.mat" if present(folder / "lda.mat") else None
     if present(folder / "final.mat") or (not lda and present(folder / "cmvn_opts")):
         return None
@@ -172,12 +175,16 @@ def model_folder(path: Path) -> Path:
 
 
 def is_zip(path: Path) -> bool:
+    """Whether `path` is a file that is named or starts like a zip."""
     return present(path) and path.is_file() and (path.suffix == ".zip" or head_of(path, 4) == b"PK\3\4")
 
 
 @contextlib.contextmanager
 def unpacked(path: Path) -> Iterator[Path]:
-    """A temporary folder of the zip's name. Only a model's own files come out, so no name in it can lead elsewhere."""
+    """A context with the model in the zip `path` unpacked into a temporary folder of the zip's name.
+
+    Only a model's own files come out, so no name in the zip can lead elsewhere.
+    """
     import zipfile  # every job loads this module, and few meet a zip
 
     with tempfile.TemporaryDirectory() as scratch:

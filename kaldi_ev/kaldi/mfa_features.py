@@ -45,11 +45,12 @@ _PITCH = {
 
 
 def mfcc_options(model: mfa.MfaSettings) -> Options:
+    """The options of compute-mfcc-feats that make the model's cepstra."""
     return {option: in_shell(model.meta["features"].get(key, usual)) for option, (key, usual, _) in _MFCC.items()}
 
 
 def feature_configs(model: mfa.MfaSettings) -> dict[str, Options]:
-    """The config files of steps/make_mfcc.sh, or of steps/make_mfcc_pitch.sh, by name."""
+    """The options in each config file, by name, that steps/make_mfcc.sh or make_mfcc_pitch.sh needs for the model."""
     mfcc, features = mfcc_options(model), model.meta["features"]
     configs = {"mfcc.conf": mfcc | {"allow-downsample": "true", "allow-upsample": "true"}}
     if not model.uses_pitch:
@@ -67,7 +68,10 @@ def feature_configs(model: mfa.MfaSettings) -> dict[str, Options]:
 
 
 def check_features_for(model_dir: Path, data: Path) -> None:
-    """For that aligner's models: refuse features that lack its pitch, and warn of other MFCC options than its."""
+    """Check the features of `data` against a model of the Montreal Forced Aligner. Any other model passes.
+
+    Features that lack the model's pitch raise KaldiEvError. Other MFCC options than the model's give a warning.
+    """
     if not (model := mfa.settings(model_dir)):
         return
     if model.uses_pitch and model.raw_dim > model.cepstra and (width := _width(data)) not in (None, model.raw_dim):
@@ -86,6 +90,7 @@ def check_features_for(model_dir: Path, data: Path) -> None:
 
 
 def _width(data: Path) -> int | None:
+    """The dimension of the first features in `data` that are not empty."""
     with Table(ReadSpec(data / "feats.scp", script=True), read_matrix) as table:
         return next((feats.shape[1] for _, feats in table if feats.size), None)
 

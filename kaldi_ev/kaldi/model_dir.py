@@ -7,11 +7,9 @@ import logging
 import os
 from pathlib import Path
 
-import numpy as np
-
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.ownership import MayMove, OutputFolder, same_bytes
-from kaldi_ev.files.paths import numbered, present, require
+from kaldi_ev.files.ownership import MayMove, OutputFolder
+from kaldi_ev.files.paths import numbered, present, require, same_bytes
 from kaldi_ev.files.text import read_integer_file, read_options, read_phones
 from kaldi_ev.kaldi import mfa
 from kaldi_ev.kaldi.lang_dir import check_same_phones
@@ -25,32 +23,32 @@ _EXTRA_FILES = ("full.mat", "final.occs", "phones.txt")
 
 
 def load_models(folder: Path) -> tuple[KaldiModel, KaldiModel]:
-    """The model for speaker-independent features, and final.mdl. They differ on a SAT system."""
-    final = load_model(require(folder, "final.mdl", "a model directory"))
-    if not present(folder / "final.alimdl"):
-        return final, final
-    independent = load_model(folder / "final.alimdl")
-    check_paired(independent, final)
-    return independent, final
+    """The si and the sat model of a directory: final.alimdl and final.mdl, or final.mdl twice if it is not SAT."""
+    sat = load_model(require(folder, "final.mdl", "a model directory"))
+    si = load_model(folder / "final.alimdl") if present(folder / "final.alimdl") else sat
+    check_paired(si, sat)
+    return si, sat
 
 
 def are_paired(one: KaldiModel, other: KaldiModel) -> bool:
+    """Whether two models have the same dimension, and the same number of Gaussians in each pdf."""
     return one.gmm.dim == other.gmm.dim and one.gmm.sizes.tolist() == other.gmm.sizes.tolist()
 
 
 def check_paired(one: KaldiModel, other: KaldiModel) -> None:
+    """Raise KaldiEvError unless the two models `are_paired`."""
     if not are_paired(one, other):
         raise KaldiEvError(f"{one.name} and {other.name} do not belong together: their Gaussians do not pair up")
 
 
 def check_phones(lang: Path, folder: Path) -> None:
-    """Refuse a lang directory that numbers its phones otherwise than the model in `folder`."""
+    """Raise KaldiEvError if the directory `lang` numbers its phones otherwise than the model in `folder`."""
     if not (settings := mfa.settings(folder)) or not present(lang / "phones.txt"):
         check_same_phones(lang, folder)
         return
     given = read_phones(lang / "phones.txt")
     count = max(load_model(folder / "final.mdl").transitions.topology_of)
-    faults = [f"it has {max(given, default=0)} phones, and the model {count}"] * (max(given, default=0) != count)
+    faults = [f"it has {max(given, default=0)} phones, and the model {count}"] if max(given, default=0) != count else []
     for number, name in (settings.phones or {}).items():
         if given.get(number, name) != name:
             faults.append(f"its phone {number} is '{given[number]}', and the model's is '{name}'")
@@ -78,17 +76,17 @@ def count_jobs(folder: Path) -> int:
 
 
 def job_files(folder: Path, pattern: str) -> list[ReadSpec]:
-    """The archives `pattern` of all the jobs, with JOB for the number."""
-    count, paths = count_jobs(folder), []
+    """Every job's archive in an alignment directory, for a `pattern` such as `ali.JOB.gz`. All must exist."""
+    count, specs = count_jobs(folder), []
     for job in range(1, count + 1):
-        paths.append(folder / pattern.replace("JOB", str(job)))
-        if not present(paths[-1]):
-            raise KaldiEvError(f"{paths[-1]} does not exist, though {folder} was made by {count} jobs")
-    return [ReadSpec(path) for path in paths]
+        if not present(path := folder / pattern.replace("JOB", str(job))):
+            raise KaldiEvError(f"{path} does not exist, though {folder} was made by {count} jobs")
+        specs.append(ReadSpec(path))
+    return specs
 
 
 def _means_the_same(one: Path, other: Path) -> bool:
-    """Allows for a model that was copied to text or to double, and for options written another way."""
+    """Whether two files are equal, allowing for a model copied to text or double, and options written another way."""
     if same_bytes(one, other):
         return True
     with contextlib.suppress(KaldiEvError):
@@ -97,18 +95,22 @@ def _means_the_same(one: Path, other: Path) -> bool:
             return first == second
         if one.name.endswith("mdl"):
             mine, theirs = load_model(one), load_model(other)
-            same_ids = np.array_equal(mine.transitions.tuples, theirs.transitions.tuples)
-            return same_ids and mine.gmm.matches(theirs.gmm.fingerprint)
+            return mine.transitions.has_same_states(theirs.transitions) and mine.gmm.matches(theirs.gmm.fingerprint)
     return False
 
 
 def copy_model_dir(source: Path, target: OutputFolder, movable: MayMove, phones: Path | None = None) -> None:
-    """Make `target` the same model directory as `source`, unless it holds somebody's other system."""
+    """Copy the model, tree and feature options of `source` into `target`, and remove those that `source` lacks.
+
+    A foreign file that means the same stays. One that differs raises KaldiEvError unless it is `movable`, or is one of
+    `_EXTRA_FILES`, which stay. `phones` is a phones.txt to copy in place of that of `source`. A model of the Montreal
+    Forced Aligner gets Kaldi's files of options.
+    """
     if target.path.exists() and target.path.samefile(source):
         return
-    trained = target.path / "final.mdl"
-    if trained.is_symlink() and not _means_the_same(source / "final.mdl", trained):
-        target.disown()  # training leaves a link and a copy never does, so this system exists nowhere else
+    old_model = target.path / "final.mdl"
+    if old_model.is_symlink() and not _means_the_same(source / "final.mdl", old_model):
+        target.ignore_ledger()  # training leaves a link and a copy never does, so this system exists nowhere else
     translated = meta.kaldi_files() if (meta := mfa.settings(source)) else {}
     for name in _SYSTEM_FILES:
         if name in translated:
@@ -117,7 +119,7 @@ def copy_model_dir(source: Path, target: OutputFolder, movable: MayMove, phones:
         exists = present(source / name)
         if target.is_foreign(name):
             if _means_the_same(source / name, target.path / name):
-                target.keep(name, movable)
+                target.record_if_movable(name, movable)
                 continue
             if not target.may_move(name, movable):
                 raise KaldiEvError(
@@ -129,11 +131,11 @@ def copy_model_dir(source: Path, target: OutputFolder, movable: MayMove, phones:
             target.put(name, (source / name).read_bytes(), movable)
         else:
             target.drop(name, movable)
-    replaced = target.is_foreign("final.mdl") and not _means_the_same(source / "final.mdl", target.path / "final.mdl")
+    replaced = target.is_foreign("final.mdl") and not _means_the_same(source / "final.mdl", old_model)
     for name in _EXTRA_FILES:
         path = phones if phones and name == "phones.txt" else source / name
         if target.is_foreign(name) and not (replaced and target.may_move(name, movable)):
-            target.keep(name, movable)
+            target.record_if_movable(name, movable)
         elif name in translated and path != phones:
             target.put(name, translated[name], movable)
         elif path.is_file():

@@ -13,14 +13,7 @@ from kaldi_ev.files.inputs import open_input
 from kaldi_ev.files.source import ByteSource
 from kaldi_ev.kaldi.transitions import Transitions, encode_transitions, read_transitions
 from kaldi_ev.model.gmm import Gmm
-from kaldi_ev.tables.matrices import (
-    describe,
-    encode_integer,
-    encode_matrix,
-    encode_vector,
-    read_matrix,
-    read_vector,
-)
+from kaldi_ev.tables.matrices import describe, encode_integer, encode_matrix, encode_vector, read_matrix, read_vector
 from kaldi_ev.util.arrays import Array, edges
 
 _OTHER_MODELS = {
@@ -35,7 +28,10 @@ _OTHER_MODELS = {
 
 @dataclass(frozen=True)
 class Mixtures:
-    """The Gaussians as Kaldi stores them, so that what is read can be written back bit for bit."""
+    """All the pdfs' Gaussians as Kaldi stores them, so that what is read can be written back bit for bit.
+
+    `sizes` is each pdf's number of Gaussians. The other arrays have a row for each Gaussian.
+    """
 
     sizes: Array
     gconsts: Array
@@ -45,21 +41,26 @@ class Mixtures:
 
     @staticmethod
     def of(gmm: Gmm) -> Mixtures:
+        """The Gaussians of `gmm` in Kaldi's form."""
         table = gmm.score_table()
         return Mixtures(gmm.sizes, table[:, -1], gmm.weights, table[:, : gmm.dim], 1 / gmm.variances)
 
     def gmm(self) -> Gmm:
+        """The same Gaussians as a `Gmm`, with means and variances."""
         return Gmm(self.weights, self.means_invvars / self.inv_vars, 1 / self.inv_vars, self.sizes)
 
 
 @dataclass(frozen=True)
 class KaldiModel:
+    """The contents of a model file such as final.mdl. `name` says where it was read from, for messages."""
+
     name: str
     transitions: Transitions
     mixtures: Mixtures
 
     @cached_property
     def gmm(self) -> Gmm:
+        """The model's Gaussians, in the form that we compute with."""
         return self.mixtures.gmm()
 
 
@@ -71,7 +72,7 @@ def _refuse_other_model(source: ByteSource) -> None:
 
 
 def read_mixtures(source: ByteSource) -> Mixtures:
-    """The part of a model after its transitions, which is also an entry of a `gmm` table."""
+    """Read the Gaussians that follow a model's transitions. An entry of a `gmm` table has the same form."""
     _refuse_other_model(source)
     source.expect("<DIMENSION>")
     dim = source.count("dimensions")
@@ -81,15 +82,17 @@ def read_mixtures(source: ByteSource) -> Mixtures:
         source.fail("the model has no pdfs")
     with np.errstate(all="ignore"):
         dtype = pdfs[0][1].dtype if source.binary else np.float32
-        gconsts, weights, linear, precisions = (np.concatenate(p).astype(dtype) for p in zip(*pdfs, strict=True))
+        columns = (np.concatenate(column).astype(dtype) for column in zip(*pdfs, strict=True))
+        gconsts, weights, means_invvars, inv_vars = columns
         sizes = np.array([len(pdf[1]) for pdf in pdfs])
-        usable = (precisions > 1e-15) & (precisions < 1e15) & (np.abs(linear / precisions) < 1e9)
+        usable = (inv_vars > 1e-15) & (inv_vars < 1e15) & (np.abs(means_invvars / inv_vars) < 1e9)
         if not (usable.all() and (weights >= 0).all() and (weights < 1e6).all()):
             source.fail("the model is damaged: a weight, mean or variance is NaN or out of range")
-    return Mixtures(sizes, gconsts, weights, linear, precisions)
+    return Mixtures(sizes, gconsts, weights, means_invvars, inv_vars)
 
 
 def _read_pdf(source: ByteSource, dim: int, pdf: int) -> tuple[Array, Array, Array, Array]:
+    """Read one pdf: its gconsts, weights, means times inverse variances, and inverse variances."""
     outer, source.entry = source.entry, source.entry or f"pdf {pdf}"
     source.expect("<DiagGMM>", "<DiagGMMBegin>")
     gconsts = None
@@ -98,20 +101,20 @@ def _read_pdf(source: ByteSource, dim: int, pdf: int) -> tuple[Array, Array, Arr
         source.expect("<WEIGHTS>")
     weights = read_vector(source)
     source.expect("<MEANS_INVVARS>")
-    linear = read_matrix(source)
+    means_invvars = read_matrix(source)
     source.expect("<INV_VARS>")
-    precisions = read_matrix(source)
+    inv_vars = read_matrix(source)
     source.expect("</DiagGMM>", "<DiagGMMEnd>")
-    if not len(weights) or not linear.shape == precisions.shape == (len(weights), dim):
-        source.fail(f"the model is damaged: {len(weights)} weights, but means of shape {linear.shape}")
+    if not len(weights) or not means_invvars.shape == inv_vars.shape == (len(weights), dim):
+        source.fail(f"the model is damaged: {len(weights)} weights, but means of shape {means_invvars.shape}")
     if gconsts is None or len(gconsts) != len(weights):
         gconsts = np.zeros_like(weights)  # Kaldi recomputes them on reading, and so do we
     source.entry = outer
-    return gconsts, weights, linear, precisions
+    return gconsts, weights, means_invvars, inv_vars
 
 
 def read_model(source: ByteSource) -> KaldiModel:
-    """A whole model, after any binary mark."""
+    """Read a whole GMM-HMM model from a source whose binary mark, if any, has been consumed."""
     _refuse_other_model(source)
     if not source.peek(64).lstrip().startswith(b"<TransitionModel>"):
         source.fail(f"expected a model such as final.mdl, found {describe(source)}")
@@ -127,18 +130,20 @@ def read_model(source: ByteSource) -> KaldiModel:
 
 
 def read_any_mixtures(source: ByteSource) -> Mixtures:
-    """The Gaussians of a whole model or of a `gmm` table's entry."""
+    """Read either a whole model or an entry of a `gmm` table, and return its Gaussians."""
     whole = source.peek(64).lstrip().startswith(b"<TransitionModel>")
     return read_model(source).mixtures if whole else read_mixtures(source)
 
 
 def load_model(name: str | Path) -> KaldiModel:
+    """Read the model in a file or any other rxfilename."""
     with open_input(name) as source:
         source.detect_binary()
         return read_model(source)
 
 
 def encode_mixtures(mixtures: Mixtures, binary: bool = True) -> Iterator[bytes]:
+    """Yield the bytes that `read_mixtures` reads."""
     yield b"<DIMENSION> " + encode_integer(mixtures.inv_vars.shape[1], binary)
     yield b"<NUMPDFS> " + encode_integer(len(mixtures.sizes), binary)
     bounds = edges(mixtures.sizes).tolist()
@@ -154,5 +159,5 @@ def encode_mixtures(mixtures: Mixtures, binary: bool = True) -> Iterator[bytes]:
 
 
 def encode_model(transitions: Transitions, mixtures: Mixtures) -> bytes:
-    """A binary model file."""
+    """The bytes of a whole binary model file."""
     return b"".join([b"\0B", encode_transitions(transitions), *encode_mixtures(mixtures)])

@@ -16,13 +16,15 @@ from kaldi_ev.util.arrays import Array
 
 
 class HmmState(NamedTuple):
+    """A state of a phone's topology: the pdf-classes of its forward arcs and of its self-loop, and its arcs."""
+
     forward_class: int
     loop_class: int
     arcs: list[tuple[int, float]]  # destination, probability
 
 
 class _Ids(NamedTuple):
-    """By transition-id; the unused id 0 comes first."""
+    """Arrays that are indexed by transition-id. The unused id 0 comes first."""
 
     pdf: Array
     phone: Array
@@ -32,7 +34,11 @@ class _Ids(NamedTuple):
 
 @dataclass(frozen=True)
 class Transitions:
-    """`tuples` has a row of phone, HMM state, forward pdf and self-loop pdf for each transition state."""
+    """A model's HMM topologies, transition states and transition probabilities.
+
+    `topology_of` gives each phone's index in `topologies`. `tuples` has a row of phone, HMM state, forward pdf and
+    self-loop pdf for each transition state. `log_probs` is indexed by transition-id.
+    """
 
     topologies: list[list[HmmState]]
     topology_of: dict[int, int]
@@ -41,6 +47,7 @@ class Transitions:
 
     @cached_property
     def ids(self) -> _Ids:
+        """The pdf, phone, HMM state and row of `tuples` of each transition-id, as arrays indexed by it."""
         rows = [(-1, 0, 0, -1)]
         for row, (phone, state, forward, loop) in enumerate(self.tuples.tolist()):
             for destination, _ in self.topologies[self.topology_of[phone]][state].arcs:
@@ -49,6 +56,7 @@ class Transitions:
 
     @property
     def num_ids(self) -> int:
+        """The number of transition-ids, which run from 1."""
         return len(self.ids.pdf) - 1
 
     @property
@@ -57,7 +65,10 @@ class Transitions:
 
     @property
     def pdf_classes(self) -> tuple[Array, Array]:
-        """Labels (P) of each pdf's phone and state. Phones that share pdfs, as by position or stress, are one."""
+        """Two labels for each pdf: one for its phone, and one for its HMM state of that phone.
+
+        Phones that share pdfs, as by position or stress, count as one. These are not Kaldi's pdf-classes.
+        """
         pdf, phone, state = (each[1:] for each in self.ids[:3])
         group, before = np.arange(phone.max() + 1), np.zeros(0)
         phones, states = np.full((2, self.num_pdfs), max(phone.max(), state.max()), np.int64)
@@ -68,18 +79,22 @@ class Transitions:
         np.minimum.at(states, pdf, state)
         return phones, np.unique(phones * (states.max() + 1) + states, return_inverse=True)[1]
 
+    def has_same_states(self, other: Transitions) -> bool:
+        """Whether both models have the same transition states, with the same pdfs."""
+        return np.array_equal(self.tuples, other.tuples)
+
     def pdfs_of(self, phones: list[int]) -> Array:
+        """The sorted pdf-ids that any of the `phones` uses."""
         return np.unique(self.ids.pdf[1:][np.isin(self.ids.phone[1:], phones)])
 
     def illegal_steps(self, path: Array) -> tuple[int, int]:
-        """Of the changes of transition state along `path`, how many no HMM allows, and how many there are."""
+        """Count the changes of transition state along the transition-ids `path`: (those no HMM allows, all)."""
         ids = self.ids
         at = np.flatnonzero(np.diff(ids.row[path]))
-        steps = np.stack([ids.phone[path[at]], ids.state[path[at]], ids.phone[path[at + 1]]], axis=1)
+        before, after = path[at], path[at + 1]
+        steps = np.stack([ids.phone[before], ids.state[before], ids.phone[after], ids.state[after]], axis=1)
         illegal = 0
-        for (phone, state, next_phone), next_state in zip(
-            steps.tolist(), ids.state[path[at + 1]].tolist(), strict=True
-        ):
+        for phone, state, next_phone, next_state in steps.tolist():
             hmm = self.topologies[self.topology_of[phone]]
             reachable = [destination for destination, _ in hmm[state].arcs]
             onwards = phone == next_phone and next_state != state and next_state in reachable
@@ -88,7 +103,7 @@ class Transitions:
 
 
 def read_transitions(source: ByteSource) -> Transitions:
-    """Reads what follows the token <TransitionModel>."""
+    """Read a transition model, binary or text, whose opening token <TransitionModel> has been consumed."""
     source.expect("<Topology>")
     topologies, topology_of = (_binary_topology if source.binary else _text_topology)(source)
     kind = source.expect("<Triples>", "<Tuples>")
@@ -127,6 +142,7 @@ def _packed_integers(source: ByteSource) -> list[int]:
 
 
 def _binary_topology(source: ByteSource) -> tuple[list[list[HmmState]], dict[int, int]]:
+    """Read a binary topology: the HMMs, and each phone's index among them."""
     _packed_integers(source)  # the phones, which the next list implies
     index = _packed_integers(source)
     count = source.integer()
@@ -144,6 +160,7 @@ def _binary_topology(source: ByteSource) -> tuple[list[list[HmmState]], dict[int
 
 
 def _text_topology(source: ByteSource) -> tuple[list[list[HmmState]], dict[int, int]]:
+    """Read a text topology: the HMMs, and each phone's index among them."""
     topologies: list[list[HmmState]] = []
     topology_of = {}
     while source.expect("<TopologyEntry>", "</Topology>") == "<TopologyEntry>":
@@ -173,22 +190,24 @@ def _text_state(source: ByteSource) -> HmmState:
 
 
 def encode_transitions(model: Transitions) -> bytes:
-    """The binary form, in the precision of the model's probabilities."""
+    """The transition model in Kaldi's binary form, in the precision of its probabilities."""
     two_classes = any(s.forward_class != s.loop_class for hmm in model.topologies for s in hmm)
     real = struct.Struct("<bd" if model.log_probs.dtype == np.float64 else "<bf")
     phones = sorted(model.topology_of)
     out = [b"<TransitionModel> <Topology> "]
     for values in (phones, [model.topology_of.get(phone, -1) for phone in range(phones[-1] + 1)]):
         out += [encode_integer(len(values)), np.array(values, "<i4").tobytes()]
-    out += [encode_integer(-1)] * two_classes + [encode_integer(len(model.topologies))]
+    if two_classes:
+        out.append(encode_integer(-1))
+    out.append(encode_integer(len(model.topologies)))
     for hmm in model.topologies:
         out.append(encode_integer(len(hmm)))
         for state in hmm:
-            classes = [state.forward_class, state.loop_class][: 1 + two_classes]
+            classes = [state.forward_class, state.loop_class] if two_classes else [state.forward_class]
             out += map(encode_integer, [*classes, len(state.arcs)])
             out += [encode_integer(to) + real.pack(real.size - 1, chance) for to, chance in state.arcs]
     kind = b"Tuples> " if two_classes else b"Triples> "
     out += [b"</Topology> <" + kind, encode_integer(len(model.tuples))]
-    out += map(encode_integer, model.tuples[:, : 3 + two_classes].ravel().tolist())
+    out += map(encode_integer, model.tuples[:, : 4 if two_classes else 3].ravel().tolist())
     out += [b"</" + kind, b"<LogProbs> ", encode_vector(model.log_probs), b"</LogProbs> </TransitionModel> "]
     return b"".join(out)

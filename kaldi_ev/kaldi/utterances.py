@@ -21,49 +21,54 @@ log = logging.getLogger(__name__)
 
 
 class FeatureTable(Protocol):
+    """Features by utterance: a `Table` of matrices, or a data directory's `DirFeatures`."""
+
     name: str
 
-    def take(self, key: str) -> Array | str | None: ...
+    def take(self, key: str) -> Array | str | None:
+        """The features of `key`. None if it has none, or a string with the reason why they cannot be made."""
 
 
 class UtteranceTally:
-    """Counts utterances. A run that skips too many must not look like a success."""
+    """Counts of the utterances done, failed and unused, so that a run that skips too many is not a success."""
 
     def __init__(self, max_skipped: float = JobOptions.max_skipped) -> None:
         self.done = self.failed = self.unused = 0
         self._max_skipped = max_skipped
-        self._first = ""
+        self._first_fault = ""
 
     def skip(self, speaker: str, faults: dict[str, str], nothing_left: bool) -> None:
-        """Warn of each skipped utterance, or just once of a speaker who has nothing else."""
+        """Count as failed the utterances in `faults`, which gives each one's cause, and warn of each.
+
+        If the speaker has `nothing_left`, there is a single warning, about the speaker.
+        """
         lines = [f"'{key}': {cause}" for key, cause in faults.items()]
         if nothing_left and list(faults) != [speaker]:
             log.warning(
-                "speaker '%s' has no usable speech, and keeps the prior; skipping %s",
-                speaker,
-                "; ".join(lines),
+                "speaker '%s' has no usable speech, and keeps the prior; skipping %s", speaker, "; ".join(lines)
             )
         else:
             for line in lines:
                 log.warning("skipping utterance %s", line)
         self.failed += len(lines)
-        self._first = self._first or "".join(lines[:1])
+        self._first_fault = self._first_fault or "".join(lines[:1])
 
     def leave(self, keys: list[str], cause: str) -> None:
-        """Entries that nothing asked for. They do not fail the run: a job often gets part of a table."""
+        """Count the entries `keys` as unused, and warn. That fails no run: a job often gets part of a table."""
         if keys:
             more = ", ..." if keys[20:] else ""
             log.warning("skipping %d utterances %s: %s%s", len(keys), cause, ", ".join(keys[:20]), more)
             self.unused += len(keys)
 
     def check(self, name: object) -> None:
+        """Raise KaldiEvError if `name` had no utterances, or if a larger share failed than --max-skipped allows."""
         total = self.done + self.failed
         if not total:
             raise KaldiEvError(f"{name} has no utterances")
         if self.failed > self._max_skipped * total:
             raise KaldiEvError(
                 f"{name}: {self.failed} of {total} utterances were skipped, more than "
-                f"--max-skipped={self._max_skipped:g} allows; the first was {self._first}"
+                f"--max-skipped={self._max_skipped:g} allows; the first was {self._first_fault}"
             )
 
     def __str__(self) -> str:
@@ -71,7 +76,10 @@ class UtteranceTally:
 
 
 class UtteranceReader:
-    """Reads utterances for `model`. A bad one is skipped; a fault that would spoil all of them stops the run."""
+    """Pairs features with posteriors, checks both against `model`, and maps the posteriors to pdfs.
+
+    A bad utterance is skipped and counted in `tally`. A fault that would spoil all of them stops the run.
+    """
 
     def __init__(
         self, model: KaldiModel, feats: FeatureTable, posteriors: Table[Posteriors] | None, tally: UtteranceTally
@@ -80,7 +88,11 @@ class UtteranceReader:
         self._paths_checked = 0
 
     def speakers(self, spk2utt: dict[str, list[str]] | None) -> Iterator[tuple[str, list[Utterance]]]:
-        """Every speaker, with or without usable speech. With no `spk2utt`, each readable utterance is one."""
+        """Yield every speaker with their utterances, of which there may be none.
+
+        An utterance whose posteriors are missing or bad comes without any, so that it can still be decoded. With no
+        `spk2utt`, each readable utterance is a speaker.
+        """
         if spk2utt is None and isinstance(self._feats, Table):
             for key, feats in self._feats:
                 if utterances := self._speaker(key, {key: feats}):
@@ -95,7 +107,7 @@ class UtteranceReader:
         return [utterance for utterance, _ in checked.values() if utterance]
 
     def _checked(self, key: str, feats: Array | str | None) -> tuple[Utterance | None, str]:
-        """The utterance, if it can at least be decoded, and why it cannot be adapted on, if so."""
+        """The utterance, or None if it cannot even be decoded; and the reason, if any, not to adapt on it."""
         posteriors = self._posteriors.take(key) if self._posteriors else None
         if feats is None or isinstance(feats, str):
             return None, feats or f"it is not in {self._feats.name}"
@@ -106,7 +118,7 @@ class UtteranceReader:
             return None, f"its features from {self._feats.name} hold NaN, infinity or huge values"
         utterance = Utterance(key, feats.astype(np.float32, copy=False))
         if self._posteriors is not None:
-            fault = self._fault(key, len(feats), posteriors, self._posteriors.name)
+            fault = self._posteriors_fault(key, len(feats), posteriors, self._posteriors.name)
             if fault or posteriors is None:
                 return utterance, fault
             pdfs = self._to_pdfs(utterance, posteriors, f"{self._posteriors.name}, entry '{key}'")
@@ -131,7 +143,8 @@ class UtteranceReader:
             f"and {self._model.name} has {dim}; {hint}"
         )
 
-    def _fault(self, key: str, frames: int, posteriors: Posteriors | None, name: str) -> str:
+    def _posteriors_fault(self, key: str, frames: int, posteriors: Posteriors | None, name: str) -> str:
+        """Why the posteriors cannot be used with `frames` frames of features, or "" if they can."""
         if posteriors is None:
             return f"it is not in {name}"
         length = posteriors.num_frames
@@ -157,14 +170,14 @@ class UtteranceReader:
             if labels.min() < 0 or labels.max() >= gmm.num_pdfs or (gmm.sizes[labels] != posteriors.sizes).any():
                 raise KaldiEvError(f"{where}: these are not Gaussian posteriors of {self._model.name}")
             return posteriors
-        if labels.min() < 1 or labels.max() > transitions.num_ids or self._is_foreign(utterance, posteriors):
+        if labels.min() < 1 or labels.max() > transitions.num_ids or self._is_of_another_model(utterance, posteriors):
             raise KaldiEvError(
                 f"{where}: these are not this model's transition-ids ({self._model.name} has 1 to "
                 f"{transitions.num_ids}); they may be phones, pdfs, or alignments of another tree"
             )
         return replace(posteriors, label=transitions.ids.pdf[labels])
 
-    def _is_foreign(self, utterance: Utterance, posteriors: Posteriors) -> bool:
+    def _is_of_another_model(self, utterance: Utterance, posteriors: Posteriors) -> bool:
         """Whether the ids, though in range, both break the HMMs' order and do not sound like the frames."""
         self._paths_checked += 1
         if self._paths_checked > 20 and len(posteriors.label) != posteriors.num_frames:

@@ -11,7 +11,7 @@ import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import OutputFolder
+from kaldi_ev.files.ownership import AttributeFolder
 from kaldi_ev.files.source import to_bytes
 from kaldi_ev.kaldi.model_file import KaldiModel, Mixtures, encode_mixtures, encode_model, load_model
 from kaldi_ev.model.voice import Voice
@@ -22,12 +22,14 @@ from kaldi_ev.tables.table_writer import TableWriter
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.xform.fmllr_solver import identity
 
-Entry = tuple[str, Iterable[bytes]]
+Entry = tuple[str, Iterable[bytes]]  # a key, and its encoded value in pieces
 
 
 def file_name(speaker: str, suffix: str) -> str:
-    """A name that stays inside its folder, and that no other speaker shares: `%`, `/` and a leading
-    dot are percent-encoded."""
+    """A file name for `speaker` that stays inside its folder, and that no other speaker shares.
+
+    `%`, `/`, a backslash and a leading dot are percent-encoded.
+    """
     name = speaker.replace("%", "%25").replace("/", "%2F").replace("\\", "%5C")
     raw = to_bytes(("%2E" + name[1:] if name.startswith(".") else name) + suffix)
     if len(raw) > 255:
@@ -36,10 +38,11 @@ def file_name(speaker: str, suffix: str) -> str:
 
 
 class VoiceWriter:
-    """`destination` is a folder for the output "mdl", and otherwise a wspecifier.
+    """Writes adapted speakers in the form that --output names: mdl, gmm, likes, weights or trans.
 
-    Encoding is apart from writing so that threads can do it. It is lazy, so that nothing large is held.
-    `for_rescoring` limits the output "likes" to the pdfs that an utterance's posteriors name.
+    `destination` is a folder for mdl, and otherwise a wspecifier. `for_rescoring` limits likes to the pdfs that an
+    utterance's posteriors name. Encoding is apart from writing so that threads can do it. It is lazy, so that nothing
+    large is held.
     """
 
     def __init__(
@@ -48,10 +51,11 @@ class VoiceWriter:
         if output == "mdl" and (destination.startswith(("ark:", "ark,", "scp:", "scp,")) or destination in ("", "-")):
             raise KaldiEvError(f"--output=mdl writes into a folder, and '{destination}' is a wspecifier")
         self._output, self._model, self._for_rescoring = output, model, for_rescoring
-        self._folder = OutputFolder(Path(destination), outputs, bare=True) if output == "mdl" else None
+        self._folder = AttributeFolder(Path(destination), outputs) if output == "mdl" else None
         self._table = None if output == "mdl" else TableWriter(destination, outputs)
 
     def encode(self, speaker: str, voice: Voice, utterances: Sequence[Utterance]) -> list[Entry]:
+        """The entries to `write` for one speaker: one for each utterance with likes, and otherwise a single one."""
         if self._table is None:
             return [(speaker, [encode_model(self._model.transitions, Mixtures.of(voice.model()))])]
         binary = self._table.binary
@@ -69,16 +73,16 @@ class VoiceWriter:
         return likes_for_rescoring(voice, utterance) if self._for_rescoring else voice.likes(utterance.feats)
 
     def _is_adapted_copy(self, path: Path) -> bool:
-        """Whether `path` looks like an earlier run's model that has lost its mark, as by being copied."""
+        """Whether `path` looks like an earlier run's model that has lost its extended attribute, as by being copied."""
         if path.is_symlink() or path.name == "final.mdl" or (path.parent / "tree").exists():
             return False
         with contextlib.suppress(KaldiEvError):
             found, mine = load_model(path), self._model
-            same_hmms = np.array_equal(found.transitions.tuples, mine.transitions.tuples)
-            return same_hmms and not found.gmm.matches(mine.gmm.fingerprint)
+            return found.transitions.has_same_states(mine.transitions) and not found.gmm.matches(mine.gmm.fingerprint)
         return False
 
     def write(self, entries: Iterable[Entry]) -> None:
+        """Write what `encode` returned: into the table, or as `<speaker>.mdl` in the folder."""
         for key, pieces in entries:
             if self._folder:
                 self._folder.put(file_name(key, ".mdl"), b"".join(pieces), self._is_adapted_copy)

@@ -1,16 +1,17 @@
-"""What is in a file that we wrote. A state's or an archive's first bytes say which kind it is, and another's name."""
+"""What `kaldi-ev info` says of a file that we wrote. A state or archive is known by its start, others by name."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
 from kaldi_ev.files.inputs import open_input
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import LEDGER, OutputFolder, head_of
+from kaldi_ev.files.ownership import LEDGER, OutputFolder
+from kaldi_ev.files.paths import head_of
 from kaldi_ev.files.source import ByteSource
 from kaldi_ev.kaldi.model_file import read_mixtures
 from kaldi_ev.store.stats_file import STATS_MARK, StoredStats, read_stats
@@ -18,21 +19,21 @@ from kaldi_ev.tables.matrices import read_matrix, read_vector
 from kaldi_ev.tables.specifiers import ReadSpec
 from kaldi_ev.tables.table_reader import Table
 
-Fact = tuple[str, object]
+Fact = tuple[str, object]  # a name and a value: one line of kaldi-ev info
 
 
-def _span(values: Iterable[int]) -> str:
-    least, *_, most = sorted(2 * list(values))
+def _span(values: Sequence[int]) -> str:
+    least, most = min(values), max(values)
     return str(least) if least == most else f"{least} to {most}"
 
 
-def _statistics(entry: StoredStats) -> tuple[int, ...]:
+def _measure_stats(entry: StoredStats) -> tuple[int, ...]:
     return entry.stats.si.first.shape[1], round(entry.stats.si.total), len(entry.stats.si.gaussians)
 
 
 # How an entry starts after its key; its kind; its reader; and its measures, by name.
 _KINDS: list[tuple[bytes, str, Callable[[ByteSource], Any], Callable[[Any], tuple[int, ...]], str]] = [
-    (rb"\0B" + STATS_MARK, "statistics", read_stats, _statistics, "dimension frames gaussians-seen"),
+    (rb"\0B" + STATS_MARK, "statistics", read_stats, _measure_stats, "dimension frames gaussians-seen"),
     (rb"(\0B)?<DIMENSION>", "Gaussians", read_mixtures, lambda each: each.inv_vars.shape, "gaussians dimension"),
     (rb"\0B([FD]M |CM)| *\[ *\n", "matrices", read_matrix, lambda each: each.shape, "rows columns"),
     (rb"\0B[FD]V | *\[", "vectors", read_vector, lambda each: each.shape, "length"),
@@ -57,18 +58,19 @@ _NAMED = {
 
 
 def _by_name(path: Path) -> list[Fact]:
-    """A name is believed only while the ledger vouches for the file."""
-    if path.name.endswith("mdl"):
-        return []
+    """The kind and size of a file that is ours by the ledger, guessed from its name. Empty for a model."""
     with Outputs(rehearsal=True) as outputs:
-        if not OutputFolder(path.parent, outputs).owns(path.name):
+        if path.name.endswith("mdl") or not OutputFolder(path.parent, outputs).owns(path.name):
             return []
     kinds = (kind for pattern, kind in _NAMED.items() if fnmatch(path.name, pattern))
     return [("kind", next(kinds, "a file of Kaldi's form that we wrote")), ("bytes", path.stat().st_size)]
 
 
 def describe_output(path: Path) -> list[Fact]:
-    """Nothing, if it is no such file."""
+    """Facts about a ledger, a speaker's state, an archive, an index, or another file that we wrote.
+
+    The list is empty for a model, and for a file that is none of these.
+    """
     head = head_of(path, 5000)
     if path.name == LEDGER:
         return [("kind", "the ledger of our files in this folder"), ("entries", len(path.read_bytes().splitlines()))]
@@ -78,7 +80,7 @@ def describe_output(path: Path) -> list[Fact]:
             state = read_stats(source)
         return [
             ("kind", "a speaker's state"),
-            *zip(_KINDS[0][4].split(), _statistics(state), strict=True),
+            *zip(_KINDS[0][4].split(), _measure_stats(state), strict=True),
             ("utterances-named", len(state.parts)),
             ("supervised", str(state.stats.si.posterior_mix.supervised).lower()),
         ]

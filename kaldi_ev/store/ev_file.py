@@ -1,5 +1,7 @@
-"""final.ev. docs/formats.md describes it. A new layout needs a new VERSION, a reader for the old, and samples
-under tests/data."""
+"""Writing and reading final.ev, which docs/formats.md describes under "Our files".
+
+A new layout needs a new VERSION, a reader for the old, and samples under tests/data.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.ownership import MayMove, OutputFolder, head_of
-from kaldi_ev.files.paths import present
+from kaldi_ev.files.ownership import MayMove, OutputFolder, never
+from kaldi_ev.files.paths import head_of, present
 from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree
@@ -23,13 +25,13 @@ from kaldi_ev.spaces.packed import PackedBasis
 from kaldi_ev.spaces.segments import Segments
 from kaldi_ev.spaces.transforms import TransformSpace
 from kaldi_ev.store import tensors
+from kaldi_ev.store.tensors import SAT, SI
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.xform.transform_prior import TransformPrior
 
 KIND, VERSION = "an eigenspace", 2
 MARK = b'{"__metadata__":{"kaldi_ev":'  # near the start of the file
 _GMM_FIELDS = ("weights", "means", "variances")
-_VIEWS = ("plain", "residual")  # the stored names of the si and the sat space
 # For each type of space, its arrays and their axes: G Gaussians, D dimensions, E = D + 1, K eigenvoices,
 # M segments, S speakers, C regression classes, N kernel references.
 _COMMON = {"eigenvalues": "MK", "coordinates": "SMK"}
@@ -42,7 +44,10 @@ _PRIOR_LAYOUT = {"whitening": "DEE", "variances": "R", "directions": "RW"}  # R 
 
 
 def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_model: bool = False) -> None:
-    """`with_sat_model` puts a SAT system's final.mdl in too, for a file that will lie apart from it."""
+    """Write `eigenspace` as a final.ev into the scratch file `staged`, which is to become `path`.
+
+    `with_sat_model` puts a SAT system's final.mdl in too, for a file that will lie apart from that model.
+    """
     header: dict[str, Any] = {
         "speakers": eigenspace.speakers,
         "discount": eigenspace.discount,
@@ -51,108 +56,131 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_m
     }
     arrays = {"tree": eigenspace.tree.leaf, "occupancy": eigenspace.occupancy.astype(np.float32)}
     arrays["silence_pdfs"] = eigenspace.silence_pdfs.astype(np.int32)
-    for name, view in zip(_VIEWS, (eigenspace.si, eigenspace.sat), strict=True):
-        fields = {"fingerprint": view.gmm.fingerprint}
-        if view.widening is not None:
-            fields["widening"] = view.widening
+    for name, part in ((SI, eigenspace.si), (SAT, eigenspace.sat)):
+        fields = {"fingerprint": part.gmm.fingerprint}
+        if part.widening is not None:
+            fields["widening"] = part.widening
         header[name] = {"type": None}
         for kind, (cls, layout) in _LAYOUTS.items():
-            if isinstance(view.space, cls):
+            if isinstance(part.space, cls):
                 header[name]["type"] = kind
-                fields |= {field: getattr(view.space, field) for field in layout}
-        if isinstance(view.space, LinearSpace):
-            fields |= {"of_gaussian": view.space.segments.of_gaussian, "of_dim": view.space.segments.of_dim}
-            if isinstance(basis := view.space.basis, PackedBasis):
+                fields |= {field: getattr(part.space, field) for field in layout}
+        if isinstance(part.space, LinearSpace):
+            fields |= {"of_gaussian": part.space.segments.of_gaussian, "of_dim": part.space.segments.of_dim}
+            if isinstance(basis := part.space.basis, PackedBasis):
                 del fields["basis"]
                 fields |= {"codes": basis.codes, "scales": basis.scales}
-        if isinstance(view.space, KernelSpace):
-            header[name]["beta"] = view.space.beta
+        if isinstance(part.space, KernelSpace):
+            header[name]["beta"] = part.space.beta
         arrays |= {f"{name}.{field}": array for field, array in fields.items()}
     if prior := eigenspace.transform_prior:
         header["transform_prior"] = {"count": prior.count, "other_variance": prior.other_variance}
         arrays |= {f"transform_prior.{field}": getattr(prior, field) for field in _PRIOR_LAYOUT}
     if with_sat_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
-        arrays |= {f"residual.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
-    version = VERSION if "plain.codes" in arrays else 1  # the oldest that can hold it, for older releases' sake
+        arrays |= {f"{SAT}.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
+    version = VERSION if f"{SI}.codes" in arrays else 1  # the oldest that can hold it, for older releases' sake
     tensors.store(path, staged, KIND, version, header, arrays)
 
 
 class EvFile:
-    """An opened final.ev, mapped into memory. It becomes an `Eigenspace` once it meets its models."""
+    """An opened final.ev, mapped into memory. `bind` makes an `Eigenspace` of it, given its models.
+
+    `path` is the file or its directory. `check_all` verifies the checksums of even the largest arrays. Read `header`,
+    `arrays` and the properties within `tensors.damage_reported`, since a damaged file may lack any entry.
+    """
 
     def __init__(self, path: Path, check_all: bool = False) -> None:
         self.path = path / "final.ev" if path.is_dir() else path
         self.header, self.arrays = tensors.decode(tensors.mapped(self.path), self.path, KIND, VERSION, check_all)
 
+    @property
+    def eigenvalues(self) -> Array:
+        """The variances along the si space's eigenvoices, shape (segments, eigenvoices)."""
+        return self.arrays[f"{SI}.eigenvalues"]
+
+    @property
+    def coordinates(self) -> Array:
+        """The reference speakers' weights in the si space, shape (speakers, segments, eigenvoices)."""
+        return self.arrays[f"{SI}.coordinates"]
+
+    @property
+    def beta(self) -> float | None:
+        """The beta of the si space's kernel, or None if that is no kernel space."""
+        return self.header[SI].get("beta")
+
     def fits(self, si_model: Gmm | None = None, sat_model: Gmm | None = None) -> bool:
         """Whether the file was built for each of the models that are given."""
-        return all(self._fits(view, gmm) for view, gmm in zip(_VIEWS, (si_model, sat_model), strict=True) if gmm)
+        return all(self._fits(part, gmm) for part, gmm in ((SI, si_model), (SAT, sat_model)) if gmm)
 
-    def _fits(self, view: str, gmm: Gmm) -> bool:
+    def _fits(self, part: str, gmm: Gmm) -> bool:
         with tensors.damage_reported(self.path):
-            return gmm.matches(self.arrays[f"{view}.fingerprint"])
+            return gmm.matches(self.arrays[f"{part}.fingerprint"])
 
     def stranger(self, name: str) -> KaldiEvError:
+        """The error to raise when the model called `name` is not one that this file was built for."""
         return KaldiEvError(
             f"{self.path} and {name} do not belong together: the eigenspace was built for another model"
         )
 
-    def models(self, given: KaldiModel, alignment_model: KaldiModel | None = None) -> tuple[KaldiModel, KaldiModel]:
-        """final.alimdl and final.mdl, from either. One that is not named is looked for beside final.ev and `given`."""
-        found = {view: given for view in _VIEWS if self._fits(view, given.gmm)}
+    def models(self, given: KaldiModel, given_si: KaldiModel | None = None) -> tuple[KaldiModel, KaldiModel]:
+        """The si and the sat model that this file was built for (final.alimdl and final.mdl), `given` either.
+
+        `given_si` is the si model, if the user named it. A model that is not given is looked for beside final.ev, and
+        then beside `given`.
+        """
+        found = {part: given for part in (SI, SAT) if self._fits(part, given.gmm)}
         if not found:
             raise self.stranger(given.name)
-        if alignment_model:
-            if not self.fits(si_model=alignment_model.gmm):
-                raise self.stranger(alignment_model.name)
-            found["plain"] = alignment_model
-        for view, name in zip(_VIEWS, ("final.alimdl", "final.mdl"), strict=True):
+        if given_si:
+            if not self.fits(si_model=given_si.gmm):
+                raise self.stranger(given_si.name)
+            found[SI] = given_si
+        for part, name in ((SI, "final.alimdl"), (SAT, "final.mdl")):
             for path in (self.path.parent / name, Path(given.name).parent / name):
-                if view not in found and present(path) and self._fits(view, (model := load_model(path)).gmm):
-                    found[view] = model
-            if view not in found:
+                if part not in found and present(path) and self._fits(part, (model := load_model(path)).gmm):
+                    found[part] = model
+            if part not in found:
                 raise KaldiEvError(f"{self.path} is of a SAT system, and needs that system's {name} beside it")
-        return found["plain"], found["residual"]
+        return found[SI], found[SAT]
 
     def sat_model_for(self, gmm: Gmm, name: str) -> Gmm:
-        """The model for transformed features: `gmm` itself, the one in the file, or final.mdl beside the file."""
+        """The sat model that goes with the si model `gmm`, which an error calls `name`.
+
+        That is `gmm` itself if the system is not SAT, or else the model stored in this file, or else final.mdl beside
+        it.
+        """
         if not self.fits(si_model=gmm):
             raise self.stranger(name)
         if self.fits(sat_model=gmm):
             return gmm
-        if "residual.means" in self.arrays:
+        if f"{SAT}.means" in self.arrays:
             with tensors.damage_reported(self.path):
-                weights, means, variances = (self.arrays[f"residual.{field}"] for field in _GMM_FIELDS)
+                weights, means, variances = (self.arrays[f"{SAT}.{field}"] for field in _GMM_FIELDS)
                 return Gmm(weights, means, variances, gmm.sizes)
         if not present(self.path.parent / "final.mdl"):
             raise KaldiEvError(f"{self.path} is of a SAT system, and needs that system's final.mdl beside it")
         return load_model(self.path.parent / "final.mdl").gmm
 
     def bind(self, si_model: Gmm, sat_model: Gmm, name: str) -> Eigenspace:
-        """`name` is what to call the models if they are the wrong ones."""
+        """The `Eigenspace` that this file holds, on its two models. An error calls them `name` if they are wrong."""
         if not self.fits(si_model, sat_model):
             raise self.stranger(name)
-        header, gmm = self.header, si_model
+        header, dim = self.header, si_model.dim
         with tensors.damage_reported(self.path):
-            sizes = {"G": gmm.num_gaussians, "D": gmm.dim, "E": gmm.dim + 1, "P": gmm.num_pdfs}
+            sizes = {"G": si_model.num_gaussians, "D": dim, "E": dim + 1, "P": si_model.num_pdfs, "W": dim * (dim + 1)}
             tree = Tree(self._array("tree", "G", sizes), int(header["tree_depth"]))
             if not 0 <= tree.depth <= 16 or (tree.leaf >> tree.depth != 1).any() or not header["discount"] > 0:
                 raise ValueError("the tree or the discount is out of range")
-            si, sat = (
-                self._view("plain", gmm, dict(sizes)),
-                self._view("residual", sat_model, dict(sizes)),
-            )
-            occupancy, silence = self._array("occupancy", "P", sizes), self.arrays["silence_pdfs"]
             return Eigenspace(
-                si,
-                sat,
-                tree,
-                occupancy,
-                silence,
-                header["speakers"],
-                header["discount"],
-                header["options"],
-                self._transform_prior(sizes | {"W": sizes["D"] * sizes["E"]}),
+                si=self._model_space(SI, si_model, dict(sizes)),
+                sat=self._model_space(SAT, sat_model, dict(sizes)),
+                tree=tree,
+                occupancy=self._array("occupancy", "P", sizes),
+                silence_pdfs=self.arrays["silence_pdfs"],
+                speakers=header["speakers"],
+                discount=header["discount"],
+                options=header["options"],
+                transform_prior=self._transform_prior(sizes),
             )
 
     def _transform_prior(self, sizes: dict[str, int]) -> TransformPrior | None:
@@ -167,12 +195,13 @@ class EvFile:
         return prior
 
     def _array(self, key: str, axes: str, sizes: dict[str, int]) -> Array:
+        """The array `key`, whose shape must fit the `sizes` of its `axes`. A new axis is added to `sizes`."""
         array = self.arrays[key]
         if array.shape != tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, array.shape, strict=True)):
             raise ValueError(f"'{key}' has the shape {array.shape}")
         return array
 
-    def _view(self, name: str, gmm: Gmm, sizes: dict[str, int]) -> ModelSpace:
+    def _model_space(self, name: str, gmm: Gmm, sizes: dict[str, int]) -> ModelSpace:
         widening = self._array(f"{name}.widening", "GD", sizes) if f"{name}.widening" in self.arrays else None
         space: Space | None = None
         if kind := self.header[name]["type"]:
@@ -184,11 +213,8 @@ class EvFile:
                 shape = sizes["G"], sizes["D"], sizes["K"]
                 fields["basis"] = PackedBasis(self.arrays[f"{name}.codes"], self.arrays[f"{name}.scales"], shape)
             if cls is LinearSpace:
-                labels = (
-                    self._array(f"{name}.of_gaussian", "G", sizes),
-                    self._array(f"{name}.of_dim", "D", sizes),
-                )
-                fields["segments"] = Segments(*labels)
+                of_gaussian = self._array(f"{name}.of_gaussian", "G", sizes)
+                fields["segments"] = Segments(of_gaussian, self._array(f"{name}.of_dim", "D", sizes))
             if cls is KernelSpace:
                 fields["beta"] = float(self.header[name]["beta"])
             space = cls(gmm, **fields)
@@ -199,9 +225,9 @@ def packed_arrays(file: EvFile, count: int | None) -> tuple[dict[str, Any], dict
     """The header and arrays of `file` with its eigenvoices at four bits: the first `count`, or all. Needs no model."""
     arrays = dict(file.arrays)
     with tensors.damage_reported(file.path):
-        if file.header["plain"]["type"] != "linear":
+        if file.header[SI]["type"] != "linear":
             raise KaldiEvError(f"{file.path} holds no linear space, and only those have a four-bit form")
-        for name in (name for name in _VIEWS if file.header[name]["type"]):
+        for name in (name for name in (SI, SAT) if file.header[name]["type"]):
             basis: Array | PackedBasis | None = arrays.pop(f"{name}.basis", None)
             if basis is None:
                 shape = *arrays[f"{name}.centre"].shape, arrays[f"{name}.eigenvalues"].shape[1]
@@ -214,11 +240,16 @@ def packed_arrays(file: EvFile, count: int | None) -> tuple[dict[str, Any], dict
 
 
 def copied_without_ledger(target: OutputFolder) -> MayMove:
-    """Passes the model files if they look like the copies that a release with no ledger made, to train or to align."""
-    folder, copied = target.path, False
-    if not target.has_ledger:
-        copied = b"kaldi-ev adapt" in head_of(folder / "log/fmllr.1.log")
+    """A `MayMove` rule for the model files in `target`, which passes the copies that an early release made.
+
+    Those releases kept no ledger. Their folders are known by our command in an alignment's log, or by a final.ev that
+    fits final.mdl. A link never passes.
+    """
+    if target.has_ledger:
+        return never
+    folder = target.path
+    copied = b"kaldi-ev adapt" in head_of(folder / "log/fmllr.1.log")
+    if not copied and not (folder / "ali.1.gz").exists():
         with contextlib.suppress(KaldiEvError):
-            if not copied and not (folder / "ali.1.gz").exists():
-                copied = EvFile(folder / "final.ev").fits(sat_model=load_model(folder / "final.mdl").gmm)
+            copied = EvFile(folder / "final.ev").fits(sat_model=load_model(folder / "final.mdl").gmm)
     return lambda path: copied and not path.is_symlink()

@@ -23,6 +23,7 @@ from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.spaces.trust import PieceGradients
 from kaldi_ev.stats.moments import PosteriorMix, Stats
 from kaldi_ev.store import tensors
+from kaldi_ev.store.tensors import SAT, SI
 from kaldi_ev.tables.matrices import describe
 from kaldi_ev.tables.table_reader import Table
 from kaldi_ev.tables.table_writer import TableWriter
@@ -35,8 +36,11 @@ log = logging.getLogger(__name__)
 
 
 class StoredStats(NamedTuple):
-    """Statistics with the `fingerprint` of their model. `parts` names what was added up in them, where that is
-    known, so that nothing is added again: utterances in a speaker's state, entries in a sum of tables."""
+    """A speaker's statistics, with the `fingerprint` of their model.
+
+    `parts` names what was added up in them, where that is known, so that nothing is added again: utterances in a
+    speaker's state, entries in a sum of tables.
+    """
 
     stats: SpeakerStats
     fingerprint: Array
@@ -44,13 +48,13 @@ class StoredStats(NamedTuple):
 
 
 def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] = ()) -> bytes:
-    """What follows the binary mark in a table."""
+    """The bytes of one speaker's entry in a table of statistics, without its key and binary mark."""
     arrays = {"fingerprint": fingerprint}
     if stats.regressions is not None:
         arrays["regressions"] = stats.regressions
     if stats.pieces:
         arrays |= {f"pieces.{field}": array for field, array in vars(stats.pieces).items()}
-    for name, part in (("plain", stats.si), ("residual", stats.sat)):
+    for name, part in ((SI, stats.si), (SAT, stats.sat)):
         for field, dtype in _TYPES.items():
             if (array := getattr(part, field, None)) is not None:
                 arrays[f"{name}.{field}"] = array.astype(dtype)
@@ -78,6 +82,7 @@ def _pieces(arrays: dict[str, Array], dim: int) -> PieceGradients:
 
 
 def read_stats(source: ByteSource) -> StoredStats:
+    """Read what `encode_stats` wrote."""
     if source.peek(len(STATS_MARK)) != STATS_MARK:
         source.fail(f"expected statistics from kaldi-ev acc-stats or acc-train, found {describe(source)}")
     size = struct.unpack("<Q", source.read(len(STATS_MARK) + 8)[-8:])[0]
@@ -85,50 +90,50 @@ def read_stats(source: ByteSource) -> StoredStats:
     header, arrays = tensors.decode(source.read(source.within(size, "bytes", 1 << 32)), name, KIND, VERSION)
     with tensors.damage_reported(name):
         dim = arrays["fingerprint"].shape[1] // 2
-        sat = _stats(arrays, "residual", dim) if "residual.count" in arrays else None
-        si = replace(
-            _stats(arrays, "plain", dim), posterior_mix=PosteriorMix(supervised=header.get("supervised") is True)
-        )
+        sat = _stats(arrays, SAT, dim) if f"{SAT}.count" in arrays else None
+        mix = PosteriorMix(supervised=header.get("supervised") is True)
+        si = replace(_stats(arrays, SI, dim), posterior_mix=mix)
         pieces = _pieces(arrays, dim) if "pieces.frames" in arrays else None
         stats = SpeakerStats(si, sat, arrays.get("regressions"), pieces)
         return StoredStats(stats, arrays["fingerprint"], tuple(map(str, header.get("parts", ()))))
 
 
-def stats_for(gmm: Gmm, stamped: StoredStats, name: object, model: object) -> SpeakerStats:
-    if not gmm.matches(stamped.fingerprint):
+def stats_for(gmm: Gmm, stored: StoredStats, name: object, model: object) -> SpeakerStats:
+    """The statistics in `stored`, which must be of `gmm`. `name` and `model` are what an error calls the two."""
+    if not gmm.matches(stored.fingerprint):
         raise KaldiEvError(f"{name} and {model} do not belong together: the statistics are of another model")
-    return stamped.stats
+    return stored.stats
 
 
 def encode_state(stats: Stats, heard: Sequence[str], gmm: Gmm) -> bytes:
-    """A file of one speaker's statistics, from the utterances `heard`."""
+    """The bytes of a speaker's state file: `stats` on the model `gmm`, from the utterances `heard`."""
     return b"\0B" + encode_stats(SpeakerStats(stats), gmm.fingerprint, heard)
 
 
 def load_state(path: Path, gmm: Gmm) -> tuple[Stats, tuple[str, ...]]:
+    """The statistics in a speaker's state file, which must be of `gmm`, and the utterances counted in them."""
     with open_input(path) as source:
         source.detect_binary()
-        stamped = read_stats(source)
-        return stats_for(gmm, stamped, path, "this model").si, stamped.parts
+        stored = read_stats(source)
+        return stats_for(gmm, stored, path, "this model").si, stored.parts
 
 
 class StatsWriter:
+    """Writes speakers' statistics to a wspecifier, which must be binary."""
+
     def __init__(self, wspecifier: str, outputs: Outputs) -> None:
         self._table = TableWriter(wspecifier, outputs)
         if not self._table.binary:
             raise KaldiEvError(f"'{wspecifier}': statistics have no text form; leave out ',t'")
 
     def write(self, speaker: str, stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] = ()) -> None:
+        """Write one speaker's entry. `fingerprint` and `parts` are as in `StoredStats`."""
         self._table.write(speaker, [encode_stats(stats, fingerprint, parts)])
 
 
-def _parts_of(entry: StoredStats) -> tuple[str, ...]:
-    return entry.parts or (hashlib.sha256(encode_stats(*entry)).hexdigest()[:32],)
-
-
 def _added_once(speaker: str, entries: list[StoredStats]) -> StoredStats:
-    """The sum of the entries, less any that another already holds."""
-    parts = [_parts_of(entry) for entry in entries]
+    """The sum of a speaker's entries, less any that another already holds. One without `parts` goes by its digest."""
+    parts = [entry.parts or (hashlib.sha256(encode_stats(*entry)).hexdigest()[:32],) for entry in entries]
     seen: set[str] = set()
     kept = []
     for place in sorted(range(len(entries)), key=lambda place: -len(parts[place])):
@@ -148,13 +153,14 @@ def _added_once(speaker: str, entries: list[StoredStats]) -> StoredStats:
 
 
 def merged_by_speaker(rspecifiers: Sequence[str]) -> Iterator[tuple[str, StoredStats]]:
-    """Each speaker of the tables once, in sorted order, so that the split into jobs leaves no trace.
+    """Yield each speaker of the tables once, with the sum of their entries, in sorted order.
 
-    Entries wait in a temporary file, and only one speaker's are in memory at a time.
+    So the split into jobs leaves no trace. Statistics that are in two tables count once. Entries wait in a temporary
+    file, and only one speaker's are in memory at a time.
     """
     with tempfile.TemporaryFile() as scratch:
         places: dict[str, list[tuple[int, int]]] = {}
-        first: Array | None = None
+        first: Array | None = None  # the first entry's fingerprint
         for rspecifier in rspecifiers:
             with Table(rspecifier, read_stats) as table:
                 for speaker, (stats, fingerprint, parts) in table:

@@ -18,6 +18,7 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import writing
 from kaldi_ev.util.arrays import Array
 
+SI, SAT = "plain", "residual"  # what stored keys call the si and the sat part of a file
 _DTYPES = {"F32": "<f4", "F64": "<f8", "I32": "<i4", "I64": "<i8", "U32": "<u4", "U16": "<u2"}
 _MAX_HEADER = 100_000_000
 QUICK_CHECK_BYTES = 1 << 27  # a larger array is mapped unread, so that a job starts at once
@@ -27,25 +28,23 @@ def _checksum(array: Array) -> int:
     return zlib.crc32(array.reshape(-1).view(np.uint8).data)
 
 
-def _packed(kind: str, version: int, header: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any]:
+def _save_arguments(kind: str, version: int, header: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any]:
     arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    header = header | {
-        "kind": kind,
-        "version": version,
-        "crc32": {n: _checksum(a) for n, a in arrays.items()},
-    }
+    checksums = {name: _checksum(array) for name, array in arrays.items()}
+    header = header | {"kind": kind, "version": version, "crc32": checksums}
     # One metadata key: safetensors orders several at random, and the same input must give the same bytes.
     return {"tensor_dict": arrays, "metadata": {"kaldi_ev": json.dumps(header, sort_keys=True)}}
 
 
 def encode(kind: str, version: int, header: dict[str, Any], arrays: dict[str, Array]) -> bytes:
+    """The bytes of a file that holds `arrays`, and `header` with the `kind`, the `version` and the checksums added."""
     from safetensors.numpy import save
 
-    return save(**_packed(kind, version, header, arrays))
+    return save(**_save_arguments(kind, version, header, arrays))
 
 
 def store(path: Path, staged: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Array]) -> None:
-    """Write into `staged` what is to become `path`."""
+    """Write what `encode` gives into the scratch file `staged`. Messages name `path`, which that file is to become."""
     from safetensors import SafetensorError
     from safetensors.numpy import save_file
 
@@ -53,7 +52,7 @@ def store(path: Path, staged: Path, kind: str, version: int, header: dict[str, A
         staged.touch()
     mode = staged.stat().st_mode
     try:
-        save_file(filename=str(staged), **_packed(kind, version, header, arrays))
+        save_file(filename=str(staged), **_save_arguments(kind, version, header, arrays))
     except SafetensorError as error:
         raise KaldiEvError(f"cannot write {path}: {error}") from None
     staged.chmod(mode)  # the user's umask decides who may read it, not the library
@@ -61,25 +60,21 @@ def store(path: Path, staged: Path, kind: str, version: int, header: dict[str, A
 
 @contextlib.contextmanager
 def damage_reported(name: object) -> Iterator[None]:
-    """For code that takes a decoded file apart: whatever does not fit means that it is damaged."""
+    """A context for taking a decoded file apart: an error such as KeyError becomes "`name` is damaged"."""
     try:
         yield
-    except (
-        ValueError,
-        KeyError,
-        TypeError,
-        IndexError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise KaldiEvError(f"{name} is damaged: {type(error).__name__}: {error}") from None
 
 
 def decode(
     data: Any, name: object, kind: str, newest: int, check_all: bool = True
 ) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The header, and the arrays as views of `data`. safetensors' own reader would copy them."""
+    """The header and the arrays in the bytes `data`, which must be of this `kind` and of a version up to `newest`.
+
+    The arrays are views of `data`; safetensors' own reader would copy them. Without `check_all`, the checksums of
+    arrays above QUICK_CHECK_BYTES are not verified. `name` is what to call the file in an error.
+    """
     size = struct.unpack("<Q", data[:8])[0] if len(data) > 8 else 0
     if not 0 < size <= _MAX_HEADER or data[8:9] != b"{":
         raise KaldiEvError(f"{name} is {'empty or truncated, or ' if len(data) < 9 else ''}not {kind} of kaldi_ev")
@@ -106,7 +101,7 @@ def decode(
 
 
 def mapped(path: Path) -> Any:
-    """The file's bytes, shared with every other process that maps it."""
+    """The file's bytes, mapped into memory and shared with other processes. A pipe or an empty file is simply read."""
     try:
         with path.open("rb") as file:
             if not path.is_file() or not path.stat().st_size:
