@@ -16,15 +16,15 @@ from kaldi_ev.files.inputs import open_input
 from kaldi_ev.files.source import ByteSource, shown
 from kaldi_ev.util.arrays import Array
 
-SIZED_INT = np.dtype([("size", "i1"), ("value", "<i4")])
-_PLAIN = {b"FM ": "<f4", b"DM ": "<f8", b"FV ": "<f4", b"DV ": "<f8"}
+SIZED_INT = np.dtype([("size", "i1"), ("value", "<i4")])  # a binary integer follows a byte with its size
+_UNCOMPRESSED = {b"FM ": "<f4", b"DM ": "<f8", b"FV ": "<f4", b"DV ": "<f8"}
 _COMPRESSED = {b"CM": 1, b"CM2": 2, b"CM3": 1}  # bytes an element
 
 
 def describe(source: ByteSource) -> str:
-    """A guess at what comes next in `source`, for a message about the wrong file."""
+    """A few words on what seems to come next in `source`, for a message about the wrong file. Consumes nothing."""
     head = source.peek(24)
-    if head[:3] in _PLAIN or head.startswith(b"CM"):
+    if head[:3] in _UNCOMPRESSED or head.startswith(b"CM"):
         return "a vector" if head[1:2] == b"V" else "a matrix"
     if source.binary and head[:1] == b"\4":
         return "an alignment or posteriors"
@@ -36,6 +36,7 @@ def describe(source: ByteSource) -> str:
 
 
 def parse_numbers(source: ByteSource, words: list[bytes], dtype: type) -> Array:
+    """The numbers that `words` spell, as an array of `dtype`. `source` serves only to report a bad word."""
     try:
         with np.errstate(over="ignore"):
             return np.array(list(map(int if dtype is np.int32 else float, words)), np.float64).astype(dtype)
@@ -46,6 +47,7 @@ def parse_numbers(source: ByteSource, words: list[bytes], dtype: type) -> Array:
 
 
 def checked_shape(source: ByteSource, rows: int, columns: int) -> tuple[int, int]:
+    """Return (`rows`, `columns`), or fail if a matrix of that shape is beyond the limits."""
     source.within(rows, "rows", limits.MAX_ROWS)
     source.within(columns, "columns", limits.MAX_COLUMNS)
     source.within(rows * columns, "elements", limits.MAX_ELEMENTS)
@@ -53,10 +55,8 @@ def checked_shape(source: ByteSource, rows: int, columns: int) -> tuple[int, int
 
 
 def read_matrix(source: ByteSource) -> Array:
-    """A matrix in its stored precision. Text is read as float64."""
-    if not source.binary:
-        if source.peek(3) == b"PKL":
-            source.fail(f"expected a matrix, found {describe(source)}")
+    """Read a matrix in its stored precision. A compressed one becomes float32, and text float64."""
+    if not source.binary and source.peek(3) != b"PKL":  # a pickle is refused below, by name
         rows = [words for line in re.split(rb"[\n;]", source.bracketed()) if (words := line.split())]
         if len({len(row) for row in rows}) > 1:
             source.fail("the rows of a text matrix differ in length")
@@ -67,14 +67,17 @@ def read_matrix(source: ByteSource) -> Array:
         return _read_compressed(source, kind)
     if kind not in (b"FM", b"DM"):
         source.fail(f"expected a matrix, found {describe(source)}")
-    dtype = np.dtype(_PLAIN.get(source.read(3)))
+    dtype = np.dtype(_UNCOMPRESSED.get(source.read(3)))
     shape = checked_shape(source, source.integer(), source.integer())
     return np.frombuffer(source.read(shape[0] * shape[1] * dtype.itemsize), dtype).reshape(shape)
 
 
 def _read_compressed(source: ByteSource, kind: bytes) -> Array:
-    """kaldiio decompresses. It is handed one whole, checked entry, and never the stream: there it would unpickle an
-    entry, miss a failed pipe, and misread short or truncated ones."""
+    """Read a compressed matrix, which kaldiio decompresses.
+
+    kaldiio is handed one whole, checked entry, and never the stream: there it would unpickle an entry, miss a failed
+    pipe, and misread short or truncated entries.
+    """
     from kaldiio.matio import read_matrix_or_vector
 
     header = source.read(len(kind) + 17)
@@ -89,16 +92,17 @@ def _read_compressed(source: ByteSource, kind: bytes) -> Array:
 
 
 def read_vector(source: ByteSource) -> Array:
+    """Read a vector in its stored precision. Text becomes float64."""
     if not source.binary:
         return parse_numbers(source, source.bracketed().split(), np.float64)
     if source.peek(3) not in (b"FV ", b"DV "):
         source.fail(f"expected a vector, found {describe(source)}")
-    dtype = np.dtype(_PLAIN[source.read(3)])
+    dtype = np.dtype(_UNCOMPRESSED[source.read(3)])
     return np.frombuffer(source.read(source.count("elements", limits.MAX_ELEMENTS) * dtype.itemsize), dtype)
 
 
 def read_integers(source: ByteSource) -> Array:
-    """One entry of a table of alignments."""
+    """Read a vector of integers, such as one entry of a table of alignments."""
     if not source.binary:
         words = source.line().split()
         if b"[" in words:
@@ -114,7 +118,7 @@ def read_integers(source: ByteSource) -> Array:
 
 
 def load_matrix(path: Path) -> Array:
-    """A file that holds one matrix, such as final.mat."""
+    """Read a file that holds one matrix, such as final.mat. NaN or infinity in it is an error."""
     with open_input(path) as source:
         source.detect_binary()
         matrix = read_matrix(source)
@@ -124,6 +128,7 @@ def load_matrix(path: Path) -> Array:
 
 
 def encode_integer(value: int, binary: bool = True) -> bytes:
+    """An integer as Kaldi writes it, in binary or text."""
     return struct.pack("<bi", 4, value) if binary else b"%d " % value
 
 
@@ -134,11 +139,12 @@ def _stored(values: Array) -> tuple[bytes, Array]:
 
 
 def _text_row(values: Array) -> bytes:
-    """Always with a decimal point, since kaldiio takes a first number without one for an integer."""
+    """Numbers as text, always with a decimal point: kaldiio takes a first number without one for an integer."""
     return " ".join([f"{value:#.9g}" for value in values.tolist()]).encode()
 
 
 def encode_vector(vector: Array, binary: bool = True) -> bytes:
+    """A vector as Kaldi writes it, without the binary mark. In binary, float64 stays, and all else is float32."""
     if not binary:
         return b" [ " + _text_row(vector) + b" ]\n"
     letter, vector = _stored(vector)
@@ -146,11 +152,12 @@ def encode_vector(vector: Array, binary: bool = True) -> bytes:
 
 
 def encode_matrix(matrix: Array, binary: bool = True) -> bytes:
+    """A matrix as Kaldi writes it, without the binary mark. In binary, float64 stays, and all else is float32."""
     return b"".join(encode_rows([matrix], len(matrix), binary))
 
 
 def encode_rows(pieces: Iterable[Array], rows: int, binary: bool) -> Iterator[bytes]:
-    """A matrix of `rows` rows that arrives in pieces, so that a long one is never held whole."""
+    """Yield the bytes of one matrix of `rows` rows from blocks of its rows, so that it is never held whole."""
     for number, piece in enumerate(pieces):
         letter, piece = _stored(piece)
         if number == 0:
@@ -161,6 +168,7 @@ def encode_rows(pieces: Iterable[Array], rows: int, binary: bool) -> Iterator[by
 
 
 def encode_integers(values: Array) -> bytes:
+    """A vector of integers, such as an alignment, in Kaldi's binary form without the binary mark."""
     items = np.empty(len(values), SIZED_INT)
     items["size"], items["value"] = 4, values
     return encode_integer(len(values)) + items.tobytes()

@@ -16,15 +16,18 @@ _WRONG_KIND = "expected posteriors, found an alignment or something else; check 
 
 
 def read_alignment(source: ByteSource) -> Posteriors:
+    """Read one utterance's alignment, as posteriors of weight 1 over transition-ids."""
     return Posteriors.from_alignment(read_integers(source))
 
 
 def read_posteriors(source: ByteSource) -> Posteriors:
+    """Read one utterance's posteriors, binary or text. Their labels are left as they are in the file."""
     sizes, label, weight = _binary_posteriors(source) if source.binary else _text_posteriors(source)
     return Posteriors(len(sizes), np.repeat(np.arange(len(sizes)), sizes), label, weight)
 
 
 def _text_posteriors(source: ByteSource) -> tuple[Array, Array, Array]:
+    """Read text posteriors: each frame's number of entries, and all the entries' labels and weights."""
     line = source.line()
     pieces = re.split(rb"\[([^][]*)\]", line)
     if b"".join(pieces[::2]).strip():
@@ -45,35 +48,39 @@ def _frame_count(source: ByteSource) -> int:
 
 
 def _binary_posteriors(source: ByteSource) -> tuple[Array, Array, Array]:
-    """Every number takes five bytes, so the entry is one array once the frames' counts are found."""
+    """Read binary posteriors: each frame's number of entries, and all the entries' labels and weights.
+
+    Every number takes five bytes, so the utterance is one array once the frames' counts are found.
+    """
     frames = _frame_count(source)
-    heads: list[int] = []
+    starts: list[int] = []  # where each frame's count of entries is, in numbers from the first
     end, wanted = 0, 10 * frames
-    while len(heads) < frames:
+    while len(starts) < frames:
         data = source.peek(5 * wanted)
         items = np.frombuffer(data, SIZED_INT, len(data) // 5)
-        odd = np.flatnonzero(items["size"] != 4)
-        usable = int(odd[0]) if len(odd) else len(items)
+        not_ints = np.flatnonzero(items["size"] != 4)
+        usable = int(not_ints[0]) if len(not_ints) else len(items)
         steps = (1 + 2 * np.abs(items["value"][:usable].astype(np.int64))).data
-        for _ in range(frames - len(heads)):
+        for _ in range(frames - len(starts)):
             if end >= usable:
                 break
-            heads.append(end)
+            starts.append(end)
             end += steps[end]
-        if end > usable and len(odd) and items["size"][usable] == 8:
+        if end > usable and len(not_ints) and items["size"][usable] == 8:
             return _double_posteriors(source, frames)
-        if (len(heads) < frames or end > usable) and usable < wanted:
-            source.fail(_WRONG_KIND if len(odd) else f"truncated, or else: {_WRONG_KIND}")
+        if (len(starts) < frames or end > usable) and usable < wanted:
+            source.fail(_WRONG_KIND if len(not_ints) else f"truncated, or else: {_WRONG_KIND}")
         wanted *= 2
     items = np.frombuffer(source.read(5 * end), SIZED_INT)
-    sizes = items["value"][heads].astype(np.int64)
+    sizes = items["value"][starts].astype(np.int64)
     if (items["size"] != 4).any() or (sizes < 0).any():
         source.fail(_WRONG_KIND)
-    pairs = items["value"][ranges(np.array(heads, np.int64) + 1, 2 * sizes)]
+    pairs = items["value"][ranges(np.array(starts, np.int64) + 1, 2 * sizes)]
     return sizes, pairs[::2], pairs[1::2].view(np.float32)
 
 
 def _double_posteriors(source: ByteSource, frames: int) -> tuple[Array, Array, Array]:
+    """Read binary posteriors with weights in double precision, one number at a time."""
     sizes, label, weight = [], [], []
     for _ in range(frames):
         sizes.append(source.count("entries in a frame"))
@@ -85,7 +92,7 @@ def _double_posteriors(source: ByteSource, frames: int) -> tuple[Array, Array, A
 
 
 def read_gaussian_posteriors(source: ByteSource) -> Posteriors:
-    """Labels are pdf-ids, as gmm-post-to-gpost writes them."""
+    """Read one utterance's Gaussian posteriors, as gmm-post-to-gpost writes them. Their labels are pdf-ids."""
     frames = _frame_count(source)
     frame, label, vectors = [], [], [np.zeros(0, np.float32)]
     for number in range(frames):
@@ -102,4 +109,4 @@ def read_gaussian_posteriors(source: ByteSource) -> Posteriors:
     return Posteriors(frames, np.array(frame, np.int64), np.array(label, np.int32), weight, values, sizes)
 
 
-READERS = {"post": read_posteriors, "ali": read_alignment, "gpost": read_gaussian_posteriors}
+READERS = {"post": read_posteriors, "ali": read_alignment, "gpost": read_gaussian_posteriors}  # by --input

@@ -9,23 +9,26 @@ import io
 import re
 import struct
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
 from kaldi_ev.files.inputs import open_input
 from kaldi_ev.files.source import ByteSource
-from kaldi_ev.tables.matrices import checked_shape
+from kaldi_ev.tables.matrices import checked_shape, encode_integer
 
-T = TypeVar("T")
 _ROW_SLACK = 3  # Kaldi lets a row range overshoot by this much, for rounding in segment times
 _ELEMENT_BYTES = {b"FM": 4, b"DM": 8, b"CM": 1, b"CM2": 2, b"CM3": 1}  # by the token of a binary matrix
 
 
-class RangeReader(Generic[T]):
-    """Reads just the rows from a binary file. Text and pipes are read whole, and the last of those is kept."""
+class RangeReader:
+    """Reads parts of matrices, with `read` to decode them.
 
-    def __init__(self, read: Callable[[ByteSource], T]) -> None:
+    From a binary file only the wanted rows are read. A matrix in text or from a pipe is read whole, and the last such
+    matrix is kept for the next call.
+    """
+
+    def __init__(self, read: Callable[[ByteSource], Any]) -> None:
         self._read = read
         self._last: tuple[str, ByteSource, Any] | None = None
 
@@ -43,17 +46,19 @@ class RangeReader(Generic[T]):
         return matrix[_slices(source, ranges, *matrix.shape)].copy()
 
     def _from_file(self, source: ByteSource, ranges: str) -> Any:
-        """The rows are put into a stored matrix of their own, which the usual reader then decodes."""
+        """Read only the wanted rows, as a stored matrix of their own, which the usual reader then decodes."""
         token = source.token()
         compressed = token.startswith(b"CM")
-        scale = source.read(8 * compressed)
+        scale = source.read(8) if compressed else b""
         shape = struct.unpack("<ii", source.read(8)) if compressed else (source.integer(), source.integer())
         num_rows, num_columns = checked_shape(source, *shape)
         rows, columns = _slices(source, ranges, num_rows, num_columns)
         start, stop, _ = rows.indices(num_rows)
         count = stop - start
-        shape_bytes = struct.pack("<ii", count, num_columns) if compressed else _sized(count, num_columns)
-        pieces = [token, b" ", scale, shape_bytes]
+        if compressed:
+            pieces = [token, b" ", scale, struct.pack("<ii", count, num_columns)]
+        else:
+            pieces = [token, b" ", encode_integer(count), encode_integer(num_columns)]
         if token == b"CM":  # a header for each column, and then column after column
             pieces.append(source.read(8 * num_columns))
             runs, step = num_columns, 1
@@ -66,12 +71,7 @@ class RangeReader(Generic[T]):
         stored = b"".join(pieces)
         part = ByteSource(io.BytesIO(stored), source.name, len(stored))
         part.binary = True
-        matrix: Any = self._read(part)
-        return matrix[:, columns]
-
-
-def _sized(rows: int, columns: int) -> bytes:
-    return struct.pack("<bibi", 4, rows, 4, columns)
+        return self._read(part)[:, columns]
 
 
 def _slices(source: ByteSource, ranges: str, num_rows: int, num_columns: int) -> tuple[slice, slice]:

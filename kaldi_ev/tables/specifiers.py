@@ -12,6 +12,8 @@ _WRITE_FLAGS = {"b", "t", "f", "nf", "p"}
 
 @dataclass(frozen=True)
 class ReadSpec:
+    """A parsed rspecifier: the rxfilename `name`, whether it is an scp `script`, and the flags p and s."""
+
     name: str | Path
     script: bool = False
     permissive: bool = False
@@ -20,12 +22,15 @@ class ReadSpec:
 
 @dataclass(frozen=True)
 class WriteSpec:
+    """A parsed wspecifier: the wxfilename of the archive, the name of the script file, or both."""
+
     archive: str | None
     script: str | None
     binary: bool
 
 
 def _split(text: str, flags: set[str], role: str) -> tuple[list[str], list[str], str]:
+    """Split a specifier into its kinds (ark, scp), all its words before the colon, and the rest."""
     head, colon, name = text.partition(":")
     words = [word.strip() for word in head.split(",")]
     kinds = [word for word in words if word in ("ark", "scp")]
@@ -41,6 +46,7 @@ def _split(text: str, flags: set[str], role: str) -> tuple[list[str], list[str],
 
 
 def parse_rspecifier(text: str) -> ReadSpec:
+    """Parse an rspecifier such as `ark,s,cs:-`. Nothing is opened."""
     kinds, words, name = _split(text, _READ_FLAGS, "an rspecifier")
     if len(kinds) > 1:
         raise KaldiEvError(f"'{text}' is not an rspecifier: it must be either ark or scp")
@@ -48,6 +54,7 @@ def parse_rspecifier(text: str) -> ReadSpec:
 
 
 def parse_wspecifier(text: str) -> WriteSpec:
+    """Parse a wspecifier such as `ark,scp:a.ark,a.scp`. Nothing is opened."""
     kinds, words, name = _split(text, _WRITE_FLAGS, "a wspecifier")
     binary = "t" not in words
     if kinds == ["ark"]:

@@ -13,6 +13,7 @@ import os
 import re
 import tempfile
 from collections.abc import Callable, Container, Generator, Iterator
+from functools import partial
 from typing import IO, Any, Generic, TypeVar
 
 from kaldi_ev.errors import KaldiEvError
@@ -29,12 +30,14 @@ _LOOK_AHEAD = 200  # entries in sorted order beyond a key's place, before the fl
 
 
 class Table(Generic[T]):
-    """The entries of one or more tables. Iterate over it, or `take` entries by key in any order.
+    """The entries of one or more tables, as a context. Iterate over it, or `take` entries by key in any order.
 
-    Archives are read once, from the front. Entries passed over on the way to a key wait in a
-    temporary file, so memory does not depend on the order. With `drain`, leaving the context reads
-    to the end, which is what reveals a truncated archive, a repeated key or a failed pipe. If the caller names the keys
-    that are `wanted`, other entries that are passed over do not wait.
+    `read` decodes one entry. Archives are read once, from the front. Entries passed over on the way to a key wait in a
+    temporary file, so memory does not depend on the order. If the caller names the keys that are `wanted`, other
+    entries that are passed over do not wait.
+
+    With `drain`, leaving the context reads to the end, which is what reveals a truncated archive, a repeated key or a
+    failed pipe.
     """
 
     def __init__(
@@ -52,12 +55,12 @@ class Table(Generic[T]):
         self._seen: set[str] = set()
         self._sorted = all(spec.sorted for spec in specs)  # promised, and true so far
         self._latest = collections.deque[bytes](maxlen=_LOOK_AHEAD)
-        self._waiting: dict[str, Callable[[], T | None]] = {}
+        self._waiting: dict[str, Callable[[], T | None]] = {}  # loaders of spilt entries and of those in script files
         self._spill: IO[bytes] | None = None
         self._entries = self._archives([spec for spec in specs if not spec.script])
         for spec in specs:
             if spec.script:
-                self._list(spec)
+                self._index_script(spec)
 
     def __enter__(self) -> Table[T]:
         return self
@@ -80,7 +83,7 @@ class Table(Generic[T]):
             yield key, value
 
     def take(self, key: str) -> T | None:
-        """The entry of `key`, once; None if there is none."""
+        """The entry of `key`, or None if there is none. Each entry can be taken only once."""
         if key in self._waiting:
             return self._waiting.pop(key)()
         while not self._is_long_past(key) and (entry := next(self._entries, None)):
@@ -88,7 +91,7 @@ class Table(Generic[T]):
             if found == key:
                 return value
             if self._wanted is None or found in self._wanted:
-                self._set_aside(found, raw)
+                self._spill_entry(found, raw)
         return None
 
     def _is_long_past(self, key: str) -> bool:
@@ -96,10 +99,11 @@ class Table(Generic[T]):
         return self._sorted and len(self._latest) == _LOOK_AHEAD and self._latest[0] > to_bytes(key)
 
     def untaken(self) -> list[str]:
-        """Read to the end, and give the keys that nobody asked for."""
+        """Read to the end, and return the keys of the entries that nobody took."""
         return [*self._waiting, *(key for key, _, _ in self._entries)]
 
-    def _set_aside(self, key: str, raw: bytes) -> None:
+    def _spill_entry(self, key: str, raw: bytes) -> None:
+        """Put an entry's bytes into the temporary file, to wait until its key is asked for."""
         with writing(f"a temporary file in {tempfile.gettempdir()}"):
             spill = self._spill = self._spill or tempfile.TemporaryFile()  # noqa: SIM115
             start, size = spill.seek(0, io.SEEK_END), len(raw)
@@ -125,6 +129,7 @@ class Table(Generic[T]):
                     log.warning("%s; with 'p' the rest of this archive is left out", error)
 
     def _archive(self, source: ByteSource) -> Iterator[tuple[str, T, bytes]]:
+        """Yield the key, the value and the stored bytes of each entry."""
         _refuse_single_object(source)
         while not source.at_end():
             word = source.word()
@@ -148,16 +153,14 @@ class Table(Generic[T]):
             value = self._read(source)
             yield key, value, source.stop_tape()
 
-    def _list(self, spec: ReadSpec) -> None:
-        def loader(key: str, place: str) -> Callable[[], T | None]:
-            return lambda: self._load(spec, key, place)
-
+    def _index_script(self, spec: ReadSpec) -> None:
+        """Note where each entry of a script file is, without reading any."""
         for key, place in read_keyed(spec.name).items():
             if place in ("", "-") or place.startswith("["):
                 raise KaldiEvError(f"{spec.name}: '{key}' names no file; an archive is read with 'ark:'")
-            self._waiting[key] = loader(key, os.fsdecode(to_bytes(place)))
+            self._waiting[key] = partial(self._load_listed, spec, key, os.fsdecode(to_bytes(place)))
 
-    def _load(self, spec: ReadSpec, key: str, place: str) -> T | None:
+    def _load_listed(self, spec: ReadSpec, key: str, place: str) -> T | None:
         try:
             if ranged := re.fullmatch(r"(.*)\[([^][]*)\]", place):
                 return self._ranges.read(ranged[1], ranged[2])
@@ -180,5 +183,6 @@ def _refuse_single_object(source: ByteSource) -> None:
 
 
 def read_all(specs: str | ReadSpec | list[ReadSpec], read: Callable[[ByteSource], T]) -> dict[str, T]:
+    """All the entries of one or more tables, decoded by `read`, in a dictionary by key."""
     with Table(specs, read) as table:
         return dict(table)

@@ -29,7 +29,7 @@ class TableWriter:
         self._places = {} if self._archive else read_keyed(spec.script or "-")
 
     def write(self, key: str, pieces: Iterable[bytes]) -> None:
-        """Write an object that was encoded in the form that `binary` says."""
+        """Write the entry `key`, whose `pieces` the caller has encoded as binary or text, as `self.binary` says."""
         if self._archive:
             write, head = self._archive, to_bytes(key) + b" "
         elif self._places.get(key):
@@ -46,6 +46,6 @@ class TableWriter:
             self._written += len(piece)
 
     def write_floats(self, key: str, values: Array) -> None:
-        """Write a matrix or a vector in single precision."""
+        """Write a matrix or a vector as the entry `key`, in single precision."""
         encode = encode_vector if values.ndim == 1 else encode_matrix
         self.write(key, [encode(values.astype(np.float32, copy=False), self.binary)])
