@@ -1,7 +1,5 @@
-"""Every format reads as Kaldi means it, and round-trips."""
+"""Every form of table reads as Kaldi means it, and round-trips."""
 
-import codecs
-import gzip
 import struct
 
 import kaldiio
@@ -14,8 +12,6 @@ from hypothesis.extra import numpy as arrays
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.text import read_lists, read_options
-from kaldi_ev.kaldi.model_file import Mixtures, encode_mixtures, encode_model, load_model, read_mixtures, read_model
 from kaldi_ev.tables import matrices as m
 from kaldi_ev.tables.posterior_tables import READERS, read_posteriors
 from kaldi_ev.tables.table_reader import Table, read_all
@@ -76,52 +72,6 @@ def test_accented_key_is_kept(inputs, tmp_path):
     assert (tmp_path / "out").read_bytes() == (inputs / "accented-key.ark").read_bytes()
 
 
-@pytest.mark.parametrize("name", ["inputs/tuples.mdl", "inputs/third-party.mdl", "an4/exp/tri3/final.mdl"])
-def test_binary_model_is_written_back_the_same(shared, name):
-    model = load_model(shared / name)
-    assert encode_model(model.transitions, model.mixtures) == (shared / name).read_bytes()
-
-
-@pytest.mark.parametrize("name", ["tuples.mdl", "tuples.text.mdl"])
-def test_tuples(inputs, name):
-    expected = list(map(int, read_lists(inputs / "tuples.pdfs.txt")["a"]))
-    assert load_model(inputs / name).transitions.ids.pdf[1:7].tolist() == expected
-
-
-def test_transition_ids(golden, tri1):
-    ids = load_model(tri1).transitions.ids
-    alignments = read_all(f"ark:{golden}/ali.ark", m.read_integers)
-    for name, table in (("pdf", ids.pdf), ("phone", ids.phone)):
-        assert_same(
-            {k: table[a] for k, a in alignments.items()},
-            read_all(f"ark:{golden}/ali.{name}.txt", m.read_integers),
-        )
-
-
-def test_third_party_model(cli, inputs):
-    ours = [line.split()[-1] for line in cli.ok("info", inputs / "third-party.mdl").out.splitlines()]
-    assert ours == [line.split()[-1] for line in (inputs / "third-party.info.txt").read_text().splitlines()]
-
-
-def test_text_and_double_models_are_the_float_model(shared, golden):
-    from dataclasses import replace
-
-    model = load_model(shared / "an4/exp/mono/final.mdl")
-    wide = {key: value.astype(np.float64) for key, value in vars(model.mixtures).items() if key != "sizes"}
-    transitions = replace(model.transitions, log_probs=model.transitions.log_probs.astype(np.float64))
-    data = encode_model(transitions, Mixtures(model.mixtures.sizes, **wide))
-    double = read_model(source_of(data))
-    assert b"DM " in data and encode_model(double.transitions, double.mixtures) == data
-    for other in (
-        double,
-        load_model(golden / "mono.text.mdl"),
-        load_model(f"gzip <{golden}/mono.text.mdl |"),
-    ):
-        assert other.gmm.matches(model.gmm.fingerprint)
-        np.testing.assert_allclose(other.gmm.means, model.gmm.means, rtol=1e-5, atol=1e-6)
-        assert (other.transitions.ids.pdf == model.transitions.ids.pdf).all()
-
-
 @pytest.mark.parametrize("flags", ["ark,scp", "ark,scp,t"])
 @pytest.mark.parametrize("shape", [(3, 2), (4,)])
 def test_other_libraries_read_what_we_write(tmp_path, flags, shape):
@@ -167,12 +117,6 @@ def test_posteriors_round_trip(frames, form):
     assert list(zip(post.frame, post.label, post.weight, strict=True)) == expected
 
 
-@given(st.booleans())
-def test_gmm_entries_round_trip(world, binary):
-    data = b"\0B" * binary + b"".join(encode_mixtures(Mixtures.of(world.gmm), binary))
-    np.testing.assert_allclose(read_mixtures(source_of(data)).gmm().means, world.gmm.means, rtol=1e-6)
-
-
 @given(st.lists(st.from_regex(rb"[!-Z\x80-\xee]{1,9}", fullmatch=True), unique=True), st.randoms(), st.booleans())
 def test_keys_round_trip_in_any_order(tmp_path, raw_keys, random, binary):
     keys = [key.decode("utf-8", "surrogateescape") for key in raw_keys]
@@ -184,35 +128,6 @@ def test_keys_round_trip_in_any_order(tmp_path, raw_keys, random, binary):
         for key in random.sample(keys, len(keys)):
             assert table.take(key).tolist() == [keys.index(key)]
         assert table.take("absent") is None
-
-
-@pytest.mark.parametrize(
-    "save",
-    [
-        lambda text: text.replace("\n", "\r\n").encode(),
-        lambda text: text.replace("\n", "\r").encode(),
-        lambda text: text.replace(" ", "\t").encode(),
-        lambda text: codecs.BOM_UTF8 + text.encode(),
-        lambda text: ("\n" + text.replace("\n", "  \n\n")).encode(),
-        lambda text: text.rstrip().encode(),
-        lambda text: text.encode("utf-16"),
-        lambda text: text.encode("utf-32"),
-        lambda text: gzip.compress(text.encode()),
-    ],
-)
-def test_text_as_editors_save_it(tmp_path, save):
-    (tmp_path / "text").write_bytes(save("a ÉTÉ\u00a0CHAUD B\nb\n"))
-    assert read_lists(tmp_path / "text") == {"a": ["ÉTÉ\u00a0CHAUD", "B"], "b": []}
-
-
-def test_options_in_both_of_kaldis_forms(tmp_path):
-    (tmp_path / "conf").write_text('--beam=9 # why\nmax_active=20; opts="--a 1"\n--flag\n')
-    assert read_options(tmp_path / "conf") == {
-        "beam": "9",
-        "max-active": "20",
-        "opts": "--a 1",
-        "flag": "true",
-    }
 
 
 @pytest.mark.parametrize("cut", ["2:1", "0:9", "0:1,0:2", "1", "a:b", "0:1,0:1,0:1", "3:4"])
