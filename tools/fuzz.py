@@ -20,7 +20,7 @@ import kaldiio
 import numpy as np
 
 with atheris.instrument_imports(include=["kaldi_ev"]):
-    from kaldi_ev.model_file.gmm import Gmm
+    from kaldi_ev.model.gmm import Gmm
 
     from kaldi_ev.errors import KaldiEvError
     from kaldi_ev.evaluate.synthetic import transitions
@@ -118,7 +118,7 @@ def main(name: str, *options: str) -> None:
         (corpus / str(number)).write_bytes(seed)
     logging.disable()
     warnings.simplefilter("error", RuntimeWarning)
-    atheris.MethodInputs(
+    atheris.Setup(
         [sys.argv[0], str(corpus), "-max_total_time=600", "-timeout=20", "-rss_limit_mb=1500", *options],
         target,
     )
