@@ -115,9 +115,10 @@ def test_a_fresh_clone_gives_the_readmes_figures(kaldi_root, tmp_path):
 
 @pytest.mark.parametrize("command", MEASURING)
 def test_a_measuring_command_gives_the_stored_hypotheses_again(kaldi_root, tmp_path, command):
-    results = shutil.copytree(ROOT / "results", tmp_path / "results")
+    stored = ROOT / "egs/experiments/results"
+    results = shutil.copytree(stored, tmp_path / "results")
     command = command.replace(" work/", f" {tmp_path}/")
     shown = run(f"cd {needs('KALDI_EV_RECIPES')}; export KALDI_EV_RESULTS={results}", command)
     assert shown or "report.py" in command
     for path in results.glob("*/*.txt"):
-        assert path.read_text().splitlines()[1:] == (ROOT / path.relative_to(tmp_path)).read_text().splitlines()[1:]
+        assert path.read_text().splitlines()[1:] == (stored / path.relative_to(results)).read_text().splitlines()[1:]

@@ -1,5 +1,6 @@
 """The manual's figures are those of the stored hypotheses."""
 
+import re
 import shutil
 
 import pytest
@@ -7,9 +8,20 @@ from helpers import ROOT, edit, shell
 
 from kaldi_ev.evaluate.scoring import Score
 
+EXPERIMENTS = ROOT / "egs/experiments"
+RESULTS = EXPERIMENTS / "results"
+
+
+def test_the_experiments_page_covers_every_stored_file_and_script():
+    page = (EXPERIMENTS / "README.md").read_text()
+    matches = {pattern: set(RESULTS.glob(pattern)) for pattern in re.findall(r"`([^`<\s]+\.(?:txt|tsv))`", page)}
+    assert [pattern for pattern, paths in matches.items() if not paths] == []
+    assert set().union(*matches.values()) == {path for path in RESULTS.rglob("*") if path.is_file()}
+    assert [path.name for path in EXPERIMENTS.glob("*.py") if f"`{path.name}`" not in page] == []
+
 
 def test_the_tables_and_pictures_agree_with_what_is_stored():
-    shell(f"python {ROOT}/tools/report.py --check")
+    shell(f"python {EXPERIMENTS}/report.py --check")
 
 
 @pytest.mark.parametrize(
@@ -20,8 +32,8 @@ def test_one_more_error_is_noticed(tmp_path, name, page):
         key, length, inserted, rest = lines[1].split(b" ", 3)
         return [lines[0], b"%s %s %d %s" % (key, length, int(inserted) + 1, rest), *lines[2:]]
 
-    edit(shutil.copytree(ROOT / "results", tmp_path / "results") / name, worsened)
-    done = shell(f"KALDI_EV_RESULTS={tmp_path}/results python {ROOT}/tools/report.py --check", check=False)
+    edit(shutil.copytree(RESULTS, tmp_path / "results") / name, worsened)
+    done = shell(f"KALDI_EV_RESULTS={tmp_path}/results python {EXPERIMENTS}/report.py --check", check=False)
     assert done.returncode and f"{page} disagrees" in done.stderr
 
 
@@ -31,7 +43,7 @@ def test_one_more_error_is_noticed(tmp_path, name, page):
 def test_the_stored_counts_are_those_of_the_stored_words(shared, corpus, test_set):
     lines = (shared / corpus.removeprefix("mini_") / "data" / test_set / "text").read_text().splitlines()
     text = {key: ["O" if (corpus, w) == ("an4", "OH") else w for w in words] for key, *words in map(str.split, lines)}
-    for path in (ROOT / "results" / corpus).iterdir():
+    for path in (RESULTS / corpus).iterdir():
         rows = [line.split() for line in path.read_text().splitlines()[1:]]
         score = Score.of({row[0]: text[row[0]] for row in rows}, {row[0]: row[5:] for row in rows})
         assert score.errors.tolist() == [sum(map(int, row[2:5])) for row in rows], path

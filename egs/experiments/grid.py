@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
-"""Are we ever behind Kaldi, with few training speakers or little speech? Kaldi's scripts and decoder serve both sides.
+"""Compares our word errors with Kaldi's at few training speakers and little speech. Kaldi's decoder serves both sides.
 
-Usage: tools/grid.py <recipe-dir> [<seconds>:<training speakers>]...
+Usage: egs/experiments/grid.py <recipe-dir> [<seconds>:<training speakers>]...
 The recipe needs data/train, data/dev, exp/tri3 with its graph, exp/tri3_ali, conf/decode.config and steps_ev.
 The default is 2, 7 and 30 seconds, each with 5, 10 and 28 speakers, which takes over an hour of one core. A cell's
 decodes stay in exp/grid_<speakers>; remove that to decode again. Each line that is printed compares us with the
@@ -30,7 +30,10 @@ LM_WEIGHTS = range(10, 29)
 
 
 def word_ends() -> dict[str, list[int]]:
-    """The frames at which a word or a pause ends, by a rough decode and not by the transcripts."""
+    """For each utterance of data/dev, the frames at which a word or a pause ends.
+
+    They come from a rough decode, and not from the transcripts.
+    """
     out, model = "exp/tri3/grid_rough", "exp/tri3/final.alimdl"
     search = f"--beam 8 --max-active 300 --lattice-beam 0.1 --model {model}"
     run(f"[ -f {out}/done ] || {{ steps/decode.sh {OPTIONS} {search} {GRAPH} data/dev {out}; touch {out}/done; }}")
@@ -58,9 +61,10 @@ def pieces_of(length: int, ends: list[int], frames: int) -> list[tuple[int, int]
 
 
 def test_set(seconds: int) -> str:
-    """All of data/dev, as speakers of about so many seconds who each have their own mean.
+    """Make a data directory of all of data/dev, regrouped into speakers of about `seconds`, and return its path.
 
-    A speaker is some utterances in a row or, where those are too long, a piece `<utterance>@<number>` of one.
+    A speaker is some utterances in a row or, where those are too long, a piece `<utterance>@<number>` of one. Each has
+    its own mean.
     """
     data, frames = f"data/grid_{seconds}s", seconds * FRAMES_A_SECOND
     if Path(data, "cmvn.scp").exists():
@@ -88,7 +92,7 @@ def test_set(seconds: int) -> str:
 
 
 def system(speakers: int) -> str:
-    """tri3, with a space and a basis from so many training speakers, evenly spread."""
+    """Copy tri3, with a space and a basis from so many evenly spread training speakers, and return its path."""
     folder, names = f"exp/grid_{speakers}", list(read_keyed("data/train/spk2utt"))
     if not Path(folder, "fmllr.basis").exists():
         spread = [names[number * len(names) // speakers] for number in range(speakers)]
@@ -102,12 +106,14 @@ def system(speakers: int) -> str:
 
 
 def decoded(script: str, data: str, out: str) -> Run:
+    """Run a decoding script, unless `out` has its result already, and score it at its best LM weight."""
     command = f"{script} {OPTIONS} {GRAPH} {data} {out}"
     run(f"[ -f {out}/done ] || {{ {command}; touch {out}/done; }}")
     return at_best_weight(command, out, GRAPH, read_lists("data/dev/text"), LM_WEIGHTS)
 
 
 def compare(seconds: int, speakers: int) -> str:
+    """Decode one cell of the grid on both sides, and return the line that compares us with Kaldi's better method."""
     data, folder, first = test_set(seconds), system(speakers), f"exp/tri3/grid_{seconds}s.si"
     # Kaldi's unadapted first pass is the same for all its methods.
     search = "--acwt $acwt --beam $first_beam --max-active $first_max_active --model exp/tri3/final.alimdl"

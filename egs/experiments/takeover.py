@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Kaldi's own AN4 recipe and the MMI stages of its RM recipe, before and after `install-steps --replace`.
 
-Usage: tools/takeover.py <work-dir> <AN4 corpus> [kaldi] [ours]
+Usage: egs/experiments/takeover.py <work-dir> <AN4 corpus> [kaldi] [ours]
 Needs KALDI_ROOT, with chain-get-supervision built. Each side works in its own copy of the recipe and of Kaldi's
 scripts, under git. Only the recipe's paths, its runner and its preparation of the audio are changed.
 It stores the hypotheses after SAT, after MMI, and after MMI on the SAT decode's transforms. A side's row has the
@@ -48,6 +48,7 @@ wc -l <exp/supervision.scp
 
 
 def prepare(tree: Path, corpus: Path) -> Path:
+    """Copy Kaldi's AN4 recipe and scripts into a new git repository at `tree`, and return the recipe's folder."""
     kaldi, recipe = Path(os.environ["KALDI_ROOT"]), tree / "egs/an4/s5"
     for part in ("an4/s5", "wsj/s5/steps", "wsj/s5/utils"):
         shutil.copytree(kaldi / "egs" / part, tree / "egs" / part, symlinks=True)
@@ -73,7 +74,7 @@ def best(decode: Path) -> Run:
     weight, penalty = (decode / "scoring_kaldi/best_wer").read_text().strip().split("_")[-2:]
     tables = (decode / "scoring_kaldi" / name for name in ("test_filt.txt", f"penalty_{penalty}/{weight}.txt"))
     text, found = map(read_lists, tables)
-    return Run.scored("tools/takeover.py <work> <an4>", text, found)
+    return Run.scored("egs/experiments/takeover.py <work> <an4>", text, found)
 
 
 def main(work: str, corpus: str, *sides: str) -> None:

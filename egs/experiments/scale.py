@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Fits spaces to generated statistics the size of Kaldi's LibriSpeech recipe. Needs 35 GB of disk.
 
-Usage: tools/scale.py <work-dir> [gaussians=150000] [speakers=1000]
+Usage: egs/experiments/scale.py <work-dir> [gaussians=150000] [speakers=1000]
 Each speaker has 150,000 frames (25 minutes) on a third of the Gaussians. The statistics are what the
 jobs of `acc-train` would write: both sets, with the speakers' regressions.
 """
@@ -29,6 +29,7 @@ DIM, MIXTURE, HIDDEN, UTTERANCES = 40, 25, 60, 20
 
 
 def generate(work: Path, gaussians: int, speakers: int) -> None:
+    """Write a model, the speakers' statistics, and a few aligned utterances under `work`."""
     random = np.random.default_rng(0)
     pdfs = gaussians // MIXTURE // 3 * 3
     means = np.repeat(random.normal(size=(pdfs, DIM)), MIXTURE, axis=0) + random.normal(0, 0.5, (pdfs * MIXTURE, DIM))
@@ -60,6 +61,7 @@ def generate(work: Path, gaussians: int, speakers: int) -> None:
 
 
 def measure(work: Path) -> Iterator[Row]:
+    """For a linear and an mllr-b space, a row with the cost of the fit, the size of final.ev, and the time to adapt."""
     for space in ("linear", "mllr-b"):
         fit = run(f"kaldi-ev est-space --space={space} lang ali {space} ark:stats", work)
         adapt = f"kaldi-ev adapt --space={space}/final.ev --input=ali ali/final.mdl ark:feats ark:ali.txt ark:/dev/null"

@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Stores the hypotheses of a recipe's decodes under results/, and makes those that its run.sh does not.
 
-Usage: tools/decodes.py egs/<corpus>/s5 [<regex of runs>]
-The recipe's run.sh must have run. tools/report.py makes the tables.
+Usage: egs/experiments/decodes.py egs/<corpus>/s5 [<regex of runs>]
+The recipe's run.sh must have run. egs/experiments/report.py makes the tables.
 """
 
 from __future__ import annotations
@@ -19,6 +19,8 @@ from kaldi_ev.files.text import read_lists
 
 
 class Decode(NamedTuple):
+    """A decoding script with its options, and the directory that it writes."""
+
     script: str
     out: str  # under exp/
 
@@ -58,7 +60,10 @@ for beam, states in ((7, 200), (8, 400), (9, 800)):
 
 
 def decode(corpus: str, name: str, timed: bool = False) -> None:
-    """What run.sh has decoded is decoded again only to be `timed`. Otherwise a stored time stays."""
+    """Run the decode `name` on the corpus's test set, and store its hypotheses.
+
+    A decode that run.sh has made is run again only if it is to be `timed`. If it is not timed, a stored time stays.
+    """
     (script, out), source = (RUNS | NARROW)[name], TEST_SET[corpus]
     data, graph = source + "_cold" * name.startswith("cold."), "exp/tri3/graph"
     embedded = script.startswith("kaldi-ev")

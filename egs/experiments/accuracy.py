@@ -1,13 +1,13 @@
 #!/usr/bin/env python3
-"""Experiments on a recipe's tri3, whose hypotheses go under results/. All are unsupervised, by the embedded decoder.
+"""Word errors of unsupervised adaptation on a recipe's tri3, by the embedded decoder. Hypotheses go under results/.
 
-Usage: tools/accuracy.py egs/<corpus>/s5 <part>...
+Usage: egs/experiments/accuracy.py egs/<corpus>/s5 <part>...
   curve     adapt on a speaker's first utterances, and test on the second half
   children  a space from adults, tested on children (speechocean762)
   channel   a microphone unlike any in training
   methods   every method and space, on tri1
   speakers  the training speakers' first two weights, for their picture
-The recipe's run.sh must have run. tools/report.py makes the tables.
+The recipe's run.sh must have run. egs/experiments/report.py makes the tables.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ Speech = dict[str, list[Utterance]]
 
 
 class Bench:
-    """One system and one test set, with the first pass made once."""
+    """One system and one test set. It trains a space on `train`, and stores its decodes under the name of `part`."""
 
     def __init__(self, corpus: str, part: str, system: str = "tri3", data: str = "", train: str = "data/train") -> None:
         self.corpus, self.part, self.data = corpus, part, data or TEST_SET[corpus]
@@ -65,20 +65,23 @@ class Bench:
 
     @cached_property
     def guessed(self) -> Speech:
+        """Each speaker's utterances, with the posteriors of the unadapted first pass."""
         return {name: self.recogniser.first_pass(utterances) for name, utterances in self.speakers.items()}
 
     def test(
         self, name: str, speech: Speech, voice: Callable[[str], Voice | Iterable[Voice]], seconds: float = 0.0
     ) -> None:
+        """Recognise each entry of `speech` with the voice that `voice` gives for its key, and store the decode."""
         found: Transcripts = {}
         for key, utterances in speech.items():
             found |= self.recogniser.recognise(voice(key), utterances)
-        command = f"tools/accuracy.py egs/{self.corpus}/s5 {self.part}"
+        command = f"egs/experiments/accuracy.py egs/{self.corpus}/s5 {self.part}"
         Run.scored(command, {key: self.text[key] for key in found}, found, seconds).save(
             self.corpus, f"{self.part}.{name}"
         )
 
     def ours(self, unit: str, method: str, name: str = "", inputs: MethodInputs | None = None) -> None:
+        """Adapt to each `unit` of the test set by `method`, recognise it, and store the decode."""
         adaptation = Adaptation(
             (inputs or self.recogniser.inputs).with_options(method=method), PosteriorSource.FIRST_PASS
         )
@@ -90,7 +93,10 @@ class Bench:
         )
 
     def kaldis_voices(self, peer: str, speech: Speech) -> Callable[[str], Voice]:
-        """The transforms that Kaldi's script finds when each entry of `speech` is a speaker, with the known mean."""
+        """Run Kaldi's script `peer` with each entry of `speech` as a speaker, and return a look-up of their voices.
+
+        A voice is final.mdl with the script's transform. An entry keeps the mean of its real speaker.
+        """
         data, out = Path(self.folder, "data"), f"exp/tri3/accuracy_{self.part}"
         feats, means, speaker = (read_keyed(f"{self.data}/{name}") for name in ("feats.scp", "cmvn.scp", "utt2spk"))
         owner = {utt.key: key for key, utterances in speech.items() for utt in utterances}
@@ -108,6 +114,7 @@ class Bench:
         return lambda key: Voice(target, transform=transforms[key])
 
     def against_kaldi(self) -> None:
+        """Store the decodes of Kaldi's method and of `auto`, per utterance and per speaker."""
         for unit in UNITS:
             speech = _units(unit, self.speakers)
             self.test(f"{unit}.{PEERS[unit]}", speech, self.kaldis_voices(PEERS[unit], speech))
@@ -115,10 +122,12 @@ class Bench:
 
 
 def _units(unit: str, speakers: Speech) -> Speech:
+    """The utterances grouped by `unit`: by speaker, or each alone."""
     return speakers if unit == "speaker" else {utt.key: [utt] for each in speakers.values() for utt in each}
 
 
 def curve(corpus: str) -> None:
+    """Adapt on 1, 2, 4, ... utterances of each speaker's first half, and test on the second half."""
     bench = Bench(corpus, "curve")
     recogniser, speakers = bench.recogniser, bench.speakers
     amounts = default_amounts({name: [utt.key for utt in each] for name, each in speakers.items()})
@@ -136,6 +145,7 @@ def curve(corpus: str) -> None:
 
 
 def children(corpus: str) -> None:
+    """Test on the speakers under 13, with a space from the training speakers of 18 or more."""
     test = TEST_SET[corpus]
     adults = [name for name, age in read_keyed("data/train/spk2age").items() if int(age) >= 18]
     young = [name for name, age in read_keyed(f"{test}/spk2age").items() if int(age) < 13]
@@ -144,7 +154,7 @@ def children(corpus: str) -> None:
 
 
 def channel(corpus: str) -> None:
-    """Every frame goes through one random affine map, which no eigenvoice describes."""
+    """Test `fmllr` and `auto` on frames that went through one random affine map, which no eigenvoice describes."""
     bench = Bench(corpus, "channel")
     random, spread = np.random.default_rng(0), bench.recogniser.model.gmm.deviations.mean(axis=0)
     mix = np.eye(len(spread)) + random.normal(0, 0.07, (len(spread),) * 2) * spread / spread[:, None]
@@ -156,6 +166,7 @@ def channel(corpus: str) -> None:
 
 
 def methods(corpus: str) -> None:
+    """Test each of METHODS on tri1, per utterance and per speaker."""
     bench = Bench(corpus, "methods", "tri1")
     for name in METHODS:
         (method, _, option), inputs = name.partition("--"), None
@@ -167,6 +178,7 @@ def methods(corpus: str) -> None:
 
 
 def speakers(corpus: str) -> None:
+    """Store each training speaker's first two weights, with their gender and age."""
     file = EvFile(Path("exp/tri3_ev/final.ev"))
     labels = [read_keyed(path) for path in map(Path, ("data/train/spk2gender", "data/train/spk2age")) if path.exists()]
     places = zip(file.header["speakers"], file.arrays["plain.coordinates"][:, 0, :2], strict=True)

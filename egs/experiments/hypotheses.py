@@ -1,4 +1,4 @@
-"""A decode as it is kept under results/: its command, and each utterance's hypothesis with its count of errors."""
+"""Reading and writing the files of results/ that hold a decode: its command, hypotheses and counts of errors."""
 
 from __future__ import annotations
 
@@ -16,13 +16,16 @@ from kaldi_ev.pipeline.recogniser import Transcripts
 
 
 def _speaker(key: str) -> str:
-    """In all our corpora an utterance's key starts with its speaker."""
+    """An utterance's speaker, with whose name its key starts in all our corpora."""
     return key.split("-")[0]
 
 
 @dataclass(frozen=True)
 class Run:
-    """A line of its file has the key, the reference's length, insertions, deletions, substitutions, and the words."""
+    """One decode of a test set: its command, its hypotheses and their score.
+
+    A line of its file has the key, the reference's length, insertions, deletions, substitutions, and the words.
+    """
 
     command: str
     hypotheses: Transcripts
@@ -34,16 +37,19 @@ class Run:
     def scored(
         command: str, references: Transcripts, hypotheses: Transcripts, seconds: float = 0.0, lm_weight: int = 0
     ) -> Run:
+        """Score `hypotheses` against `references`. A missing hypothesis counts as empty."""
         found = {key: hypotheses.get(key, []) for key in references}
         score = Score.of(references, found, {key: _speaker(key) for key in found})
         return Run(command, found, score, seconds, lm_weight)
 
     @staticmethod
     def path(corpus: str, name: str) -> Path:
+        """The file under results/ that holds the decode `name` of `corpus`."""
         return RESULTS / corpus / f"{name}.txt"
 
     @staticmethod
     def load(corpus: str, name: str) -> Run:
+        """Read a stored decode."""
         head, *lines = Run.path(corpus, name).read_text().splitlines()
         facts = re.fullmatch(r"# (.*?)(?: # (\S+) s)?(?: # LM weight (\d+))?", head)
         assert facts is not None
@@ -54,6 +60,7 @@ class Run:
         return Run(command, {row[0]: row[5:] for row in rows}, score, float(seconds), int(lm_weight))
 
     def save(self, corpus: str, name: str) -> None:
+        """Store the decode, and print its score."""
         rows = zip(self.hypotheses.items(), self.score.words, self.score.edits, strict=True)
         lines = [" ".join([key, *map(str, (length, *edits)), *words]) for (key, words), length, edits in rows]
         head = f"# {self.command}" + f" # {self.seconds:.1f} s" * bool(self.seconds)

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Rewrites the manual's tables and pictures, and the recipes' RESULTS, from results/ and egs/papers/counts.
 
-Usage: tools/report.py [--check]
+Usage: egs/experiments/report.py [--check]
 A page takes a table between the lines <!--report:NAME--> and <!--end-->. --check changes nothing, and fails if a file
 disagrees. Neither Kaldi nor the corpora are needed.
 """
@@ -24,6 +24,7 @@ sys.path.append(str(PAPERS / "local"))
 
 
 def section(name: str) -> str:
+    """The Markdown that belongs after the marker <!--report:`name`-->."""
     if name in TABLES:
         return markdown(name)
     if name == "embedded":
@@ -33,6 +34,7 @@ def section(name: str) -> str:
 
 
 def texts() -> Iterator[tuple[Path, str]]:
+    """Each page of the manual and each recipe's RESULTS, with the text that it should have."""
     pattern = re.compile(r"(<!--report:(\w+)-->\n).*?(<!--end-->)", re.DOTALL)
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))):
         yield page, pattern.sub(lambda found: f"{found[1]}\n{section(found[2])}\n{found[3]}", page.read_text())
@@ -45,8 +47,9 @@ def texts() -> Iterator[tuple[Path, str]]:
 
 
 def update(path: Path, content: bytes | None) -> None:
+    """Write a file that is out of date. With no `content`, as under --check, fail instead."""
     if content is None:
-        sys.exit(f"{path} disagrees with {RESULTS}; run tools/report.py")
+        sys.exit(f"{path} disagrees with {RESULTS}; run egs/experiments/report.py")
     path.write_bytes(content)
 
 

@@ -1,4 +1,4 @@
-"""The manual's tables, from what is stored under results/."""
+"""The manual's tables, from the files under results/. Each function of TABLES yields a heading and then rows."""
 
 from __future__ import annotations
 
@@ -34,17 +34,20 @@ stored = cache(Run.load)
 
 @cache
 def rate(corpus: str, name: str) -> str:
+    """A stored decode's word error rate, ± half its 95% interval."""
     score = stored(corpus, name).score
     low, high = score.interval()
     return f"{score.rate:.2f}±{(high - low) / 2:.1f}"
 
 
 def p_value(corpus: str, name: str, other: str) -> str:
+    """The p of a paired test between two stored decodes, as a cell. Empty if they are the same one."""
     p = stored(corpus, name).score.p_value(stored(corpus, other).score)
     return "" if name == other else "<0.001" if p < 0.001 else f"{p:.2g}"
 
 
 def headline() -> Rows:
+    """The README's word errors on the three corpora."""
     yield "Adapted on", "System", "Printed as", *CORPORA.values()
     for name, label in (
         ("speaker.unadapted", "unadapted"),
@@ -58,10 +61,12 @@ def headline() -> Rows:
 
 
 def _cells(corpus: str, name: str, peer: str) -> tuple[str, str]:
+    """A decode's error rate with its LM weight, and its p against `peer`."""
     return f"{rate(corpus, name)} ({stored(corpus, name).lm_weight})", p_value(corpus, name, peer)
 
 
 def against_kaldi() -> Rows:
+    """Each system's errors on each corpus, with p against Kaldi's best for that unit."""
     yield "Adapted on", "System", *(cell for title in CORPORA.values() for cell in (title, "p"))
     peers: dict[str, str] = {}
     for name, label in SYSTEMS.items():
@@ -70,6 +75,7 @@ def against_kaldi() -> Rows:
 
 
 def _harmed(corpus: str, name: str) -> list[bool]:
+    """For each speaker, whether the decode has significantly more errors than the unadapted one."""
     adapted, plain = (stored(corpus, each).score for each in (name, f"{name.split('.')[0]}.unadapted"))
     found = []
     for mine in (adapted.speakers == each for each in np.unique(adapted.speakers)):
@@ -79,6 +85,7 @@ def _harmed(corpus: str, name: str) -> list[bool]:
 
 
 def harm() -> Rows:
+    """The number of speakers whom adaptation harms, for Kaldi's method and for ours."""
     yield "Adapted on", "Kaldi's", "`decode_ev.sh`"
     for unit, peer in (("speaker", "fmllr"), ("cold", "basis-50")):
         sides = ([one for corpus in CORPORA for one in _harmed(corpus, f"{unit}.{each}")] for each in (peer, "auto"))
@@ -86,6 +93,7 @@ def harm() -> Rows:
 
 
 def harder() -> Rows:
+    """Errors on children, and through a new microphone."""
     yield "Case", "Per", "Kaldi's", "`auto`", "p"
     for label, corpus, part, units in (
         ("speechocean762's children, a space from adults", LARGE, "children", UNITS),
@@ -103,6 +111,7 @@ def harder() -> Rows:
 
 
 def methods() -> Rows:
+    """Every method's errors on AN4, in two halves side by side."""
     yield ("Method", "Per utterance", "Per speaker") * 2
     rows = [
         (f"`{name.replace('--', ' --')}`", *(rate(SMALL, f"methods.{unit}.{name}") for unit in UNITS))
@@ -114,6 +123,7 @@ def methods() -> Rows:
 
 
 def control() -> Rows:
+    """Errors of fMLLR and of `auto`, each with and without blending and cross-validation."""
     corpora = LARGE, LIBRISPEECH
     yield "Estimate", "Blending and cross-validation", *(cell for each in corpora for cell in (CORPORA[each], "p"))
     for name, label, extras in (
@@ -126,40 +136,46 @@ def control() -> Rows:
 
 
 def decoding() -> Rows:
+    """CPU time of each decoding script, and its ratio to Kaldi's."""
     yield "Adapted on", "Script", "CPU", "Ratio"
     peers: dict[str, float] = {}
     for name, label in SYSTEMS.items():
         if not name.endswith("unadapted"):
             unit, seconds = name.split(".")[0], stored(LARGE, name).seconds
             if not seconds:
-                raise ValueError(f"{name} of {LARGE} is not timed; run tools/speed.py with `decode`")
+                raise ValueError(f"{name} of {LARGE} is not timed; run egs/experiments/speed.py with `decode`")
             title = TITLES[unit] * (unit not in peers)
             yield title, label, f"{seconds:.0f} s", f"{seconds / peers.setdefault(unit, seconds):.2f}"
 
 
 def costs() -> Rows:
+    """The rows that speed.py stored."""
     yield "Ours; the other", "Ours", "The other", "Ratio"
     for part in ("tables", "align", "scoring", "threads", "growth", "memory"):
         yield from ([*row, "", ""][:4] for row in kept(part))
 
 
 def scale() -> Rows:
+    """The rows that scale.py stored."""
     yield "Space", "Fit", "`final.ev`", "`ev` weights: first utterance", "each further", "`auto`, writing a model"
     yield from kept("scale-150000-1000")
 
 
 def many_speakers() -> Rows:
+    """The rows that many_speakers.py stored."""
     yield "Speakers", "Cost"
     yield from kept("speakers-10000-960-13")
 
 
 def takeover() -> Rows:
+    """Errors of Kaldi's AN4 recipe, with its own steps and with ours."""
     yield "Steps", "SAT", "MMI", "MMI on SAT's transforms", "Utterances with chain supervision"
     for side, label in (("kaldi", "Kaldi's"), ("ours", "ours")):
         yield label, *(rate("takeover", f"{side}.{name}") for name in DECODES), kept(f"takeover-{side}")[0][0]
 
 
 def takeover_librispeech() -> Rows:
+    """Each stage's CPU time and the final errors of Kaldi's mini_librispeech, with and without --replace."""
     stages, sides = kept("takeover-librispeech"), ("kaldi.librispeech", "ours.librispeech")
     yield "CPU seconds", "Kaldi's", "`--replace`"
     yield from stages
@@ -173,5 +189,6 @@ TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in (*_ACCU
 
 
 def markdown(name: str) -> str:
+    """The table `name` as Markdown."""
     head, *rows = ("|" + "".join(f" {cell} |" if cell else " |" for cell in row) + "\n" for row in TABLES[name]())
     return "".join([head, "|---" * (head.count("|") - 1) + "|\n", *rows])

@@ -16,6 +16,7 @@ from kaldi_ev.evaluate.comparison import CurvePoint
 
 
 def curve() -> bytes:
+    """A PNG of word errors against seconds of adaptation speech."""
     amounts = sorted(int(path.suffixes[1][1:]) for path in (RESULTS / LARGE).glob("curve.auto.*"))
     points = []
     for name, label in (("", "si"), ("fmllr", "Kaldi's fMLLR"), ("basis", "Kaldi's basis fMLLR"), ("auto", "auto")):
@@ -26,11 +27,13 @@ def curve() -> bytes:
 
 
 def speakers() -> bytes:
+    """A PNG of the training speakers on the first two eigenvoices, by gender and by age."""
     x, y, gender, age = zip(*kept(f"voices-{LARGE}"), strict=True)
     return plots.speakers(np.array([x, y], float).T, {"gender": list(gender), "age": list(age)})
 
 
 def beams() -> bytes:
+    """A PNG of word errors against CPU time, as the beam widens."""
     from matplotlib.figure import Figure
 
     axes = (figure := Figure(figsize=(6.4, 4), layout="constrained")).subplots()
@@ -51,15 +54,20 @@ def beams() -> bytes:
 
 
 class Picture(NamedTuple):
-    """Its pixels depend on matplotlib's release, so it carries a digest of its `sources`, by which it is checked."""
+    """A function that draws a picture, and the pattern of the stored files that it draws from.
+
+    Pixels depend on matplotlib's release, so a picture is checked by a digest of its `sources`, which it carries.
+    """
 
     draw: Callable[[], bytes]
     sources: str
 
     def digest(self) -> str:
+        """The SHA-256 of the stored files that the picture is drawn from."""
         return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(RESULTS.glob(self.sources)))).hexdigest()
 
     def png(self) -> bytes:
+        """Draw the picture, with the digest in its metadata."""
         from PIL import Image, PngImagePlugin
 
         (info := PngImagePlugin.PngInfo()).add_text("Source", self.digest())

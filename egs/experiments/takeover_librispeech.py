@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Kaldi's own mini_librispeech recipe, from features to the chain model's examples, with and without --replace.
 
-Usage: tools/takeover_librispeech.py <work-dir> <LibriSpeech> <cmudict.dict>
+Usage: egs/experiments/takeover_librispeech.py <work-dir> <LibriSpeech> <cmudict.dict>
 Needs KALDI_ROOT, flac and sox, and takes about three hours of CPU. A second call goes on where the first stopped.
 Each side has its own copy of the recipe, in which `steps` is a real folder. The data, the dictionary and the grammar
 are those of our own recipe. The scripts are changed only to run two jobs, to need no GPU, to suit the installed
@@ -31,6 +31,8 @@ GMM, IVECTORS, CHAIN = "run.sh", "local/nnet3/run_ivector_common.sh", "local/cha
 
 
 class Stages(NamedTuple):
+    """One row of the table: the stages `first` to `last` of a script. Shared stages run once for both sides."""
+
     title: str
     script: str
     first: int
@@ -63,7 +65,7 @@ EDITS = (
 
 
 def as_arpa(grammar: str) -> str:
-    """The bigram of our recipe, from fstprint's text. Its state 0 starts a sentence, and state 1 is the unigram."""
+    """Turn our recipe's bigram from fstprint's text to ARPA. State 0 starts a sentence; state 1 is the unigram."""
     arcs, word_of, backoff = [], {"0": "<s>"}, {}
     for source, *rest in map(str.split, grammar.splitlines()):
         target, word, _, *cost = rest if rest[2:] else ("1", "</s>", "", *rest)
@@ -82,6 +84,7 @@ def as_arpa(grammar: str) -> str:
 
 
 def copy_recipe(tree: Path) -> Path:
+    """Copy Kaldi's recipe into `tree` and apply EDITS, unless it is there already. Returns the recipe's folder."""
     kaldi, recipe = Path(os.environ["KALDI_ROOT"]), tree / "egs/mini_librispeech/s5"
     if recipe.exists():
         return recipe
@@ -100,7 +103,7 @@ def copy_recipe(tree: Path) -> Path:
 
 
 def prepare_data(recipe: Path, corpus: Path, cmudict: Path) -> None:
-    """What the recipe's stages 0 and 1 would make of their downloads."""
+    """Write the data, dictionary and grammars that the recipe's stages 0 and 1 would make of their downloads."""
     ours = ROOT / "egs/mini_librispeech/s5/local"
     run(
         f"""mkdir -p own/local data/local/lm; cd own; cp {ours}/* local; ln -sfn ../utils .; touch path.sh
@@ -116,7 +119,10 @@ def prepare_data(recipe: Path, corpus: Path, cmudict: Path) -> None:
 
 
 def seconds_of(stages: Stages, recipe: Path, copy_to: Path | None = None) -> str:
-    """Run the stages, unless that is done, and give their CPU time. `copy_to` gets what they write, but archives."""
+    """Run the stages, unless that is done, and return their CPU seconds.
+
+    `copy_to` gets a copy of what they write, except archives.
+    """
     record = recipe / f"seconds/{Path(stages.script).stem}.{stages.first}"
     if not record.exists():
         run("mkdir -p seconds; touch seconds/begun", recipe)
@@ -134,7 +140,7 @@ def best(recipe: Path, decode: str) -> Run:
     chosen = run(f"grep WER {folder}/wer_* | utils/best_wer.sh", recipe).output.split()[-1].split("_")[-2:]
     words = f"utils/int2sym.pl -f 2- data/lang/words.txt {folder}/scoring/{'.'.join(chosen)}.tra"
     found = {key: said for key, *said in map(str.split, run(words, recipe).output.splitlines())}
-    command = "tools/takeover_librispeech.py <work> <LibriSpeech> <cmudict.dict>"
+    command = "egs/experiments/takeover_librispeech.py <work> <LibriSpeech> <cmudict.dict>"
     return Run.scored(command, read_lists(recipe / "data/dev_clean_2/text"), found, lm_weight=int(chosen[0]))
 
 

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Time and memory of `kaldi-ev train` on generated speakers of one utterance each, and on ten times as many.
 
-Usage: tools/many_speakers.py <work-dir> [speakers=10000] [gaussians=960] [dimensions=13]
+Usage: egs/experiments/many_speakers.py <work-dir> [speakers=10000] [gaussians=960] [dimensions=13]
 """
 
 from __future__ import annotations
@@ -23,7 +23,10 @@ MIXTURE, HIDDEN, PHONES_SAID, STATE_FRAMES = 8, 20, 25, 4  # an utterance lasts 
 
 
 def generate(work: Path, speakers: int, gaussians: int, dim: int) -> None:
-    """data/some has the first `speakers`, and data/all ten times as many."""
+    """Write a model, alignments and features under `work`.
+
+    data/some has the first `speakers` speakers, and data/all ten times as many.
+    """
     random, phones = np.random.default_rng(0), gaussians // MIXTURE // 3
     means = np.repeat(random.normal(size=(3 * phones, dim)), MIXTURE, axis=0)
     means += random.normal(0, 0.5, means.shape)

@@ -1,4 +1,4 @@
-"""What the measuring tools share: the trained recipes, timed processes, and the rows of costs under results/."""
+"""What the experiments share: the trained recipes, timed processes, and the stored rows of tables."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
-RESULTS = Path(os.environ.get("KALDI_EV_RESULTS", ROOT / "results")).resolve()
+ROOT = Path(__file__).resolve().parents[2]
+RESULTS = Path(os.environ.get("KALDI_EV_RESULTS", ROOT / "egs/experiments/results")).resolve()
 TEST_SET = {"an4": "data/test", "speechocean762": "data/dev", "mini_librispeech": "data/dev"}
 LM_WEIGHTS = {"an4": range(7, 31), "speechocean762": range(12, 31), "mini_librispeech": range(7, 21)}  # of score.sh
 CONFIG = {corpus: "" if corpus == "an4" else "--config conf/decode.config" for corpus in TEST_SET}
@@ -28,6 +28,8 @@ sys.exit(bool(status))"""
 
 @dataclass(frozen=True)
 class Cost:
+    """What a shell line took, in seconds and megabytes, and its standard output."""
+
     cpu: float
     wall: float
     megabytes: float  # of the largest process
@@ -35,7 +37,10 @@ class Cost:
 
 
 def run(command: str, folder: Path = Path()) -> Cost:
-    """Run a shell line as a whole process, on one thread, with each BLAS free to pick its best kernel."""
+    """Run a shell line in `folder` and return its cost. The experiment ends if the line fails.
+
+    The line gets the folder's path.sh and one BLAS thread, and each BLAS is free to pick its best kernel.
+    """
     environment = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
     environment |= {
         "OPENBLAS_NUM_THREADS": "1",
@@ -54,7 +59,10 @@ def run(command: str, folder: Path = Path()) -> Cost:
 
 
 def enter_recipe(folder: str) -> str:
-    """Go to egs/<corpus>/s5, whose run.sh has run, and give the corpus. The tools add to its data/ and exp/."""
+    """Change to egs/<corpus>/s5, whose run.sh must have run, and return the name of the corpus.
+
+    The experiments add to its data/ and exp/.
+    """
     path = Path(folder).resolve()
     if path.parent.name not in TEST_SET or not (path / "exp/tri3_ev/final.ev").exists():
         sys.exit(f"{folder} must be egs/<corpus>/s5, after its run.sh; the corpora are {', '.join(TEST_SET)}")
@@ -63,13 +71,13 @@ def enter_recipe(folder: str) -> str:
 
 
 def subset(source: str, name: str, speakers: list[str]) -> str:
-    """A data directory with only `speakers`."""
+    """Write the data directory `name` with only these speakers of `source`, and return `name`."""
     run(f"utils/subset_data_dir.sh --spk-list <(printf '%s\\n' {' '.join(speakers)}) {source} {name}")
     return name
 
 
 def keep(name: str, rows: Iterable[Row]) -> None:
-    """Print the rows as they come, and store them for tools/report.py."""
+    """Print the rows as they come, and store them as results/rows/<name>.tsv."""
     lines = []
     for row in rows:
         lines.append("\t".join(map(str, row)) + "\n")
@@ -79,4 +87,5 @@ def keep(name: str, rows: Iterable[Row]) -> None:
 
 
 def kept(name: str) -> list[list[str]]:
+    """The rows that `keep` stored under `name`."""
     return [line.split("\t") for line in (RESULTS / f"rows/{name}.tsv").read_text().splitlines()]

@@ -1,10 +1,10 @@
 #!/usr/bin/env python3
 """Our CPU time and memory against Kaldi's, as whole processes on the same files. The rows go under results/.
 
-Usage: tools/speed.py egs/speechocean762/s5 <part>...
+Usage: egs/experiments/speed.py egs/speechocean762/s5 <part>...
   tables, growth, scoring, threads, memory, align   a few minutes in all
   decode, beams                                     up to half an hour each
-The recipe's run.sh must have run, and the machine must be idle. tools/report.py makes the tables.
+The recipe's run.sh must have run, and the machine must be idle. egs/experiments/report.py makes the tables.
 """
 
 from __future__ import annotations
@@ -46,11 +46,12 @@ def _shown(cost: Cost) -> str:
 
 
 def _both(name: str, ours: Cost, theirs: Cost) -> Row:
+    """A row with both costs and the ratio of their CPU times."""
     return name, _shown(ours), _shown(theirs), f"{ours.cpu / theirs.cpu:.2f}"
 
 
 def tables() -> Iterator[Row]:
-    """The best of three runs a side, taken in turns."""
+    """Rows for our commands on tables against Kaldi's programs: the best of three runs a side, taken in turns."""
     for name, ours, theirs in (
         (
             "`ev` weights; `gmm-est-basis-fmllr`",
@@ -73,7 +74,7 @@ def tables() -> Iterator[Row]:
 
 
 def growth() -> Iterator[Row]:
-    """The dev set ten times over under new names, and one utterance of an hour."""
+    """Rows for the cost of the dev set ten times over under new names, and of one utterance of an hour."""
     import kaldiio
 
     costs, many = [], f"scp:{HERE}/feats.many scp:{HERE}/post.many"
@@ -92,6 +93,7 @@ def growth() -> Iterator[Row]:
 
 
 def scoring() -> Iterator[Row]:
+    """A row with the GFLOP/s of scoring all pdfs, against those of a plain matrix product."""
     gmm = load_model(MODEL).gmm
     feats = np.concatenate(list(read_all(f"ark:{HERE}/feats.ark", read_matrix).values()))[:30_000]
     square = np.ones((3000, 3000), np.float32)
@@ -107,7 +109,10 @@ def scoring() -> Iterator[Row]:
 
 
 def memory() -> Iterator[Row]:
-    """A decode's largest process is ours and not Kaldi's decoder, so narrow beams serve."""
+    """Rows for the cost of `train`, the memory of a decoding job, and the size of final.ev.
+
+    A decode's largest process is ours and not Kaldi's decoder, so narrow beams serve.
+    """
     yield "`train`", _shown(run(f"kaldi-ev train data/train data/lang exp/tri3_ali {HERE}/sat"))
     script = "steps_ev/decode_ev.sh --fast true --nj 2 --config conf/decode.config"
     yield "a decoding job", f"{run(f'{script} exp/tri3/graph data/dev {HERE}/sat/decode').megabytes:.0f} MB"
@@ -116,14 +121,17 @@ def memory() -> Iterator[Row]:
 
 
 def threads() -> Iterator[Row]:
-    """Wall time of our part of a one-pass decode."""
+    """A row with the wall time of our part of a one-pass decode, on two threads and on one."""
     adapt = f"{ADAPT} {SPEAKERS} --one-pass=true --output=likes {MODEL} ark:{HERE}/feats.ark ark:/dev/null"
     one, two = (run(f"{adapt} --num-threads={count}").wall for count in (1, 2))
     yield "two threads; one (wall)", f"{two:.1f} s", f"{one:.1f} s", f"{two / one:.2f}"
 
 
 def align() -> Iterator[Row]:
-    """On all of the training set. Each side starts with the data split, and makes Kaldi's reports."""
+    """Rows for our aligning scripts against Kaldi's, on all of the training set.
+
+    Each side starts with the data split, and makes Kaldi's reports.
+    """
     for ending in (".sh", "_lats.sh"):
         scripts = [Path(f"steps_ev/align_ev{ending}"), Path(f"steps/align_fmllr{ending}")]
         costs = [run(f"{each} --nj 2 data/train data/lang exp/tri3_ev {HERE}/{each.stem}") for each in scripts]
