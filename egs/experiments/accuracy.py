@@ -33,7 +33,7 @@ from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
-from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, load_method_inputs
+from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, load_ev_dir
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.store.ev_file import EvFile
 from kaldi_ev.tables.matrices import read_matrix
@@ -133,7 +133,7 @@ def curve(corpus: str) -> None:
     amounts = default_amounts({name: [utt.key for utt in each] for name, each in speakers.items()})
     pool = {name: recogniser.first_pass(each[: len(each) // 2]) for name, each in speakers.items()}
     held_out = {name: each[len(each) // 2 :] for name, each in speakers.items()}
-    bench.test("unadapted", held_out, lambda _: Voice(recogniser.model.gmm))
+    bench.test("unadapted", held_out, lambda _: Voice(recogniser.si_model.gmm))
     adaptation = Adaptation(recogniser.inputs, PosteriorSource.FIRST_PASS).for_other_speech
     for amount in amounts:
         given = {name: each[:amount] for name, each in pool.items()}
@@ -156,7 +156,7 @@ def children(corpus: str) -> None:
 def channel(corpus: str) -> None:
     """Test `fmllr` and `auto` on frames that went through one random affine map, which no eigenvoice describes."""
     bench = Bench(corpus, "channel")
-    random, spread = np.random.default_rng(0), bench.recogniser.model.gmm.deviations.mean(axis=0)
+    random, spread = np.random.default_rng(0), bench.recogniser.si_model.gmm.deviations.mean(axis=0)
     mix = np.eye(len(spread)) + random.normal(0, 0.07, (len(spread),) * 2) * spread / spread[:, None]
     shift = random.normal(0, 0.3, len(spread)) * spread
     for utterances in bench.speakers.values():
@@ -172,7 +172,7 @@ def methods(corpus: str) -> None:
         (method, _, option), inputs = name.partition("--"), None
         if option:
             run(f"kaldi-ev train --{option} data/train data/lang exp/tri1_ali {bench.folder}")
-            _, inputs = load_method_inputs(Path(bench.folder), [method], AdaptOptions(), None)
+            _, inputs = load_ev_dir(Path(bench.folder), [method], AdaptOptions(), None)
         for unit in UNITS:
             bench.ours(unit, method, name, inputs)
 

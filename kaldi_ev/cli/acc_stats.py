@@ -1,3 +1,5 @@
+"""`kaldi-ev acc-stats`: accumulate speakers' statistics from tables of features and posteriors."""
+
 from __future__ import annotations
 
 import logging
@@ -10,11 +12,7 @@ from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.methods.method_inputs import AdaptableModels
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import (
-    AdaptOptions,
-    JobOptions,
-    TableOptions,
-)
+from kaldi_ev.options import AdaptOptions, JobOptions, TableOptions
 from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.stats.accumulator import StatsAccumulator
 from kaldi_ev.store.stats_file import StatsWriter
@@ -31,11 +29,9 @@ log = logging.getLogger(__name__)
 def command(model_in: str, feats_rspecifier: str, post_rspecifier: str, stats_wspecifier: str, **values: Any) -> None:
     """Write each speaker's occupancies and first moments, for `sum-stats` and `est-space`."""
     model, tally = load_model(model_in), UtteranceTally(values["max_skipped"])
-    gmm = model.gmm
-    weights = AdaptableModels(gmm, gmm, None, silence_pdfs(model, values)).pdf_weights(
-        opt.pick(AdaptOptions, values).silence_weight
-    )
-    frames = total = 0.0
+    gmm, silence_weight = model.gmm, opt.pick(AdaptOptions, values).silence_weight
+    weights = AdaptableModels(gmm, gmm, None, silence_pdfs(model, values)).pdf_weights(silence_weight)
+    frames = total_log_like = 0.0
     with Outputs() as outputs:
         writer = StatsWriter(stats_wspecifier, outputs)
         for speaker, (stats, log_like) in ordered_map(
@@ -44,5 +40,5 @@ def command(model_in: str, feats_rspecifier: str, post_rspecifier: str, stats_ws
             values["num_threads"],
         ):
             writer.write(speaker, SpeakerStats(stats), gmm.fingerprint)
-            frames, total = frames + stats.total, total + log_like
-    log.info("%s; log-likelihood %.4f per frame over %.0f frames", tally, total / max(frames, 1), frames)
+            frames, total_log_like = frames + stats.total, total_log_like + log_like
+    log.info("%s; log-likelihood %.4f per frame over %.0f frames", tally, total_log_like / max(frames, 1), frames)

@@ -1,3 +1,5 @@
+"""`kaldi-ev acc-train`: one job's share of training."""
+
 from __future__ import annotations
 
 import logging
@@ -8,12 +10,7 @@ from kaldi_ev.cli import parsing as opt
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.options import (
-    COUNT,
-    PER_SPEAKER_OPTIONS,
-    JobOptions,
-    TrainOptions,
-)
+from kaldi_ev.options import COUNT, PER_SPEAKER_OPTIONS, JobOptions, TrainOptions
 from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.store.stats_file import StatsWriter
 
@@ -30,18 +27,17 @@ log = logging.getLogger(__name__)
     opt.arguments("stats_wspecifier", kind=str),
 )
 def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str, **values: Any) -> None:
-    """The per-speaker part of `train`, for one job's part of the data. `est-space` does the rest.
+    """Write the training statistics of DATA_DIR's speakers: one job's part of `train`. `est-space` does the rest.
 
-    --reference, --space, --tau and --tree-depth say what model --reference-iters iterates.
+    --reference, --space, --tau and --tree-depth describe the speaker's model that --reference-iters iterates.
     """
     data, tally = DataDir.load(data_dir, values["max_skipped"]), UtteranceTally(values["max_skipped"])
     training = TrainingDirs.load(lang_dir, ali_dir, TrainOptions())
-    usable = 0
+    with_speech = 0
     with Outputs() as outputs:
         writer = StatsWriter(stats_wspecifier, outputs)
-        for speaker, stats in training.accumulate(
-            data, opt.pick(TrainOptions, values), tally, values["num_threads"], values["job"], values["feats"]
-        ):
-            writer.write(speaker, stats, training.model.gmm.fingerprint)
-            usable += stats.si.total >= 1
-    log.info("%s; %d speakers with speech", tally, usable)
+        options, threads = opt.pick(TrainOptions, values), values["num_threads"]
+        for speaker, stats in training.accumulate(data, options, tally, threads, values["job"], values["feats"]):
+            writer.write(speaker, stats, training.si_model.gmm.fingerprint)
+            with_speech += stats.si.total >= 1
+    log.info("%s; %d speakers with speech", tally, with_speech)

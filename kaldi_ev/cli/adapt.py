@@ -1,14 +1,13 @@
+"""`kaldi-ev adapt`: adapt to the speakers of a table, for Kaldi's programs to use."""
+
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable
-from functools import lru_cache
 from typing import Any
 
 import click
 
-from kaldi_ev.adapt.em_loop import Adaptation, AdaptationResult
-from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.adapt.totals import GainTotals
 from kaldi_ev.cli import parsing as opt
@@ -19,31 +18,24 @@ from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.model_dir import check_paired
 from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.kaldi.voices import Entry, VoiceWriter
+from kaldi_ev.kaldi.voices import VoiceWriter
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.method import VoiceForm
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import (
-    AdaptOptions,
-    JobOptions,
-    ModeOptions,
-    TableOptions,
-)
-from kaldi_ev.stats.posteriors import Utterance
-from kaldi_ev.util.threads import ordered_map
+from kaldi_ev.options import AdaptOptions, JobOptions, ModeOptions, TableOptions
+from kaldi_ev.pipeline.adapted_table import TableAdapter
 
 log = logging.getLogger(__name__)
 _SOURCES = {True: PosteriorSource.FIRST_PASS, False: PosteriorSource.TRANSCRIPT, None: PosteriorSource.UNDECLARED}
-_EAGER_FRAMES = 20_000  # a thread may hold the likelihoods of this many frames
 
 
 def _warn_of_unused_options(values: dict[str, Any]) -> None:
     output, chain = values["output"], Chain.parse(values["method"])
-    gives_transform = output == "trans" or values["write_trans"]
-    warn_unused_by_methods([values["method"], *[chain.transform_method] * bool(gives_transform)], values)
-    crosses = output == "likes" and values["spk2utt"] and not (values["incremental"] or values["one_pass"])
-    if values["cross_validate"] and not crosses:
+    for_transform = [chain.transform_method] if output == "trans" or values["write_trans"] else []
+    warn_unused_by_methods([values["method"], *for_transform], values)
+    has_first_pass = not (values["incremental"] or values["one_pass"])
+    if values["cross_validate"] and not (output == "likes" and values["spk2utt"] and has_first_pass):
         opt.warn_unused("cross_validate", "it needs --output=likes, and a first pass over a whole speaker")
     for name in ("input", "first_pass") if values["one_pass"] else ():
         opt.warn_unused(name, "--one-pass=true reads no posteriors")
@@ -52,24 +44,24 @@ def _warn_of_unused_options(values: dict[str, Any]) -> None:
 
 
 def _adaptation(inputs: MethodInputs, values: dict[str, Any]) -> Adaptation:
+    """The adaptation that gives what --output and --write-trans ask for. Options that conflict are refused."""
     output, method = values["output"], inputs.options.method
     chain = Chain.parse(method)
-    posteriors = PosteriorSource.UBM if values["one_pass"] else _SOURCES[values["first_pass"]]
+    source = PosteriorSource.UBM if values["one_pass"] else _SOURCES[values["first_pass"]]
     if values["for_rescoring"]:
-        if output != "likes" or posteriors in (PosteriorSource.UBM, PosteriorSource.TRANSCRIPT):
+        if output != "likes" or source in (PosteriorSource.UBM, PosteriorSource.TRANSCRIPT):
             raise KaldiEvError("--for-rescoring needs --output=likes, and the posteriors of a decoder's lattices")
-        posteriors = PosteriorSource.SECOND_PASS
+        source = PosteriorSource.SECOND_PASS
     _warn_of_unused_options(values)
     if output == "weights" and not chain.uses_space:
         raise KaldiEvError(f"--method={method} has no weights; auto, ev, robust-ev, sev and rsw have")
     if output == "trans":
-        return Adaptation(inputs.with_options(method=chain.transform_method), posteriors, VoiceForm.TRANSFORM)
+        return Adaptation(inputs.with_options(method=chain.transform_method), source, VoiceForm.TRANSFORM)
     with_transform = bool(values["write_trans"])
     if with_transform and not chain.transforms and output != "likes":
         raise KaldiEvError(f"with --method={method} the output is for untransformed features; drop --write-trans")
-    return Adaptation(
-        inputs, posteriors, VoiceForm.BOTH if output == "likes" or with_transform else VoiceForm.MEANS, with_transform
-    )
+    form = VoiceForm.BOTH if output == "likes" or with_transform else VoiceForm.MEANS
+    return Adaptation(inputs, source, form, with_transform)
 
 
 @opt.kaldi_command(
@@ -83,10 +75,7 @@ def _adaptation(inputs: MethodInputs, values: dict[str, Any]) -> Adaptation:
         "The posteriors are of adapted lattices, which --output=likes is to rescore. Only their pdfs are scored.",
     ),
     opt.option(
-        "write-trans",
-        None,
-        str,
-        "Wspecifier for feature transforms too. Models are then for transformed features.",
+        "write-trans", None, str, "Wspecifier for feature transforms too. Models are then for transformed features."
     ),
     opt.option("alignment-model", None, str, "A SAT system's final.alimdl.  [default: the one beside --space]"),
     opt.option(
@@ -95,10 +84,7 @@ def _adaptation(inputs: MethodInputs, values: dict[str, Any]) -> Adaptation:
     opt.options(TableOptions),
     opt.options(ModeOptions, without="per_utt"),
     opt.option(
-        "first-pass",
-        None,
-        bool,
-        "Whether the posteriors are a decoder's guesses.  [default: if they are soft]",
+        "first-pass", None, bool, "Whether the posteriors are a decoder's guesses.  [default: if they are soft]"
     ),
     opt.options(JobOptions),
     opt.arguments("model_in", "feats_rspecifier", kind=str),
@@ -109,57 +95,24 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
 
     WSPECIFIER is a folder for --output=mdl. With --one-pass=true, leave out POST_RSPECIFIER.
     """
-    if len(rest) != 2 - values["one_pass"]:
+    if len(rest) != (1 if values["one_pass"] else 2):
         wanted = "3 arguments with --one-pass=true" if values["one_pass"] else "4 arguments"
         raise click.UsageError(f"expected {wanted}, and got {len(rest) + 2}", click.get_current_context())
     model, tally, totals = load_model(model_in), UtteranceTally(values["max_skipped"]), GainTotals()
-    adaptation = _adaptation(load_method_inputs(model, values), values)
-
-    threads, further = values["num_threads"], None
-    if values["final_model"]:
-        check_paired(model, further := load_model(values["final_model"]))
-
-    @lru_cache(maxsize=1)  # a speaker's utterances may share a voice
-    def written(voice: Voice) -> Voice:
-        """A SAT system's voice for untransformed features is of final.alimdl, which the further model is not from."""
-        return voice.carried_to(further.gmm) if further and voice.gmm is adaptation.inputs.models.sat_model else voice
-
-    def encoded(speaker: str, voice: Voice, utterances: list[Utterance]) -> Iterable[Entry]:
-        if values["output"] != "likes":
-            return writer.encode(speaker, written(voice), utterances)
-        pairs = zip(adaptation.voices(voice, utterances), utterances, strict=True)  # lazy: one voice is held at a time
-        return (entry for own, utterance in pairs for entry in writer.encode(speaker, written(own), [utterance]))
-
-    def incrementally(state: OnlineState, utterances: list[Utterance]) -> Iterable[Entry]:
-        for utterance in utterances:
-            yield from writer.encode(utterance.key, written(state.adapted.voice), [utterance])
-            state.add(utterance)
-
-    def work(speaker: str, utterances: list[Utterance]) -> tuple[str, Iterable[Entry], Callable[[], AdaptationResult]]:
-        """The output's entries, and what gives the speaker's result once they have been written."""
-        if values["incremental"]:
-            state = OnlineState(adaptation)
-            entries, result = incrementally(state, utterances), lambda: state.adapted
-        else:
-            adapted = adaptation.adapt_speaker(speaker, utterances)
-            entries, result = encoded(speaker, adapted.voice, utterances), lambda: adapted
-        # With --incremental, these two outputs hold a whole model for each utterance.
-        is_small = values["output"] not in ("gmm", "mdl") or not values["incremental"]
-        if threads > 1 and is_small and sum(len(utterance.feats) for utterance in utterances) < _EAGER_FRAMES:
-            entries = [(key, list(pieces)) for key, pieces in entries]
-        return speaker, entries, result
-
+    adaptation, output = _adaptation(load_method_inputs(model, values), values), values["output"]
+    further = load_model(values["final_model"]) if values["final_model"] else None
+    if further:
+        check_paired(model, further)
     with Outputs() as outputs:
-        writer = VoiceWriter(values["output"], rest[-1], further or model, outputs, values["for_rescoring"])
+        writer = VoiceWriter(output, rest[-1], further or model, outputs, values["for_rescoring"])
         transforms = VoiceWriter("trans", values["write_trans"], model, outputs) if values["write_trans"] else None
-        speakers = read_speakers(model, feats_rspecifier, rest[0] if rest[1:] else None, values, tally)
-        for speaker, entries, result in ordered_map(lambda item: work(*item), speakers, threads):
-            writer.write(entries)
-            adapted = result()
+        adapter = TableAdapter(adaptation, writer, output, values["incremental"], further, values["num_threads"])
+        posteriors = None if values["one_pass"] else rest[0]
+        for speaker, adapted in adapter.write(read_speakers(model, feats_rspecifier, posteriors, values, tally)):
             if transforms:
                 transforms.write(transforms.encode(speaker, Voice(model.gmm, transform=adapted.transform), []))
             totals.add(adapted)
     totals.iterations.report()
-    if values["output"] == "trans":
+    if output == "trans":
         log_transforms_gain(totals.gain, totals.frames)
     log.info("%s; %s", tally, totals)

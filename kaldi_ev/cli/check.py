@@ -1,3 +1,5 @@
+"""`kaldi-ev check`: test that a model directory, a method and a graph go together."""
+
 from __future__ import annotations
 
 from pathlib import Path
@@ -5,10 +7,8 @@ from pathlib import Path
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.kaldi.graph import check_graph
-from kaldi_ev.options import (
-    AdaptOptions,
-)
-from kaldi_ev.pipeline.recogniser import load_method_inputs
+from kaldi_ev.options import AdaptOptions
+from kaldi_ev.pipeline.recogniser import load_ev_dir
 
 
 @opt.kaldi_command(
@@ -17,8 +17,8 @@ from kaldi_ev.pipeline.recogniser import load_method_inputs
     opt.model_folder("ev_dir"),
 )
 def command(ev_dir: Path, method: str, graph: Path | None) -> None:
-    """Say nothing if EV_DIR, the method and the graph go together. The scripts run it before any job."""
-    model, inputs = load_method_inputs(ev_dir, [method], AdaptOptions(method), graph)
-    Adaptation(inputs)
+    """Say nothing if EV_DIR, the method and the graph go together, and otherwise fail with the reason."""
+    model, inputs = load_ev_dir(ev_dir, [method], AdaptOptions(method), graph)
+    Adaptation(inputs)  # fails if the method cannot work with these models
     if graph:
         check_graph(graph, model)

@@ -1,3 +1,5 @@
+"""`kaldi-ev copy-data`: check a data directory, and write a clean copy."""
+
 from __future__ import annotations
 
 from pathlib import Path
@@ -8,9 +10,7 @@ from kaldi_ev.cli import parsing as opt
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.kaldi.data_dir import DataDir, copy_data
-from kaldi_ev.options import (
-    COUNT,
-)
+from kaldi_ev.options import COUNT
 
 
 @opt.kaldi_command(

@@ -1,3 +1,5 @@
+"""`kaldi-ev demo`: train and decode a synthetic corpus."""
+
 from __future__ import annotations
 
 import tempfile
@@ -8,9 +10,7 @@ import click
 from kaldi_ev.cli import decode, train
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.evaluate import synthetic
-from kaldi_ev.options import (
-    Between,
-)
+from kaldi_ev.options import Between
 
 
 @opt.kaldi_command(

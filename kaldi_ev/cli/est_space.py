@@ -1,3 +1,5 @@
+"""`kaldi-ev est-space`: fit a space to tables of statistics."""
+
 from __future__ import annotations
 
 import logging
@@ -9,11 +11,7 @@ import click
 
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.unused_options import warn_unused_in_training
-from kaldi_ev.options import (
-    JobOptions,
-    TrainInputs,
-    TrainOptions,
-)
+from kaldi_ev.options import JobOptions, TrainInputs, TrainOptions
 from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.store.stats_file import read_stats, stats_for
@@ -39,7 +37,7 @@ def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tupl
     """Fit the space to the tables that `acc-train` or `acc-stats` wrote, and write EV_DIR as `train` does.
 
     A speaker is in one table only: `sum-stats` joins the parts of one who is in several.
-    --reference-iters is only recorded here; `acc-train` makes them.
+    --reference-iters is only recorded here; `acc-train` runs the iterations.
     """
     options = opt.pick(TrainOptions, values)
     warn_unused_in_training(options)
@@ -48,7 +46,7 @@ def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tupl
     def speakers() -> Iterator[tuple[str, SpeakerStats]]:
         with Table([parse_rspecifier(spec) for spec in stats_rspecifiers], read_stats) as table:
             for name, stamped in progress(table, None, "speakers read"):
-                yield name, stats_for(training.model.gmm, stamped, table.name, training.model.name)
+                yield name, stats_for(training.si_model.gmm, stamped, table.name, training.si_model.name)
 
     with blas_threads(values["num_threads"]):
         eigenspace = training.write(ev_dir, speakers(), options, values["reference_models"], values["data"])

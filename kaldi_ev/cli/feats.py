@@ -1,3 +1,5 @@
+"""`kaldi-ev feats`: write a data directory's features as a model expects them."""
+
 from __future__ import annotations
 
 import logging
@@ -10,9 +12,7 @@ from kaldi_ev.files.paths import require
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
 from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
-from kaldi_ev.options import (
-    JobOptions,
-)
+from kaldi_ev.options import JobOptions
 from kaldi_ev.tables.table_writer import TableWriter
 
 log = logging.getLogger(__name__)

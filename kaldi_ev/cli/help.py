@@ -30,38 +30,44 @@ EXAMPLES = {
     "copy-data": "copy-data data/test data/test_clean",
 }
 _COMMON, _OTHER = "Common options", "Other options"
-# Some names are in two groups, so each section has an option by which a command shows that it takes the group.
+# Each title has a marker option, and then its groups of options. Some names are in two groups, so a command has a
+# section only if it has the marker.
 _SECTIONS: dict[str, tuple[Any, ...]] = {
     "How the space is built": ("reference", options.TrainOptions, options.TrainInputs),
     "Tables": ("input", options.TableOptions),
     "Search": ("beam", options.SearchOptions),
     "Details of the methods": ("prior", options.AdaptOptions),
 }
-_FIRST = ("method", "space", "num_eigenvoices", "precision", "spk2utt", "per_utt", "one_pass", "num_threads")
-_LAST = ("config", "max_skipped", "alignment_model", "final_model", "first_pass", "state_dir")
+_ALWAYS_COMMON = ("method", "space", "num_eigenvoices", "precision", "spk2utt", "per_utt", "one_pass", "num_threads")
+_ALWAYS_OTHER = ("config", "max_skipped", "alignment_model", "final_model", "first_pass", "state_dir")
 
 
 def _section(option: click.Option, given: Container[str]) -> str:
-    """A command's own options, which options.py does not declare, are common ones."""
-    if option.is_flag or option.name in _LAST:
+    """The title under which an option is listed, for a command whose options are named `given`.
+
+    A command's own options, which options.py does not declare, are common ones.
+    """
+    if option.is_flag or option.name in _ALWAYS_OTHER:
         return _OTHER
-    for title, (sign, *groups) in _SECTIONS.items():
-        if sign in given and option.name not in _FIRST and any(option.name in each.__annotations__ for each in groups):
+    for title, (marker, *groups) in _SECTIONS.items():
+        in_group = any(option.name in group.__annotations__ for group in groups)
+        if in_group and marker in given and option.name not in _ALWAYS_COMMON:
             return title
     return _COMMON
 
 
-def _record(option: click.Option) -> tuple[str, str]:
+def _help_row(option: click.Option) -> tuple[str, str]:
+    """An option's two columns: `--name=VALUE`, and its help with its default."""
     kind, default = option.type, options.in_shell(option.default) if option.show_default else ""
     if option.is_flag:
         return ", ".join(option.opts), option.help or ""
     value = "|".join(kind.choices) if isinstance(kind, click.Choice) else kind.name.split()[0].upper()
     value = {"BOOLEAN": "true|false", "INTEGER": "N", "FLOAT": "X"}.get(value, value)
-    return f"{option.opts[0]}={value}", (option.help or "") + f"  [default: {default}]" * bool(default)
+    return f"{option.opts[0]}={value}", (option.help or "") + (f"  [default: {default}]" if default else "")
 
 
-def _methods() -> list[tuple[str, str]]:
-    """A method's line is the first of its module."""
+def _method_rows() -> list[tuple[str, str]]:
+    """Each method's name, with the first line of its module's docstring."""
     from kaldi_ev.methods.chain import known_methods
 
     texts = {name: sys.modules[each.estimate.__module__].__doc__ or "" for name, each in known_methods().items()}
@@ -69,15 +75,16 @@ def _methods() -> list[tuple[str, str]]:
 
 
 def write_help(command: click.Command, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+    """Write a command's --help: usage, purpose, an example, the options by section, and the methods if it takes any."""
     command.format_usage(ctx, formatter)
     command.format_help_text(ctx, formatter)
     with formatter.section("Example, in the folder of `kaldi-ev demo`"):
         formatter.write(f"  kaldi-ev {EXAMPLES[ctx.info_name or '']}\n")
     given = {each.name or "": each for each in command.get_params(ctx) if isinstance(each, click.Option)}
     for title in (_COMMON, *_SECTIONS, _OTHER):
-        if records := [_record(each) for each in given.values() if _section(each, given) == title]:
+        if records := [_help_row(each) for each in given.values() if _section(each, given) == title]:
             with formatter.section(title):
                 formatter.write_dl(records)
     if given.keys() & {"method", "methods"}:
         with formatter.section("Methods, which + joins into a chain"):
-            formatter.write_dl(_methods())
+            formatter.write_dl(_method_rows())

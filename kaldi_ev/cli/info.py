@@ -1,3 +1,5 @@
+"""`kaldi-ev info`: describe a file or a directory, one fact a line."""
+
 from __future__ import annotations
 
 from collections.abc import Iterator
@@ -21,7 +23,7 @@ from kaldi_ev.store.descriptions import Fact, describe_output
 from kaldi_ev.store.ev_file import EvFile
 
 
-def _model(model: KaldiModel) -> Iterator[Fact]:
+def _model_facts(model: KaldiModel) -> Iterator[Fact]:
     yield "phones", max(model.transitions.topology_of)
     yield "pdfs", model.gmm.num_pdfs
     yield "transition-ids", model.transitions.num_ids
@@ -30,7 +32,7 @@ def _model(model: KaldiModel) -> Iterator[Fact]:
     yield "gaussians", model.gmm.num_gaussians
 
 
-def _eigenspace(file: EvFile) -> Iterator[Fact]:
+def _eigenspace_facts(file: EvFile) -> Iterator[Fact]:
     with tensors.damage_reported(file.path):
         eigenvalues = file.arrays["plain.eigenvalues"]
         yield "format-version", file.header["version"]
@@ -55,49 +57,51 @@ def _eigenspace(file: EvFile) -> Iterator[Fact]:
                 yield name.replace("_", "-"), value
 
 
-def _folder(path: Path) -> Iterator[Fact]:
+def _folder_facts(path: Path) -> Iterator[Fact]:
+    """The facts about a data directory, or about a model directory with its final.ev if it has one."""
     if present(path / "feats.scp") and not present(path / "final.mdl"):
         data = DataDir.load(path)
         yield "utterances", len(data.utt2spk)
         yield "speakers", len(data.speakers())
     elif present(path / "final.mdl"):
-        model, final = load_models(path)
-        yield from _model(final)
+        si_model, sat_model = load_models(path)
+        yield from _model_facts(sat_model)
         yield "features", "deltas" if FeaturePipeline.load(path).lda is None else "splicing and final.mat"
-        yield "speaker-adaptively-trained", str(model is not final).lower()
+        yield "speaker-adaptively-trained", str(si_model is not sat_model).lower()
         if present(path / "final.ev"):
             file = EvFile(path, check_all=True)
-            file.bind(model.gmm, final.gmm, final.name)
-            yield from _eigenspace(file)
+            file.bind(si_model.gmm, sat_model.gmm, sat_model.name)
+            yield from _eigenspace_facts(file)
     else:
         raise KaldiEvError(f"{path} has neither final.mdl nor feats.scp")
 
 
-def _installation() -> Iterator[Fact]:
+def _installation_facts() -> Iterator[Fact]:
     yield "version", __version__
     yield "inner-loops", "compiled" if loops.library else f"NumPy: {loops.why_not}"
 
 
 def _facts(name: str) -> list[Fact]:
+    """The facts about `name`, whose kind is told from the file system, its suffix or its first bytes."""
     path = Path(name)
     if path.is_dir():
-        return list(_folder(path))
+        return list(_folder_facts(path))
     if not path.is_file():  # perhaps a pipe, or a place in an archive
-        return list(_model(load_model(path if path.exists() else name)))
+        return list(_model_facts(load_model(path if path.exists() else name)))
     if path.suffix == ".ev" or head_of(path)[8:10] == b'{"':
-        return list(_eigenspace(EvFile(path, check_all=True)))
+        return list(_eigenspace_facts(EvFile(path, check_all=True)))
     if mfa.is_zip(path):
         with mfa.unpacked(path) as folder:
-            return list(_folder(folder))
-    return describe_output(path) or list(_model(load_model(path)))
+            return list(_folder_facts(folder))
+    return describe_output(path) or list(_model_facts(load_model(path)))
 
 
 @opt.kaldi_command(click.argument("name", required=False))
 def command(name: str | None) -> None:
-    """Describe NAME: a model, a model or data directory, a final.ev (whose checksums are verified), a speaker's state,
-    an archive of statistics, weights, transforms, likelihoods or adapted Gaussians, or another file that we wrote.
+    """Describe NAME, or without it this installation.
 
-    Without NAME, describe this installation.
+    NAME is a model, a model or data directory, a final.ev (whose checksums are verified), a speaker's state, an archive
+    of statistics, weights, transforms, likelihoods or adapted Gaussians, or another file that we wrote.
     """
-    for key, value in _installation() if name is None else _facts(name):
+    for key, value in _installation_facts() if name is None else _facts(name):
         click.echo(f"{key} {value}")

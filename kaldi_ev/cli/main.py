@@ -1,4 +1,7 @@
-"""`kaldi-ev`. Recipes start it many times, so a command's module is imported only when it runs."""
+"""The entry point of `kaldi-ev`: the list of commands, logging, signals and the exit status.
+
+Recipes start it many times, so a command's module is imported only when it runs.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +44,8 @@ log = logging.getLogger("kaldi_ev")
 
 
 class _Commands(click.Group):
+    """The commands of `kaldi-ev`. Each is the `command` of the module with its name."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 
@@ -63,24 +68,23 @@ def group() -> None:
 
 
 class _KaldiStyle(logging.Formatter):
-    def __init__(self, program: str) -> None:
-        super().__init__()
-        self._program = program
+    """Starts a log line with its level as Kaldi names it: LOG, WARNING or ERROR."""
 
     def format(self, record: logging.LogRecord) -> str:
         level = "LOG" if record.levelno < logging.WARNING else record.levelname
-        return f"{level} ({self._program}) {record.getMessage()}"
+        return f"{level} {super().format(record)}"
 
 
 def _log_as(program: str) -> None:
+    """Send the package's log to standard error, under the name `program`."""
     handler = logging.StreamHandler()
-    handler.setFormatter(_KaldiStyle(program))
+    handler.setFormatter(_KaldiStyle(f"({program}) %(message)s"))
     log.handlers[:] = [handler]
     log.setLevel(logging.INFO)
 
 
 def run(arguments: list[str]) -> int:
-    """Run a command line, and give its exit status."""
+    """Run a command line, and return its exit status. A failure is logged as an ERROR line."""
     _log_as("kaldi-ev")
     try:
         status = group.main(arguments or ["--help"], "kaldi-ev", standalone_mode=False)
@@ -103,12 +107,15 @@ def run(arguments: list[str]) -> int:
 
 
 def _stop(_number: int, _frame: Any) -> None:
-    """Unwind, so that half-written outputs are removed."""
+    """Turn a signal into an exception, so that half-written outputs are removed."""
     raise KeyboardInterrupt
 
 
 def _keep_freed_memory() -> None:
-    """glibc returns each large temporary array to the system, and faulting it in again costs as much as using it."""
+    """Make glibc keep freed memory for reuse.
+
+    Otherwise it returns each large temporary array to the system, and faulting it in again costs as much as using it.
+    """
     if sys.platform == "linux":
         import ctypes
 
@@ -118,6 +125,7 @@ def _keep_freed_memory() -> None:
 
 
 def main() -> None:
+    """Set the process up, run the command in sys.argv, and exit with its status."""
     # Recipes run many jobs a machine. Set before NumPy loads, this also saves starting idle threads.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     _keep_freed_memory()

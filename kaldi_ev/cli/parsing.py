@@ -23,7 +23,7 @@ _FOREIGN_SETTINGS = {"lattice-beam", "nj", "cmd", "stage", "scoring-opts", "skip
 
 
 class Number(click.FloatRange):
-    """Within bounds, and not NaN, which passes every comparison."""
+    """The click type of a finite number within bounds. FloatRange alone lets NaN through."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         number = super().convert(value, param, ctx)
@@ -31,7 +31,7 @@ class Number(click.FloatRange):
 
 
 class ModelFolder(click.Path):
-    """A model directory, or a zip of one, which is unpacked for as long as the command runs."""
+    """The click type of a model directory, or of a zip of one, which is unpacked for as long as the command runs."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         from kaldi_ev.kaldi import mfa
@@ -41,7 +41,7 @@ class ModelFolder(click.Path):
 
 
 class KaldiCommand(click.Command):
-    """Reads `--config`, and lets a bare `--flag` mean true without swallowing the next argument."""
+    """A command with our layout of --help, in which a bare `--flag` means true and takes no argument."""
 
     def format_help(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         from kaldi_ev.cli.help import write_help
@@ -59,6 +59,7 @@ class KaldiCommand(click.Command):
 
 
 def _read_config(ctx: click.Context, _param: click.Parameter, paths: tuple[Path, ...]) -> None:
+    """Make the settings of the --config files the command's defaults, and put their exports in the environment."""
     if not paths:
         return
     from kaldi_ev.files.config import read_config
@@ -77,7 +78,7 @@ def _read_config(ctx: click.Context, _param: click.Parameter, paths: tuple[Path,
 
 
 def warn_unused(name: str, reason: str) -> None:
-    """An option that the user gave and that changes nothing must not pass in silence."""
+    """Warn that the option `name` is ignored for `reason`, if the user set it to anything but its default."""
     ctx = click.get_current_context()
     default = next(param.default for param in ctx.command.params if param.name == name)
     if ctx.params[name] not in (default, None):
@@ -91,18 +92,20 @@ def _click_type(kind: Kind) -> Any:
 
 
 def option(name: str, default: Any, kind: Kind, text: str) -> Decorator:
-    """An option of one command alone. options.py has the others."""
+    """A decorator that adds one option to a command. Options that several commands share are in options.py."""
     flag, shown = f"--{name.replace('_', '-')}", default not in (None, "")
     return click.option(flag, type=_click_type(kind), default=default, help=text, show_default=shown)
 
 
 def options(group: type, *only: str, without: str = "") -> Decorator:
-    """The options that a class of options.py declares: all of them, or those named."""
+    """A decorator that adds the options of a class of options.py: all but `without`, or `only` those named."""
     chosen = [each for each in declared(group) if each.name != without and (not only or each.name in only)]
     return together(*(option(*each) for each in chosen))
 
 
 def together(*decorators: Decorator) -> Decorator:
+    """One decorator that acts like these, written above a function in this order."""
+
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -112,6 +115,7 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 def kaldi_command(*decorators: Decorator) -> Decorator:
+    """A decorator that makes a function a command, with these options and arguments and with --config."""
     text = "A file of options, as --name=value or as shell (name=value). The command line overrides it."
     config = click.option(
         "--config", type=PATH, multiple=True, is_eager=True, expose_value=False, callback=_read_config, help=text
@@ -120,14 +124,16 @@ def kaldi_command(*decorators: Decorator) -> Decorator:
 
 
 def arguments(*names: str, kind: Any = PATH) -> Decorator:
+    """A decorator that adds positional arguments, which are paths unless `kind` says otherwise."""
     return together(*(click.argument(name, type=kind) for name in names))
 
 
 def model_folder(name: str) -> Decorator:
+    """A decorator that adds a positional argument for a model directory, or a zip of one."""
     return click.argument(name, type=ModelFolder())
 
 
 def pick(cls: type[T], values: dict[str, Any]) -> T:
-    """The dataclass `cls` from those of a command's values that are its fields."""
+    """Make the dataclass `cls` from those of a command's `values` that are its fields and are not None."""
     names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
     return cls(**{name: values[name] for name in names if values.get(name) is not None})

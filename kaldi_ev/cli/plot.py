@@ -1,3 +1,5 @@
+"""`kaldi-ev plot`: draw a space's eigenvalues and training speakers."""
+
 from __future__ import annotations
 
 from pathlib import Path
@@ -22,7 +24,10 @@ from kaldi_ev.store.ev_file import EvFile
     click.argument("out_dir", type=opt.PATH, required=False),
 )
 def command(ev_dir: Path, out_dir: Path | None, data: Path | None) -> None:
-    """Write eigenvalues.png and speakers.png into OUT_DIR, or else EV_DIR. Of segments, the first is shown."""
+    """Write eigenvalues.png and speakers.png into OUT_DIR, or else EV_DIR.
+
+    If the space has several segments, the first is shown.
+    """
     file = EvFile(require(ev_dir, "final.ev", "a directory made by kaldi-ev train"))
     with tensors.damage_reported(file.path):
         values, coordinates = file.arrays["plain.eigenvalues"][0], file.arrays["plain.coordinates"][:, 0]
@@ -36,10 +41,7 @@ def command(ev_dir: Path, out_dir: Path | None, data: Path | None) -> None:
             labels[name.removeprefix("spk2")] = [table.get(speaker) for speaker in names]
     if data and not any(any(values) for values in labels.values()):
         raise KaldiEvError(f"--data={data} has no {' or '.join(SPEAKER_LABELS)} for the training speakers of {ev_dir}")
-    pictures = {
-        "eigenvalues.png": plots.eigenvalues(values),
-        "speakers.png": plots.speakers(coordinates, labels),
-    }
+    pictures = {"eigenvalues.png": plots.eigenvalues(values), "speakers.png": plots.speakers(coordinates, labels)}
     with Outputs() as outputs:
         target = OutputFolder(out_dir or ev_dir, outputs)
         for name, picture in pictures.items():

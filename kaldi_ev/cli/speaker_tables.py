@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 def silence_pdfs(model: KaldiModel, values: dict[str, Any]) -> Array:
-    """The pdfs to weight. One of the two options without the other is an error and not a quiet nothing."""
+    """The pdfs of the phones in --silence-phones. Giving only one of it and --silence-weight is an error."""
     if (values["silence_phones"] is None) != (values["silence_weight"] is None):
         raise KaldiEvError("--silence-phones and --silence-weight work only together")
     phones = parse_integers(values["silence_phones"] or "", "--silence-phones")
@@ -39,30 +39,33 @@ def silence_pdfs(model: KaldiModel, values: dict[str, Any]) -> Array:
 
 
 def load_method_inputs(model: KaldiModel, values: dict[str, Any]) -> MethodInputs:
-    """The models and the space that a command's --space and --alignment-model name, with its options."""
+    """The inputs of the methods: `model`, what --space and --alignment-model name, and the options in `values`."""
     options, silence = opt.pick(AdaptOptions, values), silence_pdfs(model, values)
-    independent, final, eigenspace = model, model, None
+    si_model, sat_model, eigenspace = model, model, None
     alignment_model = load_model(values["alignment_model"]) if values["alignment_model"] else None
     if values["space"]:
         file = EvFile(Path(values["space"]))
-        independent, final = file.models(model, alignment_model)
-        eigenspace = file.bind(independent.gmm, final.gmm, model.name)
+        si_model, sat_model = file.models(model, alignment_model)
+        eigenspace = file.bind(si_model.gmm, sat_model.gmm, model.name)
     elif alignment_model:
-        independent = alignment_model
-        check_paired(independent, final)
-    return MethodInputs(
-        AdaptableModels(independent.gmm, final.gmm, eigenspace, silence, model.transitions.pdf_classes), options
-    )
+        si_model = alignment_model
+        check_paired(si_model, sat_model)
+    models = AdaptableModels(si_model.gmm, sat_model.gmm, eigenspace, silence, model.transitions.pdf_classes)
+    return MethodInputs(models, options)
 
 
 def log_transforms_gain(gain: float, frames: float) -> None:
-    """In the words of gmm-est-fmllr, which steps/info/gmm_dir_info.pl looks for."""
+    """Log the transforms' gain per frame in the words of gmm-est-fmllr, which steps/info/gmm_dir_info.pl looks for."""
     log.info("Overall fMLLR auxf impr per frame is %.6g over %.0f frames.", gain / max(frames, 1), frames)
 
 
 def read_speakers(
     model: KaldiModel, feats: str, posteriors: str | None, values: dict[str, Any], tally: UtteranceTally
 ) -> Iterator[tuple[str, list[Utterance]]]:
+    """Yield each speaker with their utterances, from the rspecifiers `feats` and `posteriors`, grouped by --spk2utt.
+
+    Without --spk2utt each utterance is a speaker. At the end, it fails if `tally` counts too many skipped utterances.
+    """
     names = [parse_rspecifier(spec).name for spec in (feats, posteriors, values["spk2utt"]) if spec and ":" in spec]
     if names.count("-") + (model.name == "standard input") > 1:
         raise KaldiEvError("only one input can come from standard input")
@@ -76,7 +79,6 @@ def read_speakers(
         yield from progress(speech.speakers(spk2utt), len(spk2utt) if spk2utt else None, "speakers")
         unused = features.untaken()
         tally.leave(unused, f"that are in {features.name} and not in --spk2utt")
-        tally.leave(
-            sorted({*given.untaken()} - {*unused}, key=to_bytes), f"that are in {given.name} and have no features"
-        )
+        featureless = sorted({*given.untaken()} - {*unused}, key=to_bytes)
+        tally.leave(featureless, f"that are in {given.name} and have no features")
     tally.check(features.name)

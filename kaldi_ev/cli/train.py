@@ -1,3 +1,5 @@
+"""`kaldi-ev train`: build an eigenspace in one process."""
+
 from __future__ import annotations
 
 import logging
@@ -8,11 +10,7 @@ from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.unused_options import warn_unused_in_training
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.options import (
-    JobOptions,
-    TrainInputs,
-    TrainOptions,
-)
+from kaldi_ev.options import JobOptions, TrainInputs, TrainOptions
 from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.spaces.build import check_options
 from kaldi_ev.util.threads import blas_threads

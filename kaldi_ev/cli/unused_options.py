@@ -24,6 +24,7 @@ def warn_unused_by_methods(chains: Iterable[str], values: Mapping[str, Any]) -> 
 
 
 def warn_unused_in_training(options: TrainOptions) -> None:
+    """Warn of each option of training that has no effect with the chosen space, fit, segments and references."""
     reference = "mllr" if options.space.startswith("mllr") else options.reference or "mllr+map"
     for name, used, needs in (
         ("phone_sets", "phone" in options.segments, "--segments=phone"),

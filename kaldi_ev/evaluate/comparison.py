@@ -1,4 +1,4 @@
-"""Several methods on one data directory: their errors on all of it, and against the amount of speech."""
+"""Comparing methods on one data directory: their word errors on all of it, and against the amount of speech."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, aligned
-from kaldi_ev.pipeline.search import by_word, constrained, search
+from kaldi_ev.pipeline.search import paths_saying, search, sorted_by_word
 from kaldi_ev.stats.posteriors import Utterance
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,12 @@ class CurvePoint:
 
 @dataclass
 class Comparison:
-    """Feed it the speakers one by one. Each first pass is made once, and serves every method and amount."""
+    """Collects each method's hypotheses as `add_speaker` is given the speakers; `table` and `curve` then score them.
+
+    `amounts` are the curve's numbers of adaptation utterances, and with none there is no curve. `per_utt` applies only
+    to the table, and `supervised` only to the curve. A speaker's first pass is made once, and serves every method and
+    amount.
+    """
 
     recogniser: Recogniser
     methods: list[str]
@@ -55,6 +60,7 @@ class Comparison:
         self._supervised = {method: Adaptation(inputs) for method, inputs in inputs_of.items()}
 
     def add_speaker(self, utterances: Sequence[Utterance]) -> None:
+        """Adapt to one speaker by every method and recognise their utterances, for the table and for the curve."""
         recogniser = self.recogniser
         guessed = utterances
         if not self.one_pass and any(adaptation.adapts for adaptation in self._unsupervised.values()):
@@ -63,15 +69,21 @@ class Comparison:
             for unit in [[utterance] for utterance in guessed] if self.per_utt else [guessed]:
                 voices = adaptation.voices(adaptation.adapt(unit).voice, unit)
                 self.hypotheses[method, WHOLE] |= recogniser.recognise(voices, unit)
-        half = len(utterances) // 2
-        if not self.amounts:
-            return
+        if self.amounts:
+            self._add_to_curve(utterances, guessed)
+
+    def _add_to_curve(self, utterances: Sequence[Utterance], guessed: Sequence[Utterance]) -> None:
+        """Adapt on each amount of the speaker's first half, and recognise the second half.
+
+        `guessed` are the same utterances after the first pass, if there was one.
+        """
+        recogniser, half = self.recogniser, len(utterances) // 2
         if half < max(self.amounts):  # every point is on the same speakers, and each gave what its label says
             self.too_short += 1
             return
         pool, held_out = guessed[:half], utterances[half:]
         if self.supervised:
-            pool = [self._forced(utterance) for utterance in utterances[: max(self.amounts)]]
+            pool = [self._force_aligned(utterance) for utterance in utterances[: max(self.amounts)]]
         for amount in self.amounts:
             self._frames[amount].append(sum(len(utterance.feats) for utterance in pool[:amount]))
             for method, adaptation in (self._supervised if self.supervised else self._unsupervised).items():
@@ -82,27 +94,28 @@ class Comparison:
                 self.hypotheses[method, amount] |= found
 
     @cached_property
-    def _for_forcing(self) -> tuple[Any, dict[str, int]]:
+    def _graph_and_word_ids(self) -> tuple[Any, dict[str, int]]:
         graph = self.recogniser.graph
-        return by_word(graph.fst), {word: number for number, word in graph.words.items()}
+        return sorted_by_word(graph.fst), {word: number for number, word in graph.words.items()}
 
-    def _forced(self, utterance: Utterance) -> Utterance:
-        fst, numbers = self._for_forcing
+    def _force_aligned(self, utterance: Utterance) -> Utterance:
+        """The utterance with an alignment of its transcript, or unchanged if the graph cannot say the transcript."""
+        fst, numbers = self._graph_and_word_ids
         words = self.references.get(utterance.key)
         known = words is not None and all(word in numbers for word in words)
-        paths = constrained(fst, [numbers[word] for word in words or []]) if known else None
+        paths = paths_saying(fst, [numbers[word] for word in words or []]) if known else None
         if paths is None:
             log.warning("the graph cannot say the transcript of '%s', so it is not adapted on", utterance.key)
             return utterance
         wide = replace(self.recogniser.options.final, beam=200.0)
-        return aligned(utterance, search(paths, Voice(self.recogniser.model.gmm).likes(utterance.feats), wide))
+        return aligned(utterance, search(paths, Voice(self.recogniser.si_model.gmm).likes(utterance.feats), wide))
 
     def table(self) -> dict[str, Score]:
-        return {
-            method: Score.of(self.references, self.hypotheses[method, WHOLE], self.utt2spk) for method in self.methods
-        }
+        """Each method's score on all the references."""
+        return {name: Score.of(self.references, self.hypotheses[name, WHOLE], self.utt2spk) for name in self.methods}
 
     def curve(self) -> list[CurvePoint]:
+        """A point for each amount and method, scored on the second halves of the speakers who had enough utterances."""
         points = []
         for amount, frames in self._frames.items():
             for method in self.methods:
@@ -114,50 +127,47 @@ class Comparison:
 
 
 def default_amounts(spk2utt: dict[str, list[str]]) -> list[int]:
-    """1, 2, 4, ... and then half of a typical speaker's utterances."""
+    """The curve's default numbers of utterances: 1, 2, 4, ... and last half of what the median speaker has."""
     sizes = sorted(map(len, spk2utt.values()))
     most = sizes[len(sizes) // 2] // 2
-    return [1 << power for power in range(most.bit_length()) if 1 << power < most] + [most] * (most > 0)
+    return [1 << power for power in range(most.bit_length()) if 1 << power < most] + ([most] if most else [])
 
 
-def _columns(score: Score, others: Sequence[Score]) -> list[str]:
+def _headings(baselines: Sequence[str]) -> list[str]:
+    return ["WER", "95%-interval", "errors", *(f"p-vs-{name}" for name in baselines)]
+
+
+def _cells(score: Score, others: Sequence[Score]) -> list[str]:
+    """A score's rate, interval and count of errors, and its p against each of the `others`."""
     low, high = score.interval()
     tests = ["-" if other is score else f"{score.p_value(other):.3f}" for other in others]
     return [f"{score.rate:.2f}", f"{low:.2f}-{high:.2f}", f"{score.errors.sum()}/{score.words.sum()}", *tests]
 
 
 def _baselines(methods: Sequence[str]) -> list[str]:
+    """The methods that the others are tested against: the first, and `auto` if it is among them."""
     return [methods[0], *(["auto"] if "auto" in methods[1:] else [])]
 
 
-def _aligned_text(rows: list[list[str]]) -> str:
+def _in_columns(rows: list[list[str]]) -> str:
+    """The rows as text, with their cells padded into columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in rows)
 
 
 def format_table(scores: dict[str, Score]) -> str:
-    """Each method is tested against the first, and against auto."""
+    """The text of table.txt: a line for each method, with paired tests against the first method and against `auto`."""
     against = _baselines(list(scores))
-    head = ["method", "WER", "95%-interval", "errors", *(f"p-vs-{name}" for name in against)]
-    rows = [[method, *_columns(score, [scores[name] for name in against])] for method, score in scores.items()]
-    return _aligned_text([head, *rows])
+    rows = [[method, *_cells(score, [scores[name] for name in against])] for method, score in scores.items()]
+    return _in_columns([["method", *_headings(against)], *rows])
 
 
 def format_curve(points: list[CurvePoint]) -> str:
+    """The text of curve.txt: a line for each point, tested as in `format_table` against points of the same amount."""
     against = _baselines(list(dict.fromkeys(point.method for point in points)))
     scores = {(point.method, point.utterances): point.score for point in points}
-    rows = [
-        [
-            "method",
-            "utterances",
-            "seconds",
-            "WER",
-            "95%-interval",
-            "errors",
-            *(f"p-vs-{name}" for name in against),
-        ]
-    ]
+    rows = [["method", "utterances", "seconds", *_headings(against)]]
     for point in points:
         others = [scores[name, point.utterances] for name in against]
-        rows.append([point.method, str(point.utterances), f"{point.seconds:.1f}", *_columns(point.score, others)])
-    return _aligned_text(rows)
+        rows.append([point.method, str(point.utterances), f"{point.seconds:.1f}", *_cells(point.score, others)])
+    return _in_columns(rows)

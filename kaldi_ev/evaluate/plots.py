@@ -25,6 +25,7 @@ class NoPlotsError(KaldiEvError):
 
 
 def _figure(panels: int = 1) -> tuple[Any, list[Any]]:
+    """A new figure, and its panels side by side."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -45,47 +46,47 @@ def _png(figure: Any) -> bytes:
 
 
 def looks_ours(path: Path) -> bool:
-    """Whether a picture that no ledger lists has the height and the resolution of ours."""
+    """Whether the file is a PNG with the height and the resolution of ours, for when no ledger lists it."""
     head = head_of(path, 64)
     return head.startswith(b"\x89PNG") and head[20:24] == struct.pack(">I", 462) and struct.pack(">I", 4331) in head
 
 
 def _legend(panel: Any, handles: list[Any], names: Sequence[str], **placing: Any) -> None:
-    """Names stay literal: `$` starts no formula, and a leading underscore hides nothing."""
+    """Add a legend whose names stay literal: `$` starts no formula, and a leading underscore hides nothing."""
     legend = panel.legend(handles, ["x"] * len(names), frameon=False, **placing)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name.encode("utf-8", "replace").decode(), parse_math=False)
 
 
 def curve(points: list[CurvePoint], supervised: bool) -> bytes:
-    """A band is the interval of a method's gap to the first method. Both heard the same words, so it is narrow."""
+    """A PNG of each method's word errors against the seconds of adaptation speech.
+
+    A band is the 95% interval of a method's gap to the first method. Both heard the same words, so it is narrow.
+    """
     figure, (panel,) = _figure()
     methods, handles = list(dict.fromkeys(point.method for point in points)), []
     first = {point.utterances: point.score for point in points if point.method == methods[0]}
     for number, method in enumerate(methods):
-        mine = [point for point in points if point.method == method]
-        places = [point.seconds for point in mine]
+        own_points = [point for point in points if point.method == method]
+        times, rates = [point.seconds for point in own_points], [point.score.rate for point in own_points]
         style = {"color": "0.4", "linestyle": "--"} if method == "si" else {"marker": _MARKERS[number % len(_MARKERS)]}
-        handles += panel.plot(places, [p.score.rate for p in mine], linewidth=2.8 if method == "auto" else 1.4, **style)
+        handles += panel.plot(times, rates, linewidth=2.8 if method == "auto" else 1.4, **style)
         if number:
-            band = [np.add(p.score.interval(first[p.utterances]), first[p.utterances].rate) for p in mine]
-            panel.fill_between(places, *np.transpose(band), color=handles[-1].get_color(), alpha=0.15, linewidth=0)
+            band = [np.add(p.score.interval(first[p.utterances]), first[p.utterances].rate) for p in own_points]
+            panel.fill_between(times, *np.transpose(band), color=handles[-1].get_color(), alpha=0.15, linewidth=0)
     seconds = sorted({point.seconds for point in points})
-    panel.set(
-        xscale="log",
-        xlabel="seconds of adaptation speech a speaker",
-        ylabel="word errors on other utterances (%)",
-    )
+    panel.set_xscale("log")
+    panel.set(xlabel="seconds of adaptation speech a speaker", ylabel="word errors on other utterances (%)")
     panel.set_xticks(seconds, [f"{value:.{int(value < 10)}f}" for value in seconds])
     panel.minorticks_off()
-    panel.set_title(
-        f"{'Supervised' if supervised else 'Unsupervised'}; bands: 95% of the gap to {methods[0]}", fontsize=10
-    )
+    mode = "Supervised" if supervised else "Unsupervised"
+    panel.set_title(f"{mode}; bands: 95% of the gap to {methods[0]}", fontsize=10)
     _legend(panel, handles, methods, loc="center left", bbox_to_anchor=(1, 0.5))
     return _png(figure)
 
 
 def eigenvalues(values: Array) -> bytes:
+    """A PNG with a bar for each eigenvalue, as a share of their sum."""
     figure, (panel,) = _figure()
     panel.bar(np.arange(1, len(values) + 1), 100 * values / max(values.sum(), 1e-30))
     panel.set(xlabel="eigenvoice", ylabel="share of the variance kept (%)", title="Eigenvalues")
@@ -93,6 +94,7 @@ def eigenvalues(values: Array) -> bytes:
 
 
 def _numbers(labels: Sequence[str | None]) -> list[float] | None:
+    """The labels as numbers for a colour scale, or None if some are not numbers or there are only a few kinds."""
     try:
         numbers = [math.nan if label is None else float(label) for label in labels]
     except ValueError:
@@ -101,7 +103,10 @@ def _numbers(labels: Sequence[str | None]) -> list[float] | None:
 
 
 def speakers(coordinates: Array, labels: dict[str, list[str | None]]) -> bytes:
-    """`coordinates` is (S, K). Each kind of label gets a panel: numbers a colour scale, others a legend."""
+    """A PNG of the training speakers on the first two eigenvoices. `coordinates` is (speakers, eigenvoices).
+
+    Each kind of label, such as age, gets a panel: with a colour scale for numbers, and otherwise with a legend.
+    """
     figure, panels = _figure(max(len(labels), 1))
     x, y = coordinates[:, 0], coordinates[:, 1] if coordinates.shape[1] > 1 else np.zeros(len(coordinates))
     for panel, (title, values) in zip(panels, labels.items() or [("", [])], strict=True):

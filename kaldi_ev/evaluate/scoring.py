@@ -18,9 +18,10 @@ _NONSENSE_RATE = 85.0
 
 @dataclass(frozen=True)
 class Score:
-    """For each utterance: its reference `words` (U), and `edits` (U, 3): insertions, deletions, substitutions.
+    """The word errors of one system on a test set, utterance by utterance.
 
-    `speakers` (U) says who spoke each one. Without it, every utterance counts as a speaker of its own.
+    `words` (U) has each reference's length, and `edits` (U, 3) its insertions, deletions and substitutions. `speakers`
+    (U) says who spoke each utterance. Without it, every utterance counts as a speaker of its own.
     """
 
     words: Array
@@ -29,7 +30,7 @@ class Score:
 
     @staticmethod
     def of(references: Transcripts, hypotheses: Transcripts, utt2spk: Mapping[str, str] | None = None) -> Score:
-        """An utterance with no hypothesis counts as all deleted."""
+        """Score `hypotheses` against `references`. An utterance with no hypothesis counts as all deleted."""
         from kaldialign import edit_distance
 
         numbers: dict[str, str] = {}  # kaldialign takes valid Unicode alone, and words may be any bytes
@@ -43,14 +44,19 @@ class Score:
 
     @property
     def errors(self) -> Array:
+        """Each utterance's number of errors."""
         return self.edits.sum(axis=1)
 
     @property
     def rate(self) -> float:
+        """The word error rate, in percent."""
         return 100 * float(self.errors.sum()) / max(int(self.words.sum()), 1)
 
     def warn_if_nonsense(self, text: object) -> None:
-        """For transcripts whose words the graph has."""
+        """Warn, naming the file `text`, if the error rate is no better than guessing.
+
+        The causes that the warning lists assume that the graph has the transcripts' words.
+        """
         if self.rate >= _NONSENSE_RATE:
             log.warning(
                 "%.0f%% errors is no better than guessing. Likely causes: the lines of %s belong to other utterances; "
@@ -59,14 +65,18 @@ class Score:
             )
 
     def _by_speaker(self, counts: Array) -> Array:
-        """Sums `counts` (U) for each speaker, whose errors go together. A lone speaker's utterances stay apart."""
+        """Sum per-utterance `counts` for each speaker, whose errors go together. A lone speaker's stay apart."""
         if self.speakers is None or len(set(self.speakers)) < 2:
             return counts
         return np.bincount(np.unique(self.speakers, return_inverse=True)[1], counts)
 
-    def interval(self, less: Score | None = None) -> tuple[float, float]:
-        """The 95% interval of the rate, from resampling speakers. `less` another, it is that of their gap."""
-        errors, words = self._by_speaker(self.errors - (less.errors if less else 0)), self._by_speaker(self.words)
+    def interval(self, baseline: Score | None = None) -> tuple[float, float]:
+        """The 95% bootstrap interval of the error rate, from resampling speakers (Bisani and Ney 2004).
+
+        With a `baseline` on the same utterances, it is the interval of this rate minus the baseline's.
+        """
+        errors = self._by_speaker(self.errors - baseline.errors if baseline else self.errors)
+        words = self._by_speaker(self.words)
         random = np.random.default_rng(0)
         draws = (random.integers(len(errors), size=len(errors)) for _ in range(_DRAWS))
         rates = [100 * errors[draw].sum() / max(words[draw].sum(), 1) for draw in draws]
@@ -74,7 +84,10 @@ class Score:
         return float(low), float(high)
 
     def p_value(self, other: Score) -> float:
-        """Two-sided, that the systems are equally good: each speaker's difference gets a random sign."""
+        """The two-sided p that this system and `other` are equally good, on the same utterances.
+
+        It is a paired permutation test: each speaker's difference in errors gets a random sign.
+        """
         differences = self._by_speaker(self.errors - other.errors)
         differences = differences[differences != 0]
         random = np.random.default_rng(0)

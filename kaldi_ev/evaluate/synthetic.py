@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import gzip
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.random import Generator
 
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder, head_of
@@ -24,16 +24,20 @@ from kaldi_ev.util.arrays import Array, with_ones
 
 _PHONES, _STATES, _MIXTURE, _DIM, _WORDS, _HIDDEN = 13, 3, 2, 13, 40, 4  # phone 1 is silence
 _STAY = 0.6
+_Files = dict[Path, bytes]
 
 
 @dataclass(frozen=True)
 class _Language:
+    """What all speakers share: each word's phones, the Gaussians' means, and the directions of voices."""
+
     lexicon: list[Array]
     means: Array  # (G, D)
     directions: Array  # (G, D, hidden)
 
     @staticmethod
-    def draw(random: np.random.Generator) -> _Language:
+    def draw(random: Generator) -> _Language:
+        """A random language."""
         lexicon = {tuple(random.integers(2, _PHONES + 1, size=random.integers(2, 4))) for _ in range(_WORDS)}
         states = np.repeat(random.normal(0, 0.4, (_PHONES * _STATES, _DIM)), _MIXTURE, axis=0)
         means = states + random.normal(0, 0.2, states.shape)
@@ -41,8 +45,11 @@ class _Language:
         local = np.repeat(random.normal(0, 0.07, (_PHONES, _DIM, _HIDDEN)), _STATES * _MIXTURE, axis=0)
         return _Language([np.array(word) for word in sorted(lexicon)], means, smooth + local)
 
-    def utterance(self, random: np.random.Generator, means: Array) -> tuple[list[str], Array, Array]:
-        """Words, transition-ids and features. A state's self-loop is id 2 pdf + 1, and its exit the next."""
+    def utterance(self, random: Generator, means: Array) -> tuple[list[str], Array, Array]:
+        """A random utterance by the speaker with these `means`: its words, transition-ids and features.
+
+        A state's self-loop has the id 2 pdf + 1, and its exit the next.
+        """
         words = random.integers(len(self.lexicon), size=random.integers(5, 10))
         pdfs = _pdfs(np.concatenate([[1], *(self.lexicon[word] for word in words), [1]]))
         lengths = random.geometric(1 - _STAY, len(pdfs))
@@ -50,19 +57,16 @@ class _Language:
         ids = 2 * frames + 1
         ids[np.cumsum(lengths) - 1] += 1
         centres = means[_MIXTURE * frames + random.integers(_MIXTURE, size=len(frames))]
-        return (
-            [f"W{word + 1}" for word in words],
-            ids,
-            (centres + random.normal(size=centres.shape)).astype("f4"),
-        )
+        return [f"W{word + 1}" for word in words], ids, (centres + random.normal(size=centres.shape)).astype("f4")
 
 
 def _pdfs(phones: Array) -> Array:
+    """The pdf-ids of the phones' states, in order."""
     return ((phones[:, None] - 1) * _STATES + np.arange(_STATES)).ravel()
 
 
 def transitions(phones: int) -> Transitions:
-    """Left-to-right HMMs, with a pdf of its own for every state."""
+    """A transition model of so many left-to-right phones of three states, each state with a pdf of its own."""
     hmm = [HmmState(state, state, [(state, _STAY), (state + 1, 1 - _STAY)]) for state in range(_STATES)]
     pdfs = np.arange(phones * _STATES)
     return Transitions(
@@ -74,6 +78,7 @@ def transitions(phones: int) -> Transitions:
 
 
 def _model(language: _Language) -> bytes:
+    """The bytes of a speaker-independent final.mdl for the language."""
     variances = 1 + (language.directions**2).sum(axis=2)  # over all speakers
     sizes = np.full(_PHONES * _STATES, _MIXTURE)
     gmm = Gmm(np.full(len(variances), 1 / _MIXTURE), language.means, variances, sizes)
@@ -81,7 +86,7 @@ def _model(language: _Language) -> bytes:
 
 
 def _graph(language: _Language) -> bytes:
-    """A loop over the words and silence, with transition-ids in and words out."""
+    """The bytes of an HCLG.fst that loops over the words and silence, with transition-ids in and words out."""
     import kaldifst
 
     arcs, states = [], 1
@@ -97,59 +102,46 @@ def _graph(language: _Language) -> bytes:
         return file.read()
 
 
-def _write_part(
-    root: Path,
-    part: str,
-    speakers: int,
-    each: int,
-    language: _Language,
-    random: np.random.Generator,
-    put: Callable[[Path, bytes], None],
-) -> None:
+def _part(root: Path, part: str, speakers: int, utterances: int, language: _Language, random: Generator) -> _Files:
+    """Draw speakers and their utterances: the files of data/<part>, its features, and for train the alignments."""
     archive = (root / "feats" / f"{part}.ark").absolute()
     feats, alignments = bytearray(), bytearray()
-    files: dict[str, list[list[str]]] = {name: [] for name in ("feats.scp", "text", "utt2spk", "spk2utt")}
+    lists: dict[str, list[list[str]]] = {name: [] for name in ("feats.scp", "text", "utt2spk", "spk2utt")}
     for speaker in (f"{part}{number:02}" for number in range(speakers)):
         means = language.means + language.directions @ random.normal(size=_HIDDEN)
         means += random.normal(0, 0.05, means.shape)
-        keys = [f"{speaker}-{number:02}" for number in range(each)]
-        files["spk2utt"].append([speaker, *keys])
+        keys = [f"{speaker}-{number:02}" for number in range(utterances)]
+        lists["spk2utt"].append([speaker, *keys])
         for key in keys:
             words, ids, frames = language.utterance(random, means)
-            files["feats.scp"].append([key, f"{archive}:{len(feats) + len(key) + 1}"])
-            files["text"].append([key, *words])
-            files["utt2spk"].append([key, speaker])
+            lists["feats.scp"].append([key, f"{archive}:{len(feats) + len(key) + 1}"])
+            lists["text"].append([key, *words])
+            lists["utt2spk"].append([key, speaker])
             feats += key.encode() + b" \0B" + encode_matrix(frames)
             alignments += key.encode() + b" \0B" + encode_integers(ids)
-    put(archive, bytes(feats))
-    for name, rows in files.items():
-        put(root / "data" / part / name, encode_lines(rows))
+    files = {archive: bytes(feats)} | {root / "data" / part / name: encode_lines(rows) for name, rows in lists.items()}
     if part == "train":
-        put(root / "exp/mono_ali/ali.1.gz", gzip.compress(alignments, mtime=0))
+        files[root / "exp/mono_ali/ali.1.gz"] = gzip.compress(alignments, mtime=0)
+    return files
 
 
 def write_corpus(root: Path, seed: int = 0) -> None:
-    """Writes data/{train,test,lang}, exp/mono_ali and exp/mono/graph under `root`."""
+    """Write data/{train,test,lang}, their features, exp/mono_ali and exp/mono/graph under `root`."""
     random = np.random.default_rng(seed)
     language = _Language.draw(random)
     words = [("<eps>", 0), *((f"W{number}", number) for number in range(1, len(language.lexicon) + 1))]
-    earlier = head_of(root / "feats/train.ark").startswith(b"train00-00 \0B")
-    folders: dict[Path, OutputFolder] = {}
+    files = _part(root, "train", 40, 12, language, random) | _part(root, "test", 12, 8, language, random)
+    files[root / "exp/mono_ali/final.mdl"] = _model(language)
+    files[root / "exp/mono_ali/num_jobs"] = b"1\n"
+    files[root / "exp/mono_ali/cmvn_opts"] = b"--norm-means=false\n"
+    files[root / "exp/mono_ali/delta_opts"] = b"--delta-order=0\n"
+    for lang in (root / "data/lang", root / "exp/mono/graph"):
+        files[lang / "words.txt"] = encode_lines(words)
+        files[lang / "phones/silence.csl"] = b"1\n"
+    files[root / "exp/mono/graph/HCLG.fst"] = _graph(language)
 
-    def put(path: Path, data: bytes) -> None:
-        if path.parent not in folders:
-            folders[path.parent] = OutputFolder(path.parent, outputs)
-        folder = folders[path.parent]
-        folder.put(path.name, data, lambda _: earlier and not folder.has_ledger)
-
+    has_corpus = head_of(root / "feats/train.ark").startswith(b"train00-00 \0B")
     with Outputs() as outputs:
-        _write_part(root, "train", 40, 12, language, random, put)
-        _write_part(root, "test", 12, 8, language, random, put)
-        put(root / "exp/mono_ali/final.mdl", _model(language))
-        put(root / "exp/mono_ali/num_jobs", b"1\n")
-        put(root / "exp/mono_ali/cmvn_opts", b"--norm-means=false\n")
-        put(root / "exp/mono_ali/delta_opts", b"--delta-order=0\n")
-        for folder in (root / "data/lang", root / "exp/mono/graph"):
-            put(folder / "words.txt", encode_lines(words))
-            put(folder / "phones/silence.csl", b"1\n")
-        put(root / "exp/mono/graph/HCLG.fst", _graph(language))
+        folders = {parent: OutputFolder(parent, outputs) for parent in dict.fromkeys(path.parent for path in files)}
+        for path, data in files.items():  # the corpus of a release that kept no ledger may be moved aside
+            folders[path.parent].put(path.name, data, lambda old: has_corpus and not folders[old.parent].has_ledger)

@@ -1,1 +1,1 @@
-"""Training and decoding on whole directories, with the embedded search."""
+"""Training, adapting and decoding on whole directories and tables, with the embedded search."""

@@ -8,13 +8,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.adapt.em_loop import Adaptation, AdaptationResult
 from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.adapt.posterior_source import PosteriorSource
+from kaldi_ev.adapt.totals import GainTotals
 from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import MayMove, same_bytes
 from kaldi_ev.files.paths import present, require
-from kaldi_ev.files.text import read_lists
+from kaldi_ev.files.text import by_key, encode_lines, read_lists
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
 from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.graph import Graph, load_graph
@@ -22,42 +24,49 @@ from kaldi_ev.kaldi.lang_dir import check_words, silence_phones
 from kaldi_ev.kaldi.model_dir import load_models
 from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
+from kaldi_ev.kaldi.voices import file_name
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import AdaptOptions, SearchOptions
+from kaldi_ev.options import AdaptOptions, ModeOptions, SearchOptions
 from kaldi_ev.pipeline.search import BestPath, search
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 from kaldi_ev.store.ev_file import EvFile
+from kaldi_ev.store.stats_file import encode_state, load_state
+from kaldi_ev.util.progress import progress
+from kaldi_ev.util.threads import ordered_map
 
 log = logging.getLogger(__name__)
 Transcripts = dict[str, list[str]]
 
 
-def load_method_inputs(
+def load_ev_dir(
     ev_dir: Path, methods: Sequence[str], options: AdaptOptions, graph_dir: Path | None
 ) -> tuple[KaldiModel, MethodInputs]:
-    """A plain model directory serves if none of the `methods` needs an eigenspace."""
+    """Read a model directory, and return its speaker-independent model and the inputs of the methods.
+
+    The directory needs no final.ev if none of the `methods` uses an eigenspace. The silence phones then come from
+    `graph_dir`, if that is given.
+    """
     chains = [Chain.parse(method) for method in methods]
-    model, final = load_models(ev_dir)
-    FeaturePipeline.load(ev_dir)
+    si_model, sat_model = load_models(ev_dir)
+    FeaturePipeline.load(ev_dir)  # only to refuse bad feature options now
     if any(chain.uses_space for chain in chains) or present(ev_dir / "final.ev"):
         path = require(ev_dir, "final.ev", "a directory made by kaldi-ev train")
-        eigenspace = EvFile(path).bind(model.gmm, final.gmm, final.name)
+        eigenspace = EvFile(path).bind(si_model.gmm, sat_model.gmm, sat_model.name)
         silence = eigenspace.silence_pdfs
     else:
-        eigenspace, silence = None, model.transitions.pdfs_of(silence_phones(graph_dir) if graph_dir else [])
-    return model, MethodInputs(
-        AdaptableModels(model.gmm, final.gmm, eigenspace, silence, model.transitions.pdf_classes), options
-    )
+        eigenspace, silence = None, si_model.transitions.pdfs_of(silence_phones(graph_dir) if graph_dir else [])
+    models = AdaptableModels(si_model.gmm, sat_model.gmm, eigenspace, silence, si_model.transitions.pdf_classes)
+    return si_model, MethodInputs(models, options)
 
 
 @dataclass(frozen=True)
 class Recogniser:
-    """A model directory with its graph."""
+    """A model directory and a decoding graph, loaded and ready to recognise utterances with any voice."""
 
     folder: Path
-    model: KaldiModel
+    si_model: KaldiModel
     inputs: MethodInputs
     graph_dir: Path
     graph: Graph
@@ -67,24 +76,32 @@ class Recogniser:
     def load(
         ev_dir: Path, graph_dir: Path, methods: Sequence[str], adapt: AdaptOptions, options: SearchOptions
     ) -> Recogniser:
-        model, inputs = load_method_inputs(ev_dir, methods, adapt, graph_dir)
-        return Recogniser(ev_dir, model, inputs, graph_dir, load_graph(graph_dir, model), options)
+        """Read `ev_dir` and `graph_dir`. `methods` decide whether final.ev is needed."""
+        si_model, inputs = load_ev_dir(ev_dir, methods, adapt, graph_dir)
+        return Recogniser(ev_dir, si_model, inputs, graph_dir, load_graph(graph_dir, si_model), options)
 
     def speakers(self, data: DataDir, per_utt: bool, tally: UtteranceTally) -> Iterator[tuple[str, list[Utterance]]]:
+        """Yield each speaker of `data` with their utterances' features. With `per_utt`, each utterance is a speaker.
+
+        At the end, it fails if `tally` counts too many skipped utterances.
+        """
         with open_features(data, self.folder) as feats:
-            yield from UtteranceReader(self.model, feats, None, tally).speakers(data.speakers(per_utt))
+            yield from UtteranceReader(self.si_model, feats, None, tally).speakers(data.speakers(per_utt))
         tally.check(data.path)
 
     def references(self, data: DataDir) -> tuple[Transcripts | None, bool]:
-        """The transcripts to score against, and whether the graph has their words."""
+        """The transcripts to score against, or None if `data` has none; and whether the graph has their words."""
         text = data.text()
         words = self.graph.words.values()
         return text, text is None or check_words(text, data.path / "text", words, self.graph_dir / "words.txt")
 
-    def could_have_written(self, data: DataDir) -> MayMove:
-        """Passes a file of hypotheses that no ledger lists: sorted, with only the graph's words, not `text` itself."""
+    def hypotheses_test(self, data: DataDir) -> MayMove:
+        """A test of whether an unrecorded file looks like our hypotheses for `data`, and so may be moved aside.
 
-        def rule(path: Path) -> bool:
+        Such a file is sorted, has only the graph's words, and is neither a link nor a copy of the data's `text`.
+        """
+
+        def is_hypotheses(path: Path) -> bool:
             with contextlib.suppress(KaldiEvError):
                 if not path.is_symlink() and not same_bytes(path, data.path / "text"):
                     found = read_lists(path)
@@ -92,36 +109,30 @@ class Recogniser:
                     return bool(said) and said <= set(self.graph.words.values()) and list(found) == sorted(found)
             return False
 
-        return rule
+        return is_hypotheses
 
     def best_path(self, voice: Voice, utterance: Utterance) -> BestPath:
+        """Decode one utterance with `voice`, at the final pass's beam."""
         return search(self.graph.fst, voice.likes(utterance.feats), self.options.final)
 
     def words(self, path: BestPath, key: str) -> list[str]:
+        """The words along `path`, as text. If the search found no path, it warns, naming the utterance `key`."""
         if not len(path.pdfs):
             log.warning("no path through the graph survived for utterance '%s'; try a wider --beam", key)
         return [self.graph.words[word] for word in path.words]
 
     def first_pass(self, utterances: Sequence[Utterance]) -> list[Utterance]:
         """The utterances with the unadapted model's best paths as their posteriors."""
-        voice, pruning = Voice(self.model.gmm), self.options.first
+        voice, pruning = Voice(self.si_model.gmm), self.options.first
         return [aligned(utt, search(self.graph.fst, voice.likes(utt.feats), pruning)) for utt in utterances]
 
-    def guessed(self, adaptation: Adaptation, utterances: Sequence[Utterance]) -> Sequence[Utterance]:
-        """The utterances, after a first pass if `adaptation` wants one."""
-        return (
-            self.first_pass(utterances)
-            if adaptation.adapts and adaptation.source is PosteriorSource.FIRST_PASS
-            else utterances
-        )
-
     def recognise(self, voices: Voice | Iterable[Voice], utterances: Sequence[Utterance]) -> Transcripts:
-        """With one voice for all, or one for each."""
+        """The words recognised in each utterance, by key. `voices` is one voice for all of them, or one for each."""
         pairs = zip([voices] * len(utterances) if isinstance(voices, Voice) else voices, utterances, strict=True)
         return {utt.key: self.words(self.best_path(voice, utt), utt.key) for voice, utt in pairs}
 
     def recognise_incrementally(self, state: OnlineState, utterances: Sequence[Utterance]) -> Transcripts:
-        """Each utterance is decoded once, with what the earlier ones gave."""
+        """The words of each utterance, decoded once with the voice so far. Each is then added to `state`."""
         transcripts = {}
         for utterance in utterances:
             path = self.best_path(state.adapted.voice, utterance)
@@ -130,6 +141,63 @@ class Recogniser:
         return transcripts
 
 
+class DirectoryDecoder:
+    """Adapts to each speaker of a data directory without transcripts, and recognises their utterances.
+
+    Incremental speakers are resumed from `state_dir` and saved to it, if it is given. After `decode`, `totals` has
+    the likelihood gains, and `repeats` is the number of utterances that the saved states had heard already.
+    """
+
+    def __init__(self, recogniser: Recogniser, modes: ModeOptions, state_dir: Path | None) -> None:
+        self._recogniser, self._modes, self._state_dir = recogniser, modes, state_dir
+        source = PosteriorSource.UBM if modes.one_pass else PosteriorSource.FIRST_PASS
+        self._adaptation = Adaptation(recogniser.inputs, source)
+        self.totals, self.repeats = GainTotals(), 0
+
+    def decode(self, data: DataDir, tally: UtteranceTally, outputs: Outputs, threads: int) -> Transcripts:
+        """The words recognised in each utterance of `data`. The speakers' states, if kept, go to `outputs`."""
+        hypotheses: Transcripts = {}
+        per_utt, gmm = self._modes.per_utt, self._recogniser.si_model.gmm
+        speakers = self._recogniser.speakers(data, per_utt, tally)
+        results = ordered_map(lambda item: self._decode_speaker(*item), speakers, threads)
+        for speaker, words, adapted, state in progress(results, len(data.speakers(per_utt)), "speakers decoded"):
+            hypotheses |= words
+            self.totals.add(adapted)
+            if state and (path := self._state_file(speaker)):
+                outputs.put(path, encode_state(state.stats, [*state.heard], gmm))
+                self.repeats += state.repeats
+        return hypotheses
+
+    def _decode_speaker(
+        self, speaker: str, utterances: list[Utterance]
+    ) -> tuple[str, Transcripts, AdaptationResult, OnlineState | None]:
+        """One thread's work: the speaker's words, the result of adapting to them, and their state if incremental."""
+        recogniser, adaptation = self._recogniser, self._adaptation
+        if self._modes.incremental:
+            state = self._resumed_state(speaker)
+            words = recogniser.recognise_incrementally(state, utterances)
+            return speaker, words, state.adapted, state
+        if adaptation.adapts and not self._modes.one_pass:
+            utterances = recogniser.first_pass(utterances)
+        adapted = adaptation.adapt_speaker(speaker, utterances)
+        return speaker, recogniser.recognise(adaptation.voices(adapted.voice, utterances), utterances), adapted, None
+
+    def _resumed_state(self, speaker: str) -> OnlineState:
+        """The speaker's saved state, or an empty one if there is none."""
+        if (path := self._state_file(speaker)) and present(path):
+            return OnlineState(self._adaptation, *load_state(path, self._recogniser.si_model.gmm), path)
+        return OnlineState(self._adaptation)
+
+    def _state_file(self, speaker: str) -> Path | None:
+        return self._state_dir / file_name(speaker, ".state") if self._state_dir else None
+
+
 def aligned(utterance: Utterance, path: BestPath) -> Utterance:
-    whole = len(path.pdfs) == len(utterance.feats)
-    return replace(utterance, posteriors=Posteriors.from_alignment(path.pdfs) if whole else None)
+    """A copy of the utterance with `path` as its posteriors, or with none if the path does not cover its frames."""
+    is_complete = len(path.pdfs) == len(utterance.feats)
+    return replace(utterance, posteriors=Posteriors.from_alignment(path.pdfs) if is_complete else None)
+
+
+def encode_transcripts(transcripts: Transcripts) -> bytes:
+    """The bytes of a file like Kaldi's `text`: a line of key and words for each utterance, sorted by key."""
+    return encode_lines([key, *words] for key, words in by_key(transcripts).items())

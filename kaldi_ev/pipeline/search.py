@@ -16,17 +16,22 @@ _MIN_ACTIVE = 200
 
 @dataclass(frozen=True)
 class BestPath:
+    """The result of a search: the word-ids and the pdf-ids along the best path."""
+
     words: list[int]
     pdfs: Array  # one a frame, or none if every path died
 
 
 def search(fst: Any, likes: Iterable[Array], options: Pruning) -> BestPath:
-    """The best path through a graph labelled with pdf-ids plus one, given pieces (t, P) of likelihoods."""
+    """The best path through a graph whose input labels are pdf-ids plus one.
+
+    `likes` are the log-likelihoods of one utterance, in consecutive pieces of shape (frames, pdfs).
+    """
     import kaldi_decoder
     import kaldifst
 
-    least = min(_MIN_ACTIVE, options.max_active - 1)
-    config = kaldi_decoder.FasterDecoderOptions(options.beam, options.max_active, least)
+    min_active = min(_MIN_ACTIVE, options.max_active - 1)
+    config = kaldi_decoder.FasterDecoderOptions(options.beam, options.max_active, min_active)
     decoder = kaldi_decoder.FasterDecoder(fst, config)
     decoder.init_decoding()
     for piece in likes:
@@ -37,16 +42,16 @@ def search(fst: Any, likes: Iterable[Array], options: Pruning) -> BestPath:
     return BestPath(words, np.array(labels, np.int32) - 1)
 
 
-def constrained(fst: Any, words: list[int]) -> Any:
-    """The paths of `fst`, which must be from `by_word`, that say `words`. None if there are none."""
+def paths_saying(fst: Any, words: list[int]) -> Any:
+    """The part of a graph whose paths say exactly `words`, or None. `fst` must be from `sorted_by_word`."""
     import kaldifst
 
     result = kaldifst.compose(fst, kaldifst.make_linear_acceptor(words), match_side="left")
     return result if result.num_states else None
 
 
-def by_word(fst: Any) -> Any:
-    """A copy of the graph with its arcs sorted for `constrained`."""
+def sorted_by_word(fst: Any) -> Any:
+    """A copy of the graph with its arcs sorted by word, as `paths_saying` needs."""
     import kaldifst
 
     copy = kaldifst.StdVectorFst(fst)

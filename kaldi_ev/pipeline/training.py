@@ -42,35 +42,38 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class TrainingDirs:
-    """A lang directory, and an alignment directory with its models."""
+    """An alignment directory with its models, from which statistics are accumulated and a space is fitted."""
 
-    lang: Path
     ali_dir: Path
-    model: KaldiModel
-    system: TrainingModels
+    si_model: KaldiModel
+    models: TrainingModels
 
     @staticmethod
     def load(lang: Path, ali_dir: Path, options: TrainOptions, phone_sets: Path | None = None) -> TrainingDirs:
+        """Read the models of `ali_dir`, and check them against `lang`, which names the silence phones.
+
+        For segments by phone, the sets come from the file `phone_sets`, or else from `lang`.
+        """
         silence = silence_phones(lang)
-        model, final = load_models(ali_dir)
+        si_model, sat_model = load_models(ali_dir)
         check_phones(lang, ali_dir)
-        pipeline = FeaturePipeline.load(ali_dir)
-        static_dim = None if pipeline.lda is not None else max(model.gmm.dim // (pipeline.delta_order + 1), 1)
-        system = TrainingModels(model.gmm, final.gmm, model.transitions.pdfs_of(silence), static_dim=static_dim)
+        gmm, pdfs_of, pipeline = si_model.gmm, si_model.transitions.pdfs_of, FeaturePipeline.load(ali_dir)
+        static_dim = None if pipeline.lda is not None else max(gmm.dim // (pipeline.delta_order + 1), 1)
+        models = TrainingModels(gmm, sat_model.gmm, pdfs_of(silence), static_dim=static_dim)
         if present(ali_dir / "final.occs"):
             with open_input(ali_dir / "final.occs") as source:
                 source.detect_binary()
                 occupancy = read_vector(source)
-                if len(occupancy) != model.gmm.num_pdfs or not np.isfinite(occupancy).all():
-                    source.fail(f"these are not the occupancies of the {model.gmm.num_pdfs} pdfs of {model.name}")
-            system = replace(system, occupancy=occupancy)
+                if len(occupancy) != gmm.num_pdfs or not np.isfinite(occupancy).all():
+                    source.fail(f"these are not the occupancies of the {gmm.num_pdfs} pdfs of {si_model.name}")
+            models = replace(models, occupancy=occupancy)
         if "phone" in options.segments:
             sets = read_phone_sets(phone_sets or require(lang, "phones/sets.int", "a lang directory"), lang)
-            set_of_pdf = np.full(model.gmm.num_pdfs, len(sets))  # phones in no set make one more
+            set_of_pdf = np.full(gmm.num_pdfs, len(sets))  # phones in no set make one more
             for number, phones in enumerate(sets):
-                set_of_pdf[model.transitions.pdfs_of(phones)] = number
-            system = replace(system, set_of_pdf=set_of_pdf)
-        return TrainingDirs(lang, ali_dir, model, system)
+                set_of_pdf[pdfs_of(phones)] = number
+            models = replace(models, set_of_pdf=set_of_pdf)
+        return TrainingDirs(ali_dir, si_model, models)
 
     def accumulate(
         self,
@@ -81,12 +84,12 @@ class TrainingDirs:
         job: int | None = None,
         features: str | None = None,
     ) -> Iterator[tuple[str, SpeakerStats]]:
-        """Each speaker's statistics.
+        """Yield each speaker of `data` with their statistics, from the alignments and any transforms of `ali_dir`.
 
-        With `job`, the data is expected in that job's archives, and the others are read only if it is not.
-        `features` is an rspecifier that stands in for the features which the alignment directory implies.
+        With `job`, the data is expected in that job's archives, and the others are read only if it is not. `features`
+        is an rspecifier that stands in for the features which the alignment directory implies.
         """
-        accumulator, speakers = TrainingAccumulator(self.system, options), data.speakers()
+        accumulator, speakers = TrainingAccumulator(self.models, options), data.speakers()
         has_transforms = bool(numbered(self.ali_dir, "trans.JOB"))
         ali_files = job_files(self.ali_dir, "ali.JOB.gz")
         trans_files = job_files(self.ali_dir, "trans.JOB") if has_transforms else []
@@ -94,18 +97,15 @@ class TrainingDirs:
             places = jobs_holding(ali_files, data.utt2spk, job - 1)
             ali_files, trans_files = (files and [files[n] for n in places] for files in (ali_files, trans_files))
         with contextlib.ExitStack() as stack:
-            feats: FeatureTable = (
-                stack.enter_context(Table(features, read_matrix, wanted=data.utt2spk))
-                if features
-                else stack.enter_context(open_features(data, self.ali_dir))
-            )
+            if features:
+                feats: FeatureTable = stack.enter_context(Table(features, read_matrix, wanted=data.utt2spk))
+            else:
+                feats = stack.enter_context(open_features(data, self.ali_dir))
             alignments = stack.enter_context(Table(ali_files, read_alignment, not job, data.utt2spk))
             transforms = stack.enter_context(Table(trans_files, read_matrix, not job, speakers))
-            speech = UtteranceReader(self.model, feats, alignments, tally)
+            speech = UtteranceReader(self.si_model, feats, alignments, tally).speakers(speakers)
             lacking: list[str] = []
-            work = (
-                (name, utts, self._transform(transforms, name, lacking)) for name, utts in speech.speakers(speakers)
-            )
+            work = ((name, utts, self._take_transform(transforms, name, lacking)) for name, utts in speech)
             results = ordered_map(lambda item: (item[0], accumulator(item[1], item[2], item[0])), work, threads)
             yield from progress(results, len(speakers), "speakers")
         accumulator.gains.report("the references' ")
@@ -116,22 +116,22 @@ class TrainingDirs:
             )
         tally.check(data.path)
 
-    def _transform(self, transforms: Table[Array], speaker: str, lacking: list[str]) -> Array | None:
-        transform, dim = transforms.take(speaker), self.model.gmm.dim
+    def _take_transform(self, transforms: Table[Array], speaker: str, lacking: list[str]) -> Array | None:
+        """The speaker's fMLLR transform, checked. A speaker who has none is appended to `lacking`."""
+        transform, dim = transforms.take(speaker), self.si_model.gmm.dim
         if transform is None:
             lacking.append(speaker)
         elif transform.shape != (dim, dim + 1) or not np.isfinite(transform).all():
             raise KaldiEvError(f"{transforms.name}, entry '{speaker}': not a finite {dim} x {dim + 1} transform")
         return transform
 
-    def _own_models(self, rspecifier: str) -> Iterator[tuple[str, Array]]:
-        gmm = self.model.gmm
+    def _reference_means(self, rspecifier: str) -> Iterator[tuple[str, Array]]:
+        """Yield each speaker's Gaussian means from a table of the user's own reference models."""
+        gmm, model_name = self.si_model.gmm, self.si_model.name
         with Table(rspecifier, read_any_mixtures) as table:
             for name, mixtures in table:
                 if mixtures.inv_vars.shape != gmm.means.shape or mixtures.sizes.tolist() != gmm.sizes.tolist():
-                    raise KaldiEvError(
-                        f"{table.name}, entry '{name}': its Gaussians are not those of {self.model.name}"
-                    )
+                    raise KaldiEvError(f"{table.name}, entry '{name}': its Gaussians are not those of {model_name}")
                 yield name, mixtures.gmm().means
 
     def write(
@@ -139,30 +139,37 @@ class TrainingDirs:
         ev_dir: Path,
         speakers: Iterable[tuple[str, SpeakerStats]],
         options: TrainOptions,
-        models: str | None,
+        reference_models: str | None,
         data: Path | None,
     ) -> Eigenspace:
-        """Fit the space and write `ev_dir`, with the speakers' labels from `data` for plots."""
+        """Fit the space to `speakers`, write `ev_dir` as a model directory with final.ev, and return the space.
+
+        `reference_models` is an rspecifier of the user's own models of the speakers. The speakers' labels are copied
+        from the data directory `data`, for plots.
+        """
         with Outputs() as outputs, contextlib.ExitStack() as stack:
             target = OutputFolder(ev_dir, outputs, mark=MARK)
             movable = copied_without_ledger(target)
             copy_model_dir(self.ali_dir, target, movable)
             _copy_labels(data, target, movable)
             staged = target.stage("final.ev", holds_nothing)
-            near = next(folder for folder in (ev_dir, *ev_dir.absolute().parents) if folder.is_dir())
+            scratch = next(folder for folder in (ev_dir, *ev_dir.absolute().parents) if folder.is_dir())
             eigenspace = build(
-                self.system,
+                self.models,
                 speakers,
                 options,
-                lambda: stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=near)),  # /tmp may be memory
-                self._own_models(models) if models else None,
+                lambda: stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=scratch)),  # /tmp may be memory
+                self._reference_means(reference_models) if reference_models else None,
             )
             save_eigenspace(ev_dir / "final.ev", staged, eigenspace)
         return eigenspace
 
 
 def _copy_labels(data: Path | None, target: OutputFolder, movable: MayMove) -> None:
-    """They serve only plots, so they never stop training, and never displace somebody's own."""
+    """Copy spk2gender and spk2age from `data`, and drop our earlier copy of one that it lacks.
+
+    Labels serve only plots, so a bad file never stops training, and ours never displace somebody's own.
+    """
     if data:
         require_folder(data, "a data directory")
     for name in SPEAKER_LABELS:

@@ -21,7 +21,7 @@ from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
-from kaldi_ev.pipeline.recogniser import Recogniser, aligned, load_method_inputs
+from kaldi_ev.pipeline.recogniser import Recogniser, aligned, load_ev_dir
 from kaldi_ev.pipeline.search import BestPath
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 from kaldi_ev.tables.posterior_tables import read_alignment
@@ -36,7 +36,7 @@ Speech = Sequence[Utterance]
 class Bench:
     def __init__(self) -> None:
         self.recogniser = Recogniser.load(MODEL, Path("exp/graph"), ["si"], AdaptOptions(), SEARCH)
-        data, model = DataDir.load(Path("data/dev")), self.recogniser.model
+        data, model = DataDir.load(Path("data/dev")), self.recogniser.si_model
         self.text, self.counts = data.text() or {}, Counts()
         self.speakers = dict(self.recogniser.speakers(data, False, UtteranceTally()))
         pdf_of = model.transitions.ids.pdf
@@ -65,9 +65,7 @@ class Bench:
             ):
                 if not result.exists():
                     subprocess.run(["kaldi-ev", *command.split()], check=True)
-        return load_method_inputs(
-            folder, ["si"], replace(AdaptOptions(prior=False), **options), self.recogniser.graph_dir
-        )[1]
+        return load_ev_dir(folder, ["si"], replace(AdaptOptions(prior=False), **options), self.recogniser.graph_dir)[1]
 
     def paths(self, voice: Voice, speech: Speech) -> list[BestPath]:
         return rescore(

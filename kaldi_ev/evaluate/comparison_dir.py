@@ -1,0 +1,70 @@
+"""The directory that `compare` writes: table.txt, each method's hypotheses, curve.txt and curve.png."""
+
+from __future__ import annotations
+
+import logging
+import re
+from pathlib import Path
+
+from kaldi_ev.evaluate import plots
+from kaldi_ev.evaluate.comparison import WHOLE, Comparison, CurvePoint, format_curve, format_table
+from kaldi_ev.files.ownership import OutputFolder, head_of
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.utterances import UtteranceTally
+from kaldi_ev.pipeline.recogniser import encode_transcripts
+from kaldi_ev.util.progress import progress
+
+log = logging.getLogger(__name__)
+
+
+def _is_table(path: Path) -> bool:
+    """Whether the file starts with the heading of our table.txt or curve.txt."""
+    return bool(re.match(rb"method [^\n]* 95%-interval ", head_of(path)))
+
+
+_CURVE_FILES = {"curve.txt": _is_table, "curve.png": plots.looks_ours}  # each with how to know an earlier run's
+
+
+def run_comparison(
+    comparison: Comparison, data: DataDir, tally: UtteranceTally, target: OutputFolder, words_known: bool
+) -> str:
+    """Give every speaker of `data` to `comparison`, write its files into `target`, and return its tables as text.
+
+    The files' names are claimed first, so that a file in the way stops the run before any decoding.
+    `words_known` says that the graph has the transcripts' words, so that very many errors deserve a warning.
+    """
+    recogniser = comparison.recogniser
+    write_table, is_hypotheses = target.open("table.txt", _is_table), recogniser.hypotheses_test(data)
+    write_words = {method: target.open(f"hyp.{method}.txt", is_hypotheses) for method in comparison.methods}
+    if comparison.amounts:
+        for name, movable in _CURVE_FILES.items():
+            target.check(name, movable)
+
+    for _, utterances in progress(recogniser.speakers(data, False, tally), len(data.speakers()), "speakers compared"):
+        comparison.add_speaker(utterances)
+    scores, points = comparison.table(), comparison.curve()
+    if words_known:
+        min(scores.values(), key=lambda score: score.rate).warn_if_nonsense(data.path / "text")
+    if points and comparison.too_short:
+        needed = 2 * comparison.amounts[-1]
+        log.warning("the curve leaves out %d speakers with under %d utterances", comparison.too_short, needed)
+
+    write_table((table := format_table(scores)).encode())
+    for method, write in write_words.items():
+        write(encode_transcripts(comparison.hypotheses[method, WHOLE]))
+    return table + _write_curve(target, points, comparison.supervised)
+
+
+def _write_curve(target: OutputFolder, points: list[CurvePoint], supervised: bool) -> str:
+    """Write the curve's files, and drop an earlier run's where there is no new one. Returns the text to print."""
+    if not points:
+        for name in _CURVE_FILES:
+            target.drop(name)
+        return ""
+    target.put("curve.txt", (text := format_curve(points)).encode(), _is_table)
+    try:
+        target.put("curve.png", plots.curve(points, supervised), plots.looks_ours)
+    except plots.NoPlotsError as error:
+        log.warning("%s", error)
+        target.drop("curve.png")
+    return "\n" + text
