@@ -20,13 +20,12 @@ import kaldiio
 import numpy as np
 
 with atheris.instrument_imports(include=["kaldi_ev"]):
-    from kaldi_ev.model.gmm import Gmm
-
     from kaldi_ev.errors import KaldiEvError
     from kaldi_ev.evaluate.synthetic import transitions
     from kaldi_ev.files import text
     from kaldi_ev.files.source import ByteSource
     from kaldi_ev.kaldi import model_file
+    from kaldi_ev.model.gmm import Gmm
     from kaldi_ev.store import stats_file
     from kaldi_ev.store.ev_file import EvFile
     from kaldi_ev.tables import matrices, posterior_tables, specifiers

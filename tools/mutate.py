@@ -23,9 +23,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+import hypothesis  # noqa: F401  (loaded once, before the forks)
 import pytest
 import scipy.optimize
-import scipy.sparse  # noqa: F401  (loaded once, before the forks)
+import scipy.sparse  # noqa: F401
 from cosmic_ray.ast import ast_nodes, get_ast
 from cosmic_ray.mutating import mutate_code
 from cosmic_ray.plugins import get_operator, operator_names
@@ -33,6 +34,7 @@ from cosmic_ray.plugins import get_operator, operator_names
 ROOT = Path(__file__).resolve().parent.parent
 LAYERS = ("model", "xform", "stats", "spaces", "methods", "adapt")
 SECONDS = 120
+SLOW_TESTS = "the_commands"  # those with this in their names run whole commands, and would double the time
 NAMED = {
     "wrong statistics in --fit=ml": (
         "spaces/fit_ml.py",
@@ -109,8 +111,8 @@ def sample(size: int, seed: int) -> Iterator[Mutant]:
 
 
 def passes(copy: Path, layer: str) -> bool:
-    """Runs the tests, those of `layer` first."""
-    tests = [f"tests/{name}" for name in sorted(LAYERS, key=lambda name: name != layer)]
+    """Whether the tests pass in `copy`. Those of the mutant's `layer` run first."""
+    tests = [f"tests/{name}" for name in sorted([*LAYERS, "native"], key=lambda name: name != layer)]
     if not (child := os.fork()):
         os.chdir(copy)
         sys.path.insert(0, str(copy))
@@ -120,7 +122,7 @@ def passes(copy: Path, layer: str) -> bool:
         resource.setrlimit(resource.RLIMIT_CPU, (SECONDS, SECONDS))  # a busy machine must not kill mutants
         resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
         chosen = ["tests/cli/test_directories.py"] if layer == "cli" else tests
-        os._exit(pytest.main(["-xq", "--tb=no", "-p", "no:cacheprovider", *chosen]))
+        os._exit(pytest.main(["-xq", "--tb=no", "-p", "no:cacheprovider", "-k", f"not {SLOW_TESTS}", *chosen]))
     return os.waitpid(child, 0)[1] == 0
 
 
