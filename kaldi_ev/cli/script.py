@@ -1,6 +1,7 @@
-"""The Python half of the recipe scripts.
+"""`kaldi-ev script`: the commands by which the recipe scripts call kaldi_ev/recipe.
 
 It is private. But recipes hold copies of the scripts of earlier releases, so what those call must go on working.
+A command imports what it needs when it runs, so that the quick ones do not wait for NumPy.
 """
 
 from __future__ import annotations
@@ -15,13 +16,9 @@ from typing import Any
 import click
 
 from kaldi_ev.cli import parsing as opt
-from kaldi_ev.options import (
-    FOR_SCRIPTS,
-    JobOptions,
-    SpaceJobOptions,
-    declared,
-    in_shell,
-)
+from kaldi_ev.options import JobOptions, SpaceJobOptions
+from kaldi_ev.recipe import script_options
+from kaldi_ev.recipe.kaldi_scripts import Step
 
 # These load NumPy, which the quick commands below must not wait for.
 _IN_OTHER_MODULES = {
@@ -40,45 +37,95 @@ class _Commands(click.Group):
         return getattr(importlib.import_module(f"kaldi_ev.cli.{module}"), name)
 
 
+def _print(text: str) -> None:
+    """Write to stdout, with names in the bytes that they came in."""
+    sys.stdout.buffer.write(os.fsencode(text))
+
+
+def _by_name(settings: tuple[str, ...]) -> dict[str, str]:
+    return dict(setting.split("=", 1) for setting in settings)
+
+
 @click.group(cls=_Commands)
-def command() -> None:
+@click.option("--caller", help="The script in whose name warnings and errors are given.")
+def command(caller: str | None) -> None:
     """For the scripts in steps_ev alone."""
+    click.get_current_context().obj = caller
+    if caller:
+        style = logging.Formatter(caller.replace("%", "%%") + ": %(levelname)s: %(message)s")
+        logging.getLogger("kaldi_ev").handlers[0].setFormatter(style)
+
+
+_declarations = click.option("--declare", multiple=True, help="An option as group|name|default|help, or a group.")
 
 
 @command.command()
-@click.argument("groups", nargs=-1, type=click.Choice(list(FOR_SCRIPTS)))
-def options(groups: tuple[str, ...]) -> None:
-    """Print each option's group, name, default and help, with a bar between them."""
-    for group in groups:
-        for each in (each for cls in FOR_SCRIPTS[group] for each in declared(cls)):
-            choices = f" One of {', '.join(map(str, each.kind))}." if type(each.kind) is tuple else ""
-            click.echo(f"{group}|{each.name}|{in_shell(each.default)}|{each.help}{choices}")
+@_declarations
+@click.option("--print", "form", type=click.Choice(["rows", "help", "defaults"]), default="rows")
+@click.argument("groups", nargs=-1)
+def options(declare: tuple[str, ...], form: str, groups: tuple[str, ...]) -> None:
+    """Print a script's options as rows of group|name|default|help, as its --help, or as bash that sets defaults."""
+    table = script_options.option_table([*declare, *groups])
+    if form == "rows":
+        _print("".join("|".join(option) + "\n" for option in table.values()))
+    else:
+        _print(script_options.help_text(table) if form == "help" else script_options.default_assignments(table))
+
+
+@command.command(name="read-options")
+@_declarations
+@click.option("--current", multiple=True, help="An option's value so far, as name=value.")
+@click.argument("words", nargs=-1)
+@click.pass_obj
+def read_options(caller: str, declare: tuple[str, ...], current: tuple[str, ...], words: tuple[str, ...]) -> None:
+    """Print bash that sets a script's options and arguments from its command line, WORDS."""
+    _print(script_options.read_options(script_options.option_table(declare), _by_name(current), words, caller))
 
 
 @command.command()
 @opt.arguments("path")
-@click.argument("defaults", nargs=-1)
-def config(path: Path, defaults: tuple[str, ...]) -> None:
-    """Given the options as name=value, print what the file PATH sets and exports, each field ended by NUL."""
-    from kaldi_ev.files.config import read_config
+@click.argument("current", nargs=-1)
+def config(path: Path, current: tuple[str, ...]) -> None:
+    """For earlier releases' scripts. Print what the file PATH sets and exports, each field ended by NUL."""
+    settings, exports = script_options.config_settings(path, _by_name(current))
+    rows = [*(("export", *item) for item in exports.items()), *(("option", *item) for item in settings.items())]
+    _print("".join(f"{word}\0" for row in [*rows, ("end", "", "")] for word in row))
 
-    options = dict(item.split("=", 1) for item in defaults)
-    found = read_config(path, {name.replace("_", "-"): value for name, value in options.items()})
-    rows = [("export", name, value) for name, value in found.exports.items() if name not in options]
-    rows += [
-        ("option", name, found.settings[key]) for name in options if (key := name.replace("_", "-")) in found.settings
-    ]
-    sys.stdout.buffer.write(b"".join(os.fsencode(word) + b"\0" for row in [*rows, ("end", "", "")] for word in row))
+
+@command.command(name="clear-logs")
+@click.argument("patterns", type=opt.PATH, nargs=-1)
+def clear_logs(patterns: tuple[Path, ...]) -> None:
+    """Remove our earlier logs, PATTERNS with JOB for any number, and move anybody else's into the backup."""
+    from kaldi_ev.recipe import job_logs
+
+    job_logs.clear_logs(patterns)
+
+
+@command.command(name="check-logs")
+@click.option("--nj", type=click.IntRange(1), required=True)
+@opt.options(JobOptions, "max_skipped")
+@click.option("--quiet", type=bool, default=False, help="Give no warnings.")
+@click.argument("pattern")
+@opt.arguments("data_dir")
+@click.argument("programs", nargs=-1)
+def check_logs(pattern: str, nj: int, data_dir: Path, programs: list[str], max_skipped: float, quiet: bool) -> None:
+    """Fail if the logs, PATTERN with JOB, say that one of the PROGRAMS skipped too much of DATA_DIR."""
+    from kaldi_ev.recipe import job_logs
+
+    job_logs.check_logs(pattern, nj, data_dir, programs, max_skipped, quiet)
 
 
 _target = opt.together(
     click.option("--model", type=opt.ModelFolder(), help="The model directory that PATH is to hold a copy of."),
     click.option("--phones", type=opt.PATH, help="The phones.txt to go with it."),
     click.option("--replacing", type=bool, default=False),
-    click.argument("step", type=click.Choice(["train", "sat", "align", "decode"])),
+    click.argument("step", type=Step),
     opt.arguments("path"),
 )
-_MODEL_OPTIONS = ("graph", "alignment_model", "adapt_model", "final_model")
+
+
+def _plain_options(*names: str, **settings: Any) -> opt.Decorator:
+    return opt.together(*(click.option(f"--{name}", **settings) for name in names))
 
 
 @command.command()
@@ -87,52 +134,41 @@ _MODEL_OPTIONS = ("graph", "alignment_model", "adapt_model", "final_model")
 @click.option("--words", type=opt.PATH, help="The words.txt that the transcripts should fit.")
 @click.option("--system", type=opt.ModelFolder(), help="The model directory to adapt.")
 @click.option("--method", default="auto")
-@opt.together(*(click.option(f"--{name.replace('_', '-')}", type=opt.PATH) for name in _MODEL_OPTIONS))
+@_plain_options("graph", "alignment-model", "adapt-model", "final-model", type=opt.PATH)
+@click.option("--plan", is_flag=True, help="Print the step's plan too. The options below are for that.")
+@_plain_options("use-graphs", "fast", "one-pass", "incremental", "quick-first-pass", type=bool)
+@_plain_options("reestimate", "num-iters")
+@_plain_options("first-search", "search", nargs=3, metavar="BEAM MAX_ACTIVE LATTICE_BEAM")
 @opt.arguments("data_dir")
-def check(data_dir: Path, nj: int | None, words: Path | None, system: Path | None, method: str, **values: Any) -> None:
-    """Refuse or warn before anything is written. Print the number of jobs and the choice of models, between bars."""
-    from kaldi_ev.kaldi.data_dir import DataDir
-    from kaldi_ev.kaldi.mfa_features import check_features_for
-    from kaldi_ev.kaldi.model_dir import check_phones, count_jobs
-    from kaldi_ev.recipe.job_data import check_text
-    from kaldi_ev.recipe.model_choice import choose_models
+def check(data_dir: Path, nj: int | None, words: Path | None, plan: bool, **values: Any) -> None:
+    """Refuse or warn before anything is written. Print the fields that recipe/step_plans.py describes, between bars."""
+    from kaldi_ev.recipe import step_plans as plans
+    from kaldi_ev.recipe.model_choice import GivenModels
     from kaldi_ev.recipe.step_outputs import StepDirectory
 
-    target, data, choice = opt.pick(StepDirectory, values), DataDir.load(data_dir), "|||"
-    jobs = nj or min(count_jobs(target.model or target.path), len(data.speakers()))
-    data.check_jobs(jobs)
-    if system:
-        lenient = target.replacing or target.step != "decode"  # the others can build a space
-        found = choose_models(system, method, lenient, *(values[name] for name in _MODEL_OPTIONS))
-        choice = f"{found.space or ''}|{found.adapt_model}|{found.final}|{in_shell(found.uses_space)}"
-    target.check()
-    if system:
-        check_features_for(system, data_dir)
-    if system and target.phones:
-        check_phones(target.phones.parent, system)
-    if words:
-        check_text(data, words)
-    click.echo(f"{jobs}|{choice}")
+    target, method = opt.pick(StepDirectory, values), values["method"]
+    models = opt.pick(GivenModels, values) if values["system"] else None
+    planned: tuple[object, ...] = ()
+    if plan and target.step is Step.ALIGN:
+        planned = aligning = plans.plan_aligning(method, values["system"], bool(values["use_graphs"]))
+        words = None if aligning.reuses_graphs else words
+    checked = plans.check_step(target, data_dir, nj, words, method, models)
+    if plan and models and target.step is Step.DECODE:
+        values |= {name: plans.Search(*values[name]) for name in ("first_search", "search")}
+        planned = plans.plan_decoding(opt.pick(plans.DecodingOptions, values), models, checked.space)
+    _print(plans.as_line([*checked, *planned]))
 
 
 @command.command()
 @click.option("--nj", type=click.IntRange(1), help="Split the copy too, as DATA_DIR is split.")
 @click.option("--leave-split", type=bool, default=False, help="Split DATA_DIR first, if Kaldi's scripts would.")
-@click.option("--text", type=click.Choice(["align", "score", "none"]), help="What the transcripts are needed for.")
+@click.option("--text", type=click.Choice(["align", "score", "none"]), default="none", help="The use of the text.")
 @opt.arguments("data_dir", "work")
 def copy(data_dir: Path, work: Path, text: str, nj: int | None, leave_split: bool) -> None:
     """Write a clean copy of the data into WORK. `check` has given the warnings."""
-    from kaldi_ev.kaldi.data_dir import DataDir
-    from kaldi_ev.recipe import job_data, splits
+    from kaldi_ev.recipe.job_data import TextUse, prepare_data
 
-    logging.getLogger("kaldi_ev").setLevel(logging.ERROR)
-    data = DataDir.load(data_dir)
-    job_data.copy_for_jobs(data, work / "data", text == "align")
-    logging.getLogger("kaldi_ev").setLevel(logging.INFO)
-    if nj:
-        splits.split_copy(data, work / "data", nj, leave_split)
-    if text == "score":
-        job_data.copy_for_scoring(data, work / "score")
+    prepare_data(data_dir, work, TextUse(text), nj, leave_split)
 
 
 @command.command()
@@ -171,7 +207,7 @@ def drop_stats(path: Path) -> None:
     """Remove the jobs' statistics from PATH."""
     from kaldi_ev.recipe.step_outputs import StepDirectory
 
-    StepDirectory("train", path).drop_stats()
+    StepDirectory(Step.TRAIN, path).drop_stats()
 
 
 @command.command(name="private-copy")
@@ -189,13 +225,13 @@ def private_copy(path: Path, arguments: tuple[str, ...]) -> None:
 @opt.options(JobOptions, "num_threads")
 @click.option("--cmd", required=True)
 @click.option("--nj", type=click.IntRange(1), required=True)
-@opt.arguments("split", "lang", "model", "alignment_model", "alignments", "log_prefix", "target")
+@opt.arguments("split", "lang", "model", "si_model", "alignments", "log_prefix", "target")
 def build_space(cmd: str, nj: int, alignments: Path, log_prefix: Path, target: Path, **values: Any) -> None:
     """Write TARGET/final.ev, unless there are not two speakers. ALIGNMENTS has JOB in its name."""
     from kaldi_ev.recipe.job_runner import JobRunner
     from kaldi_ev.recipe.space_jobs import AlignedSpeech, build_space
 
-    speech = AlignedSpeech(values["split"], values["lang"], values["model"], values["alignment_model"], str(alignments))
+    speech = AlignedSpeech(values["split"], values["lang"], values["model"], values["si_model"], str(alignments))
     fit_options, sizes = values["space_opts"].split(), (values["max_speakers"], None, values["num_threads"])
     build_space(speech, JobRunner(tuple(cmd.split()), nj), target, str(log_prefix), fit_options, *sizes)
 

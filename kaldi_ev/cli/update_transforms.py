@@ -36,11 +36,8 @@ log = logging.getLogger(__name__)
 @opt.arguments("model_in", "feats", "alignments", "wspecifier", kind=str)
 def command(model_in: str, feats: str, alignments: str, wspecifier: str, earlier: str, **values: Any) -> None:
     """Write the transforms that compose-transforms is to put after the earlier ones. FEATS are untransformed."""
-    model, tally, transforms = (
-        load_model(model_in),
-        UtteranceTally(values["max_skipped"]),
-        read_all(earlier, read_matrix),
-    )
+    model, tally = load_model(model_in), UtteranceTally(values["max_skipped"])
+    transforms = read_all(earlier, read_matrix)
     inputs = load_method_inputs(model, values).with_options(method=Chain.parse(values["method"]).transform_method)
     adaptation = Adaptation(inputs, PosteriorSource.TRANSCRIPT, VoiceForm.TRANSFORM)
     total_gain = total_frames = 0.0

@@ -26,7 +26,10 @@ def _results_not_ours(target: Path, folder: OutputFolder) -> list[str]:
 
 
 def save(target: Path) -> Path | None:
-    """Copy those files into a new folder of the backup, and give that. They stay, since a later --stage needs them."""
+    """Copy the results and logs that we did not write into a new folder of the backup, and return that folder.
+
+    None if there are none. The files also stay where they are, since a later --stage needs them.
+    """
     with Outputs(rehearsal=True) as outputs:
         names = _results_not_ours(target, OutputFolder(target, outputs)) if target.is_dir() else []
     if not names:
@@ -40,7 +43,7 @@ def save(target: Path) -> Path | None:
 
 
 def settle(target: Path, backup: Path | None) -> None:
-    """After the script: record what it wrote as ours, and drop the copies of files that it did not change."""
+    """After the script, record what it wrote as ours, and drop from `backup` the files that it did not change."""
     with Outputs() as outputs:
         folder = OutputFolder(target, outputs)
         for name in sorted(_results_not_ours(target, folder), key=lambda name: (target / name).is_symlink()):

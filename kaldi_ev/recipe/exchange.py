@@ -20,6 +20,7 @@ from kaldi_ev.recipe.space_jobs import AlignedSpeech, build_space
 log = logging.getLogger(__name__)
 # A space of regressions is enough for a transform's prior, and it is quick to fit however large the model.
 _FOR_ONE_ITERATION = ("--space=mllr-c",)
+_ON_ALIGNMENTS = ("--input=ali", "--max-skipped=1")  # the share that is skipped is judged over all jobs
 
 
 def estimate(
@@ -32,17 +33,16 @@ def estimate(
     adapt_options: Mapping[str, str],
     threads: int,
 ) -> float:
-    """Write the job's output, and give the share of the utterances that were skipped.
+    """Write the job's transforms under the eigenvoice prior, and give the share of the utterances that were skipped.
 
     If the model has no space, one is built from the job's own speech. With `keep_space` it stays in `target`.
-    `adapt_options` are the user's options of `kaldi-ev adapt`, by dashed name.
+    Raises KaldiEvError if we cannot do this job. `adapt_options` are the user's options of `kaldi-ev adapt`, by
+    dashed name.
     """
     if job.update_type == "none" or (job.earlier_transforms and job.update_type != "full"):
         raise KaldiEvError(f"eigenvoices add nothing to an update of the type '{job.update_type}'")
-    alignment_model = job.alignment_model or job.model
-    speech = AlignedSpeech(
-        split, lang, job.model, alignment_model, job.alignments, job.earlier_transforms, job.features
-    )
+    si_model = job.si_model or job.model
+    speech = AlignedSpeech(split, lang, job.model, si_model, job.alignments, job.earlier_transforms, job.features)
     with tempfile.TemporaryDirectory(prefix=".kaldi-ev-work", dir=target) as scratch:
         space = None
         if Chain.parse(adapt_options.get("method", "auto")).uses_space:
@@ -51,7 +51,7 @@ def estimate(
                 log.warning("--max-speakers and --space-opts are ignored: the space is %s", space)
             folder = target if keep_space else target / Path(scratch).name
             space = space or _new_space(job, speech, folder, keep_space, space_options, threads)
-        logs = job.runner.run(job.log, _command(job, alignment_model, space, adapt_options, threads), threads)
+        logs = job.runner.run(job.log, _command(job, si_model, space, adapt_options, threads), threads)
     counts = [tuple(map(int, found)) for text in logs for found in re.findall(r"Done (\d+), failed (\d+)", text)]
     return sum(failed for _, failed in counts) / max(sum(map(sum, counts)), 1)
 
@@ -60,13 +60,14 @@ def _models_space(speech: AlignedSpeech) -> Path | None:
     """The final.ev beside a finished model, if it is of that model."""
     if speech.model.name != "final.mdl":
         return None
-    independent = load_model(speech.alignment_model) if speech.alignment_model != speech.model else None
-    return fitting_space(speech.model.parent, independent, load_model(speech.model), lenient=True)
+    si_model = load_model(speech.si_model) if speech.si_model != speech.model else None
+    return fitting_space(speech.model.parent, si_model, load_model(speech.model), lenient=True)
 
 
 def _new_space(
     job: FmllrJob, speech: AlignedSpeech, folder: Path, to_keep: bool, options: SpaceJobOptions, threads: int
 ) -> Path:
+    """Build `folder`/final.ev from the job's speech. One that is not `to_keep` is quick, for one SAT iteration."""
     log_prefix = str(Path(job.log).with_name(Path(job.log).name.replace("fmllr", "ev").split(".JOB")[0]))
     if to_keep:
         log.info("%s has no final.ev, so building one from the first alignments", job.model.parent)
@@ -77,17 +78,29 @@ def _new_space(
     return folder / "final.ev"
 
 
+def estimator_command(iterations: int | None) -> list[str]:
+    """The start of a job that estimates transforms from alignments. Options that follow it override these."""
+    command = ["kaldi-ev", "adapt", "--output=trans", "--first-pass=false", *_ON_ALIGNMENTS]
+    return [*command, f"--num-iters={iterations}"] if iterations else command
+
+
 def _command(
-    job: FmllrJob, alignment_model: Path, space: Path | None, adapt_options: Mapping[str, str], threads: int
+    job: FmllrJob, si_model: Path, space: Path | None, adapt_options: Mapping[str, str], threads: int
 ) -> list[str]:
+    """Our command that writes what `job` would."""
     options = {"silence-phones": job.silence_phones, "silence-weight": job.silence_weight}
-    options |= {"fmllr-update-type": job.update_type, "input": "ali", "max-skipped": "1", "num-threads": str(threads)}
+    options |= {"fmllr-update-type": job.update_type, "num-threads": str(threads)}
     options |= {"spk2utt": job.spk2utt} if job.spk2utt else {}
     options |= {"space": str(space)} if space else {}
-    options |= {"alignment-model": str(alignment_model)} if alignment_model != job.model else {}
+    options |= {"alignment-model": str(si_model)} if si_model != job.model else {}
+    program = estimator_command(tuning.ALIGNING_ITERATIONS)
     if job.earlier_transforms:
-        program = ["script", "update-transforms", f"--earlier=ark:{job.earlier_transforms}"]
-    else:
-        program = ["adapt", "--output=trans", "--first-pass=false", f"--num-iters={tuning.ALIGNING_ITERATIONS}"]
+        program = [
+            "kaldi-ev",
+            "script",
+            "update-transforms",
+            f"--earlier=ark:{job.earlier_transforms}",
+            *_ON_ALIGNMENTS,
+        ]
     flags = [f"--{name}={value}" for name, value in (options | dict(adapt_options)).items()]
-    return ["kaldi-ev", *program, *flags, str(job.model), job.features, f"ark,s:{job.alignments}", job.output]
+    return [*program, *flags, str(job.model), job.features, f"ark,s:{job.alignments}", job.output]

@@ -1,17 +1,24 @@
-"""Leaving final.ev in the directory that a recipe's own script has just written."""
+"""What we do before and after a recipe's own script runs: save earlier results, and leave final.ev with the new."""
 
 from __future__ import annotations
 
+import contextlib
 import logging
+import os
+import shlex
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import OutputFolder, refuse_unless_marked
+from kaldi_ev.files.ownership import BACKUP, OutputFolder, refuse_unless_marked
 from kaldi_ev.kaldi.model_dir import count_jobs, load_models
 from kaldi_ev.options import SpaceJobOptions
+from kaldi_ev.recipe import earlier_results
 from kaldi_ev.recipe.job_runner import JobRunner
+from kaldi_ev.recipe.kaldi_scripts import Role
+from kaldi_ev.recipe.model_choice import si_model_path
 from kaldi_ev.recipe.space_jobs import AlignedSpeech, build_space
 from kaldi_ev.recipe.step_outputs import link_space
 from kaldi_ev.store.ev_file import MARK, EvFile
@@ -19,40 +26,91 @@ from kaldi_ev.store.ev_file import MARK, EvFile
 log = logging.getLogger(__name__)
 
 
-def has_own_space(folder: Path) -> bool:
+@dataclass(frozen=True)
+class EndedScript:
+    """The exit status of a recipe's script that wrote into `target`, and its variables at that point."""
+
+    target: Path
+    status: int
+    cmd: str
+    lang: Path
+    split: Path
+    source: Path  # the model directory that an aligning script read
+    features: str
+    num_threads: int
+
+
+def begin(role: Role, target: Path) -> str:
+    """Save the earlier results in `target`, and return a note of the directory's state for `finish`."""
+    backup = earlier_results.save(target) if _keeps_earlier_results(role) else None
+    return shlex.join([_model_stamp(target), backup.name if backup else ""])
+
+
+def finish(role: Role, script: EndedScript, begun: str, options: SpaceJobOptions) -> None:
+    """Settle the backup, and leave the final.ev that fits the model in the target. `begun` is the note from `begin`.
+
+    A fault here is only a warning, so that the script's own results and status stand.
+    """
+    target, (stamp, backup) = script.target, shlex.split(begun)
+    if not target.is_dir():
+        return
+    try:
+        if _keeps_earlier_results(role):
+            earlier_results.settle(target, target / BACKUP / backup if backup else None)
+        has_new_model = _model_stamp(target) != stamp
+        if has_new_model and not _has_own_space(target):
+            with Outputs() as outputs:
+                OutputFolder(target, outputs, mark=MARK).drop("final.ev")
+        if script.status != 0:
+            return
+        if role is Role.ALIGN:
+            _copy_space(script.source, target)
+        elif role is Role.ADD_SPACE:
+            if not _has_own_space(target):
+                _add_space(script, None, options)  # get_fmllr_basis.sh leaves the model's options out of its features
+        elif has_new_model and (target / "final.alimdl").exists():
+            _add_space(script, script.features, options)
+    except (KaldiEvError, OSError) as error:
+        log.warning("there is no new %s: %s. steps_ev/train_ev.sh makes one", target / "final.ev", error)
+
+
+def _model_stamp(target: Path) -> str:
+    """A word that changes whenever final.mdl is written or linked anew."""
+    with contextlib.suppress(OSError):
+        return str((target / "final.mdl").lstat().st_ctime_ns)
+    return "none"
+
+
+def _keeps_earlier_results(role: Role) -> bool:
+    """Whether a backup is needed. get_fmllr_basis.sh overwrites no model, and train_sat_ev.sh has a scratch folder."""
+    return role is not Role.ADD_SPACE and not os.environ.get("KALDI_EV_SCRATCH")
+
+
+def _has_own_space(folder: Path) -> bool:
     """Whether `folder` has a final.ev that is of its models."""
     try:
-        file, (independent, final) = EvFile(folder), load_models(folder)
-        return file.fits(independent.gmm, final.gmm)
+        file, (si_model, sat_model) = EvFile(folder), load_models(folder)
+        return file.fits(si_model.gmm, sat_model.gmm)
     except KaldiEvError:
         return False
 
 
-def remove_outdated_space(target: Path) -> None:
-    """Remove our final.ev if the model beside it has changed."""
-    if not has_own_space(target):
-        with Outputs() as outputs:
-            OutputFolder(target, outputs, mark=MARK).drop("final.ev")
-
-
-def copy_space(source: Path, target: Path) -> None:
+def _copy_space(source: Path, target: Path) -> None:
     """Let the space follow the model that an aligning script has copied."""
-    if has_own_space(source):
+    if _has_own_space(source):
         refuse_unless_marked(target / "final.ev", MARK)
         with tempfile.TemporaryDirectory(prefix=".kaldi-ev-work", dir=target) as scratch, Outputs() as outputs:
             link_space(source / "final.ev", OutputFolder(target, outputs, mark=MARK), Path(scratch), new_model=True)
 
 
-def add_space(
-    target: Path, split: Path, lang: Path, features: str | None, cmd: str, options: SpaceJobOptions, threads: int
-) -> None:
-    """Build final.ev from the model, alignments and transforms in `target`."""
+def _add_space(script: EndedScript, features: str | None, options: SpaceJobOptions) -> None:
+    """Build final.ev from the model, alignments and transforms that the script left."""
+    target, threads = script.target, script.num_threads
     refuse_unless_marked(target / "final.ev", MARK)
     log.info("building %s", target / "final.ev")
-    model, independent = target / "final.mdl", target / "final.alimdl"
     transforms = f"{target}/trans.JOB" if (target / "trans.1").exists() else None
-    models = model, independent if independent.exists() else model
-    speech = AlignedSpeech(split, lang, *models, f"{target}/ali.JOB.gz", transforms, features)
-    runner, fit_options = JobRunner(tuple(cmd.split()), count_jobs(target)), options.space_opts.split()
+    models = target / "final.mdl", si_model_path(target)
+    speech = AlignedSpeech(script.split, script.lang, *models, f"{target}/ali.JOB.gz", transforms, features)
+    runner, fit_options = JobRunner(tuple(script.cmd.split()), count_jobs(target)), options.space_opts.split()
     if not build_space(speech, runner, target, f"{target}/log/ev", fit_options, options.max_speakers, None, threads):
         raise KaldiEvError("it needs two speakers with speech")

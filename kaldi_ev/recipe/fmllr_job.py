@@ -31,7 +31,7 @@ class FmllrJob:
     silence_weight: str
     silence_phones: str
     model: Path
-    alignment_model: Path | None
+    si_model: Path | None
     features: str
     earlier_transforms: str | None
     spk2utt: str | None
@@ -40,7 +40,7 @@ class FmllrJob:
 
     @staticmethod
     def parse(words: Sequence[str]) -> FmllrJob:
-        """From the words of `$cmd JOB=1:N <log> <command>`. Raises KaldiEvError for a job of any other form."""
+        """Read the words of `$cmd JOB=1:N <log> <command>`. Raises KaldiEvError for a job of any other form."""
         start = next((n for n, word in enumerate(words) if word.endswith(".log")), 0)
         arrays = [word for word in words[:start] if re.fullmatch(r"JOB=1:\d+", word)]
         stages = [list(group) for is_bar, group in itertools.groupby(words[start + 1 :], "|".__eq__) if not is_bar]
@@ -58,14 +58,17 @@ class FmllrJob:
             ] if arrays and (alignments := re.fullmatch(r"ark[a-z,]*: *gunzip -c ([^\s|]+) *\| *", source)):
                 runner = JobRunner(tuple(word for word in words[:start] if word != arrays[0]), int(arrays[0][6:]))
                 transformed = _LAST_TRANSFORM.fullmatch(features)
-                plain, earlier = transformed.groups() if transformed else (features, None)
-                models = Path(model), _alignment_model(between, features)
+                si_features, earlier = transformed.groups() if transformed else (features, None)
+                models = Path(model), _si_model(between, features)
                 speech = alignments[1], weight, phones
-                return FmllrJob(runner, words[start], *speech, *models, plain, earlier, spk2utt, update_type, output)
+                return FmllrJob(
+                    runner, words[start], *speech, *models, si_features, earlier, spk2utt, update_type, output
+                )
         raise _changed()
 
 
-def _alignment_model(stages: list[list[str]], features: str) -> Path | None:
+def _si_model(stages: list[list[str]], features: str) -> Path | None:
+    """The model of the stage gmm-post-to-gpost, if the job has that between weighting and estimating."""
     match stages:
         case []:
             return None

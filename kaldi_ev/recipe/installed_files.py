@@ -15,6 +15,7 @@ _NEW_LINK = ".kaldi-ev.link"
 
 
 def points_to(link: Path, target: str) -> bool:
+    """Whether `link` is a symbolic link whose text is `target`."""
     return link.is_symlink() and os.readlink(link) == target
 
 
@@ -27,6 +28,7 @@ def point(link: Path, target: str, scratch: Path) -> None:
 
 
 def owns(folder: Path, name: str) -> bool:
+    """Whether we wrote the file `name` of `folder`, and nobody has changed it since."""
     with Outputs(rehearsal=True) as outputs:
         return OutputFolder(folder, outputs).owns(name)
 

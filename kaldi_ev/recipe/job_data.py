@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
+from enum import Enum
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
@@ -13,12 +14,24 @@ from kaldi_ev.files.paths import present
 from kaldi_ev.files.text import encode_lines, read_lists, read_symbols
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.lang_dir import check_words
+from kaldi_ev.recipe.splits import split_copy
 
 log = logging.getLogger(__name__)
 
 
+class TextUse(Enum):
+    """What a script needs the transcripts for."""
+
+    ALIGN = "align"
+    SCORE = "score"
+    NONE = "none"
+
+
 def check_text(data: DataDir, words: Path) -> None:
-    """Only warns. Kaldi's scripts decode whatever `text` holds, and aligning reads it again."""
+    """Warn if the transcripts do not fit the words.txt `words`.
+
+    That is no error: Kaldi's scripts decode whatever `text` holds, and aligning reads it again.
+    """
     try:
         if text := data.text():
             check_words(text, data.path / "text", read_symbols(words).values(), words)
@@ -26,16 +39,33 @@ def check_text(data: DataDir, words: Path) -> None:
         log.warning("%s", error)
 
 
-def copy_for_jobs(data: DataDir, copy: Path, with_text: bool) -> None:
-    """utt2spk keeps its order, by which Kaldi's splitter gives speakers to jobs here and in every later stage."""
+def prepare_data(data_dir: Path, work: Path, text_use: TextUse, jobs: int | None, leave_split: bool) -> None:
+    """Write `work`/data, a clean copy of the data directory, and split it for the `jobs` as `split_copy` does.
+
+    For scoring, `work`/score may get a twin with a clean `text`. Faults of the lists pass in silence here, since
+    checking the step has warned of them.
+    """
+    logging.getLogger("kaldi_ev").setLevel(logging.ERROR)
+    data = DataDir.load(data_dir)
+    _copy_for_jobs(data, work / "data", text_use is TextUse.ALIGN)
+    logging.getLogger("kaldi_ev").setLevel(logging.INFO)
+    if jobs:
+        split_copy(data, work / "data", jobs, leave_split)
+    if text_use is TextUse.SCORE:
+        _copy_for_scoring(data, work / "score")
+
+
+def _copy_for_jobs(data: DataDir, copy: Path, with_text: bool) -> None:
+    """Write the clean lists. utt2spk keeps its order, by which Kaldi's splitter gives speakers to jobs."""
+    names = ["spk2utt", "feats.scp", "cmvn.scp", *(["text"] if with_text else [])]
     with Outputs() as outputs:
         outputs.put(copy / "utt2spk", encode_lines((utt, data.utt2spk[utt]) for utt in data.order))
-        for name in ("spk2utt", "feats.scp", "cmvn.scp", "text")[: 3 + with_text]:
+        for name in names:
             if name == "spk2utt" or present(data.path / name):
                 outputs.put(copy / name, data.cleaned(name))
 
 
-def copy_for_scoring(data: DataDir, folder: Path) -> None:
+def _copy_for_scoring(data: DataDir, folder: Path) -> None:
     """If Kaldi's scorer would misread `text`, make a twin of the data directory in `folder` with a clean one."""
     with contextlib.suppress(KaldiEvError, OSError):
         as_kaldi = [words for line in (data.path / "text").read_bytes().split(b"\n") if (words := line.split())]

@@ -14,13 +14,16 @@ from kaldi_ev.files.source import to_text
 
 @dataclass(frozen=True)
 class JobRunner:
-    """`words` are the runner and its options. An array has `jobs` jobs."""
+    """A recipe's `$cmd`: `words` are the runner and its options, and an array has `jobs` jobs."""
 
     words: tuple[str, ...]
     jobs: int
 
     def run(self, log: str, command: Sequence[object], threads: int = 1) -> list[str]:
-        """Run `command`, as an array if `log` has JOB in it, and give the text of each log."""
+        """Run `command`, as an array if `log` has JOB in it, and give the text of each log.
+
+        If a job fails, raises KaldiEvError with the first error that was logged.
+        """
         array = [f"JOB=1:{self.jobs}"] if "JOB" in log else []
         options = ["--num-threads", str(threads)] if threads > 1 else []
         done = subprocess.run([*self.words, *options, *array, log, *map(str, command)], capture_output=True)

@@ -8,7 +8,18 @@ from enum import Enum
 from typing import NamedTuple
 
 
+class Step(Enum):
+    """What one of our own scripts does, as it names that to `kaldi-ev script`."""
+
+    TRAIN = "train"
+    SAT = "sat"
+    ALIGN = "align"
+    DECODE = "decode"
+
+
 class Role(Enum):
+    """What we add to one of Kaldi's scripts."""
+
     ALIGN = "estimate its transforms, and put final.ev beside the copy of the model"
     TRAIN = "estimate its transforms, and build final.ev for the new model"
     TRAIN_ON_GIVEN_TRANSFORMS = "build final.ev for the new model, if it is a SAT model"
@@ -17,10 +28,13 @@ class Role(Enum):
 
     @property
     def estimates(self) -> bool:
+        """Whether we estimate the script's transforms."""
         return self in (Role.ALIGN, Role.TRAIN)
 
 
 class Replaced(NamedTuple):
+    """How --replace treats one of Kaldi's scripts."""
+
     role: Role
     counterpart: str  # the script of steps_ev whose options are accepted too
 
@@ -58,4 +72,5 @@ def body_digest(body: str) -> str:
 
 
 def is_kaldis_decoder(body: str) -> bool:
+    """Whether `body` is that of a decoding script as Kaldi has published it."""
     return body_digest(body) in _KNOWN_DECODERS

@@ -58,7 +58,10 @@ def write_inputs(model_dir: Path, dictionary: Path, data: Path, target: Path) ->
 
 
 def _read_dictionary(path: Path, phones: Collection[str]) -> Lexicon:
-    """A line is a word, up to four numbers of which the first is a probability, and the phones."""
+    """Read the entries that have only `phones`.
+
+    A line is a word, up to four numbers of which the first is a probability, and the phones.
+    """
     lexicon: Lexicon = {}
     unusable = []
     for number, line in read_lines(path):
@@ -80,7 +83,7 @@ def _read_dictionary(path: Path, phones: Collection[str]) -> Lexicon:
 
 
 def _add_spellings(lexicon: Lexicon, text: Path) -> None:
-    """That aligner disregards case, and punctuation around a word. So each spelling in `text` becomes an entry."""
+    """Add each spelling in `text` as an entry, since that aligner disregards case, and punctuation around a word."""
     folded = {word.casefold(): ways for word, ways in lexicon.items()}
     for word in sorted({word for words in read_lists(text).values() for word in words}) if present(text) else ():
         ways = folded.get(word.casefold()) or folded.get(re.sub(r"^\W+|\W+$", "", word.casefold()))

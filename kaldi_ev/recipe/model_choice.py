@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
+from enum import Enum
 from pathlib import Path
 
 from kaldi_ev.adapt.em_loop import Adaptation
@@ -22,18 +23,44 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
+class GivenModels:
+    """The model directory that a script is to adapt, the decoding graph, and the models that the user named."""
+
+    system: Path
+    graph: Path | None = None
+    alignment_model: Path | None = None
+    adapt_model: Path | None = None
+    final_model: Path | None = None
+
+
+class FinalModelUse(Enum):
+    """How the final model comes into a decode."""
+
+    SAME = "same"  # it is the model that is adapted
+    CARRIED = "carried"  # the adapted means are carried over to it
+    RESCORE = "rescore"  # it takes only the transforms, and rescores the lattices
+
+
+@dataclass(frozen=True)
 class ModelChoice:
-    """`space`, if there is one, belongs to `adapt_model`. `final` says how the final model comes in: it is the "same"
-    model; it takes the adapted means, which are "carried" over; or it only takes the transforms, to "rescore"."""
+    """The model to adapt, its final.ev if it has one, and how the final model is used."""
 
     space: Path | None
     adapt_model: Path
-    final: str
+    final_use: FinalModelUse
     uses_space: bool  # whether the method needs one
 
 
+def si_model_path(folder: Path) -> Path:
+    """The model in `folder` for speaker-independent features: final.alimdl, or else final.mdl."""
+    return folder / ("final.alimdl" if (folder / "final.alimdl").is_file() else "final.mdl")
+
+
 def fitting_space(folder: Path, si_model: KaldiModel | None, sat_model: KaldiModel, lenient: bool) -> Path | None:
-    """The final.ev of `folder`, if it has one that is of these models."""
+    """The final.ev of `folder`, if it has one that is of these models.
+
+    One of other models is refused, or with `lenient` passed over with a warning.
+    """
     if not present(folder / "final.ev"):
         return None
     file = EvFile(folder)
@@ -45,24 +72,18 @@ def fitting_space(folder: Path, si_model: KaldiModel | None, sat_model: KaldiMod
     return None
 
 
-def choose_models(
-    folder: Path,
-    method: str,
-    lenient: bool,
-    graph: Path | None = None,
-    alignment_model: Path | None = None,
-    adapt_model: Path | None = None,
-    final_model: Path | None = None,
-) -> ModelChoice:
-    """The space is looked for beside the adapt model, in `folder`, and beside the alignment model.
+def choose_models(given: GivenModels, method: str, lenient: bool) -> ModelChoice:
+    """Choose the model to adapt and its space, and check that they fit the method and the graph.
 
+    The space is looked for beside the adapt model, in the system's folder, and beside the alignment model.
     `lenient` passes over one that a retrained model has left behind.
     """
-    chain, (ali, own) = Chain.parse(method), load_models(folder)
+    folder, alignment_model, adapt_model = given.system, given.alignment_model, given.adapt_model
+    chain, (si_model, own) = Chain.parse(method), load_models(folder)
     FeaturePipeline.load(folder)
     adapt = load_model(adapt_model) if adapt_model else own
     space = fitting_space(adapt_model.parent, None, adapt, True) if adapt_model else None
-    if not space and (space := fitting_space(folder, ali, own, lenient)):
+    if not space and (space := fitting_space(folder, si_model, own, lenient)):
         if not own.gmm.matches(adapt.gmm.fingerprint):
             log.warning("--adapt-model is ignored: it has no final.ev beside it, and %s has", own.name)
         adapt = own
@@ -73,17 +94,16 @@ def choose_models(
             adapt = parent if space else adapt
     if space:
         file = EvFile(space)
-        ali, _ = file.models(adapt)
-        eigenspace = file.bind(ali.gmm, adapt.gmm, adapt.name)
-        Adaptation(
-            MethodInputs(AdaptableModels(ali.gmm, adapt.gmm, eigenspace, eigenspace.silence_pdfs), AdaptOptions(method))
-        )
-    elif graph and chain.uses_space and not chain.schedule.method_without_space:
+        si_model, _ = file.models(adapt)
+        eigenspace = file.bind(si_model.gmm, adapt.gmm, adapt.name)
+        models = AdaptableModels(si_model.gmm, adapt.gmm, eigenspace, eigenspace.silence_pdfs)
+        Adaptation(MethodInputs(models, AdaptOptions(method)))  # raises if the method does not fit the space
+    elif given.graph and chain.uses_space and not chain.schedule.method_without_space:
         raise KaldiEvError(f"--method {method} needs {folder / 'final.ev'}; steps_ev/train_ev.sh makes one")
-    if graph:
-        check_graph(graph, adapt)
-    final = load_model(final_model) if final_model else own
-    use = "carried" if chain.transforms and are_paired(adapt, final) else "rescore"
-    return ModelChoice(
-        space, Path(adapt.name), "same" if final.gmm.matches(adapt.gmm.fingerprint) else use, chain.uses_space
-    )
+    if given.graph:
+        check_graph(given.graph, adapt)
+    final = load_model(given.final_model) if given.final_model else own
+    use = FinalModelUse.CARRIED if chain.transforms and are_paired(adapt, final) else FinalModelUse.RESCORE
+    if final.gmm.matches(adapt.gmm.fingerprint):
+        use = FinalModelUse.SAME
+    return ModelChoice(space, Path(adapt.name), use, chain.uses_space)

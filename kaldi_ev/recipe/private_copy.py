@@ -17,6 +17,7 @@ from kaldi_ev.files.config import is_for_shell, read_config
 from kaldi_ev.files.source import to_text
 from kaldi_ev.options import AdaptOptions, JobOptions, SpaceJobOptions, declared
 from kaldi_ev.recipe.kaldi_scripts import REPLACED, Role, is_kaldis_decoder, split_script
+from kaldi_ev.recipe.script_options import dashed, split_options
 
 _STEPS = Path(str(files("kaldi_ev.recipe") / "steps"))
 _STATEMENT = re.compile(r"(?:.*\\\n)*.*\n")  # a line and those that continue it
@@ -49,20 +50,17 @@ def private_copy(path: Path, arguments: Sequence[str]) -> str:
         body = _estimating_body(path, body, role)
     lines = [
         f". {shlex.quote(str(_STEPS / 'hooks.sh'))}\n",
-        *(_say(f"--{_dashed(name)} has no meaning here, and is ignored") for name in ours if name not in our_names),
+        *(_say(f"--{dashed(name)} has no meaning here, and is ignored") for name in ours if name not in our_names),
         f"kaldi_ev_script={path.name} kaldi_ev_names=({' '.join(our_names)})\n",
-        f"kaldi_ev_options=({shlex.join(f'--{_dashed(n)}={v}' for n, v in ours.items() if n in our_names)})\n",
+        f"kaldi_ev_options=({shlex.join(f'--{dashed(n)}={v}' for n, v in ours.items() if n in our_names)})\n",
         f"kaldi_ev_note_environment; set{shebang[1]} -- {shlex.join(theirs)}\n",
     ]
     return "".join([*lines, head, "kaldi_ev_gather_options\n", body])
 
 
 def _say(message: str) -> str:
+    """A line of bash that prints `message` on stderr, in the script's name."""
     return f'echo "$0:" {shlex.quote(message)} >&2\n'
-
-
-def _dashed(name: str) -> str:
-    return name.replace("_", "-")
 
 
 def _options_of(script: str) -> list[str]:
@@ -85,17 +83,15 @@ def _sort_options(
 
     Our scripts also take `--name=value`, and a --config that a shell cannot source. Those are put into Kaldi's form.
     """
-    rest, pairs, from_configs = list(arguments), [], []
-    while rest and rest[0].startswith("--") and ("=" in rest[0] or rest[1:]):
-        name, equals, value = rest.pop(0)[2:].partition("=")
-        name, value = name.replace("-", "_"), value if equals else rest.pop(0)
+    (given, rest), pairs, from_configs = split_options(arguments), [], []
+    for name, value in given:
         if name == "config" and Path(value).is_file() and not is_for_shell(Path(value)):
             settings = ((key.replace("-", "_"), text) for key, text in read_config(Path(value), {}).settings.items())
             from_configs += [pair for pair in settings if pair[0] in their_names or pair[0] in our_names]
         else:
             pairs.append((name, value))
     pairs = from_configs + pairs
-    theirs = [word for name, value in pairs if name not in our_names for word in (f"--{_dashed(name)}", value)]
+    theirs = [word for name, value in pairs if name not in our_names for word in (f"--{dashed(name)}", value)]
     return theirs + rest, {name: value for name, value in pairs if name in our_names}
 
 
@@ -109,7 +105,7 @@ def _is_aligners_model(path: Path) -> bool:
 
 
 def _decoding_body(path: Path, body: str, hand_over: str) -> str:
-    """Decoding needs our own pipeline, which can stand in only for a body that we know."""
+    """The body after a hand-over to decode_ev.sh, which can stand in only for a body that we know."""
     if is_kaldis_decoder(body):
         return f"[ $# -ne 3 ] || {hand_over}{body}"
     reason = f"{path} was changed below its options, so it runs as it is. For eigenvoices, call steps_ev/decode_ev.sh"

@@ -97,18 +97,21 @@ def undo(recipe: Path) -> bool:
     if not scripts.is_symlink():
         with contextlib.suppress(OSError):
             scripts.rmdir()
-    for folder in (links, recipe / old_layout.HOME, *[steps / ORIGINALS] * (not steps.is_symlink())):
+    for folder in (links, recipe / old_layout.HOME, *([] if steps.is_symlink() else [steps / ORIGINALS])):
         if folder.exists():
             log.warning("%s still holds files that you added, changed or copied", folder)
     return found
 
 
 def _write_scripts(folder: Path) -> None:
+    """Copy the package's scripts into `folder`, and remove unedited ones that only an earlier release had."""
+    scripts = {item.name: item for item in (files("kaldi_ev.recipe") / "steps").iterdir() if item.name.endswith(".sh")}
     with Outputs() as outputs:
         target = OutputFolder(folder, outputs)
-        for script in sorted((files("kaldi_ev.recipe") / "steps").iterdir(), key=lambda item: item.name):
-            if script.name.endswith(".sh"):
-                target.put(script.name, script.read_bytes(), lambda p: digest(p) in _WITHOUT_LEDGER, executable=True)
+        for name in sorted(scripts):
+            target.put(name, scripts[name].read_bytes(), lambda p: digest(p) in _WITHOUT_LEDGER, executable=True)
+        for name in sorted({path.name for path in folder.glob("*.sh")} - {*scripts, *REPLACED}):
+            target.drop(name)
 
 
 def _is_wrapper(path: Path) -> bool:
@@ -116,6 +119,7 @@ def _is_wrapper(path: Path) -> bool:
 
 
 def _check_replaceable(steps: Path) -> None:
+    """Refuse a `steps` that is not Kaldi's, or whose replacement would reach into another recipe."""
     if not any((folder / name).is_file() for name in REPLACED for folder in (steps, steps / ORIGINALS)):
         require(steps.parent, "steps/train_sat.sh", "a Kaldi recipe")
     if points_to(steps, _LINKS):
@@ -146,6 +150,7 @@ def _link_through(steps: Path, links: Path) -> None:
 
 
 def _write_wrappers(steps: Path) -> None:
+    """Move the recipe's scripts into steps/.kaldi, unless that is a link, and give their names to wrappers."""
     originals = steps / ORIGINALS
     for name in REPLACED:
         script = steps / name
@@ -167,6 +172,7 @@ def _write_wrappers(steps: Path) -> None:
 
 
 def _restore_originals(steps: Path) -> None:
+    """Move the recipe's scripts back over the wrappers. An edited wrapper goes into the backup."""
     for name in REPLACED:
         script, original = steps / name, steps / ORIGINALS / name
         if not os.path.lexists(original):

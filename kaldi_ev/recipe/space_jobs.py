@@ -30,7 +30,7 @@ class AlignedSpeech:
     split: Path
     lang: Path
     model: Path
-    alignment_model: Path
+    si_model: Path
     alignments: str
     transforms: str | None = None
     features: str | None = None
@@ -48,7 +48,8 @@ def build_space(
 ) -> bool:
     """Write `target`/final.ev. False if there are not the two speakers with speech that it needs.
 
-    It is from an even sample of the speakers, and of each one's utterances.
+    The space is from an even sample of at most `max_speakers` speakers, and of `max_utterances` of each one's
+    utterances. `fit_options` are options of `kaldi-ev est-space`.
     """
     with tempfile.TemporaryDirectory(prefix=".kaldi-ev-work", dir=target) as scratch:
         work = Path(scratch) if target.is_absolute() else target / Path(scratch).name
@@ -79,8 +80,8 @@ def build_space(
 def _link_system(speech: AlignedSpeech, jobs: int, folder: Path) -> None:
     """Make `folder` an alignment directory of links."""
     sources = {"final.mdl": speech.model, "final.occs": speech.model.with_suffix(".occs")}
-    if speech.alignment_model != speech.model:
-        sources["final.alimdl"] = speech.alignment_model
+    if speech.si_model != speech.model:
+        sources["final.alimdl"] = speech.si_model
     # Beside given features, these say only which dimensions are deltas.
     names = ("final.mat", "delta_opts") if speech.features else _FEATURE_FILES
     sources |= {name: speech.model.parent / name for name in names}

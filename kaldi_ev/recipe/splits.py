@@ -61,5 +61,5 @@ def _is_current(data: DataDir, parts: list[Utt2Spk]) -> bool:
 
 
 def _run_splitter(folder: Path, jobs: int) -> None:
-    """Kaldi's splitter leaves a split alone that is newer than the lists. Whether it failed shows in the result."""
+    """Run Kaldi's splitter, which keeps a split that is newer than the lists. A failure shows only in the split."""
     subprocess.run(["utils/split_data.sh", folder, str(jobs)], capture_output=True)

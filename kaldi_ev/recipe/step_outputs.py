@@ -14,41 +14,44 @@ from kaldi_ev.files.ownership import OutputFolder, always, refuse_unless_marked,
 from kaldi_ev.files.paths import numbered, present
 from kaldi_ev.kaldi.model_dir import copy_model_dir
 from kaldi_ev.recipe.earlier_results import RESULT_NAMES
+from kaldi_ev.recipe.kaldi_scripts import Step
 from kaldi_ev.store.ev_file import MARK, copied_without_ledger
 from kaldi_ev.store.stats_file import STATS_MARK
+
+_WITH_LATTICES = ("wer_*", "cer_*", "scor*", "lat.tmp.*.gz")  # what new lattices make outdated
 
 
 @dataclass(frozen=True)
 class StepDirectory:
-    """The directory of a `step`: train, sat, align or decode. It may be to hold a copy of `model`, with `phones`.
+    """The directory that a `step` writes into. It may be to hold a copy of `model`, with `phones`.
 
     Kaldi's own step overwrites whatever is there. So where ours is `replacing` it under its name, another
     model goes into the backup, and is not refused.
     """
 
-    step: str
+    step: Step
     path: Path
     model: Path | None = None
     phones: Path | None = None
     replacing: bool = False
 
     def check(self) -> None:
-        """Refuse now what would be refused at the end."""
+        """Raise KaldiEvError now if the results could not be put into the directory at the end."""
         path = self.path
         if present(path) and not path.is_dir():
             raise KaldiEvError(f"{path} is not a folder")
-        if self.step != "decode":
+        if self.step is not Step.DECODE:
             refuse_unless_marked(path / "final.ev", MARK)
         elif (path / "ali.1.gz").exists():
             raise KaldiEvError(
                 f"{path} holds alignments, whose transforms decoding would displace; name a new directory"
             )
-        for name in numbered(path, "stats.JOB").values() if self.step == "train" else ():
+        for name in numbered(path, "stats.JOB").values() if self.step is Step.TRAIN else ():
             refuse_unless_marked(path / name, STATS_MARK)
         with Outputs(rehearsal=True) as outputs:
             folder = OutputFolder(path, outputs)
             self._copy_model(folder)
-            if self.step == "sat" and not self.replacing and folder.is_foreign("final.mdl"):
+            if self.step is Step.SAT and not self.replacing and folder.is_foreign("final.mdl"):
                 raise KaldiEvError(
                     f"{path} holds another model: {path / 'final.mdl'} is not kaldi_ev's to replace. "
                     "Name a new directory, or check the order of the arguments"
@@ -59,21 +62,19 @@ class StepDirectory:
             copy_model_dir(self.model, folder, always if self.replacing else copied_without_ledger(folder), self.phones)
 
     def publish(self, work: Path, jobs: int, patterns: Sequence[str], space: Path | None = None) -> None:
-        """The jobs' files. Those that Kaldi's step would overwrite go into the backup, with their scores."""
+        """Move in the jobs' files, `patterns` with JOB, from `work`. Also copy the model, and link `space` beside it.
+
+        The user's files that Kaldi's step would overwrite go into the backup, with their scores.
+        """
         path = self.path
         with Outputs() as outputs:
-            folder = OutputFolder(path, outputs, mark=STATS_MARK if self.step == "train" else MARK)
+            folder = OutputFolder(path, outputs, mark=STATS_MARK if self.step is Step.TRAIN else MARK)
             self._copy_model(folder)
-            if self.step == "decode" and folder.is_foreign("lat.1.gz"):
-                for stale in (
-                    *path.glob("wer_*"),
-                    *path.glob("cer_*"),
-                    *path.glob("scor*"),
-                    *path.glob("lat.tmp.*.gz"),
-                ):
+            if self.step is Step.DECODE and folder.is_foreign("lat.1.gz"):
+                for stale in (found for pattern in _WITH_LATTICES for found in path.glob(pattern)):
                     folder.move_aside(stale.name)
             new_model = self.model is not None and not same_bytes(self.model / "final.mdl", path / "final.mdl")
-            if self.step == "align":
+            if self.step is Step.ALIGN:
                 link_space(space, folder, work, new_model)
             outdated = ["ali.JOB.gz", "lat.JOB.gz", "fsts.JOB.gz"] if new_model else []
             for pattern in dict.fromkeys([*patterns, *outdated]):
@@ -83,17 +84,18 @@ class StepDirectory:
                         folder.drop(name, always)
                 for name in names:
                     folder.take(name, work / name, always)
-            if self.step != "train":
+            if self.step is not Step.TRAIN:
                 folder.put("num_jobs", b"%d\n" % jobs, always)
 
     def drop_stats(self) -> None:
+        """Remove the stats.JOB that we wrote."""
         with Outputs() as outputs:
             folder = OutputFolder(self.path, outputs, mark=STATS_MARK)
             for name in numbered(self.path, "stats.JOB").values():
                 folder.drop(name)
 
     def publish_training(self, trained: Path) -> None:
-        """All that training left in `trained`, in place of an earlier system's files."""
+        """Move in all that SAT training left in `trained`, in place of an earlier system's files."""
         with Outputs() as outputs:
             folder = OutputFolder(self.path, outputs, mark=MARK)
             names = sorted(path.name for path in trained.iterdir() if _is_trained(path.name))
@@ -110,7 +112,10 @@ def _is_trained(name: str) -> bool:
 
 
 def link_space(space: Path | None, folder: OutputFolder, work: Path, new_model: bool) -> None:
-    """A hard link costs no room, and unlike a symbolic one it stays with its model when the source is retrained."""
+    """Make `space` the final.ev of `folder`, through a link made in `work`. With no space, a `new_model` drops the old.
+
+    A hard link costs no room, and unlike a symbolic one it stays with its model when the source is retrained.
+    """
     path, link = folder.path / "final.ev", work / "final.ev"
     if space is None:
         if new_model:

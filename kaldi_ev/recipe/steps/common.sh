@@ -1,27 +1,27 @@
 # shellcheck shell=bash
-# shellcheck disable=SC2034,SC2154  # options are declared by name, and the scripts use what is set here
-# Sourced by the scripts beside it.
+# shellcheck disable=SC2154  # options are declared by name
+# Functions for the scripts beside this file. They take arguments, and give their result on stdout or as their status.
+# They also read the options --cmd, --nj, --stage and --max-skipped. Only read_options sets a script's variables.
 
 # The user's shell may have exported these, and our own `set` options must not reach Kaldi's scripts.
 export -n SHELLOPTS
 set +o noclobber +o noglob +o allexport
 unset CDPATH
-recipe_locale=${LC_ALL-}
 
+me=$0                    # the script's name in messages
+recipe_locale=${LC_ALL-} # what the recipe's own scripts are to see; our commands sort bytes
 here=$(dirname "${BASH_SOURCE[0]}")
 # shellcheck source=kaldi_ev/recipe/steps/options.sh
 . "$here/options.sh"
 # shellcheck source=kaldi_ev/recipe/steps/jobs.sh
 . "$here/jobs.sh"
 
-me=$0
-
 die() { echo "$me: ERROR: $*" >&2; exit 1; }
 warn() { echo "$me: WARNING: $*" >&2; }
 
-# Kaldi's job runners paste their arguments into a shell command, so a path that the shell would
-# interpret is refused here, before anything runs.
-plain_paths() {
+# need_plain_paths <paths...>: stops at a path that a shell would interpret. Kaldi's job runners paste their arguments
+# into a shell command.
+need_plain_paths() {
   local path LC_ALL=C unsafe=$'[][:space:][:cntrl:]$`"\'\\\\;&|<>(){}*?!#[]|^[-~]|JOB'
   for path in "$@"; do
     [[ ! $path =~ $unsafe ]] || die "Kaldi's job runners cannot pass on the path '$path', which has a space," \
@@ -29,6 +29,7 @@ plain_paths() {
   done
 }
 
+# need_files <paths...>: stops unless each is a file.
 need_files() {
   local file
   for file in "$@"; do
@@ -39,6 +40,7 @@ need_files() {
   done
 }
 
+# need_programs <names...>: stops unless each is on the PATH.
 need_programs() {
   local program
   for program in "$@"; do
@@ -46,75 +48,64 @@ need_programs() {
   done
 }
 
-# The path of Kaldi's own script, also where ours has taken its name.
+# kaldi_script <name>: prints the path of that script of Kaldi's steps, also where a wrapper has taken its name.
 kaldi_script() {
   if [ -e "steps/.kaldi/$1" ]; then echo "steps/.kaldi/$1"; else echo "steps/$1"; fi
 }
 
-# The model directory $1, or the folder in it where version 3.4 of the Montreal Forced Aligner keeps the model.
-model_folder() {
-  if [ ! -e "$1/final.mdl" ] && [ -f "$1/acoustic/final.mdl" ]; then echo "$1/acoustic"; else echo "$1"; fi
-}
-
-independent_model() {
+# si_model_of <model-dir>: prints the path of the model for speaker-independent features.
+si_model_of() {
   if [ -f "$1/final.alimdl" ]; then echo "$1/final.alimdl"; else echo "$1/final.mdl"; fi
 }
 
-phone_list() { tr -dc 0-9: <"$1"; }
+# id_list <file>: prints the numbers and colons of a file such as silence.csl, without what an editor may have added.
+id_list() { tr -dc 0-9: <"$1"; }
 
-# The rspecifier of a job's speaker-independent features, for the model directory $1. No job applies
-# --max-skipped, which is a share of the whole run: see check_done.
-features() { echo "ark,s,cs:kaldi-ev feats --max-skipped=1 $1 $sdata/JOB ark:- |"; }
-
-# Our own commands sort bytes. `recipe_locale` is what the recipe's scripts would see.
-source_path() {
-  set +eu # a recipe's path.sh is not written for these
-  export LC_ALL=$recipe_locale
-  # shellcheck disable=SC1091
-  [ ! -f path.sh ] || . ./path.sh
-  set -eu
-  recipe_locale=${LC_ALL-}
-  export PATH=$PATH:$PWD/utils LC_ALL=C
-}
-
-# check_inputs <step> <data> <dir> [options of `kaldi-ev script check`]: refuses bad input before anything is written.
-# Sets `nj`. With --system it also sets `space_file`, `space_model`, `final_use` and `uses_space`: see
-# kaldi_ev/recipe/model_choice.py.
+# check_inputs <step> <data> <dir> [options of `kaldi-ev script check`]: stops on bad input, and writes nothing.
+# Prints one line of fields between bars, which recipe/step_plans.py describes. The first is the number of jobs.
 check_inputs() {
-  local found
-  [[ $nj =~ ^([1-9][0-9]*)?$ ]] || die "--nj is a positive whole number, not '$nj'"
-  awk -v share="$max_skipped" 'BEGIN { exit !(share >= 0 && share <= 1) }' || die "--max-skipped is from 0 to 1"
   need_files utils/split_data.sh
-  found=$(kaldi-ev script check ${nj:+"--nj=$nj"} "${@:4}" "$1" "$3" "$2")
-  IFS='|' read -r nj space_file space_model final_use uses_space <<<"$found"
+  kaldi-ev script check ${nj:+"--nj=$nj"} "${@:4}" "$1" "$3" "$2"
 }
 
-# claim <step> <data> <dir> <use of text>: takes <dir> for this run. Sets `work`, for unfinished files, and `sdata`,
-# a clean copy of the data in the shape of its split. Like Kaldi's, all steps but train leave that split in <data>.
-claim() {
-  local step=$1 data=$2 dir=$3 text=$4 leave_split=true
+# lock_directory <dir>: makes <dir>/log, and stops if another run is writing there. The lock lasts as long as the script.
+lock_directory() {
+  mkdir -p "$1/log"
+  command -v flock >/dev/null || return 0
+  exec 9<"$1/log"
+  flock -n -E 75 9 2>/dev/null || [ $? -ne 75 ] || { trap - EXIT; die "another run is writing into $1"; }
+}
+
+# prepare_work <step> <data> <work> <use of text: align, score or none> [<first stage>]: makes the folder <work> for
+# unfinished files. <work>/data is a clean copy of <data>, and its split$nj is all that the jobs read of the data.
+# Like Kaldi's, all steps but train also leave that split in <data>.
+prepare_work() {
+  local step=$1 data=$2 work=$3 text=$4 first_stage=${5:-0} leave_split=true
   [ "$step" != train ] || leave_split=false
-  mkdir -p "$dir/log"
-  if command -v flock >/dev/null; then # two runs into one directory would mix their files
-    exec 9<"$dir/log"
-    flock -n -E 75 9 2>/dev/null || [ $? -ne 75 ] || { trap - EXIT; die "another run is writing into $dir"; }
-  fi
-  work=$dir/.kaldi-ev-work sdata=$dir/.kaldi-ev-work/data/split$nj
   # What a failed run left serves only a later --stage of the same step, with the same jobs.
-  if [ "$stage" -le "${first_stage:-0}" ] || [ ! -d "$sdata" ] || [ ! -e "$work/$step" ]; then rm -rf "$work"; fi
+  if [ "$stage" -le "$first_stage" ] || [ ! -d "$work/data/split$nj" ] || [ ! -e "$work/$step" ]; then rm -rf "$work"; fi
   rm -rf "$work/data" "$work/score"
   mkdir -p "$work"
   touch "$work/$step"
   kaldi-ev script copy --text="$text" --nj="$nj" --leave-split=$leave_split "$data" "$work"
 }
 
-# publish [options] <step> <dir> <from> <names with JOB...>: moves finished files into place.
-publish() { kaldi-ev script publish --nj="$nj" "$@"; }
+# move_results [options of `kaldi-ev script publish`] <step> <dir> <work> <names with JOB...>: moves finished files from
+# <work> into <dir>. Files in the way that we did not write go into <dir>/.backup.
+move_results() { kaldi-ev script publish --nj="$nj" "$@"; }
 
-# with_eigenvoices <script of steps> <arguments...>: runs the recipe's own script as --replace would.
-with_eigenvoices() {
-  local copy
-  need_files "$(kaldi_script "$1")"
-  copy=$(kaldi-ev script private-copy -- "$(kaldi_script "$1")" "${@:2}")
-  LC_ALL=$recipe_locale bash -c "$copy" "$me" "${@:2}" 9<&-
+# run_with_eigenvoices <script of steps> "<groups of options>" <arguments...>: runs the recipe's own script as --replace
+# would. Of the options of those groups, it gets only the ones that the user gave, so that its own defaults hold.
+run_with_eigenvoices() {
+  local script group name copy words=(--cmd "$cmd")
+  script=$(kaldi_script "$1")
+  need_files "$script"
+  for group in $2; do
+    for name in $(names_in "$group"); do
+      ! is_in given "$name" || words+=("--${name//_/-}" "${!name}")
+    done
+  done
+  words+=("${@:3}")
+  copy=$(kaldi-ev script private-copy -- "$script" "${words[@]}")
+  LC_ALL=$recipe_locale bash -c "$copy" "$me" "${words[@]}" 9<&-
 }

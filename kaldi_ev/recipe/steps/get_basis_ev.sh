@@ -1,6 +1,9 @@
 #!/usr/bin/env bash
-# shellcheck disable=SC2034,SC2154  # options are declared by name, and shared with the files sourced
+# shellcheck disable=SC2154  # options are declared by name
 # Runs steps/get_fmllr_basis.sh, and adds final.ev to a system that has none: the eigenspace is our basis.
+#
+# Reads:  the data, the lang directory, and the model and alignments in <model-dir>.
+# Leaves: final.ev and fmllr.basis in <model-dir>.
 set -euo pipefail
 # shellcheck source=kaldi_ev/recipe/steps/common.sh
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
@@ -13,20 +16,19 @@ Usage: $me [options] <data> <lang> <model-dir>
 END
 }
 
-echo "$me $*"
-source_path
 option cmd run.pl "How jobs run."
 option per_utt true "For Kaldi's basis." kaldi
 option silence_weight 0.01 "For Kaldi's basis." kaldi
 option stage 0 "Has no effect, as in Kaldi's script."
-ignored "scale_opts=--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
-options_of space job
+ignored_options "scale_opts=--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
+shared_options space job
+
+echo "$me $*"
 read_options 3 "$@"
 data=${args[0]} lang=${args[1]} dir=${args[2]%/}
 
-plain_paths "$data" "$lang" "$dir"
+need_plain_paths "$data" "$lang" "$dir"
 need_files "$data/feats.scp" "$lang/phones/silence.csl" "$dir"/{final.mdl,ali.1.gz}
-pass_on_given kaldi space job
 # Kaldi's script looks for the model's options and transforms in $srcdir, which it never sets.
-srcdir=$dir with_eigenvoices get_fmllr_basis.sh --cmd "$cmd" ${passed[@]+"${passed[@]}"} "$data" "$lang" "$dir"
+srcdir=$dir run_with_eigenvoices get_fmllr_basis.sh "kaldi space job" "$data" "$lang" "$dir"
 echo "$me: done"

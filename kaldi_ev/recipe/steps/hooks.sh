@@ -9,14 +9,16 @@
 
 kaldi_ev_declined=75 # the status by which our commands say that Kaldi's own should run
 
-# Before the script reads its options: what the environment holds is not an option.
+# kaldi_ev_note_environment: runs before the script reads its options. Notes the values that `kaldi_ev_names` have
+# from the environment, which are not options.
 kaldi_ev_note_environment() {
   local kaldi_ev_name
   kaldi_ev_inherited=()
   for kaldi_ev_name in "${kaldi_ev_names[@]}"; do kaldi_ev_inherited+=("${!kaldi_ev_name-}"); done
 }
 
-# After it has: puts those that were set in between in front of the command line's, which override them.
+# kaldi_ev_gather_options: runs after the script has read its options. Adds those that --config or path.sh set to the
+# front of `kaldi_ev_options`, so that the command line's override them.
 kaldi_ev_gather_options() {
   local kaldi_ev_place kaldi_ev_name
   for kaldi_ev_place in "${!kaldi_ev_names[@]}"; do
@@ -26,7 +28,7 @@ kaldi_ev_gather_options() {
   done
 }
 
-# kaldi_ev_call <step of `kaldi-ev script`> <arguments...>
+# kaldi_ev_call <step of `kaldi-ev script`> <arguments...>: runs that step with our options, and gives its status.
 kaldi_ev_call() {
   kaldi-ev script "$1" --script="$kaldi_ev_script" ${kaldi_ev_options[@]+"${kaldi_ev_options[@]}"} "${@:2}"
 }
@@ -69,7 +71,8 @@ kaldi_ev_hand_over() {
   [ $kaldi_ev_status -eq $kaldi_ev_declined ] || exit $kaldi_ev_status
 }
 
-# kaldi_ev_allow_no_graphs <model directory>: one that train_ev.sh made has no graphs for --use-graphs to use.
+# kaldi_ev_allow_no_graphs <model directory>: turns the script's --use-graphs off if the directory has final.ev but no
+# graphs, as one that train_ev.sh made.
 kaldi_ev_allow_no_graphs() {
   if [ "${use_graphs-}" = true ] && [ -f "$1/final.ev" ] && [ ! -f "$1/fsts.1.gz" ]; then
     echo "$0: --use-graphs true is ignored: $1 has no fsts.JOB.gz, so they are compiled" >&2

@@ -1,6 +1,9 @@
 #!/usr/bin/env bash
 # shellcheck disable=SC2154  # options are declared by name
 # Makes the config files, the lang directory and the features that fit a model of the Montreal Forced Aligner.
+#
+# Reads:  the model, its dictionary, and the data with its text and wav.scp.
+# Leaves: conf, dict, lang and, if there is a wav.scp, data in <out-dir>. A failure removes <out-dir>.
 set -euo pipefail
 # shellcheck source=kaldi_ev/recipe/steps/common.sh
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
@@ -13,33 +16,35 @@ Usage: $me [options] <model: zip or folder> <its dictionary> <data> <out-dir>
 END
 }
 
-echo "$me $*"
-source_path
 option cmd run.pl "How jobs run."
 option nj 1 "Jobs that compute features."
+
+echo "$me $*"
 read_options 4 "$@"
 model=${args[0]} dictionary=${args[1]} data=${args[2]} dir=${args[3]%/}
 
-plain_paths "$data" "$dir"
+need_plain_paths "$data" "$dir"
 need_files "$dictionary" "$data/utt2spk" utils/prepare_lang.sh
 need_programs gmm-copy fstcompile
 [ -z "$(ls -A "$dir" 2>/dev/null)" ] || die "$dir is not empty; name a new directory"
 mkdir -p "$dir/log"
 trap 'rm -rf "$dir"' EXIT
 
-# logged <name> <command...>: shows the end of the command's output only if it fails.
-logged() {
-  "${@:2}" >"$dir/log/$1.log" 2>&1 || { tail -n 10 "$dir/log/$1.log" >&2; die "$2 failed"; }
+# run_logged <log> <command...>: writes the command's output into <log>. If it fails, shows the end of that, and stops.
+run_logged() {
+  "${@:2}" >"$1" 2>&1 || { tail -n 10 "$1" >&2; die "$2 failed"; }
 }
 
+# The config files and the lang directory.
 lang_options=$(kaldi-ev script mfa-inputs -- "$model" "$dictionary" "$data" "$dir")
 # shellcheck disable=SC2086  # several words
-logged lang utils/prepare_lang.sh $lang_options "$dir/dict" '<unk>' "$dir/dict/tmp" "$dir/lang"
+run_logged "$dir/log/lang.log" utils/prepare_lang.sh $lang_options "$dir/dict" '<unk>' "$dir/dict/tmp" "$dir/lang"
 # A system that is trained further keeps the model's HMMs.
 gmm-copy --print-args=false --binary=false "$dir/dict/final.mdl" - 2>/dev/null |
   sed -n '/<Topology>/,/<\/Topology>/p' >"$dir/lang/topo"
 rm -rf "$dir/dict/final.mdl" "$dir/dict/tmp"
 
+# The features.
 if [ -f "$data/wav.scp" ]; then
   make_features=(steps/make_mfcc.sh)
   [ ! -f "$dir/conf/pitch.conf" ] || make_features=(steps/make_mfcc_pitch.sh --pitch-config "$dir/conf/pitch.conf"
@@ -49,8 +54,8 @@ if [ -f "$data/wav.scp" ]; then
     [ ! -f "$data/$name" ] || cp "$data/$name" "$dir/data"
   done
   utils/utt2spk_to_spk2utt.pl "$dir/data/utt2spk" >"$dir/data/spk2utt"
-  logged features "${make_features[@]}" --cmd "$cmd" --nj "$nj" --mfcc-config "$dir/conf/mfcc.conf" "$dir/data"
-  logged cmvn steps/compute_cmvn_stats.sh "$dir/data"
+  run_logged "$dir/log/features.log" "${make_features[@]}" --cmd "$cmd" --nj "$nj" --mfcc-config "$dir/conf/mfcc.conf" "$dir/data"
+  run_logged "$dir/log/cmvn.log" steps/compute_cmvn_stats.sh "$dir/data"
   echo "$me: done. To align: steps_ev/align_ev.sh $dir/data $dir/lang $model <ali-dir>"
 else
   warn "$data has no wav.scp, so there is no $dir/data. Make the features with the options in $dir/conf"

@@ -1,9 +1,12 @@
 #!/usr/bin/env bash
-# shellcheck disable=SC2034,SC2154  # options are declared by name, and shared with the files sourced
+# shellcheck disable=SC2154  # options are declared by name
 # Speaker-adaptive training whose transforms have the eigenvoice prior, in place of steps/train_sat.sh.
 #
 # The recipe's own train_sat.sh does the training, as after --replace. Here it works on a clean copy of the data and in
 # a private directory, so that the old results stay until the new are whole.
+#
+# Reads:  the data with its text, the lang directory, and the model and alignments in <ali-dir>.
+# Leaves: all that train_sat.sh does, and final.ev, in <model-dir>.
 set -euo pipefail
 # shellcheck source=kaldi_ev/recipe/steps/common.sh
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
@@ -16,8 +19,6 @@ Usage: $me [options] <leaves> <gaussians> <data> <lang> <ali-dir> <model-dir>
 END
 }
 
-echo "$me $*"
-source_path
 first_stage=-5
 option cmd run.pl "How jobs run."
 option stage $first_stage "As in steps/train_sat.sh: below 1 the tree and the first model, and then the iteration."
@@ -28,29 +29,39 @@ for setting in exit_stage=-100 num_iters=35 "fmllr_iters=2 4 6 12" "realign_iter
   phone_map= {context,tree_stats,cluster_phones,compile_questions}_opts=; do
   option "${setting%%=*}" "${setting#*=}" "For steps/train_sat.sh." kaldi
 done
-ignored basis_fmllr_opts=
-options_of space job
+ignored_options basis_fmllr_opts=
+shared_options space job
 option method auto "The transforms' prior: a method of 'kaldi-ev adapt'." adapt
+
+echo "$me $*"
 read_options 6 "$@"
 data=${args[2]} lang=${args[3]} alidir=${args[4]} dir=${args[5]%/}
 
-plain_paths "$data" "$lang" "$alidir" "$dir"
+need_plain_paths "$data" "$lang" "$alidir" "$dir"
 need_files "$(kaldi_script train_sat.sh)" "$data"/{feats.scp,text} "$lang"/{phones.txt,words.txt}
 need_files "$alidir"/{final.mdl,ali.1.gz,num_jobs}
 [ ! "$alidir" -ef "$dir" ] || die "$dir is the alignment directory too; name a new one"
 nj=$(tr -dc 0-9 <"$alidir/num_jobs")
-check_inputs sat "$data" "$dir" --system="$alidir" --method="${method:-auto}" --words="$lang/words.txt"
-claim sat "$data" "$dir" align
-system=$work/system
+checked=$(check_inputs sat "$data" "$dir" --system="$alidir" --method="${method:-auto}" --words="$lang/words.txt")
+IFS='|' read -r nj _ <<<"$checked"
 
+# Make the clean copy of the data, which train_sat.sh gives to its jobs.
+lock_directory "$dir"
+work=$dir/.kaldi-ev-work
+prepare_work sat "$data" "$work" align $first_stage
+
+# A model of the Montreal Forced Aligner becomes a directory of Kaldi's.
 if [ -f "$alidir/meta.json" ] || [ -f "$alidir/meta.yaml" ]; then
   rm -rf "$work/input"
   kaldi-ev script translate "$alidir" "$work/input"
   for file in "$(cd "$alidir" && pwd)"/{num_jobs,ali.*.gz,trans.*}; do [ ! -f "$file" ] || ln -s "$file" "$work/input"; done
   alidir=$work/input
 fi
+
+# Make the private directory. Its logs go straight into <model-dir>.
+system=$work/system
 if [ "$stage" -le $first_stage ]; then
-  clear_logs "$dir" "$dir"/log/*.log
+  clear_logs "$dir"/log/*.log
 elif [ ! -d "$system" ]; then # going on from a run that has ended
   mkdir "$system"
   for file in "$dir"/{tree,treeacc,questions.*,[0-9]*.{mdl,alimdl,occs},ali.*.gz,fsts.*.gz,trans.*}; do
@@ -60,15 +71,16 @@ fi
 mkdir -p "$system"
 ln -sfn "$(cd "$dir" && pwd)/log" "$system/log"
 
-pass_on_given kaldi space adapt
-KALDI_EV_SCRATCH=true with_eigenvoices train_sat.sh --cmd "$cmd" --stage "$stage" --num-threads "$num_threads" \
-  ${passed[@]+"${passed[@]}"} "${args[@]:0:2}" "$work/data" "$lang" "$alidir" "$system" |
+# Train.
+KALDI_EV_SCRATCH=true run_with_eigenvoices train_sat.sh "kaldi space adapt" --stage "$stage" --num-threads "$num_threads" \
+  "${args[@]:0:2}" "$work/data" "$lang" "$alidir" "$system" |
   sed -u "s,/\.kaldi-ev-work/system,,g" || die "training failed; the logs are in $dir/log"
-[ ! -f "$dir/log/summary.log" ] || echo "$log_mark" >>"$dir/log/summary.log"
+mark_logs "$dir/log/summary.log"
+
+# Check how many utterances the last iteration used, and put the results in place.
 last=$(readlink "$system/final.mdl") || last=0.mdl
 last=$((${last%.mdl} - 1))
-[ ! -f "$dir/log/acc.$last.1.log" ] || check_done "$dir/log/acc.$last.JOB.log" gmm-acc-stats-ali
-
-publish sat "$dir" "$system"
+[ ! -f "$dir/log/acc.$last.1.log" ] || check_logs "$dir/log/acc.$last.JOB.log" "$work/data" gmm-acc-stats-ali
+move_results sat "$dir" "$system"
 rm -rf "$work"
 echo "$me: done training $dir"

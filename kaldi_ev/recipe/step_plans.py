@@ -1,0 +1,147 @@
+"""What a script decides before its first stage: whether its inputs will do, and which passes it is to run.
+
+`kaldi-ev script check` prints the fields of a CheckedStep on one line, with bars between them. With --plan, those of
+a DecodingPlan or an AligningPlan follow. Installed scripts read them by position, so add a field only at a plan's end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from kaldi_ev.files.ownership import same_bytes
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.mfa_features import check_features_for
+from kaldi_ev.kaldi.model_dir import check_phones, count_jobs
+from kaldi_ev.methods.chain import Chain
+from kaldi_ev.options import in_shell
+from kaldi_ev.recipe.exchange import estimator_command
+from kaldi_ev.recipe.job_data import check_text
+from kaldi_ev.recipe.kaldi_scripts import Step
+from kaldi_ev.recipe.model_choice import GivenModels, choose_models, si_model_path
+from kaldi_ev.recipe.script_options import as_bool, as_number
+from kaldi_ev.recipe.step_outputs import StepDirectory
+
+_FEWEST_STATES = 200  # no search is narrowed to fewer
+
+
+def as_line(fields: Iterable[object]) -> str:
+    """The fields as a script reads them: between bars, with booleans in lower case and nothing for None."""
+    return "|".join(str(field) if isinstance(field, Path | Search) else in_shell(field) for field in fields) + "\n"
+
+
+class CheckedStep(NamedTuple):
+    """The number of jobs and, for a step that adapts a system, the fields of its ModelChoice."""
+
+    jobs: int
+    space: Path | None = None
+    adapt_model: Path | None = None
+    final_use: str | None = None
+    uses_space: bool | None = None
+
+
+def check_step(
+    target: StepDirectory, data_dir: Path, jobs: int | None, words: Path | None, method: str, models: GivenModels | None
+) -> CheckedStep:
+    """Refuse or warn of a step's bad inputs, before anything is written, and choose its models.
+
+    Without `jobs`, there are as many as made the alignments. `words` is the words.txt that the transcripts should fit.
+    """
+    data = DataDir.load(data_dir)
+    jobs = jobs or min(count_jobs(target.model or target.path), len(data.speakers()))
+    data.check_jobs(jobs)
+    lenient = target.replacing or target.step is not Step.DECODE  # the others can build a space
+    choice = choose_models(models, method, lenient) if models else None
+    target.check()
+    if models:
+        check_features_for(models.system, data_dir)
+    if models and target.phones:
+        check_phones(target.phones.parent, models.system)
+    if words:
+        check_text(data, words)
+    if not choice:
+        return CheckedStep(jobs)
+    return CheckedStep(jobs, choice.space, choice.adapt_model, choice.final_use.value, choice.uses_space)
+
+
+class Search(NamedTuple):
+    """The limits of a decoding pass, spelt as the user gave them."""
+
+    beam: str
+    max_active: str
+    lattice_beam: str
+
+    def narrowed(self, beam_share: float, state_share: float) -> Search:
+        """A cheaper search, for a better model. The lattice beam shrinks by the square of `beam_share`."""
+        beam, states, lattice_beam = map(as_number, self._fields, self)
+        kept = max(states * state_share, min(states, _FEWEST_STATES))
+        return Search(f"{beam_share * beam:g}", str(int(kept)), f"{beam_share * beam_share * lattice_beam:g}")
+
+    def __str__(self) -> str:
+        """The flags for Kaldi's decoder."""
+        return f"--beam={self.beam} --max-active={self.max_active} --lattice-beam={self.lattice_beam}"
+
+
+@dataclass(frozen=True)
+class DecodingOptions:
+    """The options of decode_ev.sh that its plan depends on. An empty string leaves the choice to the plan."""
+
+    method: str
+    first_search: Search
+    search: Search
+    fast: bool = False
+    one_pass: bool = False
+    incremental: bool = False
+    quick_first_pass: bool = True
+    reestimate: str = ""
+    num_iters: str = ""
+
+
+class DecodingPlan(NamedTuple):
+    """How decode_ev.sh is to decode."""
+
+    system: Path  # the folder that has final.mdl
+    stand_in_method: str | None  # what runs in place of --method, for want of a space
+    num_iters: str
+    reestimates: bool  # whether to adapt again from the adapted lattices, and rescore them
+    adapts_first_pass: bool  # whether the first pass has a model that was adapted in one pass
+    first_search: Search
+    search: Search
+
+
+def plan_decoding(options: DecodingOptions, models: GivenModels, space: Path | None) -> DecodingPlan:
+    """Choose the passes and their beams from the method's Schedule, the user's options, and the space, if any."""
+    schedule, num_iters = Chain.parse(options.method).schedule, options.num_iters
+    stand_in = None if space else schedule.method_without_space
+    if stand_in and not options.incremental:
+        num_iters = num_iters or "2"  # the second has the Gaussian posteriors of the first one's transform
+    reestimates = schedule.reestimates and not (options.fast or options.one_pass or options.incremental)
+    if options.reestimate:
+        reestimates = as_bool("reestimate", options.reestimate)
+    # Posteriors of an incremental run must not depend on later utterances.
+    adapts_first = bool(space) and schedule.adapts_first_pass and options.quick_first_pass and not options.incremental
+    # A first-pass model of the user's own is used as it is, unless it is the one that the space was built for.
+    if space and models.alignment_model and not same_bytes(models.alignment_model, si_model_path(space.parent)):
+        adapts_first = False
+    first = options.first_search
+    if adapts_first:
+        first = first.narrowed(0.7, 0.2) if options.fast else first.narrowed(1, 0.3)
+    search = options.search.narrowed(0.8, 0.3) if options.fast else options.search
+    return DecodingPlan(models.system, stand_in, num_iters, reestimates, adapts_first, first, search)
+
+
+class AligningPlan(NamedTuple):
+    """How align_ev.sh and align_ev_lats.sh are to align."""
+
+    system: Path  # the folder that has final.mdl; of a zip, one that is gone when the script reads this
+    reuses_graphs: bool  # whether that folder's fsts.JOB.gz serve, so that no transcript is read
+    estimator: str  # the start of the command that estimates the transforms
+
+
+def plan_aligning(method: str, system: Path, use_graphs: bool) -> AligningPlan:
+    """Choose the graphs and the estimator. A chain of several methods keeps its usual number of iterations."""
+    chain = Chain.parse(method)
+    estimator = estimator_command(chain.schedule.aligning_iterations if len(chain.steps) == 1 else None)
+    return AligningPlan(system, use_graphs and (system / "fsts.1.gz").is_file(), " ".join(estimator))
