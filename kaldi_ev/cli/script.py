@@ -140,23 +140,14 @@ def _plain_options(*names: str, **settings: Any) -> opt.Decorator:
 @_plain_options("reestimate", "num-iters")
 @_plain_options("first-search", "search", nargs=3, metavar="BEAM MAX_ACTIVE LATTICE_BEAM")
 @opt.arguments("data_dir")
-def check(data_dir: Path, nj: int | None, words: Path | None, plan: bool, **values: Any) -> None:
+def check(data_dir: Path, **values: Any) -> None:
     """Refuse or warn before anything is written. Print the fields that recipe/step_plans.py describes, between bars."""
-    from kaldi_ev.recipe import step_plans as plans
     from kaldi_ev.recipe.model_choice import GivenModels
     from kaldi_ev.recipe.step_outputs import StepDirectory
+    from kaldi_ev.recipe.step_plans import StepOptions, check_step
 
-    target, method = opt.pick(StepDirectory, values), values["method"]
     models = opt.pick(GivenModels, values) if values["system"] else None
-    planned: tuple[object, ...] = ()
-    if plan and target.step is Step.ALIGN:
-        planned = aligning = plans.plan_aligning(method, values["system"], bool(values["use_graphs"]))
-        words = None if aligning.reuses_graphs else words
-    checked = plans.check_step(target, data_dir, nj, words, method, models)
-    if plan and models and target.step is Step.DECODE:
-        values |= {name: plans.Search(*values[name]) for name in ("first_search", "search")}
-        planned = plans.plan_decoding(opt.pick(plans.DecodingOptions, values), models, checked.space)
-    _print(plans.as_line([*checked, *planned]))
+    _print(check_step(opt.pick(StepDirectory, values), data_dir, models, opt.pick(StepOptions, values)))
 
 
 @command.command()

@@ -95,12 +95,7 @@ def _command(
     options |= {"alignment-model": str(si_model)} if si_model != job.model else {}
     program = estimator_command(tuning.ALIGNING_ITERATIONS)
     if job.earlier_transforms:
-        program = [
-            "kaldi-ev",
-            "script",
-            "update-transforms",
-            f"--earlier=ark:{job.earlier_transforms}",
-            *_ON_ALIGNMENTS,
-        ]
+        program = ["kaldi-ev", "script", "update-transforms", *_ON_ALIGNMENTS]
+        options["earlier"] = f"ark:{job.earlier_transforms}"
     flags = [f"--{name}={value}" for name, value in (options | dict(adapt_options)).items()]
     return [*program, *flags, str(job.model), job.features, f"ark,s:{job.alignments}", job.output]

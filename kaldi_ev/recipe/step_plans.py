@@ -1,12 +1,7 @@
-"""What a script decides before its first stage: whether its inputs will do, and which passes it is to run.
-
-`kaldi-ev script check` prints the fields of a CheckedStep on one line, with bars between them. With --plan, those of
-a DecodingPlan or an AligningPlan follow. Installed scripts read them by position, so add a field only at a plan's end.
-"""
+"""What a script decides before its first stage: whether its inputs will do, and which passes it is to run."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -27,43 +22,52 @@ from kaldi_ev.recipe.step_outputs import StepDirectory
 _FEWEST_STATES = 200  # no search is narrowed to fewer
 
 
-def as_line(fields: Iterable[object]) -> str:
-    """The fields as a script reads them: between bars, with booleans in lower case and nothing for None."""
-    return "|".join(str(field) if isinstance(field, Path | Search) else in_shell(field) for field in fields) + "\n"
+@dataclass(frozen=True)
+class StepOptions:
+    """The options of a script that its checks and its plan depend on. An empty string leaves the choice to the plan."""
+
+    method: str = "auto"
+    nj: int | None = None  # without it, as many jobs as made the alignments
+    words: Path | None = None  # the words.txt that the transcripts should fit
+    plan: bool = False  # whether the script reads a plan; those of earlier releases do not
+    use_graphs: bool = False
+    first_search: tuple[str, ...] = ()  # the fields of a Search
+    search: tuple[str, ...] = ()
+    fast: bool = False
+    one_pass: bool = False
+    incremental: bool = False
+    quick_first_pass: bool = True
+    reestimate: str = ""
+    num_iters: str = ""
 
 
-class CheckedStep(NamedTuple):
-    """The number of jobs and, for a step that adapts a system, the fields of its ModelChoice."""
+def check_step(target: StepDirectory, data_dir: Path, models: GivenModels | None, options: StepOptions) -> str:
+    """Refuse or warn of a step's bad inputs, and return the line that tells its script what to do.
 
-    jobs: int
-    space: Path | None = None
-    adapt_model: Path | None = None
-    final_use: str | None = None
-    uses_space: bool | None = None
-
-
-def check_step(
-    target: StepDirectory, data_dir: Path, jobs: int | None, words: Path | None, method: str, models: GivenModels | None
-) -> CheckedStep:
-    """Refuse or warn of a step's bad inputs, before anything is written, and choose its models.
-
-    Without `jobs`, there are as many as made the alignments. `words` is the words.txt that the transcripts should fit.
+    The line has these fields between bars: the number of jobs, the four of a ModelChoice (empty without `models`),
+    and then those of the DecodingPlan or AligningPlan, if one is asked for. Installed scripts read them by position,
+    so add a field only at the end of a plan.
     """
     data = DataDir.load(data_dir)
-    jobs = jobs or min(count_jobs(target.model or target.path), len(data.speakers()))
+    jobs = options.nj or min(count_jobs(target.model or target.path), len(data.speakers()))
     data.check_jobs(jobs)
     lenient = target.replacing or target.step is not Step.DECODE  # the others can build a space
-    choice = choose_models(models, method, lenient) if models else None
+    choice = choose_models(models, options.method, lenient) if models else None
     target.check()
-    if models:
+    fields: list[object] = [jobs, "", "", "", ""]
+    plan: DecodingPlan | AligningPlan | None = None
+    if models and choice:
         check_features_for(models.system, data_dir)
-    if models and target.phones:
-        check_phones(target.phones.parent, models.system)
-    if words:
-        check_text(data, words)
-    if not choice:
-        return CheckedStep(jobs)
-    return CheckedStep(jobs, choice.space, choice.adapt_model, choice.final_use.value, choice.uses_space)
+        if target.phones:
+            check_phones(target.phones.parent, models.system)
+        if options.plan and target.step is Step.DECODE:
+            plan = plan_decoding(options, models, choice.space)
+        elif options.plan:
+            plan = plan_aligning(options.method, models.system, options.use_graphs)
+        fields = [jobs, choice.space, choice.adapt_model, choice.final_use.value, choice.uses_space, *(plan or ())]
+    if options.words and not (isinstance(plan, AligningPlan) and plan.reuses_graphs):
+        check_text(data, options.words)
+    return "|".join(str(field) if isinstance(field, Path | Search) else in_shell(field) for field in fields) + "\n"
 
 
 class Search(NamedTuple):
@@ -84,21 +88,6 @@ class Search(NamedTuple):
         return f"--beam={self.beam} --max-active={self.max_active} --lattice-beam={self.lattice_beam}"
 
 
-@dataclass(frozen=True)
-class DecodingOptions:
-    """The options of decode_ev.sh that its plan depends on. An empty string leaves the choice to the plan."""
-
-    method: str
-    first_search: Search
-    search: Search
-    fast: bool = False
-    one_pass: bool = False
-    incremental: bool = False
-    quick_first_pass: bool = True
-    reestimate: str = ""
-    num_iters: str = ""
-
-
 class DecodingPlan(NamedTuple):
     """How decode_ev.sh is to decode."""
 
@@ -111,7 +100,7 @@ class DecodingPlan(NamedTuple):
     search: Search
 
 
-def plan_decoding(options: DecodingOptions, models: GivenModels, space: Path | None) -> DecodingPlan:
+def plan_decoding(options: StepOptions, models: GivenModels, space: Path | None) -> DecodingPlan:
     """Choose the passes and their beams from the method's Schedule, the user's options, and the space, if any."""
     schedule, num_iters = Chain.parse(options.method).schedule, options.num_iters
     stand_in = None if space else schedule.method_without_space
@@ -125,10 +114,11 @@ def plan_decoding(options: DecodingOptions, models: GivenModels, space: Path | N
     # A first-pass model of the user's own is used as it is, unless it is the one that the space was built for.
     if space and models.alignment_model and not same_bytes(models.alignment_model, si_model_path(space.parent)):
         adapts_first = False
-    first = options.first_search
+    first, search = Search(*options.first_search), Search(*options.search)
     if adapts_first:
         first = first.narrowed(0.7, 0.2) if options.fast else first.narrowed(1, 0.3)
-    search = options.search.narrowed(0.8, 0.3) if options.fast else options.search
+    if options.fast:
+        search = search.narrowed(0.8, 0.3)
     return DecodingPlan(models.system, stand_in, num_iters, reestimates, adapts_first, first, search)
 
 

@@ -11,7 +11,7 @@ from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.recipe.job_logs import check_logs, clear_logs
 from kaldi_ev.recipe.model_choice import GivenModels
-from kaldi_ev.recipe.step_plans import DecodingOptions, Search, plan_aligning, plan_decoding
+from kaldi_ev.recipe.step_plans import Search, StepOptions, plan_aligning, plan_decoding
 
 STEPS = ROOT / "kaldi_ev/recipe/steps"
 SCRIPT = f"""set -euo pipefail
@@ -102,7 +102,7 @@ def test_the_share_skipped_is_counted_over_all_jobs(cli, tmp_path):
 
 def planned(method="auto", space=Path("final.ev"), alignment_model=None, **options):
     models = GivenModels(Path(), alignment_model=alignment_model)
-    return plan_decoding(DecodingOptions(method, FIRST, MAIN, **options), models, space)
+    return plan_decoding(StepOptions(method, first_search=FIRST, search=MAIN, **options), models, space)
 
 
 def test_a_search_is_narrowed_but_keeps_200_states():

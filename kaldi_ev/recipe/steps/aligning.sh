@@ -35,7 +35,7 @@ model_copy=(--model="$given_model" --phones="$lang/phones.txt")
 plan=$(check_inputs align "$data" "$dir" --plan "${model_copy[@]}" --system="$given_model" --method="${method:-auto}" \
   --words="$lang/words.txt" --use-graphs="$use_graphs")
 IFS='|' read -r nj space _ _ uses_space src reuses_graphs estimator _ <<<"$plan"
-if [ -f "$given_model" ]; then src=$given_model; else need_files "$src/tree"; fi # a zip is unpacked below
+if [ -f "$given_model" ]; then src=$given_model reuses_graphs=false; else need_files "$src/tree"; fi # a zip is unpacked below
 if $reuses_graphs; then
   [ "$(cat "$src/num_jobs")" -eq "$nj" ] || die "--nj is $nj, and the graphs in $src are for $(cat "$src/num_jobs") jobs"
   text_use=none

@@ -106,6 +106,6 @@ run_with_eigenvoices() {
     done
   done
   words+=("${@:3}")
-  copy=$(kaldi-ev script private-copy -- "$script" "${words[@]}")
+  copy=$(kaldi-ev script private-copy -- "$script" "${words[@]}") || return
   LC_ALL=$recipe_locale bash -c "$copy" "$me" "${words[@]}" 9<&-
 }
