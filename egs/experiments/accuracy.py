@@ -181,7 +181,7 @@ def speakers(corpus: str) -> None:
     """Store each training speaker's first two weights, with their gender and age."""
     file = EvFile(Path("exp/tri3_ev/final.ev"))
     labels = [read_keyed(path) for path in map(Path, ("data/train/spk2gender", "data/train/spk2age")) if path.exists()]
-    places = zip(file.header["speakers"], file.arrays["plain.coordinates"][:, 0, :2], strict=True)
+    places = zip(file.header["speakers"], file.coordinates[:, 0, :2], strict=True)
     keep(
         f"voices-{corpus}",
         sorted((f"{x:.2f}", f"{y:.2f}", *(each[name] for each in labels)) for name, (x, y) in places),

@@ -40,7 +40,7 @@ def cross_validated(inputs: MethodInputs, voice: Voice, utterances: Sequence[Utt
         stats = _residuals(inputs, voice, utterance)
         count[stats.gaussians] += stats.count
         first[stats.gaussians] += stats.first
-    levels = [labels[gmm.pdf_of] for labels in (*inputs.models.pdf_classes, np.arange(gmm.num_pdfs))]
+    levels = [labels[gmm.pdf_of] for labels in (*inputs.models.phone_and_state_of_pdf, np.arange(gmm.num_pdfs))]
     prior_counts = tuning.CROSS_PRIOR_COUNTS[-1 - len(levels) :]
     for utterance in utterances:
         own, others = _residuals(inputs, voice, utterance), (count.astype(np.float32), first.astype(np.float32))

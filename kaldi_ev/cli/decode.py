@@ -14,7 +14,8 @@ from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import OutputFolder, head_of
+from kaldi_ev.files.ownership import OutputFolder
+from kaldi_ev.files.paths import head_of
 from kaldi_ev.files.text import encode_lines
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally

@@ -10,8 +10,7 @@ import click
 from kaldi_ev import __version__
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.ownership import head_of
-from kaldi_ev.files.paths import present
+from kaldi_ev.files.paths import head_of, present
 from kaldi_ev.kaldi import mfa
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.features import FeaturePipeline
@@ -34,7 +33,7 @@ def _model_facts(model: KaldiModel) -> Iterator[Fact]:
 
 def _eigenspace_facts(file: EvFile) -> Iterator[Fact]:
     with tensors.damage_reported(file.path):
-        eigenvalues = file.arrays["plain.eigenvalues"]
+        eigenvalues = file.eigenvalues
         yield "format-version", file.header["version"]
         yield "reference-speakers", len(file.header["speakers"])
         yield "eigenvoices", eigenvalues.shape[1]
@@ -49,8 +48,8 @@ def _eigenspace_facts(file: EvFile) -> Iterator[Fact]:
             yield "transform-prior-other-variance", f"{prior['other_variance']:.3g}"
         else:
             yield "transform-prior-count", "not learnt"
-        if "beta" in file.header["plain"]:
-            yield "beta", f"{file.header['plain']['beta']:.4g}"
+        if file.beta is not None:
+            yield "beta", f"{file.beta:.4g}"
         yield "bytes", file.path.stat().st_size
         for name, value in file.header["options"].items():
             if value not in (None, ""):

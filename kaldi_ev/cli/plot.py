@@ -30,7 +30,7 @@ def command(ev_dir: Path, out_dir: Path | None, data: Path | None) -> None:
     """
     file = EvFile(require(ev_dir, "final.ev", "a directory made by kaldi-ev train"))
     with tensors.damage_reported(file.path):
-        values, coordinates = file.arrays["plain.eigenvalues"][0], file.arrays["plain.coordinates"][:, 0]
+        values, coordinates = file.eigenvalues[0], file.coordinates[:, 0]
         names = file.header["speakers"]
     labels = {}
     if data:

@@ -1,7 +1,7 @@
 """`kaldi-ev script`: the commands by which the recipe scripts call kaldi_ev/recipe.
 
 It is private. But recipes hold copies of the scripts of earlier releases, so what those call must go on working.
-A command imports what it needs when it runs, so that the quick ones do not wait for NumPy.
+The commands here are quick. Those that need NumPy are in other modules, which are loaded only when one is called.
 """
 
 from __future__ import annotations
@@ -11,30 +11,20 @@ import logging
 import os
 import sys
 from pathlib import Path
-from typing import Any
 
 import click
 
 from kaldi_ev.cli import parsing as opt
-from kaldi_ev.options import JobOptions, SpaceJobOptions
-from kaldi_ev.recipe import script_options
-from kaldi_ev.recipe.kaldi_scripts import Step
-
-# These load NumPy, which the quick commands below must not wait for.
-_IN_OTHER_MODULES = {
-    "begin": ("script_hooks", "begin"),
-    "exchange": ("script_hooks", "exchange"),
-    "finish": ("script_hooks", "finish"),
-    "update-transforms": ("update_transforms", "command"),
-}
+from kaldi_ev.options import JobOptions
+from kaldi_ev.recipe import job_logs, script_options
 
 
 class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _IN_OTHER_MODULES:
-            return super().get_command(ctx, cmd_name)
-        module, name = _IN_OTHER_MODULES[cmd_name]
-        return getattr(importlib.import_module(f"kaldi_ev.cli.{module}"), name)
+        """The command of that name: one of this module, or else of the first other module that has it."""
+        modules = (f"kaldi_ev.cli.{name}" for name in ("script_steps", "script_hooks", "update_transforms"))
+        others = (getattr(importlib.import_module(module), cmd_name.replace("-", "_"), None) for module in modules)
+        return self.commands.get(cmd_name) or next((each for each in others if isinstance(each, click.Command)), None)
 
 
 def _print(text: str) -> None:
@@ -96,8 +86,6 @@ def config(path: Path, current: tuple[str, ...]) -> None:
 @click.argument("patterns", type=opt.PATH, nargs=-1)
 def clear_logs(patterns: tuple[Path, ...]) -> None:
     """Remove our earlier logs, PATTERNS with JOB for any number, and move anybody else's into the backup."""
-    from kaldi_ev.recipe import job_logs
-
     job_logs.clear_logs(patterns)
 
 
@@ -110,95 +98,7 @@ def clear_logs(patterns: tuple[Path, ...]) -> None:
 @click.argument("programs", nargs=-1)
 def check_logs(pattern: str, nj: int, data_dir: Path, programs: list[str], max_skipped: float, quiet: bool) -> None:
     """Fail if the logs, PATTERN with JOB, say that one of the PROGRAMS skipped too much of DATA_DIR."""
-    from kaldi_ev.recipe import job_logs
-
     job_logs.check_logs(pattern, nj, data_dir, programs, max_skipped, quiet)
-
-
-_target = opt.together(
-    click.option("--model", type=opt.ModelFolder(), help="The model directory that PATH is to hold a copy of."),
-    click.option("--phones", type=opt.PATH, help="The phones.txt to go with it."),
-    click.option("--replacing", type=bool, default=False),
-    click.argument("step", type=Step),
-    opt.arguments("path"),
-)
-
-
-def _plain_options(*names: str, **settings: Any) -> opt.Decorator:
-    return opt.together(*(click.option(f"--{name}", **settings) for name in names))
-
-
-@command.command()
-@_target
-@click.option("--nj", type=click.IntRange(1), help="Without it, as many as made the alignments of --model.")
-@click.option("--words", type=opt.PATH, help="The words.txt that the transcripts should fit.")
-@click.option("--system", type=opt.ModelFolder(), help="The model directory to adapt.")
-@click.option("--method", default="auto")
-@_plain_options("graph", "alignment-model", "adapt-model", "final-model", type=opt.PATH)
-@click.option("--plan", is_flag=True, help="Print the step's plan too. The options below are for that.")
-@_plain_options("use-graphs", "fast", "one-pass", "incremental", "quick-first-pass", type=bool)
-@_plain_options("reestimate", "num-iters")
-@_plain_options("first-search", "search", nargs=3, metavar="BEAM MAX_ACTIVE LATTICE_BEAM")
-@opt.arguments("data_dir")
-def check(data_dir: Path, **values: Any) -> None:
-    """Refuse or warn before anything is written. Print the fields that recipe/step_plans.py describes, between bars."""
-    from kaldi_ev.recipe.model_choice import GivenModels
-    from kaldi_ev.recipe.step_outputs import StepDirectory
-    from kaldi_ev.recipe.step_plans import StepOptions, check_step
-
-    models = opt.pick(GivenModels, values) if values["system"] else None
-    _print(check_step(opt.pick(StepDirectory, values), data_dir, models, opt.pick(StepOptions, values)))
-
-
-@command.command()
-@click.option("--nj", type=click.IntRange(1), help="Split the copy too, as DATA_DIR is split.")
-@click.option("--leave-split", type=bool, default=False, help="Split DATA_DIR first, if Kaldi's scripts would.")
-@click.option("--text", type=click.Choice(["align", "score", "none"]), default="none", help="The use of the text.")
-@opt.arguments("data_dir", "work")
-def copy(data_dir: Path, work: Path, text: str, nj: int | None, leave_split: bool) -> None:
-    """Write a clean copy of the data into WORK. `check` has given the warnings."""
-    from kaldi_ev.recipe.job_data import TextUse, prepare_data
-
-    prepare_data(data_dir, work, TextUse(text), nj, leave_split)
-
-
-@command.command()
-@_target
-@click.option("--nj", type=click.IntRange(1), required=True)
-@click.option("--space", type=opt.PATH, help="The final.ev to go with --model.")
-@opt.arguments("work")
-@click.argument("patterns", nargs=-1)
-def publish(work: Path, patterns: tuple[str, ...], nj: int, space: Path | None, **values: Any) -> None:
-    """Move the jobs' files, PATTERNS with JOB for the number, or else a whole trained system, from WORK into PATH."""
-    from kaldi_ev.recipe.step_outputs import StepDirectory
-
-    target = opt.pick(StepDirectory, values)
-    if patterns:
-        target.publish(work, nj, patterns, space)
-    else:
-        target.publish_training(work)
-
-
-@command.command()
-@opt.model_folder("model")
-@opt.arguments("path")
-def translate(model: Path, path: Path) -> None:
-    """Make PATH a model directory of Kaldi's from MODEL, a zip or a folder of the Montreal Forced Aligner's."""
-    from kaldi_ev.files.outputs import Outputs
-    from kaldi_ev.files.ownership import OutputFolder, never
-    from kaldi_ev.kaldi.model_dir import copy_model_dir
-
-    with Outputs() as outputs:
-        copy_model_dir(model, OutputFolder(path, outputs), never)
-
-
-@command.command(name="drop-stats")
-@opt.arguments("path")
-def drop_stats(path: Path) -> None:
-    """Remove the jobs' statistics from PATH."""
-    from kaldi_ev.recipe.step_outputs import StepDirectory
-
-    StepDirectory(Step.TRAIN, path).drop_stats()
 
 
 @command.command(name="private-copy")
@@ -209,29 +109,3 @@ def private_copy(path: Path, arguments: tuple[str, ...]) -> None:
     from kaldi_ev.recipe.private_copy import private_copy
 
     sys.stdout.write(private_copy(path, arguments))
-
-
-@command.command(name="build-space")
-@opt.options(SpaceJobOptions)
-@opt.options(JobOptions, "num_threads")
-@click.option("--cmd", required=True)
-@click.option("--nj", type=click.IntRange(1), required=True)
-@opt.arguments("split", "lang", "model", "si_model", "alignments", "log_prefix", "target")
-def build_space(cmd: str, nj: int, alignments: Path, log_prefix: Path, target: Path, **values: Any) -> None:
-    """Write TARGET/final.ev, unless there are not two speakers. ALIGNMENTS has JOB in its name."""
-    from kaldi_ev.recipe.job_runner import JobRunner
-    from kaldi_ev.recipe.space_jobs import AlignedSpeech, build_space
-
-    speech = AlignedSpeech(values["split"], values["lang"], values["model"], values["si_model"], str(alignments))
-    fit_options, sizes = values["space_opts"].split(), (values["max_speakers"], None, values["num_threads"])
-    build_space(speech, JobRunner(tuple(cmd.split()), nj), target, str(log_prefix), fit_options, *sizes)
-
-
-@command.command(name="mfa-inputs")
-@opt.model_folder("model")
-@opt.arguments("dictionary", "data_dir", "path")
-def mfa_inputs(model: Path, dictionary: Path, data_dir: Path, path: Path) -> None:
-    """Write PATH/conf and PATH/dict for a model of the Montreal Forced Aligner. Print prepare_lang.sh's options."""
-    from kaldi_ev.recipe.mfa_inputs import write_inputs
-
-    click.echo(" ".join(write_inputs(model, dictionary, data_dir, path)))

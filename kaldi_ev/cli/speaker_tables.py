@@ -50,7 +50,7 @@ def load_method_inputs(model: KaldiModel, values: dict[str, Any]) -> MethodInput
     elif alignment_model:
         si_model = alignment_model
         check_paired(si_model, sat_model)
-    models = AdaptableModels(si_model.gmm, sat_model.gmm, eigenspace, silence, model.transitions.pdf_classes)
+    models = AdaptableModels(si_model.gmm, sat_model.gmm, eigenspace, silence, model.transitions.phone_and_state_of_pdf)
     return MethodInputs(models, options)
 
 
@@ -78,7 +78,7 @@ def read_speakers(
         speech = UtteranceReader(model, features, given if posteriors else None, tally)
         yield from progress(speech.speakers(spk2utt), len(spk2utt) if spk2utt else None, "speakers")
         unused = features.untaken()
-        tally.leave(unused, f"that are in {features.name} and not in --spk2utt")
+        tally.count_unused(unused, f"that are in {features.name} and not in --spk2utt")
         featureless = sorted({*given.untaken()} - {*unused}, key=to_bytes)
-        tally.leave(featureless, f"that are in {given.name} and have no features")
+        tally.count_unused(featureless, f"that are in {given.name} and have no features")
     tally.check(features.name)

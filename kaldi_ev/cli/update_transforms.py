@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 @opt.options(TableOptions)
 @opt.options(JobOptions)
 @opt.arguments("model_in", "feats", "alignments", "wspecifier", kind=str)
-def command(model_in: str, feats: str, alignments: str, wspecifier: str, earlier: str, **values: Any) -> None:
+def update_transforms(model_in: str, feats: str, alignments: str, wspecifier: str, earlier: str, **values: Any) -> None:
     """Write the transforms that compose-transforms is to put after the earlier ones. FEATS are untransformed."""
     model, tally = load_model(model_in), UtteranceTally(values["max_skipped"])
     transforms = read_all(earlier, read_matrix)

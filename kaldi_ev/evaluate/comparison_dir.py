@@ -8,7 +8,8 @@ from pathlib import Path
 
 from kaldi_ev.evaluate import plots
 from kaldi_ev.evaluate.comparison import WHOLE, Comparison, CurvePoint, format_curve, format_table
-from kaldi_ev.files.ownership import OutputFolder, head_of
+from kaldi_ev.files.ownership import OutputFolder
+from kaldi_ev.files.paths import head_of
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.pipeline.recogniser import encode_transcripts

@@ -14,7 +14,7 @@ import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate.comparison import CurvePoint
-from kaldi_ev.files.ownership import head_of
+from kaldi_ev.files.paths import head_of
 from kaldi_ev.util.arrays import Array
 
 _MARKERS = "osD^vP<X>*"

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.random import Generator
 
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import OutputFolder, head_of
+from kaldi_ev.files.ownership import OutputFolder
+from kaldi_ev.files.paths import head_of
 from kaldi_ev.files.text import encode_lines
 from kaldi_ev.kaldi.model_file import Mixtures, encode_model
 from kaldi_ev.kaldi.transitions import HmmState, Transitions

@@ -59,7 +59,7 @@ def digest(path: Path) -> bytes:
     return total.hexdigest()[:32].encode()
 
 
-def not_ours(path: Path) -> KaldiEvError:
+def not_ours_error(path: Path) -> KaldiEvError:
     """The error to raise when the foreign file `path` is in the way."""
     return KaldiEvError(
         f"{path} exists, and kaldi_ev did not write it or it was changed since; move it, or write elsewhere"
@@ -72,7 +72,7 @@ def refuse_unless_marked(path: Path, mark: bytes) -> None:
     This guards the outputs whose format shows that they are ours. A missing or empty file has nothing to lose.
     """
     if (head := head_of(path)) and mark not in head:
-        raise not_ours(path)
+        raise not_ours_error(path)
 
 
 class OutputFolder:
@@ -116,7 +116,7 @@ class OutputFolder:
         """Raise KaldiEvError now if writing `name` would be refused. Returns whether a foreign file would move."""
         foreign = self.is_foreign(name)
         if foreign and not self.may_move(name, movable):
-            raise not_ours(self.path / name)
+            raise not_ours_error(self.path / name)
         return foreign
 
     def stage(self, name: str, movable: MayMove = never) -> Path:
@@ -141,7 +141,7 @@ class OutputFolder:
             self._written.append(name)
             self._outputs.put(path, data, executable)
 
-    def take(self, name: str, source: Path, movable: MayMove = never, compare: bool = True) -> None:
+    def move_in(self, name: str, source: Path, movable: MayMove = never, compare: bool = True) -> None:
         """Rename `source`, a finished file or link on the same file system, to `name` in this folder.
 
         With `compare`, a plain file that already has the same contents is left alone and keeps its owner.
@@ -163,7 +163,7 @@ class OutputFolder:
         """Move the file or folder `name` into the backup, whoever owns it."""
         self._to_back_up[name] = None
 
-    def record(self, name: str) -> None:
+    def record_as_ours(self, name: str) -> None:
         """List the existing file `name` in the ledger as ours. For a file that a script wrote on our behalf."""
         self._record_as_ours(name, self.path / name)
 
@@ -242,19 +242,23 @@ def _line(file_digest: bytes, name: str) -> bytes:
     return file_digest + b" " + os.fsencode(name)
 
 
-def new_backup(folder: Path) -> Path:
-    """The path of the first unused numbered folder in `folder`/.backup. The folder is not made."""
-    return next(path for n in itertools.count(1) if not os.path.lexists(path := folder / BACKUP / str(n)))
+def is_ours(path: Path) -> bool:
+    """Whether the ledger beside `path` lists the file as ours."""
+    return OutputFolder(path.parent, Outputs()).owns(path.name)
+
+
+def back_up(folder: Path, names: list[str], transfer: Callable[[Path, Path], object]) -> Path:
+    """Move or copy the files `names` of `folder`, by `transfer`, into a new folder of its backup, and return that."""
+    with writing(folder / BACKUP):
+        backup = next(path for n in itertools.count(1) if not os.path.lexists(path := folder / BACKUP / str(n)))
+        for name in names:
+            (backup / name).parent.mkdir(parents=True, exist_ok=True)
+            transfer(folder / name, backup / name)
+    return backup
 
 
 def set_aside(folder: Path, names: list[str]) -> None:
     """Move the files `names` of `folder` into a new folder of its backup at once, with a warning."""
-    if not names:
-        return
-    with writing(folder / BACKUP):
-        backup = new_backup(folder)
-        for name in names:
-            (backup / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).rename(backup / name)
-    shown = ", ".join(names[:4]) + (", ..." if names[4:] else "")
-    log.warning("files that kaldi_ev has no record of writing were moved to %s: %s", backup, shown)
+    if names:
+        backup, shown = back_up(folder, names, Path.rename), ", ".join(names[:4]) + (", ..." if names[4:] else "")
+        log.warning("files that kaldi_ev has no record of writing were moved to %s: %s", backup, shown)

@@ -64,7 +64,7 @@ class Transitions:
         return int(self.tuples[:, 2:].max()) + 1
 
     @property
-    def pdf_classes(self) -> tuple[Array, Array]:
+    def phone_and_state_of_pdf(self) -> tuple[Array, Array]:
         """Two labels for each pdf: one for its phone, and one for its HMM state of that phone.
 
         Phones that share pdfs, as by position or stress, count as one. These are not Kaldi's pdf-classes.

@@ -53,7 +53,7 @@ class UtteranceTally:
         self.failed += len(lines)
         self._first_fault = self._first_fault or "".join(lines[:1])
 
-    def leave(self, keys: list[str], cause: str) -> None:
+    def count_unused(self, keys: list[str], cause: str) -> None:
         """Count the entries `keys` as unused, and warn. That fails no run: a job often gets part of a table."""
         if keys:
             more = ", ..." if keys[20:] else ""

@@ -27,14 +27,14 @@ class AdaptableModels:
 
     `si_model` takes speaker-independent features, and `sat_model` transformed ones. They are final.alimdl and final.mdl
     on a SAT system, and otherwise the same object. `silence_pdfs` are those that the silence weight applies to.
-    `pdf_classes` are two labels for each pdf, its phone and its state of that phone, where they are known.
+    `phone_and_state_of_pdf` are two labels for each pdf, its phone and its state of that phone, where they are known.
     """
 
     si_model: Gmm
     sat_model: Gmm
     eigenspace: Eigenspace | None
     silence_pdfs: Array
-    pdf_classes: tuple[Array, ...] = ()
+    phone_and_state_of_pdf: tuple[Array, ...] = ()
 
     @cached_property
     def tree(self) -> Tree:

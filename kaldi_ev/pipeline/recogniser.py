@@ -14,8 +14,8 @@ from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.adapt.totals import GainTotals
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import MayMove, same_bytes
-from kaldi_ev.files.paths import present, require
+from kaldi_ev.files.ownership import MayMove
+from kaldi_ev.files.paths import present, require, same_bytes
 from kaldi_ev.files.text import by_key, encode_lines, read_lists
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
 from kaldi_ev.kaldi.features import FeaturePipeline
@@ -57,7 +57,9 @@ def load_ev_dir(
         silence = eigenspace.silence_pdfs
     else:
         eigenspace, silence = None, si_model.transitions.pdfs_of(silence_phones(graph_dir) if graph_dir else [])
-    models = AdaptableModels(si_model.gmm, sat_model.gmm, eigenspace, silence, si_model.transitions.pdf_classes)
+    models = AdaptableModels(
+        si_model.gmm, sat_model.gmm, eigenspace, silence, si_model.transitions.phone_and_state_of_pdf
+    )
     return si_model, MethodInputs(models, options)
 
 

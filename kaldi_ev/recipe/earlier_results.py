@@ -6,10 +6,11 @@ import logging
 import os
 import re
 import shutil
+from functools import partial
 from pathlib import Path
 
-from kaldi_ev.files.outputs import Outputs, writing
-from kaldi_ev.files.ownership import BACKUP, OutputFolder, digest, new_backup
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import OutputFolder, back_up, digest
 
 log = logging.getLogger(__name__)
 RESULT_NAMES = re.compile(
@@ -30,16 +31,8 @@ def save(target: Path) -> Path | None:
 
     None if there are none. The files also stay where they are, since a later --stage needs them.
     """
-    with Outputs(rehearsal=True) as outputs:
-        names = _results_not_ours(target, OutputFolder(target, outputs)) if target.is_dir() else []
-    if not names:
-        return None
-    with writing(target / BACKUP):
-        backup = new_backup(target)
-        for name in names:
-            (backup / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy2(target / name, backup / name, follow_symlinks=False)
-    return backup
+    names = _results_not_ours(target, OutputFolder(target, Outputs())) if target.is_dir() else []
+    return back_up(target, names, partial(shutil.copy2, follow_symlinks=False)) if names else None
 
 
 def settle(target: Path, backup: Path | None) -> None:
@@ -48,7 +41,7 @@ def settle(target: Path, backup: Path | None) -> None:
         folder = OutputFolder(target, outputs)
         for name in sorted(_results_not_ours(target, folder), key=lambda name: (target / name).is_symlink()):
             if not backup or not os.path.lexists(backup / name) or digest(backup / name) != digest(target / name):
-                folder.record(name)
+                folder.record_as_ours(name)
             elif not _leads_to_a_copy(backup / name):
                 (backup / name).unlink()
     for path in (backup / "log", backup, backup.parent) if backup else ():

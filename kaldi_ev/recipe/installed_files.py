@@ -7,8 +7,7 @@ import os
 import shutil
 from pathlib import Path
 
-from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import LEDGER, OutputFolder
+from kaldi_ev.files.ownership import LEDGER, is_ours
 
 ORIGINALS = ".kaldi"  # within steps: where the recipe's own scripts are found
 _NEW_LINK = ".kaldi-ev.link"
@@ -27,12 +26,6 @@ def point(link: Path, target: str, scratch: Path) -> None:
     new.replace(link)
 
 
-def owns(folder: Path, name: str) -> bool:
-    """Whether we wrote the file `name` of `folder`, and nobody has changed it since."""
-    with Outputs(rehearsal=True) as outputs:
-        return OutputFolder(folder, outputs).owns(name)
-
-
 def remove_ours(folder: Path) -> None:
     """Remove what we wrote into `folder`, and the folder too if that was all."""
     if not folder.is_dir():
@@ -40,7 +33,7 @@ def remove_ours(folder: Path) -> None:
     for path in list(folder.iterdir()):
         if path.name.startswith(f"{LEDGER}-"):  # what a killed run was writing
             shutil.rmtree(path)
-        elif path.name == _NEW_LINK or points_to(path, f"{ORIGINALS}/{path.name}") or owns(folder, path.name):
+        elif path.name == _NEW_LINK or points_to(path, f"{ORIGINALS}/{path.name}") or is_ours(path):
             path.unlink()
     (folder / LEDGER).unlink(missing_ok=True)
     originals = folder / ORIGINALS

@@ -67,7 +67,7 @@ def fitting_space(folder: Path, si_model: KaldiModel | None, sat_model: KaldiMod
     if file.fits(si_model.gmm if si_model else None, sat_model.gmm):
         return file.path
     if not lenient:
-        raise file.stranger(sat_model.name)
+        raise file.wrong_model_error(sat_model.name)
     log.warning("%s was built for another model than %s, and is not used", file.path, sat_model.name)
     return None
 

@@ -19,10 +19,10 @@ from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import OutputFolder, digest, head_of, not_ours, same_bytes, set_aside
-from kaldi_ev.files.paths import require
+from kaldi_ev.files.ownership import OutputFolder, digest, is_ours, not_ours_error, set_aside
+from kaldi_ev.files.paths import head_of, require, same_bytes
 from kaldi_ev.recipe import old_layout
-from kaldi_ev.recipe.installed_files import ORIGINALS, owns, point, points_to, remove_ours
+from kaldi_ev.recipe.installed_files import ORIGINALS, point, points_to, remove_ours
 from kaldi_ev.recipe.kaldi_scripts import REPLACED
 
 log = logging.getLogger(__name__)
@@ -140,7 +140,7 @@ def _link_through(steps: Path, links: Path) -> None:
     originals = links / ORIGINALS
     if not points_to(steps, _LINKS):
         if os.path.lexists(links) and not originals.is_symlink() and (links.is_symlink() or any(links.glob("[!.]*"))):
-            raise not_ours(links)
+            raise not_ours_error(links)
         links.mkdir(exist_ok=True)
         point(originals, os.path.join("..", os.readlink(steps)), links)
     for name in sorted(os.listdir(originals)):
@@ -177,7 +177,7 @@ def _restore_originals(steps: Path) -> None:
         script, original = steps / name, steps / ORIGINALS / name
         if not os.path.lexists(original):
             continue
-        if _is_wrapper(script) and not owns(steps, name):
+        if _is_wrapper(script) and not is_ours(script):
             set_aside(steps, [name])
         if not os.path.lexists(script) or _is_wrapper(script) or same_bytes(script, original):
             _move(original, script, down=False)

@@ -71,7 +71,7 @@ def build_space(
         fit = ["kaldi-ev", "est-space", f"--num-threads={threads}", *fit_options]
         runner.run(f"{log_prefix}_fit.log", [*fit, speech.lang, work / "system", work / "space", *stats], threads)
         with Outputs() as outputs:
-            OutputFolder(target, outputs, mark=MARK).take(
+            OutputFolder(target, outputs, mark=MARK).move_in(
                 "final.ev", work / "space/final.ev", holds_nothing, compare=False
             )
     return True

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs, writing
-from kaldi_ev.files.ownership import OutputFolder, always, refuse_unless_marked, same_bytes
-from kaldi_ev.files.paths import numbered, present
+from kaldi_ev.files.ownership import OutputFolder, always, refuse_unless_marked
+from kaldi_ev.files.paths import numbered, present, same_bytes
 from kaldi_ev.kaldi.model_dir import copy_model_dir
 from kaldi_ev.recipe.earlier_results import RESULT_NAMES
 from kaldi_ev.recipe.kaldi_scripts import Step
@@ -83,7 +83,7 @@ class StepDirectory:
                     if name not in names:
                         folder.drop(name, always)
                 for name in names:
-                    folder.take(name, work / name, always)
+                    folder.move_in(name, work / name, always)
             if self.step is not Step.TRAIN:
                 folder.put("num_jobs", b"%d\n" % jobs, always)
 
@@ -103,7 +103,7 @@ class StepDirectory:
                 if _is_trained(path.name) and path.name not in names:
                     folder.drop(path.name, always)
             for name in names:
-                folder.take(name, trained / name, always)
+                folder.move_in(name, trained / name, always)
 
 
 def _is_trained(name: str) -> bool:
@@ -127,4 +127,4 @@ def link_space(space: Path | None, folder: OutputFolder, work: Path, new_model: 
                 os.link(space.resolve(), link)
             except OSError:  # another file system, or another user's file
                 shutil.copyfile(space, link)
-        folder.take("final.ev", link, always, compare=False)
+        folder.move_in("final.ev", link, always, compare=False)

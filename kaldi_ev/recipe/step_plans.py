@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_ev.files.ownership import same_bytes
+from kaldi_ev.files.paths import same_bytes
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.kaldi.model_dir import check_phones, count_jobs
@@ -67,7 +67,7 @@ def check_step(target: StepDirectory, data_dir: Path, models: GivenModels | None
         fields = [jobs, choice.space, choice.adapt_model, choice.final_use.value, choice.uses_space, *(plan or ())]
     if options.words and not (isinstance(plan, AligningPlan) and plan.reuses_graphs):
         check_text(data, options.words)
-    return "|".join(str(field) if isinstance(field, Path | Search) else in_shell(field) for field in fields) + "\n"
+    return "|".join(str(field) if isinstance(field, Path | Search) else in_shell(field) for field in fields)
 
 
 class Search(NamedTuple):

@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_ev.files.inputs import open_input
-from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import LEDGER, OutputFolder
+from kaldi_ev.files.ownership import LEDGER, is_ours
 from kaldi_ev.files.paths import head_of
 from kaldi_ev.files.source import ByteSource
 from kaldi_ev.kaldi.model_file import read_mixtures
@@ -59,9 +58,8 @@ _NAMED = {
 
 def _by_name(path: Path) -> list[Fact]:
     """The kind and size of a file that is ours by the ledger, guessed from its name. Empty for a model."""
-    with Outputs(rehearsal=True) as outputs:
-        if path.name.endswith("mdl") or not OutputFolder(path.parent, outputs).owns(path.name):
-            return []
+    if path.name.endswith("mdl") or not is_ours(path):
+        return []
     kinds = (kind for pattern, kind in _NAMED.items() if fnmatch(path.name, pattern))
     return [("kind", next(kinds, "a file of Kaldi's form that we wrote")), ("bytes", path.stat().st_size)]
 

@@ -116,7 +116,7 @@ class EvFile:
         with tensors.damage_reported(self.path):
             return gmm.matches(self.arrays[f"{part}.fingerprint"])
 
-    def stranger(self, name: str) -> KaldiEvError:
+    def wrong_model_error(self, name: str) -> KaldiEvError:
         """The error to raise when the model called `name` is not one that this file was built for."""
         return KaldiEvError(
             f"{self.path} and {name} do not belong together: the eigenspace was built for another model"
@@ -130,10 +130,10 @@ class EvFile:
         """
         found = {part: given for part in (SI, SAT) if self._fits(part, given.gmm)}
         if not found:
-            raise self.stranger(given.name)
+            raise self.wrong_model_error(given.name)
         if given_si:
             if not self.fits(si_model=given_si.gmm):
-                raise self.stranger(given_si.name)
+                raise self.wrong_model_error(given_si.name)
             found[SI] = given_si
         for part, name in ((SI, "final.alimdl"), (SAT, "final.mdl")):
             for path in (self.path.parent / name, Path(given.name).parent / name):
@@ -150,7 +150,7 @@ class EvFile:
         it.
         """
         if not self.fits(si_model=gmm):
-            raise self.stranger(name)
+            raise self.wrong_model_error(name)
         if self.fits(sat_model=gmm):
             return gmm
         if f"{SAT}.means" in self.arrays:
@@ -164,7 +164,7 @@ class EvFile:
     def bind(self, si_model: Gmm, sat_model: Gmm, name: str) -> Eigenspace:
         """The `Eigenspace` that this file holds, on its two models. An error calls them `name` if they are wrong."""
         if not self.fits(si_model, sat_model):
-            raise self.stranger(name)
+            raise self.wrong_model_error(name)
         header, dim = self.header, si_model.dim
         with tensors.damage_reported(self.path):
             sizes = {"G": si_model.num_gaussians, "D": dim, "E": dim + 1, "P": si_model.num_pdfs, "W": dim * (dim + 1)}

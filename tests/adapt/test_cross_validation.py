@@ -17,7 +17,7 @@ CLASSES = np.arange(24) // 6, np.arange(24) // 2
 
 def adaptation(rough, space, classes=CLASSES, posteriors=PosteriorSource.FIRST_PASS, **options):
     inputs = rough.inputs(space, **{"cross_validate": True, **options})
-    return Adaptation(MethodInputs(replace(inputs.models, pdf_classes=classes), inputs.options), posteriors)
+    return Adaptation(MethodInputs(replace(inputs.models, phone_and_state_of_pdf=classes), inputs.options), posteriors)
 
 
 @pytest.mark.parametrize(("method", "classes"), [("auto", CLASSES), ("ev", CLASSES), ("ev", ())])
@@ -81,7 +81,7 @@ def test_every_utterance_is_accumulated_twice_however_many_there_are(rough, roug
 
 def test_a_pdfs_classes_are_its_phone_in_any_position_and_its_state(tri1, shared):
     transitions = load_model(tri1).transitions
-    phones, states = transitions.pdf_classes
+    phones, states = transitions.phone_and_state_of_pdf
     sets = (shared / "an4/data/lang/phones/sets.int").read_text().splitlines()
     for line in sets:
         assert np.array_equal(

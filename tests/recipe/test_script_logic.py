@@ -14,9 +14,9 @@ from kaldi_ev.recipe.model_choice import GivenModels
 from kaldi_ev.recipe.step_plans import Search, StepOptions, plan_aligning, plan_decoding
 
 STEPS = ROOT / "kaldi_ev/recipe/steps"
-SCRIPT = f"""set -euo pipefail
+SCRIPT = f"""# Usage: s.sh <word>
+set -euo pipefail
 . {STEPS}/common.sh
-usage() {{ echo Usage; }}
 option nj 4 Jobs.
 option beam 10 Beam.
 option note '' Anything.

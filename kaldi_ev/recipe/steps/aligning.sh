@@ -1,5 +1,4 @@
-# shellcheck shell=bash
-# shellcheck disable=SC2086,SC2154  # lists of flags are unquoted, and options are declared by name
+# shellcheck disable=SC2086  # lists of flags are unquoted
 # The stages of align_ev.sh and align_ev_lats.sh, which differ in their last pass. Each declares its own options, sets
 # `last_pass` to `alignments` or `lattices`, and ends by sourcing this file.
 #

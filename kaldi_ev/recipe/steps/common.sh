@@ -1,5 +1,3 @@
-# shellcheck shell=bash
-# shellcheck disable=SC2154  # options are declared by name
 # Functions for the scripts beside this file. They take arguments, and give their result on stdout or as their status.
 # They also read the options --cmd, --nj, --stage and --max-skipped. Only read_options sets a script's variables.
 
@@ -11,9 +9,7 @@ unset CDPATH
 me=$0                    # the script's name in messages
 recipe_locale=${LC_ALL-} # what the recipe's own scripts are to see; our commands sort bytes
 here=$(dirname "${BASH_SOURCE[0]}")
-# shellcheck source=kaldi_ev/recipe/steps/options.sh
 . "$here/options.sh"
-# shellcheck source=kaldi_ev/recipe/steps/jobs.sh
 . "$here/jobs.sh"
 
 die() { echo "$me: ERROR: $*" >&2; exit 1; }

@@ -1,21 +1,14 @@
 #!/usr/bin/env bash
-# shellcheck disable=SC2086,SC2154  # lists of flags are unquoted, and options are declared by name
+# shellcheck disable=SC2086  # lists of flags are unquoted
 # Decodes with speaker adaptation, in place of steps/decode_fmllr.sh and its kin. Kaldi's decoder
 # searches; we stream it the adapted likelihoods, so no adapted model touches the disk.
 #
+# Usage: steps_ev/decode_ev.sh [options] <graph-dir> <data> <ev-dir>/<decode-dir>
+#  e.g.: steps_ev/decode_ev.sh --nj 8 exp/tri3/graph data/test exp/tri3_ev/decode_test
 # Reads:  the graph, the data, and the models and final.ev in the folder above <decode-dir>.
 # Leaves: lat.JOB.gz, trans.JOB and the scores in <decode-dir>, and the first pass in <decode-dir>.si.
 set -euo pipefail
-# shellcheck source=kaldi_ev/recipe/steps/common.sh
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
-
-usage() {
-  cat <<END
-Decodes with speaker adaptation, in place of steps/decode_fmllr.sh.
-Usage: $me [options] <graph-dir> <data> <ev-dir>/<decode-dir>
- e.g.: $me --nj 8 exp/tri3/graph data/test exp/tri3_ev/decode_test
-END
-}
 
 option cmd run.pl "How jobs run."
 option nj 4 "Jobs."

@@ -1,20 +1,12 @@
 #!/usr/bin/env bash
-# shellcheck disable=SC2154  # options are declared by name
 # Runs steps/get_fmllr_basis.sh, and adds final.ev to a system that has none: the eigenspace is our basis.
 #
+# Usage: steps_ev/get_basis_ev.sh [options] <data> <lang> <model-dir>
+#  e.g.: steps_ev/get_basis_ev.sh data/train data/lang exp/tri3
 # Reads:  the data, the lang directory, and the model and alignments in <model-dir>.
 # Leaves: final.ev and fmllr.basis in <model-dir>.
 set -euo pipefail
-# shellcheck source=kaldi_ev/recipe/steps/common.sh
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
-
-usage() {
-  cat <<END
-Adds final.ev and Kaldi's fmllr.basis to a trained system.
-Usage: $me [options] <data> <lang> <model-dir>
- e.g.: $me data/train data/lang exp/tri3
-END
-}
 
 option cmd run.pl "How jobs run."
 option per_utt true "For Kaldi's basis." kaldi

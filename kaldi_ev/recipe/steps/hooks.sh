@@ -1,5 +1,3 @@
-# shellcheck shell=bash
-# shellcheck disable=SC2154  # the variables are the private copy's, and the recipe's script's
 # The functions that kaldi_ev/recipe/private_copy.py adds to a recipe's own script.
 #
 # They run in that script's shell, so their names have a prefix, and they work under any `set` options. The copy sets:

@@ -1,5 +1,3 @@
-# shellcheck shell=bash
-# shellcheck disable=SC2154  # options are declared by name
 # Running jobs. recipe/job_logs.py looks after their logs. Sourced by common.sh.
 
 # clear_logs <logs, with JOB for any number...>: removes our earlier logs, and moves anybody else's into the backup.

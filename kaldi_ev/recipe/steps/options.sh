@@ -1,5 +1,4 @@
-# shellcheck shell=bash
-# shellcheck disable=SC2034,SC2154  # recipe/script_options.py writes the assignments
+# shellcheck disable=SC2034  # recipe/script_options.py writes the assignments
 # Declaring and reading a script's options, which recipe/script_options.py parses. Sourced by common.sh.
 
 declarations=()
@@ -27,9 +26,9 @@ source_path() {
   export PATH=$PATH:$PWD/utils LC_ALL=C
 }
 
-# print_help: prints the script's `usage`, and its options.
+# print_help: prints the comment at the top of the script, and its options.
 print_help() {
-  usage
+  sed -n -E '/^#(!| shellcheck )/d; /^#/!q; s/^# ?//p' "$0"
   command -v kaldi-ev >/dev/null || { echo "The options are listed when kaldi-ev is on the PATH."; return; }
   kaldi-ev script options --print=help "${declarations[@]}"
 }

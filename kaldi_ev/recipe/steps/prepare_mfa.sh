@@ -1,20 +1,12 @@
 #!/usr/bin/env bash
-# shellcheck disable=SC2154  # options are declared by name
 # Makes the config files, the lang directory and the features that fit a model of the Montreal Forced Aligner.
 #
+# Usage: steps_ev/prepare_mfa.sh [options] <model: zip or folder> <its dictionary> <data> <out-dir>
+#  e.g.: steps_ev/prepare_mfa.sh english_mfa.zip english_mfa.dict data/train data/mfa
 # Reads:  the model, its dictionary, and the data with its text and wav.scp.
 # Leaves: conf, dict, lang and, if there is a wav.scp, data in <out-dir>. A failure removes <out-dir>.
 set -euo pipefail
-# shellcheck source=kaldi_ev/recipe/steps/common.sh
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
-
-usage() {
-  cat <<END
-Makes <out-dir>/conf, <out-dir>/lang and <out-dir>/data for a model of the Montreal Forced Aligner.
-Usage: $me [options] <model: zip or folder> <its dictionary> <data> <out-dir>
- e.g.: $me english_mfa.zip english_mfa.dict data/train data/mfa
-END
-}
 
 option cmd run.pl "How jobs run."
 option nj 1 "Jobs that compute features."

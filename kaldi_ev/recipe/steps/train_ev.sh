@@ -1,20 +1,13 @@
 #!/usr/bin/env bash
-# shellcheck disable=SC2086,SC2154  # lists of flags are unquoted, and options are declared by name
+# shellcheck disable=SC2086  # lists of flags are unquoted
 # Builds an eigenspace from a system's training alignments.
 #
+# Usage: steps_ev/train_ev.sh [options] <data> <lang> <ali-dir> <ev-dir>
+#  e.g.: steps_ev/train_ev.sh data/train data/lang exp/tri3_ali exp/tri3_ev
 # Reads:  the data, the lang directory, and the model, alignments and transforms in <ali-dir>.
 # Leaves: final.ev and a copy of the model in <ev-dir>, and stats.JOB with --cleanup false.
 set -euo pipefail
-# shellcheck source=kaldi_ev/recipe/steps/common.sh
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
-
-usage() {
-  cat <<END
-Builds an eigenspace, final.ev, from a system's training alignments.
-Usage: $me [options] <data> <lang> <ali-dir> <ev-dir>
- e.g.: $me data/train data/lang exp/tri3_ali exp/tri3_ev
-END
-}
 
 option cmd run.pl "How jobs run."
 option nj '' "Jobs.  [default: as many as made the alignments]"

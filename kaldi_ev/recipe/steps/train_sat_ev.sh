@@ -1,23 +1,15 @@
 #!/usr/bin/env bash
-# shellcheck disable=SC2154  # options are declared by name
 # Speaker-adaptive training whose transforms have the eigenvoice prior, in place of steps/train_sat.sh.
 #
 # The recipe's own train_sat.sh does the training, as after --replace. Here it works on a clean copy of the data and in
 # a private directory, so that the old results stay until the new are whole.
 #
+# Usage: steps_ev/train_sat_ev.sh [options] <leaves> <gaussians> <data> <lang> <ali-dir> <model-dir>
+#  e.g.: steps_ev/train_sat_ev.sh 2500 15000 data/train data/lang exp/tri2_ali exp/tri3
 # Reads:  the data with its text, the lang directory, and the model and alignments in <ali-dir>.
 # Leaves: all that train_sat.sh does, and final.ev, in <model-dir>.
 set -euo pipefail
-# shellcheck source=kaldi_ev/recipe/steps/common.sh
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
-
-usage() {
-  cat <<END
-Trains speaker-adaptively with the eigenvoice prior, in place of steps/train_sat.sh.
-Usage: $me [options] <leaves> <gaussians> <data> <lang> <ali-dir> <model-dir>
- e.g.: $me 2500 15000 data/train data/lang exp/tri2_ali exp/tri3
-END
-}
 
 first_stage=-5
 option cmd run.pl "How jobs run."
