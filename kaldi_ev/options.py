@@ -4,8 +4,6 @@ A field's name, default, kind and help become `--name` in the commands and in th
 of a single command is declared in that command. Nothing here may import NumPy: the scripts ask for these often.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple

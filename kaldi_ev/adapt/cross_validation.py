@@ -4,8 +4,6 @@ A first pass's errors in one utterance then never adapt the model that decodes i
 a transcript. That learns an accent, which no transform can.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

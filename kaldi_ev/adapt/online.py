@@ -1,7 +1,5 @@
 """Incremental adaptation, which goes on while a speaker talks (Digalakis 1999)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

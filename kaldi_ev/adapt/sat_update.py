@@ -1,7 +1,5 @@
 """One update of a speaker's transform during speaker-adaptive training."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The likelihood gain of a whole run, for a command's log."""
 
-from __future__ import annotations
-
 from kaldi_ev.adapt.em_loop import AdaptationResult
 from kaldi_ev.util.gains import Gains
 

@@ -1,7 +1,5 @@
 """The statistics of one training speaker, from which an eigenspace is fitted."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 

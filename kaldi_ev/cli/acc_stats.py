@@ -1,7 +1,5 @@
 """`kaldi-ev acc-stats`: accumulate speakers' statistics from tables of features and posteriors."""
 
-from __future__ import annotations
-
 import logging
 from typing import Any
 

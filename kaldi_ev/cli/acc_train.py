@@ -1,7 +1,5 @@
 """`kaldi-ev acc-train`: one job's share of training."""
 
-from __future__ import annotations
-
 import logging
 from pathlib import Path
 from typing import Any

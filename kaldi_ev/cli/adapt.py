@@ -1,7 +1,5 @@
 """`kaldi-ev adapt`: adapt to the speakers of a table, for Kaldi's programs to use."""
 
-from __future__ import annotations
-
 import logging
 from typing import Any
 

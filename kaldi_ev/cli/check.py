@@ -1,7 +1,5 @@
 """`kaldi-ev check`: test that a model directory, a method and a graph go together."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from kaldi_ev.adapt.em_loop import Adaptation

@@ -1,7 +1,5 @@
 """`kaldi-ev compare`: score several methods on one data directory."""
 
-from __future__ import annotations
-
 import logging
 from pathlib import Path
 from typing import Any

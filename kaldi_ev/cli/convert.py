@@ -1,7 +1,5 @@
 """`kaldi-ev convert`: shrink a final.ev to four bits."""
 
-from __future__ import annotations
-
 import logging
 from pathlib import Path
 

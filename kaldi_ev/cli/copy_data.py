@@ -1,7 +1,5 @@
 """`kaldi-ev copy-data`: check a data directory, and write a clean copy."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import click

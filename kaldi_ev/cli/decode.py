@@ -1,7 +1,5 @@
 """`kaldi-ev decode`: adapt and recognise with the embedded decoder."""
 
-from __future__ import annotations
-
 import logging
 import re
 from pathlib import Path

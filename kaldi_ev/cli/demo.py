@@ -1,7 +1,5 @@
 """`kaldi-ev demo`: train and decode a synthetic corpus."""
 
-from __future__ import annotations
-
 import tempfile
 from pathlib import Path
 

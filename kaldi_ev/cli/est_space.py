@@ -1,7 +1,5 @@
 """`kaldi-ev est-space`: fit a space to tables of statistics."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator
 from pathlib import Path

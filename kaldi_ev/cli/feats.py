@@ -1,7 +1,5 @@
 """`kaldi-ev feats`: write a data directory's features as a model expects them."""
 
-from __future__ import annotations
-
 import logging
 from pathlib import Path
 from typing import Any

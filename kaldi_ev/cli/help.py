@@ -1,7 +1,5 @@
 """The layout of a command's --help: what it is for, an example, and its options by kind."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Container
 from typing import Any

@@ -1,7 +1,5 @@
 """`kaldi-ev info`: describe a file or a directory, one fact a line."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """`kaldi-ev install-steps`: put our scripts into a recipe, or take them out."""
 
-from __future__ import annotations
-
 import logging
 from pathlib import Path
 

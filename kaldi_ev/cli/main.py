@@ -3,8 +3,6 @@
 Recipes start it many times, so a command's module is imported only when it runs.
 """
 
-from __future__ import annotations
-
 import importlib
 import logging
 import os

@@ -1,7 +1,5 @@
 """Command lines in Kaldi's manner: `--name=value`, `--flag=true|false`, `--config=file`."""
 
-from __future__ import annotations
-
 import dataclasses
 import logging
 import math

@@ -1,7 +1,5 @@
 """`kaldi-ev plot`: draw a space's eigenvalues and training speakers."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import click

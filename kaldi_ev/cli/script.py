@@ -4,8 +4,6 @@ It is private. But recipes hold copies of the scripts of earlier releases, so wh
 The commands here are quick. Those that need NumPy are in other modules, which are loaded only when one is called.
 """
 
-from __future__ import annotations
-
 import importlib
 import logging
 import os

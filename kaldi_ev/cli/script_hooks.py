@@ -1,7 +1,5 @@
 """The commands that steps/hooks.sh calls from within a recipe's own script. They are private."""
 
-from __future__ import annotations
-
 import logging
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """What the commands on tables share: their models, and features and posteriors from tables, grouped by speaker."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator
 from pathlib import Path

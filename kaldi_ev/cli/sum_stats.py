@@ -1,7 +1,5 @@
 """`kaldi-ev sum-stats`: add tables of statistics."""
 
-from __future__ import annotations
-
 import logging
 
 import click

@@ -1,7 +1,5 @@
 """`kaldi-ev train`: build an eigenspace in one process."""
 
-from __future__ import annotations
-
 import logging
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Warnings about options that the user gave and that change nothing. None may pass in silence."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 

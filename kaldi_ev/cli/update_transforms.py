@@ -1,7 +1,5 @@
 """A private command: our counterpart of gmm-est-fmllr within the iterations of SAT training."""
 
-from __future__ import annotations
-
 import logging
 from typing import Any
 

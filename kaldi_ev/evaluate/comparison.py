@@ -1,7 +1,5 @@
 """Comparing methods on one data directory: their word errors on all of it, and against the amount of speech."""
 
-from __future__ import annotations
-
 import logging
 from collections import defaultdict
 from collections.abc import Sequence

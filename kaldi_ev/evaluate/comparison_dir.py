@@ -1,7 +1,5 @@
 """The directory that `compare` writes: table.txt, each method's hypotheses, curve.txt and curve.png."""
 
-from __future__ import annotations
-
 import logging
 import re
 from pathlib import Path

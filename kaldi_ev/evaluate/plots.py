@@ -1,7 +1,5 @@
 """Figures as PNG bytes. They need matplotlib, which is the extra `plot`."""
 
-from __future__ import annotations
-
 import io
 import math
 import struct

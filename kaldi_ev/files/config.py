@@ -1,7 +1,5 @@
 """A --config file: shell, as Kaldi's scripts source it, or lines of --name=value, as its programs read them."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import os

@@ -1,7 +1,5 @@
 """Opening what Kaldi calls an rxfilename: a file, `file:offset`, `-`, or `command |`."""
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import gzip

@@ -12,8 +12,6 @@ The ledger only ever grows, and does so before files take their names. So neithe
 folder can make a file of ours foreign.
 """
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import itertools

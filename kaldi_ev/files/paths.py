@@ -1,7 +1,5 @@
 """Questions about files: whether they exist, how they start, and whether two are the same."""
 
-from __future__ import annotations
-
 import contextlib
 import filecmp
 import os

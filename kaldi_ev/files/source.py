@@ -1,7 +1,5 @@
 """A byte stream with look-ahead, and Kaldi's basic types read from it."""
 
-from __future__ import annotations
-
 import io
 import re
 import struct

@@ -1,7 +1,5 @@
 """Kaldi's line-by-line text files, as any editor may have saved them."""
 
-from __future__ import annotations
-
 import codecs
 import re
 from collections.abc import Iterable, Mapping

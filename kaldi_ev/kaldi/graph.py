@@ -1,7 +1,5 @@
 """A graph directory: HCLG.fst, checked against the model and relabelled with pdfs, and its words."""
 
-from __future__ import annotations
-
 import shutil
 import struct
 import tempfile

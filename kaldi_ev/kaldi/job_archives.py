@@ -1,7 +1,5 @@
 """Finding which jobs' archives of an alignment directory hold some utterances, without reading them all."""
 
-from __future__ import annotations
-
 import bisect
 from collections.abc import Collection, Sequence
 

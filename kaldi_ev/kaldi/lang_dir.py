@@ -1,7 +1,5 @@
 """What we read of a lang or graph directory: its phones, and whether transcripts fit its words."""
 
-from __future__ import annotations
-
 import logging
 import re
 import unicodedata

@@ -3,8 +3,6 @@
 Early versions wrote meta.yaml, and version 3.4 puts the files into a folder `acoustic`.
 """
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os

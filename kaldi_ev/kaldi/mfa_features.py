@@ -1,7 +1,5 @@
 """The options of Kaldi's programs that make the features of a Montreal Forced Aligner model, and a check of them."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Kaldi's model and alignment directories, and copying a model from one to another."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import os

@@ -1,7 +1,5 @@
 """Pairing features with their posteriors, speaker by speaker, and accounting for what does not pair."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator
 from dataclasses import replace

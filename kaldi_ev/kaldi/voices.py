@@ -1,7 +1,5 @@
 """Writing adapted speakers in the forms that Kaldi's programs read."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections.abc import Iterable, Sequence

@@ -5,8 +5,6 @@ Every stage always runs, under a prior that is the stage before. With little spe
 at its prior, so nothing switches, and nothing dips where one stage takes over from another.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from kaldi_ev import tuning

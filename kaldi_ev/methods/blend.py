@@ -1,7 +1,5 @@
 """`blend`: the variances that `auto` decodes with, for a chain such as `fmllr+blend`. It estimates nothing."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from kaldi_ev.methods.method import Method

@@ -1,7 +1,5 @@
 """`ev`: a point in the eigenspace (Kuhn et al. 2000)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kaldi_ev.methods import kev, mled

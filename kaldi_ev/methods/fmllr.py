@@ -1,7 +1,5 @@
 """`fmllr`: a feature transform towards final.mdl. After another method, that method's voice is its prior."""
 
-from __future__ import annotations
-
 from kaldi_ev import tuning
 from kaldi_ev.methods.method import Method
 from kaldi_ev.methods.method_inputs import MethodInputs

@@ -1,7 +1,5 @@
 """`map`: each Gaussian's own mean, with the voice so far as its prior (Gauvain and Lee 1994)."""
 
-from __future__ import annotations
-
 from kaldi_ev.methods.method import Method
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice

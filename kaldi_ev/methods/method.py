@@ -1,7 +1,5 @@
 """What a method is: its M step, and what it says of how it is to be run."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum

@@ -1,7 +1,5 @@
 """`mllr`: a regression of the voice's means (Leggetter and Woodland 1995)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kaldi_ev.methods.method import Method

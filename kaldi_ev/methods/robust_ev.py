@@ -1,7 +1,5 @@
 """`robust-ev`: eigenvoices interpolated with the unadapted model (Kwok, Mak and Ho 2003, equation 9)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kaldi_ev.methods import kev, mled

@@ -1,7 +1,5 @@
 """`rsw`: reference speaker weighting (Hazen and Glass 1997), with the references as the space holds them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kaldi_ev.methods import mled

@@ -1,7 +1,5 @@
 """`sev`: eigenvoice weights for each well-fed node of the Gaussian tree (Lauri, Illina and Fohr 2003)."""
 
-from __future__ import annotations
-
 from kaldi_ev.methods import ev, mled
 from kaldi_ev.methods.method import EIGENVOICE_SCHEDULE, Method
 from kaldi_ev.methods.method_inputs import MethodInputs

@@ -1,7 +1,5 @@
 """`si`: no adaptation."""
 
-from __future__ import annotations
-
 from kaldi_ev.methods.method import Method
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice

@@ -1,7 +1,5 @@
 """`smap`: structural MAP (Shinoda and Lee 2001)."""
 
-from __future__ import annotations
-
 from kaldi_ev.methods import map as map_
 from kaldi_ev.methods.method import Method
 from kaldi_ev.methods.method_inputs import MethodInputs

@@ -1,7 +1,5 @@
 """`smllr`: a regression for each well-fed node of the Gaussian tree (Lauri, Illina and Fohr 2003, section 2)."""
 
-from __future__ import annotations
-
 from kaldi_ev.methods import mllr
 from kaldi_ev.methods.method import Method
 from kaldi_ev.methods.method_inputs import MethodInputs

@@ -4,8 +4,6 @@
 Each function here names the NumPy code that it stands in for.
 """
 
-from __future__ import annotations
-
 import ctypes
 import importlib.util
 import os

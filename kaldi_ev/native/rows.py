@@ -1,7 +1,5 @@
 """Products and sums over listed rows of matrices: sparse algebra, compiled where that can be had."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kaldi_ev.native import loops

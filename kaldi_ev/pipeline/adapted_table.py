@@ -1,7 +1,5 @@
 """Adapting to the speakers of a table, and writing each one's model, likelihoods, weights or transform."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache

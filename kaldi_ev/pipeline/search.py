@@ -1,7 +1,5 @@
 """Kaldi's own beam search, from the package kaldi-decoder, on likelihoods that we supply."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any

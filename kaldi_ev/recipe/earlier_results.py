@@ -1,7 +1,5 @@
 """Saving what a recipe's own script is about to overwrite, unless an earlier run of ours wrote it."""
 
-from __future__ import annotations
-
 import logging
 import os
 import re

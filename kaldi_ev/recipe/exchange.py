@@ -1,7 +1,5 @@
 """Estimating transforms under the eigenvoice prior, in place of a job of the recipe's own script."""
 
-from __future__ import annotations
-
 import logging
 import re
 import tempfile

@@ -1,7 +1,5 @@
 """What we do before and after a recipe's own script runs: save earlier results, and leave final.ev with the new."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import os

@@ -1,7 +1,5 @@
 """Making and removing the links and files that install-steps puts into a recipe."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import shutil

@@ -1,7 +1,5 @@
 """The data directory as the recipe scripts need it: checked, and copied clean."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import os

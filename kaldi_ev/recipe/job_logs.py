@@ -1,7 +1,5 @@
 """The logs of a script's jobs: making room for new ones, and reading how the jobs went."""
 
-from __future__ import annotations
-
 import logging
 import re
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """Running jobs through a recipe's `$cmd`, such as run.pl or slurm.pl."""
 
-from __future__ import annotations
-
 import re
 import subprocess
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The scripts of Kaldi's `steps` that --replace wraps, and what we do for each."""
 
-from __future__ import annotations
-
 import hashlib
 import re
 from enum import Enum

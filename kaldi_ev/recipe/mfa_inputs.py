@@ -1,7 +1,5 @@
 """The config files and the dictionary directory that Kaldi's scripts need for a Montreal Forced Aligner model."""
 
-from __future__ import annotations
-
 import logging
 import re
 from collections.abc import Collection, Iterable

@@ -1,7 +1,5 @@
 """Which eigenspace a recipe script is to use, given the up to three models that Kaldi's scripts take."""
 
-from __future__ import annotations
-
 import logging
 from dataclasses import dataclass
 from enum import Enum

@@ -6,8 +6,6 @@
 .steps_ev/original/      `steps` itself, if it was a folder of this recipe's own
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections.abc import Callable

@@ -4,8 +4,6 @@ The copy is made for each call, and is never stored. So the user's edits, the sp
 are left are Kaldi's by construction. The additions are calls of the functions in steps/hooks.sh.
 """
 
-from __future__ import annotations
-
 import re
 import shlex
 import subprocess

@@ -9,8 +9,6 @@ Each replaced script of `steps` becomes a short wrapper, and the script itself i
 A wrapper needs nothing outside `steps`, so the recipe can be moved or copied in any way.
 """
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import os

@@ -3,8 +3,6 @@
 The scripts declare their options through steps/options.sh, and evaluate the assignments that are written here.
 """
 
-from __future__ import annotations
-
 import os
 import re
 import shlex

@@ -1,7 +1,5 @@
 """Building an eigenspace within another step of a recipe, through its job runner."""
 
-from __future__ import annotations
-
 import itertools
 import re
 import tempfile

@@ -3,8 +3,6 @@
 Later stages pair `ali.JOB.gz` and `trans.JOB` with `split<N>/JOB` of the data directory, whatever its shape.
 """
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import subprocess

@@ -1,7 +1,5 @@
 """Putting a recipe script's results in place, without costing the user a file."""
 
-from __future__ import annotations
-
 import os
 import shutil
 from collections.abc import Sequence

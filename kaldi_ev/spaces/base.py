@@ -1,7 +1,5 @@
 """The interface between the adaptation methods and the spaces of eigenvoices."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Everything that training learns: the contents of final.ev."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

@@ -5,8 +5,6 @@ prior, centred on those of the references' smooth guess. held_out.py finds its w
 docs/methods.md.
 """
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -3,8 +3,6 @@
 The speakers are read in passes over blocks of Gaussians, so that no whole supervector need be in memory.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial
 

@@ -4,8 +4,6 @@ Each of those is adapted to a little of their speech, and scored on the rest. Se
 docs/methods.md.
 """
 
-from __future__ import annotations
-
 import itertools
 import logging
 from dataclasses import dataclass, replace

@@ -11,8 +11,6 @@ That grows without bound with the length of the mix, whereas the image of any re
 divide the sum by that length, Gaussian by Gaussian. As beta goes to 0 this gives linear eigenvoices.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Eigenvoices of the means (Kuhn et al. 2000), in one space or in one a segment."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property

@@ -4,8 +4,6 @@ It goes through their Gram matrix, which is small however long a supervector is.
 few passes over them instead.
 """
 
-from __future__ import annotations
-
 import functools
 import warnings
 from collections.abc import Callable, Iterable

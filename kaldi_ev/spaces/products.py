@@ -1,7 +1,5 @@
 """Each Gaussian's own V'V, kept so that a speaker's curvature is a weighted sum."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kaldi_ev.native.rows import sum_rows

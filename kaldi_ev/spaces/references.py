@@ -4,8 +4,6 @@ A speaker touches few of a triphone model's Gaussians. With MAP alone, PCA would
 were read; a regression first moves every Gaussian, and MAP then adds the detail.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 See "Segments" in docs/methods.md.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass

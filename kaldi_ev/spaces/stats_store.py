@@ -1,7 +1,5 @@
 """The training speakers' statistics, kept out of memory and read back in blocks of Gaussians."""
 
-from __future__ import annotations
-
 import io
 import math
 from collections.abc import Callable, Iterable, Iterator

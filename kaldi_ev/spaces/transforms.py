@@ -3,8 +3,6 @@
 Equation numbers are that paper's. See "Spaces of MLLR matrices" in docs/methods.md.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 docs/auto.md, "What training learns", has the method. E is D + 1.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 

@@ -1,7 +1,5 @@
 """Variances for speakers whom the model never heard."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kaldi_ev import tuning

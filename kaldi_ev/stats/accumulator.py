@@ -1,7 +1,5 @@
 """The E step: from a speaker's features and posteriors to statistics, again under each new voice."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

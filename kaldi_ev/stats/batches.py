@@ -1,7 +1,5 @@
 """A speaker's frames in pieces of bounded size, so that memory does not grow with the length of the speech."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 

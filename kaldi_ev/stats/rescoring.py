@@ -1,7 +1,5 @@
 """Likelihoods for rescoring a lattice, which visits few of the pdfs at each frame."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

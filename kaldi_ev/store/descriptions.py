@@ -1,7 +1,5 @@
 """What `kaldi-ev info` says of a file that we wrote. A state or archive is known by its start, others by name."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatch

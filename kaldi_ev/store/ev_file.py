@@ -3,8 +3,6 @@
 A new layout needs a new VERSION, a reader for the old, and samples under tests/data.
 """
 
-from __future__ import annotations
-
 import contextlib
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Statistics on disk: an entry of a table, or a speaker's saved state. See docs/formats.md."""
 
-from __future__ import annotations
-
 import hashlib
 import logging
 import struct

@@ -1,7 +1,5 @@
 """Our own files: named arrays and a JSON header, in the safetensors format, with checksums."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import math

@@ -1,7 +1,5 @@
 """Kaldi's matrices, vectors and integer vectors, binary and text."""
 
-from __future__ import annotations
-
 import io
 import re
 import struct

@@ -1,7 +1,5 @@
 """Entries of Kaldi's tables of alignments, posteriors and Gaussian posteriors."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -3,8 +3,6 @@
 utils/data/subsegment_data_dir.sh writes many of these into one long recording, so each must cost no more than its rows.
 """
 
-from __future__ import annotations
-
 import io
 import re
 import struct

@@ -1,7 +1,5 @@
 """Writing Kaldi's tables."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """The check that every EM loop makes: what each iteration gained, and whether the likelihood fell."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """Showing how far a long stage is: a bar if a person is watching, and otherwise lines in the log."""
 
-from __future__ import annotations
-
 import logging
 import sys
 import time

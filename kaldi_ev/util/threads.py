@@ -1,7 +1,5 @@
 """Threads within one job: for several speakers at once, or for large matrix products."""
 
-from __future__ import annotations
-
 import contextlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator

@@ -1,7 +1,5 @@
 """MAP estimates of the mean offsets: plain (Gauvain and Lee 1994) and structural (Shinoda and Lee 2001)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -3,8 +3,6 @@
 A regression R (D, D + 1) moves a mean m to m + R [m 1], so zero is no change and shrinking it is safe.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from kaldi_ev.model.gmm import Gmm

@@ -3,8 +3,6 @@
 docs/auto.md, "Stage 2", has the equations, and spaces/trust.py learns the prior. E is D + 1.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
