@@ -104,7 +104,7 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
     with Outputs() as outputs:
         writer = VoiceWriter(output, rest[-1], further or model, outputs, values["for_rescoring"])
         transforms = VoiceWriter("trans", values["write_trans"], model, outputs) if values["write_trans"] else None
-        adapter = TableAdapter(adaptation, writer, output, values["incremental"], further, values["num_threads"])
+        adapter = TableAdapter(adaptation, writer, values["incremental"], further, values["num_threads"])
         posteriors = None if values["one_pass"] else rest[0]
         for speaker, adapted in adapter.write(read_speakers(model, feats_rspecifier, posteriors, values, tally)):
             if transforms:

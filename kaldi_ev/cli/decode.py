@@ -14,11 +14,11 @@ from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import head_of
-from kaldi_ev.files.text import encode_lines
+from kaldi_ev.files.text import encode_lines, encode_lists
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import AdaptOptions, JobOptions, ModeOptions, SearchOptions
-from kaldi_ev.pipeline.recogniser import DirectoryDecoder, Recogniser, encode_transcripts
+from kaldi_ev.pipeline.recogniser import DirectoryDecoder, Recogniser
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
         write_words = target.open("hyp.txt", recogniser.hypotheses_test(data))
         write_score = target.open("wer", _is_score) if references else None
         hypotheses = decoder.decode(data, tally, outputs, values["num_threads"])
-        write_words(encode_transcripts(hypotheses))
+        write_words(encode_lists(hypotheses))
         if references and write_score:
             score = Score.of(references, hypotheses)
             write_score(encode_lines([[score]]))

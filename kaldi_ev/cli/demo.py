@@ -22,12 +22,9 @@ def command(seed: int, work_dir: Path | None) -> None:
         click.echo(f"The corpus is synthetic (seed {seed}): real Kaldi files and a real graph, but not speech.")
         synthetic.write_corpus(root, seed)
         ev_dir = root / "exp/mono_ev"
-
-        def run(step: click.Command, *arguments: object) -> None:
-            step.main(list(map(str, arguments)), standalone_mode=False)
-
-        run(train.command, root / "data/train", root / "data/lang", root / "exp/mono_ali", ev_dir)
+        folders = root / "data/train", root / "data/lang", root / "exp/mono_ali", ev_dir
+        train.command.main([*map(str, folders)], standalone_mode=False)
         for method, label in (("si", "unadapted"), ("auto", "adapted from one utterance")):
             click.echo(f"{label}:")
             folders = ev_dir, root / "exp/mono/graph", root / "data/test", ev_dir / f"decode_{method}"
-            run(decode.command, f"--method={method}", "--per-utt=true", *folders)
+            decode.command.main([f"--method={method}", "--per-utt=true", *map(str, folders)], standalone_mode=False)

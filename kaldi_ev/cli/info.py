@@ -73,13 +73,13 @@ def _folder_facts(path: Path) -> Iterator[Fact]:
         raise KaldiEvError(f"{path} has neither final.mdl nor feats.scp")
 
 
-def _installation_facts() -> Iterator[Fact]:
-    yield "version", __version__
-    yield "inner-loops", "compiled" if loops.library else f"NumPy: {loops.why_not}"
+def _facts(name: str | None) -> list[Fact]:
+    """The facts about `name`, whose kind is told from the file system, its suffix or its first bytes.
 
-
-def _facts(name: str) -> list[Fact]:
-    """The facts about `name`, whose kind is told from the file system, its suffix or its first bytes."""
+    Without a name, they are about this installation.
+    """
+    if name is None:
+        return [("version", __version__), ("inner-loops", "compiled" if loops.library else f"NumPy: {loops.why_not}")]
     path = Path(name)
     if path.is_dir():
         return list(_folder_facts(path))
@@ -100,5 +100,5 @@ def command(name: str | None) -> None:
     NAME is a model, a model or data directory, a final.ev (whose checksums are verified), a speaker's state, an archive
     of statistics, weights, transforms, likelihoods or adapted Gaussians, or another file that we wrote.
     """
-    for key, value in _installation_facts() if name is None else _facts(name):
+    for key, value in _facts(name):
         click.echo(f"{key} {value}")

@@ -8,7 +8,6 @@ import logging
 import os
 import signal
 import sys
-from typing import Any
 
 import click
 
@@ -104,11 +103,6 @@ def run(arguments: list[str]) -> int:
     return 1
 
 
-def _stop(_number: int, _frame: Any) -> None:
-    """Turn a signal into an exception, so that half-written outputs are removed."""
-    raise KeyboardInterrupt
-
-
 def _keep_freed_memory() -> None:
     """Make glibc keep freed memory for reuse.
 
@@ -129,7 +123,7 @@ def main() -> None:
     _keep_freed_memory()
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, _stop)
+            signal.signal(number, signal.default_int_handler)  # it raises, so half-written outputs are removed
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="surrogateescape")  # keys go out as they came in

@@ -48,9 +48,8 @@ def _plain_options(*names: str, **settings: Any) -> opt.Decorator:
 def check(data_dir: Path, **values: Any) -> None:
     """Refuse or warn before anything is written. Print the fields that recipe/step_plans.py describes, between bars."""
     models = opt.pick(GivenModels, values) if values["system"] else None
-    click.echo(
-        os.fsencode(check_step(opt.pick(StepDirectory, values), data_dir, models, opt.pick(StepOptions, values)))
-    )
+    line = check_step(opt.pick(StepDirectory, values), data_dir, models, opt.pick(StepOptions, values))
+    click.echo(os.fsencode(line))
 
 
 @click.command()
@@ -102,11 +101,9 @@ def drop_stats(path: Path) -> None:
 @opt.arguments("split", "lang", "model", "si_model", "alignments", "log_prefix", "target")
 def build_space(cmd: str, nj: int, alignments: Path, log_prefix: Path, target: Path, **values: Any) -> None:
     """Write TARGET/final.ev, unless there are not two speakers. ALIGNMENTS has JOB in its name."""
-    speech = space_jobs.AlignedSpeech(
-        values["split"], values["lang"], values["model"], values["si_model"], str(alignments)
-    )
-    fit_options, sizes = values["space_opts"].split(), (values["max_speakers"], None, values["num_threads"])
-    space_jobs.build_space(speech, JobRunner(tuple(cmd.split()), nj), target, str(log_prefix), fit_options, *sizes)
+    speech = opt.pick(space_jobs.AlignedSpeech, values | {"alignments": str(alignments)})
+    runner, options = JobRunner(tuple(cmd.split()), nj), opt.pick(SpaceJobOptions, values)
+    space_jobs.build_space(speech, runner, target, str(log_prefix), options, values["num_threads"])
 
 
 @click.command()

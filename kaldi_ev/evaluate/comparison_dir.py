@@ -8,9 +8,9 @@ from kaldi_ev.evaluate import plots
 from kaldi_ev.evaluate.comparison import WHOLE, Comparison, CurvePoint, format_curve, format_table
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import head_of
+from kaldi_ev.files.text import encode_lists
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.pipeline.recogniser import encode_transcripts
 from kaldi_ev.util.progress import progress
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ def run_comparison(
 
     write_table((table := format_table(scores)).encode())
     for method, write in write_words.items():
-        write(encode_transcripts(comparison.hypotheses[method, WHOLE]))
+        write(encode_lists(comparison.hypotheses[method, WHOLE]))
     return table + _write_curve(target, points, comparison.supervised)
 
 

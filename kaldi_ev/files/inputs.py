@@ -10,13 +10,15 @@ import signal
 import stat
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any, TypeVar, cast
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files import limits
 from kaldi_ev.files.source import ByteSource, to_bytes
+
+T = TypeVar("T")
 
 
 def start_shell(command: str, **streams: Any) -> subprocess.Popen[bytes]:
@@ -46,6 +48,13 @@ def open_input(name: str | Path) -> contextlib.AbstractContextManager[ByteSource
     if match := re.fullmatch(r"(.+):([0-9]{1,18})", name, re.DOTALL):
         return _file(match[1], int(match[2]))
     return _file(name, 0)
+
+
+def read_object(name: str | Path, read: Callable[[ByteSource], T]) -> T:
+    """The one object, binary or text, at the rxfilename `name`, decoded by `read`."""
+    with open_input(name) as source:
+        source.detect_binary()
+        return read(source)
 
 
 @contextlib.contextmanager

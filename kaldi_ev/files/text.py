@@ -134,6 +134,11 @@ def encode_lines(rows: Iterable[Iterable[object]]) -> bytes:
     return to_bytes("".join(" ".join(map(str, row)) + "\n" for row in rows))
 
 
+def encode_lists(table: Mapping[str, list[str]]) -> bytes:
+    """The bytes of a file such as `text` or `spk2utt`: a line for each key and its words, sorted by key."""
+    return encode_lines([key, *words] for key, words in by_key(table).items())
+
+
 def read_phones(path: Path) -> dict[int, str]:
     """The names in a phones.txt by number, without its disambiguation symbols."""
     return {number: name for number, name in read_symbols(path).items() if name[0] != "#"}

@@ -7,12 +7,13 @@ import logging
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import present, require
-from kaldi_ev.files.text import by_key, encode_lines, read_keyed, read_lists, read_pairs, read_spk2utt
+from kaldi_ev.files.text import by_key, encode_lines, encode_lists, read_keyed, read_lists, read_pairs, read_spk2utt
 from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.tables.matrices import read_matrix
@@ -107,9 +108,9 @@ class DataDir:
         if name == "utt2spk":
             return encode_lines(self.utt2spk.items())
         if name == "spk2utt":
-            return encode_lines([speaker, *utts] for speaker, utts in by_key(self.speakers()).items())
+            return encode_lists(self.speakers())
         if name == "text":
-            return encode_lines([utt, *words] for utt, words in by_key(read_lists(self.path / name)).items())
+            return encode_lists(read_lists(self.path / name))
         lines = by_key(read_keyed(self.path / name))
         return encode_lines(line for line in lines.items() if name != "feats.scp" or line[0] in self.utt2spk)
 
@@ -141,10 +142,10 @@ class DirFeatures:
         self.name = raw.name
         self._data, self._pipeline, self._raw = data, pipeline, raw
         self._cmvn: Table[Array] | None = None
-        self._cmvn_of_speaker: dict[str, Array | None] = {}
         if pipeline.norm_means:
             path = require(data.path, "cmvn.scp", "complete (steps/compute_cmvn_stats.sh writes it)")
             self._cmvn = Table(ReadSpec(path, script=True), read_matrix)
+            self._cmvn_of_speaker = cache(self._cmvn.take)  # a table gives each entry only once
 
     def take(self, utt: str) -> Array | str | None:
         """The features of `utt`, once. None if it has none, or a string with the reason why they cannot be made."""
@@ -153,9 +154,8 @@ class DirFeatures:
             return raw
         stats, speaker = None, self._data.utt2spk[utt]
         if self._cmvn is not None:
-            if speaker not in self._cmvn_of_speaker:
-                self._cmvn_of_speaker[speaker] = self._cmvn.take(speaker)
-            if (stats := self._cmvn_of_speaker[speaker]) is None and (stats := self._cmvn.take(utt)) is None:
+            stats = self._cmvn_of_speaker(speaker)
+            if stats is None and (stats := self._cmvn.take(utt)) is None:
                 return f"{self._data.path / 'cmvn.scp'} has no statistics for speaker '{speaker}'"
         try:
             return self._pipeline(raw, stats)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.paths import present, require
-from kaldi_ev.files.text import parse_integers, read_integer_file, read_lines, read_phones, read_symbols, split_words
+from kaldi_ev.files.text import parse_integers, read_integer_file, read_lines, read_symbols, split_words
 
 log = logging.getLogger(__name__)
 _USUAL_UNKNOWN_SHARE = 0.1  # up to here, the words may simply be out of the vocabulary
@@ -22,15 +22,6 @@ def silence_phones(lang: Path) -> list[int]:
     if not (phones := read_integer_file(path)):
         log.warning("%s is empty, so silence counts as speech", path)
     return phones
-
-
-def check_same_phones(one: Path, other: Path) -> None:
-    """Raise KaldiEvError if both directories have a phones.txt, and the two number their phones differently."""
-    paths = [folder / "phones.txt" for folder in (one, other)]
-    if all(map(present, paths)):
-        first, second = map(read_phones, paths)
-        if first != second:
-            raise KaldiEvError(f"{paths[0]} and {paths[1]} have different phones: they are not of one system")
 
 
 def read_phone_sets(path: Path, lang: Path) -> list[list[int]]:

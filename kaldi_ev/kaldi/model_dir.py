@@ -10,7 +10,6 @@ from kaldi_ev.files.ownership import MayMove, OutputFolder
 from kaldi_ev.files.paths import numbered, present, require, same_bytes
 from kaldi_ev.files.text import read_integer_file, read_options, read_phones
 from kaldi_ev.kaldi import mfa
-from kaldi_ev.kaldi.lang_dir import check_same_phones
 from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.tables.specifiers import ReadSpec
 
@@ -41,10 +40,14 @@ def check_paired(one: KaldiModel, other: KaldiModel) -> None:
 
 def check_phones(lang: Path, folder: Path) -> None:
     """Raise KaldiEvError if the directory `lang` numbers its phones otherwise than the model in `folder`."""
-    if not (settings := mfa.settings(folder)) or not present(lang / "phones.txt"):
-        check_same_phones(lang, folder)
+    settings, of_lang, of_model = mfa.settings(folder), lang / "phones.txt", folder / "phones.txt"
+    if not present(of_lang):
         return
-    given = read_phones(lang / "phones.txt")
+    if not settings:
+        if present(of_model) and read_phones(of_lang) != read_phones(of_model):
+            raise KaldiEvError(f"{of_lang} and {of_model} have different phones: they are not of one system")
+        return
+    given = read_phones(of_lang)
     count = max(load_model(folder / "final.mdl").transitions.topology_of)
     faults = [f"it has {max(given, default=0)} phones, and the model {count}"] if max(given, default=0) != count else []
     for number, name in (settings.phones or {}).items():

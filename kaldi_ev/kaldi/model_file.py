@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.inputs import read_object
 from kaldi_ev.files.source import ByteSource
 from kaldi_ev.kaldi.transitions import Transitions, encode_transitions, read_transitions
 from kaldi_ev.model.gmm import Gmm
@@ -137,9 +137,7 @@ def read_any_mixtures(source: ByteSource) -> Mixtures:
 
 def load_model(name: str | Path) -> KaldiModel:
     """Read the model in a file or any other rxfilename."""
-    with open_input(name) as source:
-        source.detect_binary()
-        return read_model(source)
+    return read_object(name, read_model)
 
 
 def encode_mixtures(mixtures: Mixtures, binary: bool = True) -> Iterator[bytes]:

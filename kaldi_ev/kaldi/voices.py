@@ -48,7 +48,7 @@ class VoiceWriter:
     ) -> None:
         if output == "mdl" and (destination.startswith(("ark:", "ark,", "scp:", "scp,")) or destination in ("", "-")):
             raise KaldiEvError(f"--output=mdl writes into a folder, and '{destination}' is a wspecifier")
-        self._output, self._model, self._for_rescoring = output, model, for_rescoring
+        self.output, self._model, self._for_rescoring = output, model, for_rescoring
         self._folder = AttributeFolder(Path(destination), outputs) if output == "mdl" else None
         self._table = None if output == "mdl" else TableWriter(destination, outputs)
 
@@ -57,11 +57,11 @@ class VoiceWriter:
         if self._table is None:
             return [(speaker, [encode_model(self._model.transitions, Mixtures.of(voice.model()))])]
         binary = self._table.binary
-        if self._output == "likes":
+        if self.output == "likes":
             return [(utt.key, encode_rows(self._likes(voice, utt), len(utt.feats), binary)) for utt in utterances]
-        if self._output == "gmm":
+        if self.output == "gmm":
             return [(speaker, encode_mixtures(Mixtures.of(voice.model()), binary))]
-        if self._output == "weights":
+        if self.output == "weights":
             weights = np.zeros(0) if voice.weights is None else voice.weights
             return [(speaker, [encode_vector(weights.astype(np.float32), binary)])]
         transform = identity(voice.gmm.dim) if voice.transform is None else voice.transform

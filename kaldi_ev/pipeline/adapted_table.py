@@ -17,7 +17,7 @@ _EAGER_FRAMES = 20_000  # a thread may hold the likelihoods of this many frames
 
 @dataclass
 class TableAdapter:
-    """Adapts to one speaker after another, and gives their voices to `writer`, whose kind of output is `output`.
+    """Adapts to one speaker after another, and gives their voices to `writer`.
 
     With `incremental`, each utterance gets an entry of its own, from what its speaker's earlier utterances gave.
     `further_model` is a model trained further, as by MMI, that takes over the adaptation before it is written.
@@ -25,7 +25,6 @@ class TableAdapter:
 
     adaptation: Adaptation
     writer: VoiceWriter
-    output: str
     incremental: bool
     further_model: KaldiModel | None
     threads: int
@@ -54,14 +53,14 @@ class TableAdapter:
         else:
             outcome = self.adaptation.adapt_speaker(speaker, utterances)
             entries = self._batch_entries(speaker, outcome.voice, utterances)
-        model_per_utterance = self.incremental and self.output in ("gmm", "mdl")
+        model_per_utterance = self.incremental and self.writer.output in ("gmm", "mdl")
         if self.threads > 1 and not model_per_utterance and sum(len(utt.feats) for utt in utterances) < _EAGER_FRAMES:
             entries = [(key, list(pieces)) for key, pieces in entries]
         return speaker, entries, outcome
 
     def _batch_entries(self, speaker: str, voice: Voice, utterances: list[Utterance]) -> Iterable[Entry]:
         """One entry for the speaker; or, for likelihoods, one for each utterance under that utterance's own voice."""
-        if self.output != "likes":
+        if self.writer.output != "likes":
             return self._encode(speaker, voice, utterances)
         pairs = zip(self.adaptation.voices(voice, utterances), utterances, strict=True)  # lazy: one voice at a time
         return (entry for own, utterance in pairs for entry in self._encode(speaker, own, [utterance]))

@@ -16,7 +16,7 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import MayMove
 from kaldi_ev.files.paths import present, require, same_bytes
-from kaldi_ev.files.text import by_key, encode_lines, read_lists
+from kaldi_ev.files.text import read_lists
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
 from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.graph import Graph, load_graph
@@ -198,8 +198,3 @@ def aligned(utterance: Utterance, path: BestPath) -> Utterance:
     """A copy of the utterance with `path` as its posteriors, or with none if the path does not cover its frames."""
     is_complete = len(path.pdfs) == len(utterance.feats)
     return replace(utterance, posteriors=Posteriors.from_alignment(path.pdfs) if is_complete else None)
-
-
-def encode_transcripts(transcripts: Transcripts) -> bytes:
-    """The bytes of a file like Kaldi's `text`: a line of key and words for each utterance, sorted by key."""
-    return encode_lines([key, *words] for key, words in by_key(transcripts).items())

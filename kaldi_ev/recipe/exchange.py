@@ -4,6 +4,7 @@ import logging
 import re
 import tempfile
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from kaldi_ev import tuning
@@ -17,7 +18,7 @@ from kaldi_ev.recipe.space_jobs import AlignedSpeech, build_space
 
 log = logging.getLogger(__name__)
 # A space of regressions is enough for a transform's prior, and it is quick to fit however large the model.
-_FOR_ONE_ITERATION = ("--space=mllr-c",)
+_FOR_ONE_ITERATION = "--space=mllr-c"
 _ON_ALIGNMENTS = ("--input=ali", "--max-skipped=1")  # the share that is skipped is judged over all jobs
 
 
@@ -39,8 +40,7 @@ def estimate(
     """
     if job.update_type == "none" or (job.earlier_transforms and job.update_type != "full"):
         raise KaldiEvError(f"eigenvoices add nothing to an update of the type '{job.update_type}'")
-    si_model = job.si_model or job.model
-    speech = AlignedSpeech(split, lang, job.model, si_model, job.alignments, job.earlier_transforms, job.features)
+    speech = AlignedSpeech(split, lang, job.model, job.si_model, job.alignments, job.earlier_transforms, job.features)
     with tempfile.TemporaryDirectory(prefix=".kaldi-ev-work", dir=target) as scratch:
         space = None
         if Chain.parse(adapt_options.get("method", "auto")).uses_space:
@@ -49,7 +49,7 @@ def estimate(
                 log.warning("--max-speakers and --space-opts are ignored: the space is %s", space)
             folder = target if keep_space else target / Path(scratch).name
             space = space or _new_space(job, speech, folder, keep_space, space_options, threads)
-        logs = job.runner.run(job.log, _command(job, si_model, space, adapt_options, threads), threads)
+        logs = job.runner.run(job.log, _command(job, space, adapt_options, threads), threads)
     counts = [tuple(map(int, found)) for text in logs for found in re.findall(r"Done (\d+), failed (\d+)", text)]
     return sum(failed for _, failed in counts) / max(sum(map(sum, counts)), 1)
 
@@ -69,9 +69,10 @@ def _new_space(
     log_prefix = str(Path(job.log).with_name(Path(job.log).name.replace("fmllr", "ev").split(".JOB")[0]))
     if to_keep:
         log.info("%s has no final.ev, so building one from the first alignments", job.model.parent)
-    fit_options = options.space_opts.split() if to_keep else _FOR_ONE_ITERATION
-    most = options.max_speakers, None if to_keep else tuning.UTTERANCES_FOR_A_REGRESSION
-    if not build_space(speech, job.runner, folder, log_prefix, fit_options, *most, threads):
+    else:
+        options = replace(options, space_opts=_FOR_ONE_ITERATION)
+    max_utterances = None if to_keep else tuning.UTTERANCES_FOR_A_REGRESSION
+    if not build_space(speech, job.runner, folder, log_prefix, options, threads, max_utterances):
         raise KaldiEvError("an eigenspace needs two speakers with speech")
     return folder / "final.ev"
 
@@ -82,15 +83,13 @@ def estimator_command(iterations: int | None) -> list[str]:
     return [*command, f"--num-iters={iterations}"] if iterations else command
 
 
-def _command(
-    job: FmllrJob, si_model: Path, space: Path | None, adapt_options: Mapping[str, str], threads: int
-) -> list[str]:
+def _command(job: FmllrJob, space: Path | None, adapt_options: Mapping[str, str], threads: int) -> list[str]:
     """Our command that writes what `job` would."""
     options = {"silence-phones": job.silence_phones, "silence-weight": job.silence_weight}
     options |= {"fmllr-update-type": job.update_type, "num-threads": str(threads)}
     options |= {"spk2utt": job.spk2utt} if job.spk2utt else {}
     options |= {"space": str(space)} if space else {}
-    options |= {"alignment-model": str(si_model)} if si_model != job.model else {}
+    options |= {"alignment-model": str(job.si_model)} if job.si_model != job.model else {}
     program = estimator_command(tuning.ALIGNING_ITERATIONS)
     if job.earlier_transforms:
         program = ["kaldi-ev", "script", "update-transforms", *_ON_ALIGNMENTS]

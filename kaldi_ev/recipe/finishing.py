@@ -103,12 +103,12 @@ def _copy_space(source: Path, target: Path) -> None:
 
 def _add_space(script: EndedScript, features: str | None, options: SpaceJobOptions) -> None:
     """Build final.ev from the model, alignments and transforms that the script left."""
-    target, threads = script.target, script.num_threads
+    target = script.target
     refuse_unless_marked(target / "final.ev", MARK)
     log.info("building %s", target / "final.ev")
     transforms = f"{target}/trans.JOB" if (target / "trans.1").exists() else None
     models = target / "final.mdl", si_model_path(target)
     speech = AlignedSpeech(script.split, script.lang, *models, f"{target}/ali.JOB.gz", transforms, features)
-    runner, fit_options = JobRunner(tuple(script.cmd.split()), count_jobs(target)), options.space_opts.split()
-    if not build_space(speech, runner, target, f"{target}/log/ev", fit_options, options.max_speakers, None, threads):
+    runner = JobRunner(tuple(script.cmd.split()), count_jobs(target))
+    if not build_space(speech, runner, target, f"{target}/log/ev", options, script.num_threads):
         raise KaldiEvError("it needs two speakers with speech")

@@ -11,6 +11,7 @@ from pathlib import Path
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.recipe.job_runner import JobRunner
 
+_CHANGED = "the script's job that estimates transforms was changed"
 _LAST_TRANSFORM = re.compile(r"(.*\|)\s*transform-feats +--utt2spk=\S+ +ark[a-z,]*:([^\s|]+) +ark:- +ark:- *\| *")
 
 
@@ -31,7 +32,7 @@ class FmllrJob:
     silence_weight: str
     silence_phones: str
     model: Path
-    si_model: Path | None
+    si_model: Path  # `model` itself, unless the job has gmm-post-to-gpost
     features: str
     earlier_transforms: str | None
     spk2utt: str | None
@@ -59,12 +60,12 @@ class FmllrJob:
                 runner = JobRunner(tuple(word for word in words[:start] if word != arrays[0]), int(arrays[0][6:]))
                 transformed = _LAST_TRANSFORM.fullmatch(features)
                 si_features, earlier = transformed.groups() if transformed else (features, None)
-                models = Path(model), _si_model(between, features)
+                models = Path(model), _si_model(between, features) or Path(model)
                 speech = alignments[1], weight, phones
                 return FmllrJob(
                     runner, words[start], *speech, *models, si_features, earlier, spk2utt, update_type, output
                 )
-        raise _changed()
+        raise KaldiEvError(_CHANGED)
 
 
 def _si_model(stages: list[list[str]], features: str) -> Path | None:
@@ -74,8 +75,4 @@ def _si_model(stages: list[list[str]], features: str) -> Path | None:
             return None
         case [["gmm-post-to-gpost", model, its_features, "ark:-", "ark:-"]] if its_features == features:
             return Path(model)
-    raise _changed()
-
-
-def _changed() -> KaldiEvError:
-    return KaldiEvError("the script's job that estimates transforms was changed")
+    raise KaldiEvError(_CHANGED)

@@ -36,5 +36,10 @@ def remove_ours(folder: Path) -> None:
     (folder / LEDGER).unlink(missing_ok=True)
     originals = folder / ORIGINALS
     (originals if originals.is_symlink() else originals / _NEW_LINK).unlink(missing_ok=True)
+    remove_if_empty(folder)
+
+
+def remove_if_empty(folder: Path) -> None:
+    """Remove `folder` if it is an empty folder that can be removed. A link to one stays."""
     with contextlib.suppress(OSError):
         folder.rmdir()

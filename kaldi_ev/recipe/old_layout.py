@@ -6,13 +6,12 @@
 .steps_ev/original/      `steps` itself, if it was a folder of this recipe's own
 """
 
-import contextlib
 import os
 from collections.abc import Callable
 from pathlib import Path
 
 from kaldi_ev.files.ownership import set_aside
-from kaldi_ev.recipe.installed_files import ORIGINALS, point, points_to, remove_ours
+from kaldi_ev.recipe.installed_files import ORIGINALS, point, points_to, remove_if_empty, remove_ours
 
 HOME = ".steps_ev"
 STEPS, _SCRIPTS = f"{HOME}/steps", f"{HOME}/ev"
@@ -51,7 +50,5 @@ def carry_over(recipe: Path, skip: Callable[[Path], bool]) -> None:
                 set_aside(new, [path.name])
             (new / path.name).unlink(missing_ok=True)
             path.rename(new / path.name)
-        with contextlib.suppress(OSError):
-            old.rmdir()
-    with contextlib.suppress(OSError):
-        (recipe / HOME).rmdir()
+        remove_if_empty(old)
+    remove_if_empty(recipe / HOME)

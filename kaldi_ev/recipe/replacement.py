@@ -9,7 +9,6 @@ Each replaced script of `steps` becomes a short wrapper, and the script itself i
 A wrapper needs nothing outside `steps`, so the recipe can be moved or copied in any way.
 """
 
-import contextlib
 import logging
 import os
 from importlib.resources import files
@@ -20,7 +19,7 @@ from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder, digest, is_ours, not_ours_error, set_aside
 from kaldi_ev.files.paths import head_of, require, same_bytes
 from kaldi_ev.recipe import old_layout
-from kaldi_ev.recipe.installed_files import ORIGINALS, point, points_to, remove_ours
+from kaldi_ev.recipe.installed_files import ORIGINALS, point, points_to, remove_if_empty, remove_ours
 from kaldi_ev.recipe.kaldi_scripts import REPLACED
 
 log = logging.getLogger(__name__)
@@ -92,9 +91,7 @@ def undo(recipe: Path) -> bool:
     if (scripts / _CAME_WITH_REPLACE).exists():
         remove_ours(scripts)
         (scripts / _CAME_WITH_REPLACE).unlink()
-    if not scripts.is_symlink():
-        with contextlib.suppress(OSError):
-            scripts.rmdir()
+    remove_if_empty(scripts)
     for folder in (links, recipe / old_layout.HOME, *([] if steps.is_symlink() else [steps / ORIGINALS])):
         if folder.exists():
             log.warning("%s still holds files that you added, changed or copied", folder)
@@ -180,8 +177,7 @@ def _restore_originals(steps: Path) -> None:
         if not os.path.lexists(script) or _is_wrapper(script) or same_bytes(script, original):
             _move(original, script, down=False)
     remove_ours(steps)
-    with contextlib.suppress(OSError):
-        (steps / ORIGINALS).rmdir()
+    remove_if_empty(steps / ORIGINALS)
 
 
 def _move(source: Path, target: Path, down: bool) -> None:

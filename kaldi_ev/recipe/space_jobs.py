@@ -11,7 +11,7 @@ from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder, holds_nothing
 from kaldi_ev.files.text import encode_lines, read_keyed, read_pairs
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.options import PER_SPEAKER_OPTIONS
+from kaldi_ev.options import PER_SPEAKER_OPTIONS, SpaceJobOptions
 from kaldi_ev.recipe.job_runner import JobRunner, for_each_job
 from kaldi_ev.store.ev_file import MARK
 
@@ -39,39 +39,32 @@ def build_space(
     runner: JobRunner,
     target: Path,
     log_prefix: str,
-    fit_options: Sequence[str],
-    max_speakers: int,
+    options: SpaceJobOptions,
+    threads: int,
     max_utterances: int | None = None,
-    threads: int = 1,
 ) -> bool:
     """Write `target`/final.ev. False if there are not the two speakers with speech that it needs.
 
-    The space is from an even sample of at most `max_speakers` speakers, and of `max_utterances` of each one's
-    utterances. `fit_options` are options of `kaldi-ev est-space`.
+    The space is from an even sample of at most `options.max_speakers` speakers, and of `max_utterances` of each one's
+    utterances. `options.space_opts` are options of `kaldi-ev est-space`.
     """
     with tempfile.TemporaryDirectory(prefix=".kaldi-ev-work", dir=target) as scratch:
         work = Path(scratch) if target.is_absolute() else target / Path(scratch).name
         _link_system(speech, runner.jobs, work / "system")
-        _write_sample(speech.split, runner.jobs, work, max_speakers, max_utterances)
-        accumulate = ["kaldi-ev", "acc-train", "--job=JOB", "--max-skipped=1", *_per_speaker(fit_options)]
+        _write_sample(speech.split, runner.jobs, work, options.max_speakers, max_utterances)
+        accumulate = ["kaldi-ev", "acc-train", "--job=JOB", "--max-skipped=1", *_per_speaker(options.space_opts)]
         if speech.features:
             accumulate.append("--feats=" + speech.features.replace(f"{speech.split}/JOB/feats", f"{work}/JOB/feats"))
-        logs = runner.run(
-            f"{log_prefix}_acc.JOB.log",
-            [
-                *("[", "!", "-s", work / "JOB/utt2spk", "]", "||"),
-                *(*accumulate, work / "JOB", speech.lang, work / "system", f"ark:{work}/stats.JOB"),
-            ],
-        )
+        accumulate += [f"{work}/JOB", str(speech.lang), f"{work}/system", f"ark:{work}/stats.JOB"]
+        logs = runner.run(f"{log_prefix}_acc.JOB.log", ["[", "!", "-s", work / "JOB/utt2spk", "]", "||", *accumulate])
         if sum(map(int, re.findall(r"; (\d+) speakers with speech$", "\n".join(logs), re.MULTILINE))) < 2:
             return False
         stats = [f"ark:{path}" for path in for_each_job(f"{work}/stats.JOB", runner.jobs) if path.exists()]
-        fit = ["kaldi-ev", "est-space", f"--num-threads={threads}", *fit_options]
+        fit = ["kaldi-ev", "est-space", f"--num-threads={threads}", *options.space_opts.split()]
         runner.run(f"{log_prefix}_fit.log", [*fit, speech.lang, work / "system", work / "space", *stats], threads)
         with Outputs() as outputs:
-            OutputFolder(target, outputs, mark=MARK).move_in(
-                "final.ev", work / "space/final.ev", holds_nothing, compare=False
-            )
+            folder = OutputFolder(target, outputs, mark=MARK)
+            folder.move_in("final.ev", work / "space/final.ev", holds_nothing, compare=False)
     return True
 
 
@@ -119,7 +112,7 @@ def _evenly(names: Sequence[str], most: int) -> Collection[str]:
     return dict.fromkeys(name for n, name in enumerate(names) if (n + 1) * most // count > n * most // count)
 
 
-def _per_speaker(fit_options: Sequence[str]) -> list[str]:
+def _per_speaker(fit_options: str) -> list[str]:
     """Those of est-space's options that acc-train needs too."""
-    joined = re.sub(r"(--[\w-]+) (?!--)", r"\1=", " ".join(fit_options)).split()
+    joined = re.sub(r"(--[\w-]+) (?!--)", r"\1=", " ".join(fit_options.split())).split()
     return [word for word in joined if word[2:].split("=")[0].replace("-", "_") in PER_SPEAKER_OPTIONS]

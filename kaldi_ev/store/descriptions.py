@@ -6,7 +6,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
-from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.inputs import read_object
 from kaldi_ev.files.ownership import LEDGER, is_ours
 from kaldi_ev.files.paths import head_of
 from kaldi_ev.files.source import ByteSource
@@ -54,14 +54,6 @@ _NAMED = {
 }
 
 
-def _by_name(path: Path) -> list[Fact]:
-    """The kind and size of a file that is ours by the ledger, guessed from its name. Empty for a model."""
-    if path.name.endswith("mdl") or not is_ours(path):
-        return []
-    kinds = (kind for pattern, kind in _NAMED.items() if fnmatch(path.name, pattern))
-    return [("kind", next(kinds, "a file of Kaldi's form that we wrote")), ("bytes", path.stat().st_size)]
-
-
 def describe_output(path: Path) -> list[Fact]:
     """Facts about a ledger, a speaker's state, an archive, an index, or another file that we wrote.
 
@@ -71,9 +63,7 @@ def describe_output(path: Path) -> list[Fact]:
     if path.name == LEDGER:
         return [("kind", "the ledger of our files in this folder"), ("entries", len(path.read_bytes().splitlines()))]
     if head.startswith(b"\0B" + STATS_MARK):
-        with open_input(path) as source:
-            source.detect_binary()
-            state = read_stats(source)
+        state = read_object(path, read_stats)
         return [
             ("kind", "a speaker's state"),
             *zip(_KINDS[0][4].split(), _measure_stats(state), strict=True),
@@ -88,4 +78,7 @@ def describe_output(path: Path) -> list[Fact]:
             return [("kind", f"an archive of {kind}"), ("entries", len(sizes)), *spans]
     if re.match(rb"[^\s\0]+ [^\n\0]+:\d+\n", head):
         return [("kind", "an index of archives"), ("entries", len(path.read_bytes().splitlines()))]
-    return _by_name(path)
+    if path.name.endswith("mdl") or not is_ours(path):
+        return []
+    kinds = (kind for pattern, kind in _NAMED.items() if fnmatch(path.name, pattern))
+    return [("kind", next(kinds, "a file of Kaldi's form that we wrote")), ("bytes", path.stat().st_size)]

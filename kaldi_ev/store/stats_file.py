@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.inputs import read_object
 from kaldi_ev.files.outputs import Outputs, writing
 from kaldi_ev.files.source import ByteSource
 from kaldi_ev.files.text import by_key
@@ -110,10 +110,8 @@ def encode_state(stats: Stats, heard: Sequence[str], gmm: Gmm) -> bytes:
 
 def load_state(path: Path, gmm: Gmm) -> tuple[Stats, tuple[str, ...]]:
     """The statistics in a speaker's state file, which must be of `gmm`, and the utterances counted in them."""
-    with open_input(path) as source:
-        source.detect_binary()
-        stored = read_stats(source)
-        return stats_for(gmm, stored, path, "this model").si, stored.parts
+    stored = read_object(path, read_stats)
+    return stats_for(gmm, stored, path, "this model").si, stored.parts
 
 
 class StatsWriter:

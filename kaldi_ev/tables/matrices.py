@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files import limits
-from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.inputs import read_object
 from kaldi_ev.files.source import ByteSource, shown
 from kaldi_ev.util.arrays import Array
 
@@ -117,9 +117,7 @@ def read_integers(source: ByteSource) -> Array:
 
 def load_matrix(path: Path) -> Array:
     """Read a file that holds one matrix, such as final.mat. NaN or infinity in it is an error."""
-    with open_input(path) as source:
-        source.detect_binary()
-        matrix = read_matrix(source)
+    matrix = read_object(path, read_matrix)
     if not np.isfinite(matrix).all():
         raise KaldiEvError(f"{path}: the matrix holds NaN or infinity")
     return matrix

@@ -17,7 +17,7 @@ from functools import partial
 from typing import IO, Any, Generic, TypeVar
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.inputs import open_input, read_object
 from kaldi_ev.files.outputs import writing
 from kaldi_ev.files.source import ByteSource, shown, to_bytes, to_text
 from kaldi_ev.files.text import read_keyed
@@ -164,9 +164,7 @@ class Table(Generic[T]):
         try:
             if ranged := re.fullmatch(r"(.*)\[([^][]*)\]", place):
                 return self._ranges.read(ranged[1], ranged[2])
-            with open_input(place) as source:
-                source.detect_binary()
-                return self._read(source)
+            return read_object(place, self._read)
         except KaldiEvError as error:
             if not spec.permissive:
                 raise KaldiEvError(f"{spec.name}, entry '{key}': {error}") from None
