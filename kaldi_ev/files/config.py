@@ -52,9 +52,11 @@ class Config:
 
 
 def read_config(path: Path, defaults: Mapping[str, str]) -> Config:
-    """Source a --config file in bash, and return what it sets. A file that is not shell is read literally.
+    """Source a --config file in bash, which runs any commands in it, and return what it sets.
 
-    The file sees the `defaults`, which are by dashed name, as shell variables.
+    Lines of `--name=value` count as assignments. The file sees the `defaults`, which are by dashed name, as shell
+    variables, and one that it leaves at its default is not returned. What it prints becomes a warning. If bash finds a
+    syntax error or an unknown command, the file's settings are read literally instead.
     """
     lines = read_lines(path)
     text = _as_shell(path, lines)
@@ -81,7 +83,10 @@ def read_config(path: Path, defaults: Mapping[str, str]) -> Config:
 
 
 def is_for_shell(path: Path) -> bool:
-    """Whether a shell that sources the file reads it as `read_config` does."""
+    """Whether a script can source the file as it is: it has no `--name=value` or `dashed-name=value` lines.
+
+    It must also be plain text, with no carriage return, NUL or byte-order mark. Its syntax as shell is not checked.
+    """
     lines, raw = read_lines(path), path.read_bytes()
     is_plain_text = not re.search(rb"[\r\0]|\xef\xbb\xbf", raw)
     return is_plain_text and _as_shell(path, lines) == "".join(f"{line}\n" for _, line in lines)

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 def start_shell(command: str, **streams: Any) -> subprocess.Popen[bytes]:
-    """Start a user's `command` in bash. With pipefail, a failure in the middle of a pipe shows in the status."""
+    """Start a user's `command` in bash with pipefail, without waiting for it. `streams` go to `subprocess.Popen`."""
     if "\0" in command:
         raise KaldiEvError(f"the command {command!r} holds a NUL byte")
     return subprocess.Popen(["bash", "-o", "pipefail", "-c", command], **streams)
@@ -37,7 +37,8 @@ def pipe_failure(command: str, status: int) -> KaldiEvError:
 def open_input(name: str | Path) -> contextlib.AbstractContextManager[ByteSource]:
     """A context that reads the rxfilename `name`. A `Path` is always a file, and never a pipe, an offset or stdin.
 
-    Gzip, a byte-order mark, UTF-16 and UTF-32 are undone, except at an offset. A failed command raises KaldiEvError.
+    Gzip, a byte-order mark, UTF-16 and UTF-32 are undone, except at an offset. Leaving the context reads a command's
+    output to the end, and raises KaldiEvError if the command failed.
     """
     if isinstance(name, Path):
         return _file(str(name), 0)
@@ -51,7 +52,7 @@ def open_input(name: str | Path) -> contextlib.AbstractContextManager[ByteSource
 
 
 def read_object(name: str | Path, read: Callable[[ByteSource], T]) -> T:
-    """The one object, binary or text, at the rxfilename `name`, decoded by `read`."""
+    """The first object at the rxfilename `name`, decoded by `read` after Kaldi's binary mark, if any, is consumed."""
     with open_input(name) as source:
         source.detect_binary()
         return read(source)

@@ -27,7 +27,10 @@ class ReaderGoneError(KaldiEvError):
 
 @contextlib.contextmanager
 def writing(name: object) -> Iterator[None]:
-    """A context that turns an OSError into the KaldiEvError "cannot write `name`"."""
+    """A context that turns an OSError into the KaldiEvError "cannot write `name`".
+
+    A broken pipe becomes the subclass ReaderGoneError.
+    """
     try:
         yield
     except OSError as error:
@@ -62,7 +65,10 @@ class Outputs:
                 self._commit()
 
     def stage(self, path: Path) -> Path:
-        """A scratch path for the caller to write. Its file becomes `path` at the end, when missing folders are made."""
+        """Return a scratch path for the caller to write. When the context ends well, that file is renamed to `path`.
+
+        Missing folders are made then. KaldiEvError is raised now if `path` is a folder, or is already an output.
+        """
         with writing(path):
             if path.is_dir():
                 raise KaldiEvError(f"cannot write {path}: it is a folder")
@@ -77,7 +83,7 @@ class Outputs:
         return staged
 
     def staged(self, path: Path) -> Path:
-        """The scratch file that is to become `path`."""
+        """The scratch file that is to become `path`, which must already be one of the outputs."""
         return cast(Path, self._moves[path])
 
     def adopt(self, path: Path, finished: Path) -> None:
@@ -85,11 +91,11 @@ class Outputs:
         self._moves[path] = finished
 
     def before_commit(self, hook: Callable[[], None]) -> None:
-        """Have `hook` called at the end, when every file is whole and none has its name yet."""
+        """Have `hook` called if the context ends well, when every file is whole and none has its name yet."""
         self._hooks.append(hook)
 
     def put(self, path: Path, data: bytes, executable: bool = False) -> None:
-        """Write `data` as the file that becomes `path` at the end."""
+        """Write `data` as the file that becomes `path` at the end. In a rehearsal nothing is written or checked."""
         if self._rehearsal:
             return
         with writing(path):
@@ -112,7 +118,8 @@ class Outputs:
     def open(self, name: str) -> Write:
         """Open a Kaldi wxfilename (a file, `-`, or `| command`), and return a function that appends bytes to it.
 
-        Pipes and devices get the bytes at once. A file is replaced at the end, unless it holds a model.
+        Pipes and devices get the bytes at once. A file is replaced at the end, through any link, and its folder must
+        exist. If it holds a model, a tree or an eigenspace, KaldiEvError is raised now.
         """
         if name.lstrip().startswith("|"):
             return self._streams.enter_context(_pipe(name.lstrip()[1:]))

@@ -67,7 +67,7 @@ def not_ours_error(path: Path) -> KaldiEvError:
 def refuse_unless_marked(path: Path, mark: bytes) -> None:
     """Raise KaldiEvError if `path` is a file that lacks the bytes `mark` near its start.
 
-    This guards the outputs whose format shows that they are ours. A missing or empty file has nothing to lose.
+    This guards the outputs whose format shows that they are ours. A missing, empty or unreadable file passes.
     """
     if (head := head_of(path)) and mark not in head:
         raise not_ours_error(path)
@@ -94,7 +94,7 @@ class OutputFolder:
         outputs.before_commit(self._update_ledger_and_back_up)
 
     def owns(self, name: str) -> bool:
-        """Whether the file `name` exists and is ours."""
+        """Whether the file `name` exists and is ours: it has the mark, or the ledger lists its present contents."""
         path = self.path / name
         if self._has_mark(path):
             return True
@@ -111,14 +111,17 @@ class OutputFolder:
         return (path.is_file() or path.is_symlink()) and (movable(path) or self._movable_line(name) in self._ledger)
 
     def check(self, name: str, movable: MayMove = never) -> bool:
-        """Raise KaldiEvError now if writing `name` would be refused. Returns whether a foreign file would move."""
+        """Return whether writing `name` would move a foreign file into the backup. Nothing is changed.
+
+        Raises KaldiEvError if a foreign file is in the way and may not move.
+        """
         foreign = self.is_foreign(name)
         if foreign and not self.may_move(name, movable):
             raise not_ours_error(self.path / name)
         return foreign
 
     def stage(self, name: str, movable: MayMove = never) -> Path:
-        """A scratch path for the caller to write. Its file becomes `name`."""
+        """Return a scratch path for the caller to write. At the end, that file becomes `name` in this folder."""
         return self._outputs.stage(self._claim(name, movable))
 
     def open(self, name: str, movable: MayMove = never) -> Write:
@@ -158,7 +161,7 @@ class OutputFolder:
             self.move_aside(name)
 
     def move_aside(self, name: str) -> None:
-        """Move the file or folder `name` into the backup, whoever owns it."""
+        """Have the file or folder `name` moved into the backup at the end, whoever owns it."""
         self._to_back_up[name] = None
 
     def record_as_ours(self, name: str) -> None:
@@ -175,7 +178,10 @@ class OutputFolder:
             self._new_lines.append(self._movable_line(name))
 
     def ignore_ledger(self) -> None:
-        """Act from now on as if the ledger were empty, so that the files that it lists are foreign."""
+        """Act from now on as if the ledger were empty, so that the files that it lists are foreign.
+
+        The ledger on disk keeps its lines, and a file with the mark is still ours.
+        """
         self._ledger = set()
 
     def _claim(self, name: str, movable: MayMove) -> Path:
@@ -241,12 +247,15 @@ def _line(file_digest: bytes, name: str) -> bytes:
 
 
 def is_ours(path: Path) -> bool:
-    """Whether the ledger beside `path` lists the file as ours."""
+    """Whether the ledger beside `path` lists the file, with its present contents, as ours."""
     return OutputFolder(path.parent, Outputs()).owns(path.name)
 
 
 def back_up(folder: Path, names: list[str], transfer: Callable[[Path, Path], object]) -> Path:
-    """Move or copy the files `names` of `folder`, by `transfer`, into a new folder of its backup, and return that."""
+    """Put the files `names` of `folder` into a new folder `folder`/.backup/<number> at once, and return that folder.
+
+    `transfer(source, destination)` moves or copies each one.
+    """
     with writing(folder / BACKUP):
         backup = next(path for n in itertools.count(1) if not os.path.lexists(path := folder / BACKUP / str(n)))
         for name in names:

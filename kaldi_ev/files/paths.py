@@ -32,7 +32,10 @@ def require_folder(folder: Path, kind: str) -> None:
 
 
 def require(folder: Path, name: str, kind: str) -> Path:
-    """The path `folder`/`name`. If it does not exist, KaldiEvError says that `folder` is not `kind`."""
+    """Return the path `folder`/`name`, or raise KaldiEvError if it does not exist.
+
+    `kind` says what `folder` should have been, such as "a data directory", for the message.
+    """
     require_folder(folder, kind)
     if not present(folder / name):
         raise KaldiEvError(

@@ -27,7 +27,7 @@ def to_bytes(text: str) -> bytes:
 
 
 def shown(raw: bytes) -> str:
-    """A short, printable form of unexpected bytes, for a message."""
+    """The first 24 of some unexpected bytes, quoted and escaped, for a message."""
     return repr(raw[:24])[1:]
 
 
@@ -72,7 +72,7 @@ class ByteSource:
         return data
 
     def skip(self, count: int) -> None:
-        """Pass over `count` bytes. In a plain file they are not read."""
+        """Consume `count` bytes, and fail if fewer are left. In a plain file it seeks, and does not read them."""
         beyond = count - (len(self._buffer) - self._at)
         if not self._unread or self._tape is not None or not 0 < beyond <= self._unread:
             self.read(count)
@@ -160,7 +160,7 @@ class ByteSource:
             self.read(2)
 
     def token(self) -> bytes:
-        """Read a word such as `<Topology>`, and consume the one space that ends it."""
+        """Skip white space, read a word such as `<Topology>`, and consume the one byte of white space that ends it."""
         token = self.word()
         self.read(len(self.peek(1)))
         return token

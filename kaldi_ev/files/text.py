@@ -21,13 +21,20 @@ def by_key(table: Mapping[str, T]) -> dict[str, T]:
 
 
 def split_words(text: str, max_splits: int = 0) -> list[str]:
-    """The words of `text`, split at ASCII white space alone. A `max_splits` of 0 sets no limit."""
+    """The words of `text`, split at ASCII white space alone.
+
+    After `max_splits` splits the rest is the last item. 0 sets no limit.
+    """
     text = text.strip(_BLANK)
     return re.split(f"[{_BLANK}]+", text, maxsplit=max_splits) if text else []
 
 
 def read_lines(name: str | Path) -> list[tuple[int, str]]:
-    """The number and the stripped text of each line that is not blank. Bytes that are not UTF-8 pass unchanged."""
+    """The number, from 1, and the stripped text of each line that is not blank, in the rxfilename `name`.
+
+    Lines may end in LF, CR LF or CR. Comments are kept, and bytes that are not UTF-8 pass unchanged. A binary file is
+    an error.
+    """
     lines: list[bytes] = []
     with open_input(name) as source:
         while head := source.peek(limits.MAX_KEY_BYTES):
@@ -44,7 +51,8 @@ def read_lines(name: str | Path) -> list[tuple[int, str]]:
 def read_keyed(name: str | Path) -> dict[str, str]:
     """The rest of each line by its first word, in file order, for a file such as `feats.scp`.
 
-    A line that stands twice counts once. A key that is repeated with another value is an error.
+    A key alone has the value "". A line that stands twice counts once. A key that is repeated with another value is an
+    error.
     """
     table: dict[str, str] = {}
     for number, line in read_lines(name):
@@ -89,7 +97,10 @@ def read_spk2utt(name: str | Path) -> dict[str, list[str]]:
 
 
 def parse_integers(text: str, where: object) -> list[int]:
-    """The whole numbers in `text`, separated by colons, commas or spaces. `where` names the place in an error."""
+    """The numbers in `text`, separated by colons, commas or spaces. Anything but unsigned integers is an error.
+
+    `where` names the place in that error.
+    """
     words = re.findall(r"[^:,\s]+", text)
     for word in words:
         if not re.fullmatch(r"[0-9]{1,9}", word):
@@ -113,9 +124,11 @@ def read_options(path: Path) -> dict[str, str]:
 
 
 def parse_options(lines: list[tuple[int, str]], path: Path) -> dict[str, str]:
-    """The values of the options in `lines`, by dashed name. `path` names the file in an error.
+    """The values of the options in `lines`, as `read_lines` gives them, by name: "max-active" for either form below.
 
     Both of Kaldi's forms are read: `--max-active=2000` and `max_active=2000`. A bare `--flag` has the value "true".
+    Comments and the quotes around a value are dropped, and of repeated options the last wins. Any other word is an
+    error, in which `path` names the file.
     """
     options = {}
     for number, line in lines:

@@ -62,9 +62,11 @@ class DataDir:
 
     @staticmethod
     def load(path: Path, max_skipped: float = 0.0) -> DataDir:
-        """Read the directory's lists, and warn where they disagree.
+        """Read the utterances and speakers of the directory `path`, which must have a feats.scp. No features are read.
 
-        An empty feats.scp is an error, unless `max_skipped` is 1: a job that may skip everything needs no features.
+        A warning says if spk2utt disagrees with utt2spk, or if utterances of feats.scp have no speaker and so are left
+        out. `max_skipped` is the share of utterances that may fail. Its only use here is that at 1 an empty feats.scp
+        is no error.
         """
         listed = read_keyed(require(path, "feats.scp", "a data directory"))
         name, utt2spk = _find_speakers(path, listed)
@@ -92,7 +94,10 @@ class DataDir:
             raise KaldiEvError(f"--nj {jobs} asks for {jobs} jobs, and {self.path} has only {speakers} speaker(s)")
 
     def text(self) -> dict[str, list[str]] | None:
-        """The words of each utterance that has a transcript, with a warning if some have none. None if none has."""
+        """Each utterance's words from the file `text`, or None if that is missing or has none of these utterances.
+
+        Lines of other utterances are dropped. Utterances that the file lacks are left out, with a warning.
+        """
         path = self.path / "text"
         if not present(path):
             return None
@@ -104,7 +109,11 @@ class DataDir:
         return text or None
 
     def cleaned(self, name: str) -> bytes:
-        """The contents of the list `name` as Kaldi's programs need it: sorted, in UTF-8, with plain line ends."""
+        """The bytes of the directory's file `name`, such as "feats.scp", sorted and with plain line ends for Kaldi.
+
+        utt2spk and spk2utt are both made from the field `utt2spk`, and feats.scp keeps only its utterances. Other files
+        keep all their keys. Nothing is written.
+        """
         if name == "utt2spk":
             return encode_lines(self.utt2spk.items())
         if name == "spk2utt":
@@ -116,7 +125,11 @@ class DataDir:
 
 
 def copy_data(data: DataDir, target: OutputFolder) -> None:
-    """Write the cleaned utt2spk, spk2utt, feats.scp, cmvn.scp and text of `data` into `target`, but no archive."""
+    """Write the cleaned utt2spk, spk2utt, feats.scp, cmvn.scp and text of `data` into `target`, but no archive.
+
+    A list that `data` lacks is removed from `target`, if we wrote it. If `target` is the data directory itself, or an
+    old copy of it with no ledger, the lists that change are first moved into its backup.
+    """
 
     def movable(_path: Path) -> bool:
         """Whether `target` is the data directory itself, or looks like a copy of it with no ledger."""
@@ -136,7 +149,11 @@ def copy_data(data: DataDir, target: OutputFolder) -> None:
 
 
 class DirFeatures:
-    """A data directory's features as a model takes them, by utterance."""
+    """A data directory's features as a model takes them, by utterance.
+
+    `raw` is the table of its feats.scp. Each entry goes through `pipeline`, with the statistics in cmvn.scp of its
+    speaker, or else of the utterance itself.
+    """
 
     def __init__(self, data: DataDir, pipeline: FeaturePipeline, raw: Table[Array]) -> None:
         self.name = raw.name
@@ -148,7 +165,11 @@ class DirFeatures:
             self._cmvn_of_speaker = cache(self._cmvn.take)  # a table gives each entry only once
 
     def take(self, utt: str) -> Array | str | None:
-        """The features of `utt`, once. None if it has none, or a string with the reason why they cannot be made."""
+        """The speaker-independent features (T, D) of `utt`. Each utterance can be taken only once.
+
+        None if feats.scp lacks it. If its CMVN statistics are missing, a string that says so. An empty matrix is
+        returned as it is.
+        """
         raw = self._raw.take(utt)
         if raw is None or not raw.size:
             return raw
@@ -165,7 +186,10 @@ class DirFeatures:
 
 @contextlib.contextmanager
 def open_features(data: DataDir, model_dir: Path) -> Iterator[DirFeatures]:
-    """A context with the speaker-independent features of `data`, made as the model in `model_dir` takes them."""
+    """A context with the speaker-independent features of `data`, made as the model in `model_dir` takes them.
+
+    With a model of the Montreal Forced Aligner, other MFCC options give a warning, and missing pitch an error.
+    """
     check_features_for(model_dir, data.path)
     with Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as raw:
         yield DirFeatures(data, FeaturePipeline.load(model_dir), raw)

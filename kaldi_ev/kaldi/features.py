@@ -48,8 +48,9 @@ class _OptionsFile:
 class FeaturePipeline:
     """A function from raw features to a model's speaker-independent features.
 
-    As in Kaldi's scripts, CMVN comes first. Then a directory with final.mat splices and applies that matrix, `lda`, and
-    one without adds deltas.
+    As in Kaldi's scripts, CMVN comes first, and leaves the dimensions `skip_dims` alone. Then a directory with
+    final.mat splices and applies that matrix, `lda`. One without adds deltas to the first `truncate` dimensions, or to
+    all if that is 0.
     """
 
     folder: Path
@@ -65,7 +66,11 @@ class FeaturePipeline:
 
     @staticmethod
     def load(folder: Path) -> FeaturePipeline:
-        """The pipeline of the model directory `folder`, which is Kaldi's or the Montreal Forced Aligner's."""
+        """The pipeline of the model directory `folder`, which is Kaldi's or the Montreal Forced Aligner's.
+
+        Of Kaldi's it reads cmvn_opts, and either final.mat and splice_opts, or delta_opts. A missing file of options
+        means the defaults of Kaldi's programs. An unsupported option, or a tandem system, raises KaldiEvError.
+        """
         if present(marker := folder / "tandem"):
             raise KaldiEvError(f"{marker} marks a tandem system, whose two streams of features are not supported")
         if meta := mfa.settings(folder):
@@ -95,7 +100,10 @@ class FeaturePipeline:
         )
 
     def __call__(self, raw: Array, cmvn: Array | None) -> Array:
-        """Speaker-independent features from `raw` ones (frames, d) and CMVN statistics (2, d + 1), if any."""
+        """Speaker-independent features (T, D) in float32, from `raw` ones (T, d) and CMVN statistics (2, d + 1).
+
+        If `cmvn` is None nothing is normalised. Statistics of less than one frame give NaN, and no error.
+        """
         with np.errstate(all="ignore"):  # NaN passes through, to be reported with its utterance
             feats = raw.astype(np.float32)
             if cmvn is not None:

@@ -40,9 +40,10 @@ def _mismatch(folder: Path, model: KaldiModel) -> KaldiEvError:
 
 
 def check_graph(folder: Path, model: KaldiModel) -> bytes:
-    """Raise KaldiEvError if HCLG.fst is damaged or not of `model`. Returns the FST's type, `const` or `vector`.
+    """Check HCLG.fst in the graph directory `folder`, and return its FST type: b"const" or b"vector".
 
-    The arcs of a `vector` graph are not checked here, because that needs the copy that `load_graph` makes.
+    Raises KaldiEvError if it is damaged or was not made for `model`, as told by the file num_pdfs and by a sample of
+    its arcs. The arcs of a `vector` graph are not checked here, because that needs the copy that `load_graph` makes.
     """
     path = require(folder, "HCLG.fst", "a graph directory")
     if present(folder / "num_pdfs") and read_integer_file(folder / "num_pdfs") != [model.gmm.num_pdfs]:
@@ -54,7 +55,11 @@ def check_graph(folder: Path, model: KaldiModel) -> bytes:
 
 
 def load_graph(folder: Path, model: KaldiModel) -> Graph:
-    """Read and check a graph directory, and relabel a copy of its FST with the pdfs of `model`."""
+    """Read HCLG.fst and words.txt in `folder`, with the input labels turned from transition-ids into pdf-ids plus one.
+
+    The file is not changed. Raises KaldiEvError if the graph is damaged, was not made for `model`, or uses a word that
+    words.txt lacks.
+    """
     import kaldifst
 
     kind, path = check_graph(folder, model), folder / "HCLG.fst"

@@ -12,11 +12,14 @@ _USUAL_UNALIGNED_SHARE = 0.2  # if more utterances are not where they should be,
 
 
 def jobs_holding(archives: Sequence[ReadSpec], utterances: Collection[str], likeliest: int) -> list[int]:
-    """The indices of the `archives` that hold alignments of `utterances`, or just `likeliest` if none does.
+    """The sorted indices, from 0, of the `archives` that hold alignments of any of the `utterances`.
 
-    The archive at `likeliest`, modulo their number, is read first. Kaldi's splitter gives each job a stretch of the
-    sorted utterances. So the archives' first keys say where an utterance belongs, and one that is not there has no
-    alignment. A split of another kind is searched in full.
+    `likeliest`, modulo the number of archives, is the index that is read first. It is returned alone if no archive
+    holds any.
+
+    Kaldi's splitter gives each job a stretch of the sorted utterances. So the archives' first keys say where an
+    utterance belongs, and one that is not there is taken to have no alignment. All archives are searched if the split
+    is of another kind, or if more than 20% of the utterances are not found.
     """
     missing, keys_of, holders = set(utterances), dict[int, list[str]](), []
 

@@ -27,7 +27,7 @@ def silence_phones(lang: Path) -> list[int]:
 def read_phone_sets(path: Path, lang: Path) -> list[list[int]]:
     """The sets of phone numbers in a file with one set a line, of numbers or of names from `lang`/phones.txt.
 
-    A name stands for its word-position variants too.
+    A name stands for its word-position variants too. An empty file is an error.
     """
     numbers: dict[str, list[int]] = {}
     if present(lang / "phones.txt"):
@@ -60,9 +60,10 @@ def _likely_cause(unknown: Counter[str], known: set[str]) -> str:
 
 
 def check_words(text: Mapping[str, list[str]], path: Path, words: Iterable[str], words_path: Path) -> bool:
-    """Whether the transcripts `text` can be scored or aligned with the vocabulary `words`. If not, a warning says why.
+    """Whether the transcripts `text`, each utterance's words, fit the vocabulary `words`. If not, a warning says why.
 
-    `path` and `words_path` name their files in the warning.
+    They fit unless more than half of them are empty, or more than 10% of the running words are unknown. `path` and
+    `words_path` name the two files in the warning.
     """
     known, said = set(words), Counter(word for line in text.values() for word in line)
     unknown = Counter({word: count for word, count in said.items() if word not in known})

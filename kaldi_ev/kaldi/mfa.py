@@ -31,8 +31,9 @@ _POSITIONS = ("_B", "_E", "_I", "_S")
 class MfaSettings:
     """How the features of an aligner's model are made from cepstra. `meta` is all that its meta file says.
 
-    As in that aligner, a model with lda.mat splices, whatever `uses_splices` and `uses_deltas` say. Pitch follows the
-    cepstra, and keeps its mean.
+    `cepstra` is the number of MFCCs, `contexts` the frames spliced on the left and the right, and `lda` the path of
+    lda.mat, if any. As in that aligner, a model with lda.mat splices, whatever `uses_splices` and `uses_deltas` say.
+    Pitch follows the cepstra, and keeps its mean.
     """
 
     folder: Path
@@ -46,14 +47,17 @@ class MfaSettings:
 
     @cached_property
     def raw_dim(self) -> int:
-        """The width of the features before deltas or splicing. The file does not always say how much of it is pitch."""
+        """The width of the cepstra and pitch before deltas or splicing, worked out from lda.mat or final.mdl."""
         if self.lda:
             return load_matrix(self.lda).shape[1] // (sum(self.contexts) + 1)
         return load_model(self.folder / "final.mdl").gmm.dim // (self.delta_order + 1)
 
     @property
     def skip_dims(self) -> list[int]:
-        """The dimensions of the raw features that CMVN leaves alone: those of pitch."""
+        """The dimensions of the raw features, from 0, that CMVN leaves alone: those of pitch.
+
+        Empty without pitch. If the model does not show how many there are, three are assumed.
+        """
         if not self.uses_pitch:
             return []
         known = (self.lda or present(self.folder / "final.mdl")) and self.raw_dim > self.cepstra
@@ -68,10 +72,10 @@ class MfaSettings:
 
     @cached_property
     def phones(self) -> dict[int, str] | None:
-        """The model's phones by number, if anything tells them.
+        """The names of the model's phones by number, or None if they cannot be told.
 
-        Without phones.txt or `phone_mapping`, they are numbered as that aligner numbers them: the silences and then
-        the others, each in sorted order.
+        They come from phones.txt, or else from the meta file's `phone_mapping`. With neither, the meta file's `phones`
+        are numbered as that aligner numbers them: the silences and then the others, each in sorted order.
         """
         if present(self.folder / "phones.txt"):
             return read_phones(self.folder / "phones.txt")
@@ -89,7 +93,11 @@ class MfaSettings:
         return None
 
     def kaldi_files(self) -> dict[str, bytes]:
-        """The contents, by name, of the files that give a Kaldi model directory the same features and phones."""
+        """The contents, by name, of the files that give a Kaldi model directory the same features and phones.
+
+        They are cmvn_opts, either delta_opts or splice_opts and final.mat, and phones.txt if the phones are known.
+        Nothing is written.
+        """
         skip = f" --skip-dims={':'.join(map(str, self.skip_dims))}" if self.uses_pitch else ""
         files = {"cmvn_opts": f"--norm-means={str(self.norm_means).lower()}{skip}\n".encode()}
         if self.phones:
@@ -136,7 +144,11 @@ def _read_meta(path: Path, needed: bool) -> dict[str, Any] | None:
 
 
 def settings(folder: Path) -> MfaSettings | None:
-    """The settings of the aligner's model in `folder`. None if the folder is Kaldi's, or was given Kaldi's files."""
+    """The settings of the aligner's model in `folder`, or None if the folder is to be read as Kaldi's.
+
+    It is Kaldi's if it has final.mat, or if it has no lda.mat and either has cmvn_opts or lacks the aligner's meta
+    file. Settings that are damaged or unsupported raise KaldiEvError.
+    """
     lda = folder / "lda.mat" if present(folder / "lda.mat") else None
     if present(folder / "final.mat") or (not lda and present(folder / "cmvn_opts")):
         return None
@@ -167,21 +179,22 @@ def settings(folder: Path) -> MfaSettings | None:
 
 
 def model_folder(path: Path) -> Path:
-    """`path`, or the folder within it where version 3.4 keeps the model."""
+    """The folder that holds the model: `path`/acoustic if only that has a final.mdl, and otherwise `path`."""
     inner = path / "acoustic"
     return inner if not os.path.lexists(path / "final.mdl") and (inner / "final.mdl").is_file() else path
 
 
 def is_zip(path: Path) -> bool:
-    """Whether `path` is a file that is named or starts like a zip."""
+    """Whether `path` is a file whose name ends in .zip, or whose first bytes are those of a zip."""
     return present(path) and path.is_file() and (path.suffix == ".zip" or head_of(path, 4) == b"PK\3\4")
 
 
 @contextlib.contextmanager
 def unpacked(path: Path) -> Iterator[Path]:
-    """A context with the model in the zip `path` unpacked into a temporary folder of the zip's name.
+    """A context that gives a temporary folder, of the zip's name, with the model in the zip `path` unpacked into it.
 
-    Only a model's own files come out, so no name in the zip can lead elsewhere.
+    The zip must hold exactly one final.mdl. Only a model's own files beside that come out, so no name in the zip can
+    lead elsewhere.
     """
     import zipfile  # every job loads this module, and few meet a zip
 

@@ -43,12 +43,19 @@ _PITCH = {
 
 
 def mfcc_options(model: mfa.MfaSettings) -> Options:
-    """The options of compute-mfcc-feats that make the model's cepstra."""
+    """The options of compute-mfcc-feats that make the model's cepstra, such as {"num-ceps": "13"}.
+
+    What the model's meta file does not say gets the aligner's default, not Kaldi's.
+    """
     return {option: in_shell(model.meta["features"].get(key, usual)) for option, (key, usual, _) in _MFCC.items()}
 
 
 def feature_configs(model: mfa.MfaSettings) -> dict[str, Options]:
-    """The options in each config file, by name, that steps/make_mfcc.sh or make_mfcc_pitch.sh needs for the model."""
+    """The options in each config file, by name, that steps/make_mfcc.sh or make_mfcc_pitch.sh needs for the model.
+
+    The files are mfcc.conf, which also allows resampling, and with pitch, pitch.conf and pitch_process.conf. Nothing is
+    written.
+    """
     mfcc, features = mfcc_options(model), model.meta["features"]
     configs = {"mfcc.conf": mfcc | {"allow-downsample": "true", "allow-upsample": "true"}}
     if not model.uses_pitch:
@@ -66,9 +73,10 @@ def feature_configs(model: mfa.MfaSettings) -> dict[str, Options]:
 
 
 def check_features_for(model_dir: Path, data: Path) -> None:
-    """Check the features of `data` against a model of the Montreal Forced Aligner. Any other model passes.
+    """Check the data directory `data` against a model of the Montreal Forced Aligner. Any other model passes.
 
-    Features that lack the model's pitch raise KaldiEvError. Other MFCC options than the model's give a warning.
+    If the model uses pitch, features of another width raise KaldiEvError. A warning says if `data`/conf/mfcc.conf has
+    other MFCC options than the model's, or is missing though the model records its options.
     """
     if not (model := mfa.settings(model_dir)):
         return

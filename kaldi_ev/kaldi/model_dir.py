@@ -20,7 +20,10 @@ _EXTRA_FILES = ("full.mat", "final.occs", "phones.txt")
 
 
 def load_models(folder: Path) -> tuple[KaldiModel, KaldiModel]:
-    """The si and the sat model of a directory: final.alimdl and final.mdl, or final.mdl twice if it is not SAT."""
+    """The si and the sat model of a directory: final.alimdl and final.mdl, or final.mdl twice if it is not SAT.
+
+    Raises KaldiEvError unless the two `are_paired`.
+    """
     sat = load_model(require(folder, "final.mdl", "a model directory"))
     si = load_model(folder / "final.alimdl") if present(folder / "final.alimdl") else sat
     check_paired(si, sat)
@@ -39,7 +42,11 @@ def check_paired(one: KaldiModel, other: KaldiModel) -> None:
 
 
 def check_phones(lang: Path, folder: Path) -> None:
-    """Raise KaldiEvError if the directory `lang` numbers its phones otherwise than the model in `folder`."""
+    """Raise KaldiEvError if the directory `lang` numbers its phones otherwise than the model in `folder`.
+
+    Disambiguation symbols are ignored. Nothing is checked if `lang`, or a model directory of Kaldi's, has no
+    phones.txt.
+    """
     settings, of_lang, of_model = mfa.settings(folder), lang / "phones.txt", folder / "phones.txt"
     if not present(of_lang):
         return
@@ -61,7 +68,10 @@ def check_phones(lang: Path, folder: Path) -> None:
 
 
 def count_jobs(folder: Path) -> int:
-    """How many jobs made an alignment directory."""
+    """How many jobs made an alignment directory: what num_jobs says, or without it the highest N of ali.N.gz.
+
+    A directory with no ali.1.gz raises KaldiEvError.
+    """
     if not present(folder / "ali.1.gz") and mfa.settings(folder):
         raise KaldiEvError(
             f"{folder.name} is a model of the Montreal Forced Aligner, with no alignments. "
@@ -77,7 +87,7 @@ def count_jobs(folder: Path) -> int:
 
 
 def job_files(folder: Path, pattern: str) -> list[ReadSpec]:
-    """Every job's archive in an alignment directory, for a `pattern` such as `ali.JOB.gz`. All must exist."""
+    """Every job's archive in an alignment directory, in order, for a `pattern` such as `ali.JOB.gz`. All must exist."""
     count, specs = count_jobs(folder), []
     for job in range(1, count + 1):
         if not present(path := folder / pattern.replace("JOB", str(job))):
@@ -101,11 +111,15 @@ def _means_the_same(one: Path, other: Path) -> bool:
 
 
 def copy_model_dir(source: Path, target: OutputFolder, movable: MayMove, phones: Path | None = None) -> None:
-    """Copy the model, tree and feature options of `source` into `target`, and remove those that `source` lacks.
+    """Copy the models, tree and feature options of `source` into `target`, and remove those that `source` lacks.
 
-    A foreign file that means the same stays. One that differs raises KaldiEvError unless it is `movable`, or is one of
-    `_EXTRA_FILES`, which stay. `phones` is a phones.txt to copy in place of that of `source`. A model of the Montreal
-    Forced Aligner gets Kaldi's files of options.
+    full.mat, final.occs and phones.txt come along, and `phones` is a phones.txt to copy in place of that of `source`. A
+    model of the Montreal Forced Aligner gets Kaldi's files of options. Nothing happens if `target` is `source`.
+
+    A foreign file, one that we did not write, stays if it means the same. One that differs goes into the backup if the
+    rule `movable` passes it, and otherwise raises KaldiEvError. But a foreign full.mat, final.occs or phones.txt stays,
+    unless it is movable and a foreign final.mdl is being replaced. If the final.mdl of `target` is a link to another
+    model, as training leaves it, all its files count as foreign.
     """
     if target.path.exists() and target.path.samefile(source):
         return

@@ -41,7 +41,7 @@ class Mixtures:
 
     @staticmethod
     def of(gmm: Gmm) -> Mixtures:
-        """The Gaussians of `gmm` in Kaldi's form."""
+        """The Gaussians of `gmm` in Kaldi's form, with the gconsts computed."""
         table = gmm.score_table()
         return Mixtures(gmm.sizes, table[:, -1], gmm.weights, table[:, : gmm.dim], 1 / gmm.variances)
 
@@ -72,7 +72,11 @@ def _refuse_other_model(source: ByteSource) -> None:
 
 
 def read_mixtures(source: ByteSource) -> Mixtures:
-    """Read the Gaussians that follow a model's transitions. An entry of a `gmm` table has the same form."""
+    """Read the Gaussians that follow a model's transitions. An entry that --output=gmm wrote has the same form.
+
+    Text is read in single precision, and missing gconsts are left at zero. A weight, mean or variance that is NaN or
+    out of range raises KaldiEvError.
+    """
     _refuse_other_model(source)
     source.expect("<DIMENSION>")
     dim = source.count("dimensions")
@@ -130,7 +134,7 @@ def read_model(source: ByteSource) -> KaldiModel:
 
 
 def read_any_mixtures(source: ByteSource) -> Mixtures:
-    """Read either a whole model or an entry of a `gmm` table, and return its Gaussians."""
+    """Read either a whole model or an entry that --output=gmm wrote, and return its Gaussians."""
     whole = source.peek(64).lstrip().startswith(b"<TransitionModel>")
     return read_model(source).mixtures if whole else read_mixtures(source)
 
@@ -141,7 +145,7 @@ def load_model(name: str | Path) -> KaldiModel:
 
 
 def encode_mixtures(mixtures: Mixtures, binary: bool = True) -> Iterator[bytes]:
-    """Yield the bytes that `read_mixtures` reads."""
+    """Yield, in pieces, the part of a model file that follows the transitions, as `read_mixtures` reads it."""
     yield b"<DIMENSION> " + encode_integer(mixtures.inv_vars.shape[1], binary)
     yield b"<NUMPDFS> " + encode_integer(len(mixtures.sizes), binary)
     bounds = edges(mixtures.sizes).tolist()

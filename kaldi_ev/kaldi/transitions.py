@@ -16,7 +16,10 @@ from kaldi_ev.util.arrays import Array
 
 
 class HmmState(NamedTuple):
-    """A state of a phone's topology: the pdf-classes of its forward arcs and of its self-loop, and its arcs."""
+    """A state of a phone's topology: the pdf-classes of its forward arcs and of its self-loop, and its arcs.
+
+    An arc is (destination state, probability). A state that emits nothing has the classes -1.
+    """
 
     forward_class: int
     loop_class: int
@@ -47,7 +50,10 @@ class Transitions:
 
     @cached_property
     def ids(self) -> _Ids:
-        """The pdf, phone, HMM state and row of `tuples` of each transition-id, as arrays indexed by it."""
+        """The arrays `pdf`, `phone`, `state` (in the phone's HMM) and `row` (of `tuples`), indexed by transition-id.
+
+        Element 0 is unused, and its pdf is -1.
+        """
         rows = [(-1, 0, 0, -1)]
         for row, (phone, state, forward, loop) in enumerate(self.tuples.tolist()):
             for destination, _ in self.topologies[self.topology_of[phone]][state].arcs:
@@ -61,13 +67,18 @@ class Transitions:
 
     @property
     def num_pdfs(self) -> int:
+        """The highest pdf-id that any transition uses, plus one."""
         return int(self.tuples[:, 2:].max()) + 1
 
     @property
     def phone_and_state_of_pdf(self) -> tuple[Array, Array]:
-        """Two labels for each pdf: one for its phone, and one for its HMM state of that phone.
+        """Two integer arrays (P,), indexed by pdf-id, that group the pdfs: by phone, and by HMM state of a phone.
 
-        Phones that share pdfs, as by position or stress, count as one. These are not Kaldi's pdf-classes.
+        The first has phone numbers. Phones that share any pdf, as by position or stress, count as one, and all get the
+        least of their numbers.
+
+        The second numbers the distinct pairs of such a phone and an HMM state, from 0 across the whole model. So it is
+        neither the state's index within its HMM nor Kaldi's pdf-class. A pdf of several states goes with the first.
         """
         pdf, phone, state = (each[1:] for each in self.ids[:3])
         group, before = np.arange(phone.max() + 1), np.zeros(0)
@@ -84,11 +95,14 @@ class Transitions:
         return np.array_equal(self.tuples, other.tuples)
 
     def pdfs_of(self, phones: list[int]) -> Array:
-        """The sorted pdf-ids that any of the `phones` uses."""
+        """The pdf-ids that any of the `phones` uses, even if other phones share them, sorted and each once."""
         return np.unique(self.ids.pdf[1:][np.isin(self.ids.phone[1:], phones)])
 
     def illegal_steps(self, path: Array) -> tuple[int, int]:
-        """Count the changes of transition state along the transition-ids `path`: (those no HMM allows, all)."""
+        """Two counts along the transition-ids `path`: the steps that the HMMs do not allow, and all the steps.
+
+        A step is a change of transition state from one id to the next, so staying in a state counts as neither.
+        """
         ids = self.ids
         at = np.flatnonzero(np.diff(ids.row[path]))
         before, after = path[at], path[at + 1]

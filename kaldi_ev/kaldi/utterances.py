@@ -28,7 +28,11 @@ class FeatureTable(Protocol):
 
 
 class UtteranceTally:
-    """Counts of the utterances done, failed and unused, so that a run that skips too many is not a success."""
+    """Counts of the utterances done, failed and unused, so that a run that skips too many is not a success.
+
+    `max_skipped` is the share, from 0 to 1, that may fail. As a string it is "Done N, failed M", where M includes the
+    unused.
+    """
 
     def __init__(self, max_skipped: float = JobOptions.max_skipped) -> None:
         self.done = self.failed = self.unused = 0
@@ -52,14 +56,20 @@ class UtteranceTally:
         self._first_fault = self._first_fault or "".join(lines[:1])
 
     def count_unused(self, keys: list[str], cause: str) -> None:
-        """Count the entries `keys` as unused, and warn. That fails no run: a job often gets part of a table."""
+        """Count the utterances `keys` as unused, with one warning, in which `cause` follows "skipping N utterances".
+
+        Unused utterances fail no run: a job often gets part of a table.
+        """
         if keys:
             more = ", ..." if keys[20:] else ""
             log.warning("skipping %d utterances %s: %s%s", len(keys), cause, ", ".join(keys[:20]), more)
             self.unused += len(keys)
 
     def check(self, name: object) -> None:
-        """Raise KaldiEvError if `name` had no utterances, or if a larger share failed than --max-skipped allows."""
+        """Raise KaldiEvError if no utterance was done or failed, or if more than `max_skipped` of those failed.
+
+        Unused utterances do not count. `name` is what the message calls the input.
+        """
         total = self.done + self.failed
         if not total:
             raise KaldiEvError(f"{name} has no utterances")
@@ -74,9 +84,11 @@ class UtteranceTally:
 
 
 class UtteranceReader:
-    """Pairs features with posteriors, checks both against `model`, and maps the posteriors to pdfs.
+    """Pairs features with posteriors, checks both against `model`, and maps the posteriors' transition-ids to pdf-ids.
 
-    A bad utterance is skipped and counted in `tally`. A fault that would spoil all of them stops the run.
+    Each utterance is counted in `tally`, as done, or with a warning as failed. A fault that would spoil all of them,
+    such as the wrong dimension or another model's ids, raises KaldiEvError. If `posteriors` is None, only features are
+    read.
     """
 
     def __init__(
@@ -86,10 +98,11 @@ class UtteranceReader:
         self._paths_checked = 0
 
     def speakers(self, spk2utt: dict[str, list[str]] | None) -> Iterator[tuple[str, list[Utterance]]]:
-        """Yield every speaker with their utterances, of which there may be none.
+        """Yield every speaker of `spk2utt`, in its order, with a list of their utterances, which may be empty.
 
-        An utterance whose posteriors are missing or bad comes without any, so that it can still be decoded. With no
-        `spk2utt`, each readable utterance is a speaker.
+        An utterance whose features are missing, empty or not finite is left out. One whose posteriors are missing or
+        bad counts as failed, but comes without any, so that it can still be decoded. With no `spk2utt`, the features
+        must be a `Table`, and each of its usable utterances is a speaker.
         """
         if spk2utt is None and isinstance(self._feats, Table):
             for key, feats in self._feats:

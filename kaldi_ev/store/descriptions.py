@@ -55,8 +55,9 @@ _NAMED = {
 
 
 def describe_output(path: Path) -> list[Fact]:
-    """Facts about a ledger, a speaker's state, an archive, an index, or another file that we wrote.
+    """Facts, as (name, value), about a ledger, a speaker's state, an archive, an index, or another file that we wrote.
 
+    The first is its "kind". An archive is read in full, whoever wrote it, for its number of entries and their sizes.
     The list is empty for a model, and for a file that is none of these.
     """
     head = head_of(path, 5000)

@@ -42,9 +42,10 @@ _PRIOR_LAYOUT = {"whitening": "DEE", "variances": "R", "directions": "RW"}  # R 
 
 
 def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_model: bool = False) -> None:
-    """Write `eigenspace` as a final.ev into the scratch file `staged`, which is to become `path`.
+    """Write `eigenspace` as a final.ev into the scratch file `staged`. The caller renames that to `path`.
 
-    `with_sat_model` puts a SAT system's final.mdl in too, for a file that will lie apart from that model.
+    `path` serves only for messages. Of the models, the file holds just fingerprints. `with_sat_model` puts the
+    Gaussians of a SAT system's final.mdl in too, for a file that will lie apart from that model.
     """
     header: dict[str, Any] = {
         "speakers": eigenspace.speakers,
@@ -103,11 +104,14 @@ class EvFile:
 
     @property
     def beta(self) -> float | None:
-        """The beta of the si space's kernel, or None if that is no kernel space."""
+        """The beta of the si space's Gaussian kernel, or None if that is no kernel space."""
         return self.header[SI].get("beta")
 
     def fits(self, si_model: Gmm | None = None, sat_model: Gmm | None = None) -> bool:
-        """Whether the file was built for each of the models that are given."""
+        """Whether the file was built for `si_model` as its si model and `sat_model` as its sat model, by fingerprint.
+
+        A model that is None is not checked.
+        """
         return all(self._fits(part, gmm) for part, gmm in ((SI, si_model), (SAT, sat_model)) if gmm)
 
     def _fits(self, part: str, gmm: Gmm) -> bool:
@@ -121,10 +125,10 @@ class EvFile:
         )
 
     def models(self, given: KaldiModel, given_si: KaldiModel | None = None) -> tuple[KaldiModel, KaldiModel]:
-        """The si and the sat model that this file was built for (final.alimdl and final.mdl), `given` either.
+        """The si and the sat model that this file was built for (final.alimdl and final.mdl). `given` is either one.
 
-        `given_si` is the si model, if the user named it. A model that is not given is looked for beside final.ev, and
-        then beside `given`.
+        `given_si` is the si model, if the user named it. A model that is not given is loaded from beside final.ev, or
+        else from beside `given`. KaldiEvError is raised if none there fits, or if a given model does not.
         """
         found = {part: given for part in (SI, SAT) if self._fits(part, given.gmm)}
         if not found:
@@ -142,10 +146,10 @@ class EvFile:
         return found[SI], found[SAT]
 
     def sat_model_for(self, gmm: Gmm, name: str) -> Gmm:
-        """The sat model that goes with the si model `gmm`, which an error calls `name`.
+        """The sat model that goes with the si model `gmm`.
 
         That is `gmm` itself if the system is not SAT, or else the model stored in this file, or else final.mdl beside
-        it.
+        it, which is loaded and not checked. If `gmm` is not this file's si model, KaldiEvError calls it `name`.
         """
         if not self.fits(si_model=gmm):
             raise self.wrong_model_error(name)
@@ -220,7 +224,11 @@ class EvFile:
 
 
 def packed_arrays(file: EvFile, count: int | None) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The header and arrays of `file` with its eigenvoices at four bits: the first `count`, or all. Needs no model."""
+    """The header and the arrays of a copy of `file` whose eigenvoices are rounded to four bits. Nothing is written.
+
+    Only the first `count` eigenvoices, with their eigenvalues and coordinates, are kept, or all if it is None. The
+    header's options record both changes. No model is needed. Any space but a linear one raises KaldiEvError.
+    """
     arrays = dict(file.arrays)
     with tensors.damage_reported(file.path):
         if file.header[SI]["type"] != "linear":
@@ -238,10 +246,11 @@ def packed_arrays(file: EvFile, count: int | None) -> tuple[dict[str, Any], dict
 
 
 def copied_without_ledger(target: OutputFolder) -> MayMove:
-    """A `MayMove` rule for the model files in `target`, which passes the copies that an early release made.
+    """A `MayMove` rule that says whether a file in `target` is a copy made by an early release, and may be backed up.
 
-    Those releases kept no ledger. Their folders are known by our command in an alignment's log, or by a final.ev that
-    fits final.mdl. A link never passes.
+    Those releases kept no ledger, so in a folder that has one no file passes. Their folders are known by our command in
+    an alignment's log, or by having no alignments and a final.ev that fits final.mdl. In such a folder every file
+    passes but a link.
     """
     if target.has_ledger:
         return never

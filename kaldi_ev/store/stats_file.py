@@ -46,7 +46,11 @@ class StoredStats(NamedTuple):
 
 
 def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] = ()) -> bytes:
-    """The bytes of one speaker's entry in a table of statistics, without its key and binary mark."""
+    """The bytes of one speaker's entry in a table of statistics, without its key and binary mark.
+
+    `fingerprint` and `parts` are as in `StoredStats`. Counts and first-order sums are stored in single precision. Of
+    the kind of posteriors, only whether they were supervised is kept.
+    """
     arrays = {"fingerprint": fingerprint}
     if stats.regressions is not None:
         arrays["regressions"] = stats.regressions
@@ -80,7 +84,7 @@ def _pieces(arrays: dict[str, Array], dim: int) -> PieceGradients:
 
 
 def read_stats(source: ByteSource) -> StoredStats:
-    """Read what `encode_stats` wrote."""
+    """Read one speaker's statistics, as `encode_stats` wrote them, from a table's entry or a state file."""
     if source.peek(len(STATS_MARK)) != STATS_MARK:
         source.fail(f"expected statistics from kaldi-ev acc-stats or acc-train, found {describe(source)}")
     size = struct.unpack("<Q", source.read(len(STATS_MARK) + 8)[-8:])[0]
@@ -97,19 +101,22 @@ def read_stats(source: ByteSource) -> StoredStats:
 
 
 def stats_for(gmm: Gmm, stored: StoredStats, name: object, model: object) -> SpeakerStats:
-    """The statistics in `stored`, which must be of `gmm`. `name` and `model` are what an error calls the two."""
+    """The statistics in `stored`, or KaldiEvError if they were not accumulated with the model `gmm`.
+
+    `name` and `model` are what that error calls the statistics and the model.
+    """
     if not gmm.matches(stored.fingerprint):
         raise KaldiEvError(f"{name} and {model} do not belong together: the statistics are of another model")
     return stored.stats
 
 
 def encode_state(stats: Stats, heard: Sequence[str], gmm: Gmm) -> bytes:
-    """The bytes of a speaker's state file: `stats` on the model `gmm`, from the utterances `heard`."""
+    """The bytes of a speaker's state file: `stats` on the model `gmm`, and the ids of the utterances `heard`."""
     return b"\0B" + encode_stats(SpeakerStats(stats), gmm.fingerprint, heard)
 
 
 def load_state(path: Path, gmm: Gmm) -> tuple[Stats, tuple[str, ...]]:
-    """The statistics in a speaker's state file, which must be of `gmm`, and the utterances counted in them."""
+    """The statistics in a speaker's state file, which must be of `gmm`, and the ids of the utterances in them."""
     stored = read_object(path, read_stats)
     return stats_for(gmm, stored, path, "this model").si, stored.parts
 
@@ -151,8 +158,9 @@ def _added_once(speaker: str, entries: list[StoredStats]) -> StoredStats:
 def merged_by_speaker(rspecifiers: Sequence[str]) -> Iterator[tuple[str, StoredStats]]:
     """Yield each speaker of the tables once, with the sum of their entries, in sorted order.
 
-    So the split into jobs leaves no trace. Statistics that are in two tables count once. Entries wait in a temporary
-    file, and only one speaker's are in memory at a time.
+    So the split into jobs leaves no trace. Statistics that are in two tables count once, with a warning. Sums that
+    partly overlap, entries of different models, or no entries at all raise KaldiEvError. All the tables are read first,
+    into a temporary file, and only one speaker's entries are in memory at a time.
     """
     with tempfile.TemporaryFile() as scratch:
         places: dict[str, list[tuple[int, int]]] = {}

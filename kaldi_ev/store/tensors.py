@@ -42,7 +42,10 @@ def encode(kind: str, version: int, header: dict[str, Any], arrays: dict[str, Ar
 
 
 def store(path: Path, staged: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Array]) -> None:
-    """Write what `encode` gives into the scratch file `staged`. Messages name `path`, which that file is to become."""
+    """Write the file that `encode` describes into the scratch file `staged`. The caller renames that to `path`.
+
+    `path` serves only for messages.
+    """
     from safetensors import SafetensorError
     from safetensors.numpy import save_file
 

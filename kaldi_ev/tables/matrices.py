@@ -34,7 +34,10 @@ def describe(source: ByteSource) -> str:
 
 
 def parse_numbers(source: ByteSource, words: list[bytes], dtype: type) -> Array:
-    """The numbers that `words` spell, as an array of `dtype`. `source` serves only to report a bad word."""
+    """The numbers that `words` spell, as an array of `dtype`: np.int32 or a floating-point type.
+
+    Nothing is read from `source`, which serves only to report a bad word.
+    """
     try:
         with np.errstate(over="ignore"):
             return np.array(list(map(int if dtype is np.int32 else float, words)), np.float64).astype(dtype)
@@ -45,7 +48,7 @@ def parse_numbers(source: ByteSource, words: list[bytes], dtype: type) -> Array:
 
 
 def checked_shape(source: ByteSource, rows: int, columns: int) -> tuple[int, int]:
-    """Return (`rows`, `columns`), or fail if a matrix of that shape is beyond the limits."""
+    """Return (`rows`, `columns`), or raise KaldiEvError in the name of `source` if that is negative or too large."""
     source.within(rows, "rows", limits.MAX_ROWS)
     source.within(columns, "columns", limits.MAX_COLUMNS)
     source.within(rows * columns, "elements", limits.MAX_ELEMENTS)
@@ -100,7 +103,7 @@ def read_vector(source: ByteSource) -> Array:
 
 
 def read_integers(source: ByteSource) -> Array:
-    """Read a vector of integers, such as one entry of a table of alignments."""
+    """Read a vector of int32, such as one entry of a table of alignments. In text it is the rest of the line."""
     if not source.binary:
         words = source.line().split()
         if b"[" in words:
@@ -153,7 +156,10 @@ def encode_matrix(matrix: Array, binary: bool = True) -> bytes:
 
 
 def encode_rows(pieces: Iterable[Array], rows: int, binary: bool) -> Iterator[bytes]:
-    """Yield the bytes of one matrix of `rows` rows from blocks of its rows, so that it is never held whole."""
+    """Yield the bytes of one matrix, as `encode_matrix` gives them, without ever holding it whole.
+
+    `pieces` are consecutive blocks of its rows, and `rows` is the number of rows in all of them.
+    """
     for number, piece in enumerate(pieces):
         letter, piece = _stored(piece)
         if number == 0:

@@ -31,7 +31,11 @@ class RangeReader:
         self._last: tuple[str, ByteSource, Any] | None = None
 
     def read(self, place: str, ranges: str) -> Any:
-        """The part `ranges`, such as `3:5` or `0:9,0:12`, of the matrix at the rxfilename `place`."""
+        """The part `ranges` of the matrix at the rxfilename `place`: rows (`3:5`), or rows and columns (`0:9,0:12`).
+
+        As in Kaldi, a range counts from 0 and includes its end, and `:` is everything. A range of rows that ends up to
+        three past the last row is cut short. Any other that does not fit raises KaldiEvError.
+        """
         if not self._last or self._last[0] != place:
             with open_input(place) as source:
                 source.detect_binary()

@@ -12,7 +12,10 @@ _WRITE_FLAGS = {"b", "t", "f", "nf", "p"}
 
 @dataclass(frozen=True)
 class ReadSpec:
-    """A parsed rspecifier: the rxfilename `name`, whether it is an scp `script`, and the flags p and s."""
+    """A parsed rspecifier: the rxfilename `name`, and whether it is a `script` file (scp) or an archive.
+
+    `permissive` is the flag p, and `sorted` the flag s. Kaldi's other flags are accepted and have no effect.
+    """
 
     name: str | Path
     script: bool = False

@@ -32,9 +32,13 @@ _LOOK_AHEAD = 200  # entries in sorted order beyond a key's place, before the fl
 class Table(Generic[T]):
     """The entries of one or more tables, as a context. Iterate over it, or `take` entries by key in any order.
 
-    `read` decodes one entry. Archives are read once, from the front. Entries passed over on the way to a key wait in a
-    temporary file, so memory does not depend on the order. If the caller names the keys that are `wanted`, other
-    entries that are passed over do not wait.
+    `specs` is an rspecifier, or parsed ones, and `read` decodes one entry. Iterating yields (key, value) for the
+    entries not yet taken, and uses them up. With the flag p, an unreadable entry of a script file, or the rest of a
+    damaged archive, is left out with a warning.
+
+    Archives are read once, from the front. Entries passed over on the way to a key wait in a temporary file, so memory
+    does not depend on the order. If the caller names the keys that are `wanted`, other entries that are passed over are
+    lost.
 
     With `drain`, leaving the context reads to the end, which is what reveals a truncated archive, a repeated key or a
     failed pipe.
@@ -83,7 +87,10 @@ class Table(Generic[T]):
             yield key, value
 
     def take(self, key: str) -> T | None:
-        """The entry of `key`, or None if there is none. Each entry can be taken only once."""
+        """The entry of `key`, or None if there is none or it was already taken.
+
+        With the flag s, the search ends once an archive that is in order has gone well past the key's place.
+        """
         if key in self._waiting:
             return self._waiting.pop(key)()
         while not self._is_long_past(key) and (entry := next(self._entries, None)):
@@ -99,7 +106,10 @@ class Table(Generic[T]):
         return self._sorted and len(self._latest) == _LOOK_AHEAD and self._latest[0] > to_bytes(key)
 
     def untaken(self) -> list[str]:
-        """Read to the end, and return the keys of the entries that nobody took."""
+        """Read the archives to the end, and return the keys of the entries that nobody took.
+
+        The entries that this reads cannot be taken afterwards. Keys that were passed over as not `wanted` are left out.
+        """
         return [*self._waiting, *(key for key, _, _ in self._entries)]
 
     def _spill_entry(self, key: str, raw: bytes) -> None:
