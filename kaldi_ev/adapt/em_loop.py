@@ -72,7 +72,8 @@ class Adaptation:
     def adapt(self, utterances: Sequence[Utterance], check_last: bool = False) -> AdaptationResult:
         """Run EM on one speaker's utterances, starting from the unadapted model.
 
-        Each E step also measures the gain of the iteration before it. `check_last` adds one to measure the last.
+        Each E step also measures the gain of the iteration before it, so the result's `gains` lack the last
+        iteration's. `check_last` adds an E step to measure that too.
         """
         result, previous_voice, log_likes = AdaptationResult(self.unadapted), None, []
         if not self.adapts:
@@ -100,7 +101,10 @@ class Adaptation:
         return replace(result, gains=gains)
 
     def adapt_speaker(self, speaker: str, utterances: Sequence[Utterance]) -> AdaptationResult:
-        """Run `adapt`, and warn by the speaker's name if there was hardly any speech or the likelihood fell."""
+        """Run `adapt`, and warn by the speaker's name if there was hardly any speech or the likelihood fell.
+
+        The first call, and every twentieth after it, also measures the last iteration's gain.
+        """
         result = self.adapt(utterances, check_last=next(self._speakers) % _CHECK_EVERY == 0)
         if result.frames >= tuning.FEW_FRAMES:
             has_prior = self.inputs.options.prior or self._schedule.ignores_prior_option
@@ -116,7 +120,8 @@ class Adaptation:
     def accumulate(self, utterances: Sequence[Utterance], voice: Voice, ubm: bool = False) -> Stats:
         """One E step under `voice`: statistics that can be added to others, and then given to `estimate`.
 
-        With `ubm`, the posteriors come from the model as a UBM, whatever the utterances have.
+        With `ubm`, or if that is the `source`, the posteriors come from the model as a UBM, whatever the utterances
+        have. Otherwise they are the utterances' own: unlike `adapt`, this neither prunes them nor mixes in the UBM's.
         """
         ubm = ubm or self.source is PosteriorSource.UBM
         accumulator = self._accumulator(utterances, PosteriorMix(float(ubm)))
@@ -131,7 +136,11 @@ class Adaptation:
         return AdaptationResult(voice, stats.total, gain, transform)
 
     def voices(self, voice: Voice, utterances: Sequence[Utterance]) -> Iterable[Voice]:
-        """One voice for each utterance: the speaker's `voice`, refined by cross-validation if that applies."""
+        """One voice for each utterance: the speaker's `voice`, or that refined by MAP on the other utterances.
+
+        That cross-validation needs a method other than si, given posteriors, and two utterances or more. It is then
+        done if --cross-validate says so or, by default, if the method asks for it and there is no right transcript.
+        """
         has_posteriors = self.source is not PosteriorSource.UBM and any(each.posteriors for each in utterances)
         if self.adapts and has_posteriors and len(utterances) > 1:
             wanted = self.inputs.options.cross_validate
@@ -142,7 +151,11 @@ class Adaptation:
         return [voice] * len(utterances)
 
     def posterior_mix(self, utterances: Sequence[Utterance]) -> PosteriorMix:
-        """Which posteriors the E step is to use for this speaker: those given, the UBM's, or a share of each."""
+        """Which posteriors the E step is to use for this speaker: those given, the UBM's, or a share of each.
+
+        Only a first pass is mixed with the UBM's. A lattice is to be pruned if the method asks for it and --prior is
+        on. An undeclared `source` is guessed from the posteriors, and each kind of guess is logged once.
+        """
         source, given = self.source, [each.posteriors for each in utterances if each.posteriors]
         if source is PosteriorSource.UBM:
             return PosteriorMix(ubm_weight=1.0)
@@ -159,7 +172,11 @@ class Adaptation:
         return PosteriorMix(self._schedule.ubm_weight(frames), prune_posteriors=prune)
 
     def iterations(self, mix: PosteriorMix) -> int:
-        """The number of EM iterations for a speaker with these posteriors."""
+        """The number of EM iterations for a speaker with these posteriors: --num-iters, or else the method's own.
+
+        The method's own is capped for a second pass. It is 1 for a pruned lattice of undeclared source with no share
+        from the UBM, as in Kaldi's programs.
+        """
         if self.inputs.options.num_iters:
             return self.inputs.options.num_iters
         if self.source is PosteriorSource.UNDECLARED and mix.prune_posteriors and not mix.ubm_weight:

@@ -12,8 +12,10 @@ from kaldi_ev.stats.posteriors import Utterance
 class OnlineState:
     """One speaker's statistics so far, `stats`, and the result that they give, `adapted`.
 
-    To resume a saved state, pass its `stats`, the utterances that it has `heard`, and its file's `name` for messages.
-    `repeats` counts the utterances that were passed over because the saved state has them.
+    To resume a saved state, pass its `stats`, the utterances that it has `heard` (each as "<key> <frames>"), and its
+    file's `name` for messages. Statistics that lack what the method needs raise KaldiEvError. `repeats` counts the
+    utterances that were passed over because the saved state has them. Estimates are by `adaptation.for_other_speech`,
+    so without the learnt transform prior.
     """
 
     def __init__(

@@ -16,9 +16,12 @@ def further_transform(
 ) -> tuple[Array, float, float]:
     """Estimate the transform to apply after a speaker's `earlier` one. Returns it, its total gain, and the frames.
 
-    It is the identity if there is no earlier transform or no speech. Kaldi's training composes the two. The prior is on
-    the composed transform, so that is what we estimate, with the Gaussian posteriors that `earlier` gives. A prior on
-    each further one would let them add up to no prior at all.
+    The `utterances` have untransformed features, and the gain is the auxiliary function's over `earlier`. The result is
+    the identity and two zeros if `earlier` is None or singular, if there is no speech, or if the method gives no
+    transform.
+
+    Kaldi's training composes the two. The prior is on the composed transform, so that is what we estimate, with the
+    Gaussian posteriors that `earlier` gives. A prior on each further one would let them add up to no prior at all.
     """
     models = adaptation.inputs.models
     unchanged = identity(models.sat_model.dim)

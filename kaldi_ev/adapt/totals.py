@@ -12,7 +12,7 @@ class GainTotals:
         self.iterations = Gains()
 
     def add(self, adapted: AdaptationResult) -> None:
-        """Count one more speaker."""
+        """Add one more speaker's frames and gains to the totals."""
         self.speakers += 1
         self.frames += adapted.frames
         self.gain += adapted.gain

@@ -42,6 +42,10 @@ class TrainingAccumulator:
 
         Gaussian posteriors come from the transformed features, as in SAT, so that a speaker's frames go to the
         Gaussians of the right sound and not to those of like speakers. `name` is for warnings.
+
+        Silence counts in full in the statistics. With --reference-iters above 1, they are gathered again under the
+        speaker's own reference model, until that gains little. The result also has the speaker's MLLR regressions and,
+        with --learn-priors, their `pieces`.
         """
         inputs = self._inputs
         si_model, sat_model = inputs.models.si_model, inputs.models.sat_model

@@ -21,7 +21,7 @@ from kaldi_ev.util.arrays import apply_affine
 def ubm_weight(count: float) -> float:
     """The share of the posteriors to take from the UBM, when the first pass has `count` frames.
 
-    It is b of docs/auto.md, "Posteriors", and falls to 0 as the speech grows.
+    It is b of docs/auto.md, "Posteriors": `tuning.MOST_UBM_WEIGHT` for little speech, and then falling linearly to 0.
     """
     left = (tuning.UBM_LAST_COUNT - count) / (tuning.UBM_LAST_COUNT - tuning.UBM_FULL_COUNT)
     return tuning.MOST_UBM_WEIGHT * min(max(left, 0.0), 1.0)
@@ -55,7 +55,9 @@ def _stage_two(inputs: MethodInputs, stats: Stats, first: Voice) -> tuple[Voice,
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """Run all three stages. The voice has a feature transform, and adapted means for the transformed features.
 
-    The mixing of the means is in docs/auto.md, "Stage 3".
+    The means mix stage 1's, carried through the transform, with the sat space's estimate (docs/auto.md, "Stage 3"). If
+    the posteriors are of the right transcript, MAP then refines them. The variances are those of
+    `inputs.blended_model`.
     """
     first = stage_one(inputs, stats, voice)
     voice, prior_count = _stage_two(inputs, stats, first)
@@ -75,12 +77,19 @@ def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
 
 
 def estimate_transform(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """Run stages 1 and 2, for a caller who can use only a feature transform."""
+    """Run stages 1 and 2, for a caller who can use only a feature transform.
+
+    The voice is final.mdl, with its own means and variances, behind the transform. Stage 1 only centres the prior.
+    """
     return _stage_two(inputs, stats, stage_one(inputs, stats, voice))[0]
 
 
 def estimate_means(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """Run stage 1 and then MLLR in place of stages 2 and 3, for a caller who can use only adapted means."""
+    """Run stage 1 and then MLLR in place of stages 2 and 3, for a caller who can use only adapted means.
+
+    The regression is global, and under a prior. If the posteriors are of the right transcript, MAP follows. The voice
+    keeps stage 1's widened variances.
+    """
     prior_count = fmllr.prior_count_for(stats.total)
     return _with_map(stats, mllr.regress(stats, stage_one(inputs, stats, voice), prior_count))
 

@@ -43,7 +43,10 @@ class Chain:
 
     @staticmethod
     def parse(method: str, form: VoiceForm = VoiceForm.BOTH, with_transform: bool = False) -> Chain:
-        """The chain that a value of --method names. `si` gives one with no steps."""
+        """The chain that a value of --method names. `si` adds no step, so alone it gives an empty chain.
+
+        Raises KaldiEvError for an unknown name, for auto after another method, or for two steps that give transforms.
+        """
         known, names = known_methods(), method.split("+")
         for name in names:
             if name not in known:
@@ -69,7 +72,11 @@ class Chain:
 
     @property
     def transform_method(self) -> str:
-        """The --method to use when only a transform is wanted: the steps up to the transform, or all plus fmllr."""
+        """The --method to use when only a transform is wanted.
+
+        It is the steps up to and including the one that gives a transform. If none does, it is all the steps and then
+        fmllr. An empty chain gives "si".
+        """
         names = [step.name for step in self.steps]
         for place, step in enumerate(self.steps):
             if step.transforms:
@@ -94,7 +101,11 @@ class Chain:
                 voice = Voice(inputs.models.sat_model, transform=identity(voice.gmm.dim))
 
     def needed_stats(self, inputs: MethodInputs, is_warm_up: bool = False, is_last: bool = True) -> ExtraStats:
-        """What an iteration's E step must accumulate besides the counts and first moments."""
+        """What an iteration's E step must accumulate besides the counts and first moments.
+
+        A kernel space always needs its terms. A step's transform needs `Stats.outer`, unless the iteration
+        `is_warm_up`. A transform that only `with_transform` asks for needs it only if the iteration `is_last`.
+        """
         for_transform = (self.transforms and not is_warm_up) or (self._adds_transform and is_last)
         kernel = self._kernel_space(inputs)
         return ExtraStats(inputs.models.sat_model if for_transform else None, kernel.terms if kernel else None)
@@ -107,9 +118,11 @@ class Chain:
         return self.needed_stats(inputs).sat_model is None or stats.outer is not None
 
     def estimate(self, inputs: MethodInputs, stats: Stats) -> tuple[Voice, float, Array | None]:
-        """Run the steps. Returns the voice, the auxiliary function's gain, and the feature transform, if any.
+        """Run the steps from the unadapted model. Returns the voice, the auxiliary function's gain, and a transform.
 
-        Steps after a transform get the statistics of the transformed features.
+        The gain is a total, not per frame. The transform is the voice's own, or None. If `with_transform` asks for one
+        that no step gives, and `stats` have `outer`, it is estimated by fMLLR with the voice as its prior; it is then
+        part of neither the voice nor the gain. Steps after a transform get the statistics of the transformed features.
         """
         voice, current = Voice(inputs.models.si_model), stats
         for step in self.steps:

@@ -23,7 +23,11 @@ def extra_directions(inputs: MethodInputs, voice: Voice) -> list[mled.Direction]
 
 
 def reported_weights(inputs: MethodInputs, point: mled.SpacePoint) -> Array:
-    """The vector for --output=weights: the eigenvoices' weights, then any of the earlier method and of the origin."""
+    """The vector for --output=weights: the eigenvoices' weights, then any of the earlier method and of the origin.
+
+    The eigenvoices' come one segment after another. The origin's is the whole weight of the space's centre in the
+    means, so it is 1 where nothing has moved.
+    """
     weights = np.append(point.weights, point.extras)
     if inputs.options.origin_weight:
         weights[-1] += 1 - point.extras[:-1].sum()
@@ -31,7 +35,11 @@ def reported_weights(inputs: MethodInputs, point: mled.SpacePoint) -> Array:
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """The voice at the most probable point of the eigenspace, by MLED or, in a kernel space, by gradient ascent."""
+    """The voice at the most probable point of the eigenspace, by MLED or, in a kernel space, by gradient ascent.
+
+    The point replaces the means of `voice`. If an earlier method moved those, they are one more direction with a weight
+    of its own. The voice's `weights` are the `reported_weights`.
+    """
     space = inputs.space(voice)
     if isinstance(space, KernelSpace):
         return kev.solve(inputs, space, stats, robust=False)

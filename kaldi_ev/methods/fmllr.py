@@ -37,7 +37,8 @@ def _expected(inputs: MethodInputs, voice: Voice, count: float) -> TransformStat
 def with_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior_count: float) -> Voice:
     """A voice with an fMLLR transform, estimated under the fixed prior (docs/auto.md, "The fixed prior").
 
-    The prior is the statistics of `prior_count` frames of typical speech, as `voice` would speak them.
+    The prior is the statistics of `prior_count` frames of typical speech, as `voice` would speak them. The result is
+    final.mdl behind the transform: of `voice` it keeps the `weights`, and not the means.
     """
     observed = TransformStats.observed(stats, inputs.models.si_model, inputs.models.sat_model)
     total = observed + _expected(inputs, voice, prior_count)
@@ -49,7 +50,8 @@ def with_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior_count: fl
 def with_learnt_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior: TransformPrior) -> Voice:
     """A voice with a full fMLLR transform, estimated under the learnt `prior` (docs/auto.md, "Stage 2").
 
-    The prior is centred on the transform that suits typical speech by `voice`.
+    The prior is centred on the transform that suits typical speech by `voice`. The result is final.mdl behind the
+    transform: of `voice` it keeps the `weights`, and not the means.
     """
     observed = TransformStats.observed(stats, inputs.models.si_model, inputs.models.sat_model)
     centre = solve(_expected(inputs, voice, 1.0), sweeps=tuning.CENTRE_SWEEPS)
@@ -57,10 +59,11 @@ def with_learnt_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior: T
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """A voice with an fMLLR transform (Gales 1998). If an earlier method moved the means, those are its prior.
+    """The voice that is final.mdl behind an fMLLR transform (Gales 1998).
 
-    On its own this is Kaldi's gmm-est-fmllr. A speaker with too few frames then gets the identity, and keeps the model
-    for untransformed features.
+    If an earlier method moved the means, those serve only as the transform's prior, as in `with_prior`. Otherwise this
+    is Kaldi's gmm-est-fmllr. A speaker with too few or too uniform frames, or any with --fmllr-update-type=none, then
+    gets the identity, and keeps the model for untransformed features.
     """
     if voice.shift:
         return with_prior(inputs, stats, voice, prior_count_for(stats.total))

@@ -38,7 +38,10 @@ class KernelObjective:
         return KernelObjective(terms, seen.count, space.lengths[seen.gaussians].astype(np.float64), space.beta)
 
     def cost(self, point: Array, ridge: float) -> tuple[float, Array]:
-        """Minus Q at `point`, and the gradient of that (equation 7). `ridge` weights a prior on w; w0 has none."""
+        """Minus Q at `point`, plus the prior's `ridge` x |w|^2 / 2; and the gradient of that (equation 7).
+
+        `point` (K + 1) is the eigenvoice weights w, and then the unadapted model's share w0, which has no prior.
+        """
         weights, unadapted = point[:-1], point[-1]
         mixed = np.append((1 - unadapted) * weights, [unadapted, 1])
         share, slopes = self.terms[:, 0] / (2 * self.beta), self.terms[:, 1:]
@@ -53,10 +56,11 @@ class KernelObjective:
 
 
 def solve(inputs: MethodInputs, space: KernelSpace, stats: Stats, robust: bool) -> Voice:
-    """The voice with the most probable weights in a kernel space. With `robust`, w0 is estimated too.
+    """The voice with the most probable weights in a kernel space.
 
-    L-BFGS starts from the last iteration's weights, or else from the unadapted model's projection. No weight may be
-    larger than a reference speaker's.
+    With `robust`, the unadapted model's share w0 is estimated too, from 0 to 1, and is the last of the voice's
+    `weights`. L-BFGS starts from `stats.previous_voice`, or else from the unadapted model's projection. No weight may
+    be larger than a reference speaker's. The voice's likelihoods are the kernel's, and its means only approximate them.
     """
     from scipy.optimize import minimize
 

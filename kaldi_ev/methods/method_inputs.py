@@ -27,7 +27,8 @@ class AdaptableModels:
 
     `si_model` takes speaker-independent features, and `sat_model` transformed ones. They are final.alimdl and final.mdl
     on a SAT system, and otherwise the same object. `silence_pdfs` are those that the silence weight applies to.
-    `phone_and_state_of_pdf` are two labels for each pdf, its phone and its state of that phone, where they are known.
+    `phone_and_state_of_pdf` is empty, or two arrays (P) of labels that group the pdfs: by phone, and by state of a
+    phone. The labels are only for grouping, and are not Kaldi's phone-ids or pdf-classes.
     """
 
     si_model: Gmm
@@ -44,8 +45,9 @@ class AdaptableModels:
     def pdf_weights(self, silence_weight: float) -> PdfWeights:
         """For each pdf, what a frame of it counts for, and its prior probability.
 
-        The priors are the training occupancies. With no eigenspace they are the mixtures' sizes, since Kaldi gives more
-        Gaussians to busier pdfs.
+        A frame counts for `silence_weight` in the `silence_pdfs`, and for 1 elsewhere. If there are no `silence_pdfs`,
+        the UBM's weights use the eigenspace's. The priors follow the training occupancies. With no eigenspace they
+        follow the mixtures' sizes, since Kaldi gives more Gaussians to busier pdfs.
         """
         pdfs, eigenspace = np.arange(self.si_model.num_pdfs), self.eigenspace
         known = eigenspace.silence_pdfs if eigenspace and not len(self.silence_pdfs) else self.silence_pdfs
@@ -97,7 +99,8 @@ class MethodInputs:
     def ridge(self, stats: Stats) -> float:
         """The weight of the eigenvoice weights' prior against `stats`, or 0 with --prior=false.
 
-        It is one over the discount d of docs/auto.md, "Stage 1".
+        It is one over the discount d of docs/auto.md, "Stage 1", which is what a frame counts for. That is --discount
+        if given. Otherwise it is the eigenspace's, raised with the UBM's share of the posteriors to at most 1.
         """
         if not self.options.prior:
             return 0.0
@@ -114,8 +117,9 @@ class MethodInputs:
     def blended_model(self) -> Gmm | None:
         """final.mdl with variances between its own and final.alimdl's, both widened. None if nothing would change.
 
-        They are scaled back to final.mdl's average over speech, so that they want the same LM weight. See docs/auto.md,
-        "Variances".
+        The blend is geometric, and --variance-blend is final.alimdl's share. If the eigenspace has a learnt transform
+        prior, the blend is scaled back to final.mdl's average over speech, so that it wants the same LM weight. With a
+        share of 0, or without SAT, the variances are only widened. See docs/auto.md, "Variances".
         """
         si_model, sat_model, eigenspace = self.models.si_model, self.models.sat_model, self.models.eigenspace
         share = self.options.variance_blend
@@ -131,7 +135,10 @@ class MethodInputs:
 
     @cached_property
     def typical_speech(self) -> tuple[Array, Array]:
-        """The numbers of a sample of Gaussians, drawn by occupancy, and the share of speech that each stands for."""
+        """The numbers of a sample of Gaussians, drawn by occupancy, and the share of speech that each stands for.
+
+        The sample is even, not random, and silence counts only by its weight. The shares add up to 1.
+        """
         gmm, weights, size = self.models.si_model, self.pdf_weights, tuning.TYPICAL_GAUSSIANS
         edges = np.cumsum((weights.prior * np.maximum(weights.ubm, 1e-6))[gmm.pdf_of] * gmm.weights, dtype=np.float64)
         drawn = np.searchsorted(edges, (np.arange(size) + 0.5) / size * edges[-1])

@@ -55,7 +55,7 @@ class SpacePoint:
     gain: float | None = None
 
     def offsets(self, which: Index) -> Array:
-        """This speaker's mean offsets in standard deviations, with a row for each of the Gaussians `which`."""
+        """This speaker's offsets (n, D) from the model's means, in standard deviations, for the Gaussians `which`."""
         offsets = self.space.offsets(self.weights, which)
         for extra, direction in zip(self.extras, self.directions, strict=True):
             offsets += np.float32(extra) * direction(which)
@@ -110,7 +110,9 @@ def solve(
 ) -> SpacePoint:
     """The most probable point of the space, and of any extra `directions`, given a speaker's statistics.
 
-    `ridge` weights a unit Gaussian prior on the weights, which is centred on `near`, or else on the space's centre.
+    `ridge` weights a unit Gaussian prior on all the weights, which is centred on `near`, or else on the space's centre.
+    With 0 the estimate is by maximum likelihood. Otherwise Gaussians with a small fraction of a frame are left out. The
+    point has a `gain` only if there are no `directions`.
     """
     sums = MledEquations.of(space, _heavy(stats, ridge), directions)
     weights = regularised_solve(sums.matrix, sums.vector + ridge * near.weights if near else sums.vector, ridge)

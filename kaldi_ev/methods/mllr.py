@@ -16,8 +16,9 @@ _GUARD_FRAMES = 1e-5  # keeps the equations solvable when few Gaussians were see
 def regress(stats: Stats, voice: Voice, prior_count: float, threshold: float = 0, tree: Tree | None = None) -> Voice:
     """`voice` with its means moved by MLLR. It is returned unchanged if there are under `threshold` frames.
 
-    One regression moves all the means. Then each node of `tree` that has `threshold` frames gets a further one. Each
-    regression is held towards no change by a prior of `prior_count` frames.
+    One global regression moves all the means. With a `tree`, each Gaussian then gets one further regression: that of
+    its deepest node with `threshold` frames, unless this is the root. A node's is estimated from all the frames under
+    it, on what the global one left. Each regression is held towards no change by a prior of `prior_count` frames.
     """
     tree = tree or Tree(np.ones(voice.gmm.num_gaussians, np.int32), 0)
     classes = tree.classes(stats.gaussians, stats.count, threshold)
@@ -41,7 +42,10 @@ def regress(stats: Stats, voice: Voice, prior_count: float, threshold: float = 0
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """`voice` after one global regression by maximum likelihood, as in gmm-est-regtree-mllr with one class."""
+    """`voice` after one global regression by maximum likelihood, as in gmm-est-regtree-mllr with one class.
+
+    With under --mllr-threshold frames, `voice` is returned unchanged.
+    """
     return regress(stats, voice, 0, inputs.options.mllr_threshold)
 
 

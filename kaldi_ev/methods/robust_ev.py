@@ -45,7 +45,9 @@ def _joint(space: AdditiveSpace, stats: Stats, ridge: float, voice: Voice) -> tu
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """The voice whose means are w0 times the unadapted ones, plus 1 - w0 times those of a point in the eigenspace.
 
-    Both w0 and the point are estimated. In a chain, the voice so far stands for the unadapted model.
+    Both are estimated: w0 from held-out pdfs, or together with the point in a kernel space or with
+    --robust-weight=joint. The voice's `weights` are the point's, and then w0. In a chain, the voice so far stands for
+    the unadapted model.
     """
     space = inputs.space(voice)
     if isinstance(space, KernelSpace):

@@ -28,8 +28,9 @@ def _convex(axes: Array, curvature: Array, slope: Array) -> Array:
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """The voice that is the likeliest weighted mix of the reference speakers. Its `weights` are the mix.
 
-    Means that an earlier method moved are one more reference, the last. The mix is convex by default. Free weights are
-    those of Kuhn et al. (2000, section III-D), and their sum scales the origin.
+    The references are as the eigenvoices represent them, and the eigenvoice weights' prior applies unless
+    --prior=false. Means that an earlier method moved are one more reference, the last. The mix is convex by default.
+    With --rsw-weights=free it is that of Kuhn et al. (2000, section III-D), and its sum scales the origin.
     """
     space, ridge = inputs.additive_space(voice), max(inputs.ridge(stats), 1e-6)
     chained, free = bool(voice.shift), inputs.options.rsw_weights == "free"

@@ -11,10 +11,11 @@ from kaldi_ev.util.arrays import ALL
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """A voice with its own eigenvoice weights for each node of the tree that has --sev-threshold frames.
+    """A voice in which each Gaussian follows the eigenvoice weights of its deepest node with --sev-threshold frames.
 
-    With under --sev-trigger frames in all, the root's weights serve for every Gaussian. A node's prior is centred on
-    the root's weights, which are the ones reported.
+    A node of the Gaussian tree gets its weights from all the frames under it, with a prior centred on the root's. The
+    root's weights are the ones reported. They serve for Gaussians with no such node, and for every Gaussian if there
+    are under --sev-trigger frames in all.
     """
     space, options, tree = inputs.additive_space(voice), inputs.options, inputs.models.tree
     directions, ridge = ev.extra_directions(inputs, voice), inputs.ridge(stats)

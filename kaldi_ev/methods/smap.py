@@ -11,7 +11,7 @@ from kaldi_ev.xform.map_solver import leaf_shifts
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """`voice` with its means shifted by MAP at each level of the Gaussian tree, and then at each Gaussian.
 
-    A node's prior is its parent's shift, so unseen Gaussians move with their neighbours.
+    A node's prior is its parent's shift, worth --structural-tau frames, so unseen Gaussians move with their neighbours.
     """
     tau, tree = inputs.options.structural_tau, inputs.models.tree
     shifts = leaf_shifts(tree, stats.centred_on(voice.offsets(stats.gaussians)), tau)

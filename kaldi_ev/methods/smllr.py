@@ -10,7 +10,11 @@ _NODE_PRIOR_COUNT = 1000.0  # frames that hold a node's regression towards the o
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """`voice` after a global regression, and a further one for each tree node with --mllr-threshold frames."""
+    """`voice` after a global regression, and a further one from each Gaussian's deepest tree node with enough frames.
+
+    Enough is --mllr-threshold, and with fewer in all `voice` is returned unchanged. A prior holds each regression
+    towards no change, unless --prior=false.
+    """
     prior_count = _NODE_PRIOR_COUNT if inputs.options.prior else 0
     return mllr.regress(stats, voice, prior_count, inputs.options.mllr_threshold, inputs.models.tree)
 

@@ -59,7 +59,10 @@ class Gmm:
         return Gmm(self.weights, self.means, variances, self.sizes)
 
     def frames(self, feats: ArrayLike) -> Array:
-        """A caller's features as an array (T, D) in single precision. Raises KaldiEvError for a bad shape or value."""
+        """A caller's features as an array (T, D) in single precision.
+
+        Raises KaldiEvError for another shape, for NaN, or for a value as large as MAX_FEATURE.
+        """
         frames = numbers(feats, "the features")
         if frames.ndim != 2 or frames.shape[1] != self.dim:
             raise KaldiEvError(f"the features have the shape {frames.shape}, and the model needs (frames, {self.dim})")
@@ -94,13 +97,14 @@ class Gmm:
         return self.log_weights - 0.5 * np.log(2 * np.pi * self.variances).sum(axis=1)
 
     def moved(self, offsets: Array, which: Index = ALL) -> Array:
-        """The means of the Gaussians `which`, moved by `offsets` standard deviations."""
+        """The means (n, D), in feature units, of the Gaussians `which` when moved by `offsets` standard deviations."""
         return self.means[which] + self.deviations[which] * offsets
 
     def score_table(self, which: Index = ALL, means: Array | None = None) -> Array:
         """A row (2D + 1) for each of the Gaussians `which`, whose product with `expand(x)` scores the frame x.
 
-        The score is the log-likelihood with the mixture weight. `means` (n, D), if given, replace the model's.
+        The score is the log-likelihood with the mixture weight. `means` (n, D), if given, replace the model's for those
+        Gaussians. Without them the result may be a view of a cached table, so copy it before changing it.
         """
         return self._table[which] if means is None else self._rows(which, means)
 
@@ -118,9 +122,9 @@ class Gmm:
 
     @cached_property
     def tiles(self) -> list[tuple[Array, Array]]:
-        """The model in groups that can be scored as one block: pairs of some pdfs of one size, and their Gaussians.
+        """The model in groups that can be scored as one block: pairs of some pdf-ids, and their Gaussians' numbers.
 
-        Every pdf's first Gaussian comes first, then every pdf's second, and so on.
+        The pdfs of a group are of one size. Every pdf's first Gaussian comes first, then every pdf's second, and so on.
         """
         tiles = []
         for size in np.unique(self.sizes).tolist():
@@ -155,7 +159,7 @@ def same_model(one: Array, other: Array) -> bool:
 
 
 def log_sum_mixtures(scores: Array) -> Array:
-    """The log of the summed exponentials along the first axis. `scores` is overwritten."""
+    """The log of the summed exponentials of `scores` along the first axis. `scores` is overwritten."""
     if len(scores) == 1:
         return scores[0]
     best = scores.max(axis=0)
@@ -172,7 +176,7 @@ class PdfScorer:
         self._gmm, self._table = gmm, table
 
     def __call__(self, feats: Array) -> Iterator[Array]:
-        """Yield the log-likelihoods (t, P) for each consecutive block of the frames."""
+        """Yield the log-likelihoods (t, P) for each consecutive block of the frames `feats` (T, D)."""
         for block in even_blocks(len(feats), FRAME_BLOCK):
             frames = expand(feats[block])
             yield loops.score_pdfs(self._table, self._gmm.starts, frames) if loops.library else self._by_tiles(frames)

@@ -24,7 +24,10 @@ class Tree:
 
     @staticmethod
     def build(gmm: Gmm, depth: int = DEFAULT_DEPTH) -> Tree:
-        """Grow a tree by splitting each node's Gaussians in two by likeness, `depth` times over."""
+        """Grow a tree by splitting each node's Gaussians in two by likeness, `depth` times over.
+
+        A node that cannot be split passes all its Gaussians to its first child, so some nodes may be empty.
+        """
         leaf = np.ones(gmm.num_gaussians, np.int32)
         for _ in range(depth):
             for _node, members in groups(leaf):
@@ -38,7 +41,8 @@ class Tree:
     def classes(self, gaussians: Array, count: Array, threshold: float) -> Array:
         """Regression classes (G): each Gaussian's deepest node with `threshold` frames or more, or 0 if none has.
 
-        The frames are the occupancies `count` of the `gaussians` that a speaker used.
+        A node's frames are the occupancies `count` (n), summed over those of a speaker's `gaussians` (n) that lie under
+        it. A node with no frames is never chosen, even at a `threshold` of 0.
         """
         chosen = np.zeros(len(self.leaf), np.int32)
         for level in range(self.depth + 1):
@@ -48,7 +52,7 @@ class Tree:
         return chosen
 
     def under(self, node: int, which: Array) -> Array:
-        """A boolean for each of the Gaussians `which`: whether it belongs to `node`."""
+        """A boolean for each of the Gaussians `which`: whether it lies under `node`, which may be at any level."""
         return self.nodes(node.bit_length() - 1, which) == node
 
 
@@ -60,7 +64,7 @@ def groups(labels: Array) -> list[tuple[int, Array]]:
 
 
 def bhattacharyya(means: Array, variances: Array, mean: Array, variance: Array) -> Array:
-    """The Bhattacharyya distance of each of n Gaussians from one other."""
+    """The Bhattacharyya distance (n) of each diagonal Gaussian (`means`, `variances`) from (`mean`, `variance`)."""
     pooled = (variances + variance) / 2
     terms = (means - mean) ** 2 / (8 * pooled) + 0.25 * np.log(pooled**2 / (variances * variance))
     return terms.sum(axis=1)
@@ -92,7 +96,11 @@ def _halves(means: Array, variances: Array) -> Array:
 
 
 def cluster(means: Array, variances: Array, count: int) -> Array:
-    """A label for each Gaussian, of at most `count` clusters. The largest cluster is split again and again."""
+    """Cluster n diagonal Gaussians by likeness. Returns a label (n) for each, from 0 to at most `count` - 1.
+
+    The cluster with the most members is split until there are `count`, or until it cannot be. Then k-means refines them
+    all, under the Bhattacharyya distance.
+    """
     labels = np.zeros(len(means), np.int64)
     for new in range(1, count):
         members = np.flatnonzero(labels == np.bincount(labels).argmax())

@@ -48,7 +48,8 @@ class Voice:
     ) -> Voice:
         """A copy of this voice whose mean offsets are `shift`: a function of the Gaussians, or an array (G, D).
 
-        The old offsets and any `kernel` are dropped. The old `weights` stay unless new ones are given.
+        `shift` replaces the old offsets, and is not added to them. Any `kernel` is dropped, and the transform and
+        variances stay. The old `weights` stay unless new ones are given. `gain` becomes the `shift_gain`.
         """
         shift = shift if callable(shift) else shift.astype(np.float32, copy=False).__getitem__
         weights = self.weights if weights is None else weights
@@ -57,7 +58,8 @@ class Voice:
     def carried_to(self, other: Gmm) -> Voice:
         """This adaptation applied to the model `other`, whose Gaussians pair with those of `gmm`, as after MMI.
 
-        The transform, the shifts of the means and the widening stay the same.
+        The transform stays, the means move as far in feature units, and the variances widen by the same factors. A
+        `kernel` is dropped for the means that approximate it.
         """
         gmm, widened = self.gmm, None
         if self.widened:
@@ -78,11 +80,14 @@ class Voice:
         return np.asarray(self.shift(ALL) if self.shift else self.offsets(), np.float32)
 
     def means(self, which: Index = ALL) -> Array:
-        """The adapted means of the Gaussians `which`, (n, D)."""
+        """The adapted means of the Gaussians `which`, in feature units, (n, D)."""
         return self.gmm.moved(self.offsets(which), which)
 
     def model(self) -> Gmm:
-        """The adapted model, for features that have been through `transform`."""
+        """The model with the adapted means and any widened variances, for features that have been through `transform`.
+
+        With a `kernel`, its means only approximate the speaker.
+        """
         gmm = self.widened or self.gmm
         return Gmm(gmm.weights, self.means(), gmm.variances, gmm.sizes)
 
@@ -98,7 +103,7 @@ class Voice:
 
     @cached_property
     def log_jacobian(self) -> float:
-        """The log-determinant of the transform, or 0: what its change of volume adds to a frame's log-likelihood."""
+        """log abs(det A) of the transform, or 0: what its change of volume adds to a frame's log-likelihood."""
         return 0.0 if self.transform is None else float(np.linalg.slogdet(self.transform[:, :-1])[1])
 
     @cached_property
@@ -108,7 +113,8 @@ class Voice:
     def likes(self, feats: Array) -> Iterator[Array]:
         """Yield the log-likelihoods (t, P) of all the pdfs for each block of the speaker-independent `feats`.
 
-        `log_likelihoods` also checks the features, and joins the blocks.
+        The voice's transform is applied, and its `log_jacobian` is not added. `log_likelihoods` also checks the
+        features, and joins the blocks.
         """
         return self.kernel.likes(feats) if self.kernel else self._scorer(self.features(feats))
 

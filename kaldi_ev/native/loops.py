@@ -174,7 +174,9 @@ def unpack(codes: Array, scales: Array, gaussians: Array) -> Array:
 def sweep_rows(spreads: Array, centres: Array, frames: float, inverse: Array, transform: Array) -> None:
     """Update each row of an fMLLR `transform` once, in place. Stands in for `fmllr_solver._sweep`.
 
-    `transform` must be contiguous, and in double precision.
+    `spreads` are the inverses of `TransformStats.outer`, `centres` the rows that would be best without the determinant,
+    and `frames` the count. `inverse` is the transposed inverse of A, and may be overwritten. `transform` must be
+    contiguous, and in double precision.
     """
     dim = len(transform)
     spreads, centres, inverse = (np.ascontiguousarray(array, float) for array in (spreads, centres, inverse))

@@ -40,6 +40,8 @@ class SpeakerStats:
     `si` has the statistics of the speaker-independent features. `sat`, if present, has those after the speaker's
     feature transform. `regressions` (2, C, D, D + 1) are the speaker's MLLR matrices for si and for sat, which save the
     fit from estimating them. `pieces` are what the transform's prior is learnt from.
+
+    A sum drops the `regressions`, and keeps the `pieces` of only one part.
     """
 
     si: Stats
@@ -72,7 +74,7 @@ class TrainingModels:
 def check_options(options: TrainOptions, own_models: bool = False) -> None:
     """Raise KaldiEvError for training options that are unknown or do not go together, before any work is done.
 
-    `own_models` says that --reference-models was given.
+    `own_models` says that the user gave their own reference speakers, with --reference-models.
     """
     kinds = {"space": SPACES, "fit": FITS, "reference": (None, *REFERENCES), "precision": PRECISIONS}
     for name, choices in kinds.items():
@@ -160,6 +162,9 @@ def build(
     `scratch` opens a file to keep statistics in; without one they stay in memory. `reference_means` are the user's own
     reference speakers (--reference-models), each a name and means (G, D). They replace the `speakers` in the si space
     only. docs/methods.md, "At training", describes the options.
+
+    A speaker with under one frame is left out with a warning, and fewer than two references raise KaldiEvError. There
+    is a sat space only if every speaker has `sat` statistics, and never with --space=kernel.
     """
     check_options(options, reference_means is not None)
     si_model, sat_model = system.si_model, system.sat_model

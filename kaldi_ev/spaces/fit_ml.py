@@ -42,7 +42,8 @@ class Choice:
 def prior_counts(eigenvalues: Array, shrinkage: float) -> Array:
     """The frames that the prior is worth for each eigenvoice, and last for the centre, (M, K + 1).
 
-    An eigenvoice may stray from its prior in proportion to its size, so smaller eigenvalues get larger counts.
+    An eigenvoice may stray from its prior in proportion to its size, so its count is `shrinkage` times its segment's
+    first eigenvalue over its own. `eigenvalues` is (M, K). The centre's count is small and fixed.
     """
     largest = np.maximum(eigenvalues[:, :1], 1e-12)
     counts = shrinkage * largest / np.maximum(eigenvalues, 1e-6 * largest)
@@ -68,7 +69,8 @@ class BlockStats:
     def regress(self, speakers: Index, coordinates: Array, priors: Array) -> Array:
         """The M step: the K eigenvoices and then the centre, (n, d, K + 1), that best explain the `speakers`.
 
-        `coordinates` are those speakers' weights, and `priors` come from `prior_counts`.
+        `coordinates` (speakers, M, K) are those speakers' weights. The result is held towards the least-squares fit of
+        their `guess`, by the counts `priors` from `prior_counts`.
         """
         points, counts = with_ones(coordinates[:, self.segment].astype(np.float32)), priors[self.segment]
         products = (points[:, :, None] * points[:, None]).reshape(len(points), -1)
@@ -79,7 +81,7 @@ class BlockStats:
 
 
 def block_stats(references: References, segments: Segments) -> Iterator[BlockStats]:
-    """One pass over the stored statistics, by block of Gaussians and by segment."""
+    """Yield the statistics of all the reference speakers, for each block of Gaussians and each segment in it."""
     for block in references.store.sweep("EM"):
         (count, first), guess = references.store.dense(block), references.guess(block)
         for segment, part in segments.parts(block):
@@ -106,9 +108,10 @@ class WeightSums:
         self.vector[:, segment] += np.tensordot(first, voices)
 
     def weights(self, which: Index, count: int, discount: float = 1.0) -> Array:
-        """The most probable weights of the speakers `which`, using only the first `count` eigenvoices.
+        """The most probable weights (speakers, M, K + 1) of the speakers `which`, on the first `count` eigenvoices.
 
-        The other weights are zero, and the centre's 1 is appended. The formula is that of docs/auto.md, "Stage 1".
+        The other weights are zero, and the last is the centre's 1. `discount` is what a frame counts for against the
+        weights' unit prior. The formula is that of docs/auto.md, "Stage 1".
         """
         matrix, vector = self.matrix[which], self.vector[which]
         out = np.zeros(vector.shape)
@@ -118,13 +121,13 @@ class WeightSums:
         return out
 
     def gain(self, which: Index, weights: Array) -> float:
-        """How much `weights` raise the auxiliary function above the unadapted model's, summed over the speakers."""
+        """The auxiliary function's gain from `weights` over the unadapted model, summed over the speakers `which`."""
         return float(np.vdot(self.vector[which] - (self.matrix[which] @ weights[..., None])[..., 0] / 2, weights))
 
     def coordinates(self, which: Index) -> Array:
-        """The speakers' weights (S, M, K), moved the least that gives zero mean and unit covariance.
+        """The most probable weights (S, M, K) of the speakers `which`, normalised over those speakers.
 
-        The weights' prior assumes both.
+        They are moved the least that gives zero mean and unit covariance, since the weights' prior assumes both.
         """
         weights = self.weights(which, self.vector.shape[2] - 1)[..., :-1]
         left, values, right = np.linalg.svd((weights - weights.mean(axis=0)).transpose(1, 0, 2), full_matrices=False)
@@ -132,7 +135,11 @@ class WeightSums:
 
 
 def fit_ml(references: References, segments: Segments, grams: Array, choice: Choice) -> LinearSpace:
-    """Fit a linear space by EM, starting from the coordinates that PCA of the Gram matrices `grams` gives."""
+    """Fit a linear space by EM, starting from the coordinates that PCA of the Gram matrices `grams` (M, S, S) gives.
+
+    `choice` sets the number of eigenvoices, the prior and the iterations. Each iteration's gain is logged, and a fall
+    is warned of. The space's eigenvalues are the eigenvoices' squared lengths, which need not be in order.
+    """
     gmm, count, frames = references.store.gmm, choice.count, references.store.occupancy.sum()
     eigenvalues, coordinates = components(grams, count)
     priors, totals = prior_counts(eigenvalues, choice.shrinkage), [0.0]

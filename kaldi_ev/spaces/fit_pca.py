@@ -27,7 +27,8 @@ def gram_matrices(references: References, segments: Segments, measure: str) -> A
     """The dot products between the speakers' centred supervectors, one matrix for each segment, (M, S, S).
 
     `measure` sets the units: "deviations" for standard deviations, "means" for the features' own units, or
-    "correlation" for unit variance over the speakers. A large model with one segment is sampled.
+    "correlation" for unit variance over the speakers. For a large model with one segment, the products are estimated
+    from a sample of the Gaussians.
     """
     store = references.store
     grams = np.zeros((segments.count, len(store), len(store)))
@@ -47,15 +48,18 @@ def gram_matrices(references: References, segments: Segments, measure: str) -> A
 
 
 def components(grams: Array, count: int) -> tuple[Array, Array]:
-    """PCA of each segment's Gram matrix: the `count` largest eigenvalues (M, K), and speakers' weights (S, M, K)."""
+    """PCA of each segment's Gram matrix: the `count` largest eigenvalues (M, K), and speakers' weights (S, M, K).
+
+    The weights have unit variance over the speakers.
+    """
     values, coordinates = zip(*(pca.principal(gram, count) for gram in grams), strict=True)
     return np.stack(values), np.stack(coordinates, axis=1)
 
 
 def streamed_components(references: References, segments: Segments, measure: str, count: int) -> tuple[Array, Array]:
-    """The eigenvalues and weights of `components`, for too many speakers to form a Gram matrix.
+    """The eigenvalues (M, K) and weights (S, M, K) of `components`, for too many speakers to form a Gram matrix.
 
-    They are estimated from a sample of each segment's Gaussians.
+    They are estimated from a sample of each segment's Gaussians. `gram_matrices` explains `measure`.
     """
     store, parts = references.store, []
 
@@ -76,9 +80,11 @@ def streamed_components(references: References, segments: Segments, measure: str
 
 
 def fit_pca(references: References, segments: Segments, measure: str, count: int, packed: bool = False) -> LinearSpace:
-    """Fit a linear space of `count` eigenvoices to the references by PCA. `gram_matrices` explains `measure`.
+    """Fit a linear space of `count` eigenvoices a segment to the references, by PCA (Kuhn et al. 2000).
 
-    With `packed`, the eigenvoices take four bits, and no more than a block of them is ever in full precision.
+    `measure` sets the units in which PCA compares speakers, as in `gram_matrices`. The eigenvoices themselves are
+    always in standard deviations. With `packed`, they take four bits an element, and no more than a block of them is
+    ever in full precision.
     """
     store, gmm = references.store, references.store.gmm
     if len(store) <= pca.GRAM_SPEAKERS:

@@ -82,7 +82,11 @@ class Trials:
         return replace(stats, count=stats.count * known, first=first)
 
     def step(self, coordinates: Array, shrinkage: float, iteration: int) -> Outcome:
-        """Run one EM step from the kept speakers' `coordinates`, and score it with its best size and discount."""
+        """Run one EM step from the kept speakers' `coordinates`, and score it with its best size and discount.
+
+        `shrinkage` is the prior's count, as in `Choice`. `iteration` is the step's number, which is only logged and
+        recorded in the outcome.
+        """
         size, priors = coordinates.shape[2], prior_counts(self.eigenvalues, shrinkage)
         trials = _TRIALS * len(self.held)
         to_adapt, to_score, kept = slice(trials), slice(trials, 2 * trials), slice(2 * trials, None)  # rows of `sums`
@@ -105,7 +109,8 @@ class Trials:
     def climb(self, coordinates: Array) -> Outcome:
         """Search for the shrinkage and the number of EM steps that fit the held-out speakers best.
 
-        The shrinkage goes down, or else up, for as long as that helps. Then EM goes on for as long as that helps.
+        EM starts from the kept speakers' `coordinates`. The shrinkage goes down, or else up, for as long as that helps
+        the first step. Then EM goes on for as long as that helps. Returns the outcome of the last step that helped.
         """
         best = self.step(coordinates, _FIRST_SHRINKAGE, 1)
         for factor in (1 / _SHRINKAGE_FACTOR, _SHRINKAGE_FACTOR):
@@ -127,8 +132,9 @@ class Trials:
 def choose(references: References, segments: Segments, grams: Array, count: int, fixed: bool, speech: Array) -> Choice:
     """The shrinkage, iterations, number of eigenvoices and discount that do best on held-out speakers.
 
-    Every fifth speaker is held out, or fewer of very many. Too few speakers get default settings. With `fixed` there
-    are `count` eigenvoices, and otherwise at most that many. `speech` (P) is false for the pdfs of silence.
+    Every fifth speaker is held out, or fewer of very many. Fewer than eight speakers get default settings. `grams` (M,
+    S, S) is from `fit_pca.gram_matrices`. With `fixed` there are `count` eigenvoices, and otherwise at most that many.
+    `speech` (P) is false for the pdfs of silence, which are neither adapted on nor scored.
     """
     everyone = np.arange(len(references.store))
     if len(everyone) < _LEAST_SPEAKERS:

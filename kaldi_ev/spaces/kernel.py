@@ -89,7 +89,7 @@ class KernelSpace(Space):
     def ratios(self, feats: Array, gaussians: Array) -> Array:
         """Each reference's kernel value over the unadapted model's, (Q, N): r_i in the module's docstring.
 
-        Row q is for the frame `feats[q]` and the Gaussian `gaussians[q]`.
+        Row q is for the frame `feats[q]` and the Gaussian `gaussians[q]`. The exponents are clipped against overflow.
         """
         out = np.empty((len(gaussians), len(self.mixing)), np.float32)
         for block in blocks(len(gaussians), 128):
@@ -102,8 +102,9 @@ class KernelSpace(Space):
     def terms(self, feats: Array, post: GaussPost) -> Array:
         """The statistics that estimate the weights: a row of K + 2 for each pair of a frame and a Gaussian in `post`.
 
-        A row has the pair's posterior, then B / A of equation 5 for each eigenvoice, then the like for the step from
-        the references' centre to the unadapted model. Pairs with a tiny posterior are left out.
+        With r the pair's `ratios`, a row has the pair's posterior, then r `mixing` / sum(r), which is B / A of equation
+        5 for each eigenvoice, then 1 / mean(r) - 1, which is the like for the step from the references' centre to the
+        unadapted model. Pairs with a tiny posterior are left out.
         """
         keep = post.weight > _LEAST_POSTERIOR
         ratios = self.ratios(feats[post.frame[keep]], post.gaussian[keep])
@@ -116,8 +117,8 @@ class KernelSpace(Space):
 class KernelSpeaker:
     """An adapted speaker in a kernel space: eigenvoice `weights` (K), and a share `unadapted` of the unadapted model.
 
-    With equation 9's w0 and w, `unadapted` is w0 and `weights` are (1 - w0) w. Without `normalise` the mix keeps its
-    length.
+    With equation 9's w0 and w, `unadapted` is w0 and `weights` are (1 - w0) w. `normalise` divides the mix by its
+    length in the feature space, as the module's docstring says.
     """
 
     space: KernelSpace
@@ -127,7 +128,10 @@ class KernelSpeaker:
 
     @property
     def mix(self) -> Array:
-        """Each reference's share in this speaker, (N): c in the module's docstring. Some may be negative."""
+        """Each reference's share in this speaker, (N): c in the module's docstring.
+
+        The shares add up to 1 - `unadapted`, and some may be negative.
+        """
         mixing = self.space.mixing
         return ((1 - self.unadapted + mixing @ self.weights) / len(mixing)).astype(np.float32)
 
@@ -196,11 +200,12 @@ class KernelSpeaker:
 
 
 def fit_kernel(references: References, count: int, most: int | None, beta: float | None, units: str) -> KernelSpace:
-    """Fit a space of `count` eigenvoices by kernel PCA of the references (the paper's sections 3 and 4.1).
+    """Fit a space of at most `count` eigenvoices by kernel PCA of the references (the paper's sections 3 and 4.1).
 
-    Every reference costs a pass over the model when decoding, so more than `most` are merged by likeness. If `beta` is
-    None, it is set from the references' spread. As in a linear space, `units` say how PCA measures the speakers'
-    distances. Likelihoods are always in deviations.
+    Every reference costs a pass over the model when decoding, so if there are more than `most`, similar ones are
+    averaged down to that many. N references allow N - 1 eigenvoices. If `beta` is None, it is set from the references'
+    spread. `units` say how PCA measures the speakers' distances: "means" for feature units, or "deviations".
+    Likelihoods are always in deviations.
     """
     store, gmm = references.store, references.store.gmm
     group = _cluster_speakers(references, most) if most and len(store) > most else np.arange(len(store))

@@ -46,7 +46,10 @@ class PackedBasis:
 
     @staticmethod
     def of(basis: Array | PackedBasis, size: int | None = None) -> PackedBasis:
-        """Pack the first `size` eigenvoices of `basis`, or all. What is packed already loses nothing more."""
+        """Pack the first `size` eigenvoices of `basis` (G, D, K), or all, by rounding each element to four bits.
+
+        What is packed already loses nothing more.
+        """
         count, dim, most = basis.shape
         packed = PackedBasis.empty(count, dim, min(size or most, most))
         for block in blocks(count, 8 * _BLOCK):

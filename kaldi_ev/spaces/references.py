@@ -36,7 +36,10 @@ class Regressor:
         self._priors = [mllr_solver.prior_curvature(gmm, members, gmm.means[members]) for members in self.members]
 
     def __call__(self, stats: Stats) -> Array:
-        """The speaker's regressions (C, D, D + 1): a global one, which each class then refines."""
+        """The speaker's regression for each class, (C, D, D + 1), as its MLLR matrix minus the identity.
+
+        A global regression is held towards no change by a prior. Each class's is held towards that, and includes it.
+        """
         means = self.gmm.means[stats.gaussians]
         whole = mllr_solver.estimate(self.gmm, stats, means, _SHRINK_FRAMES * np.mean(self._priors, axis=0))
         regressions = np.repeat(whole[None], len(self.members), axis=0)
@@ -55,6 +58,8 @@ class References:
     Offsets are MAP estimates whose prior is a smooth guess, worth `tau` frames. With `tau` None they are the guess
     alone. The guess comes from each speaker's MLLR `regressions` (S, C, D, D + 1) or tree `shifts` (S, nodes, D), and
     is zero with neither. `labels` (G) has each Gaussian's class or node.
+
+    Offsets and `shifts` are in standard deviations. A regression is an MLLR matrix minus the identity.
     """
 
     store: StatsStore
@@ -102,9 +107,10 @@ class ReferenceMaker:
         self._kind = options.reference or ("mllr" if options.space.startswith("mllr") else "mllr+map")
 
     def add(self, stats: Stats, regression: Array | None = None) -> None:
-        """Store one more speaker's statistics, and estimate that speaker's smooth guess.
+        """Store one more speaker's statistics, and estimate their smooth guess if the kind of reference has one.
 
-        `regression` saves estimating the speaker's regressions, if they are known.
+        `regression` (C, D, D + 1) saves estimating the speaker's regressions. It is ignored if the references use none,
+        or another number of classes.
         """
         self.store.add(stats)
         if self._kind == "smap":

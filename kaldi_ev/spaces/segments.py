@@ -35,7 +35,11 @@ class Segments:
         return (int(self.of_gaussian.max()) + 1) * (int(self.of_dim.max()) + 1)
 
     def parts(self, which: Index) -> Iterator[tuple[int, tuple[Any, ...]]]:
-        """Yield each segment's number, and its index into an array (n, D, ...) of the Gaussians `which`."""
+        """Yield each segment's number, and its index into an array (n, D, ...) of the Gaussians `which`.
+
+        Segments with none of those Gaussians are skipped. With one segment in all, the index is (), for the whole
+        array.
+        """
         if self.count == 1:
             yield 0, ()
             return
@@ -46,7 +50,10 @@ class Segments:
 
 
 def parse_segments(text: str) -> dict[str, int]:
-    """Read --segments: `mixture:3,feature` gives {"mixture": 3, "feature": 0}, where 0 means no number."""
+    """Read --segments: `mixture:3,feature` gives {"mixture": 3, "feature": 0}, where 0 means no number.
+
+    The items are mixture:N, phone, phone:N and feature. Anything else raises KaldiEvError.
+    """
     kinds = {}
     for item in filter(None, text.split(",")):
         match = re.fullmatch(r"(mixture(?=:)|phone|feature(?!:))(?::([1-9][0-9]{0,2}))?", item.strip())
@@ -60,7 +67,8 @@ def parse_segments(text: str) -> dict[str, int]:
 def default_blocks(dim: int, static_dim: int | None) -> Array:
     """Each dimension's block (D) when --feature-blocks is not given: 0 energy, 1 other cepstra, 2 their deltas.
 
-    The energy's deltas go with the energy. LDA features (`static_dim` None) have no such parts, and are cut in thirds.
+    `static_dim` is the number of cepstra, with the energy first. The energy's deltas go with the energy. LDA features
+    (`static_dim` None) have no such parts, and are cut in thirds.
     """
     if static_dim is None:
         return np.arange(dim) * min(3, dim) // dim
@@ -68,7 +76,11 @@ def default_blocks(dim: int, static_dim: int | None) -> Array:
 
 
 def parse_blocks(text: str, dim: int) -> Array:
-    """Read --feature-blocks, such as `0,13,26:1-12:14-25,27-38`, into a block number for each dimension."""
+    """Read --feature-blocks, such as `0,13,26:1-12:14-25,27-38`, into a block number for each dimension.
+
+    Colons separate the blocks, ranges include both ends, and all numbers count from 0. Raises KaldiEvError unless each
+    of the `dim` dimensions is named exactly once.
+    """
     labels = np.full(dim, -1)
     for number, block in enumerate(text.split(":")):
         for item in block.split(","):
@@ -85,8 +97,9 @@ def parse_blocks(text: str, dim: int) -> Array:
 def make_segments(gmm: Gmm, kinds: dict[str, int], set_of_pdf: Array | None, blocks: Array) -> Segments:
     """Divide the model's supervector into segments, by the `kinds` that `parse_segments` gave.
 
-    `set_of_pdf` (P) is each pdf's phone set. Sets are merged by their sound down to the N asked for. `blocks` (D) is
-    each dimension's block, which only the kind `feature` uses.
+    `mixture` clusters the Gaussians by likeness. `phone` groups them by `set_of_pdf` (P), each pdf's phone set, and
+    merges sets by their sound down to any N asked for. `feature` divides the dimensions by `blocks` (D), each
+    dimension's block. Several kinds give every combination, and none gives one segment.
     """
     labels = np.zeros(gmm.num_gaussians, np.int64)
     if "phone" in kinds:

@@ -22,8 +22,9 @@ from kaldi_ev.xform import mllr_solver
 class TransformSpace(AdditiveSpace):
     """An additive space whose centre and eigenvoices are MLLR regressions, one for each of C classes.
 
-    `classes` (G) has each Gaussian's class. `centre` (C, D, D + 1) holds the reference speakers' mean regressions, and
-    `basis` (C, D, D + 1, K) the eigenvoices.
+    A regression R is an MLLR matrix minus the identity: it moves a mean m to m + R [m 1], in feature units. `classes`
+    (G) has each Gaussian's class. `centre` (C, D, D + 1) holds the reference speakers' mean regressions, and `basis`
+    (C, D, D + 1, K) the eigenvoices. The methods still take and give offsets in standard deviations.
     """
 
     classes: Array
@@ -68,9 +69,12 @@ class TransformSpace(AdditiveSpace):
 def fit_transforms(gmm: Gmm, classes: Array, regressions: Array | Rows, approach: str, count: int) -> TransformSpace:
     """Fit a space of `count` eigenvoices by PCA of the speakers' `regressions` (S, C, D, D + 1).
 
-    The paper's approaches differ only in how they measure distance. "a" measures between the matrices, "b" between the
-    means that they give, and "c" between those in standard deviations. The paper's equation 14 reranks a's eigenvectors
-    as if they stayed orthogonal once mapped to means. Putting the measure into the Gram matrix is exact.
+    A regression is an MLLR matrix minus the identity, so zero is no change. `classes` (G) has each Gaussian's class.
+
+    `approach` names one of the paper's three, which differ only in how they measure distance. "a" measures between the
+    matrices, "b" between the means that they give, and "c" between those in standard deviations. The paper's equation
+    14 reranks a's eigenvectors as if they stayed orthogonal once mapped to means. Putting the measure into the Gram
+    matrix is exact.
     """
     measures = []
     for _, members in groups(classes):

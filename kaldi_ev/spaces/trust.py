@@ -93,7 +93,10 @@ class PriorLearner:
         self._contrasts = _EvenSample[Array](_MOST_PIECES)
 
     def add(self, number: int, pieces: PieceGradients) -> None:
-        """Take in one speaker's pieces. `number` is the speaker's place among the references of the space."""
+        """Take in one speaker's pieces. `number` is the speaker's place among the references of the space.
+
+        Of very many speakers or pieces, only an even sample is kept.
+        """
         total = float(pieces.frames.sum())
         mean_gradient = pieces.gradients.sum(axis=0) / total
         self._speakers.add((number, pieces.transform.copy(), mean_gradient, total))
@@ -105,7 +108,9 @@ class PriorLearner:
     def learn(self, space: Space, sat_model: Gmm, occupancy: Array) -> tuple[float, TransformPrior] | tuple[None, None]:
         """The frame discount and the transform's prior, or two Nones if fewer than two speakers were added.
 
-        `space` is the si space, and `occupancy` (G) has each Gaussian's frames of speech.
+        The discount, at most 1, is what a frame counts for, given that neighbouring frames are not independent. The
+        prior is of how far a held-out speaker's transform lies from what their weights predict. `space` is the si
+        space, and `occupancy` (G) has each Gaussian's frames of speech.
         """
         if len(self._speakers.items) < 2:
             return None, None

@@ -9,10 +9,11 @@ from kaldi_ev.util.progress import progress
 
 
 def widening(store: StatsStore, occupancy: Array) -> Array:
-    """The factors (G, D) that widen the variances to fit new speakers (docs/auto.md, "Variances").
+    """The factors (G, D) by which to multiply the variances to fit new speakers (docs/auto.md, "Variances").
 
     A training speaker pulled each mean by their share of its frames. Undoing that gives held-out residuals. `occupancy`
-    (G) is each Gaussian's frames in the model's training, which may be more than `store` has.
+    (G) is each Gaussian's frames in the model's training, which may be more than `store` has. The factors lie between 1
+    and `tuning.MOST_WIDENING`.
     """
     total = np.maximum(store.occupancy, occupancy)
     extra = np.zeros(store.gmm.means.shape, np.float32)

@@ -69,7 +69,12 @@ class StatsAccumulator:
     def accumulate(self, voice: Voice, extra: ExtraStats | None = None) -> tuple[Stats, float]:
         """The speaker's statistics with the Gaussian posteriors of `voice`, and the total log-likelihood under it.
 
-        The log-likelihood is NaN if the utterances came with Gaussian posteriors, since nothing is then scored.
+        The statistics are always of the untransformed features, about the means of `gmm`: `voice` only shares the
+        frames among the Gaussians. `extra` asks for more than counts and first moments. Both results are weighted by
+        the `PdfWeights`, and the log-likelihood includes the transform's Jacobian.
+
+        Gaussian posteriors that came with the utterances are used only while `voice` is unadapted. The log-likelihood
+        is then NaN, since nothing is scored.
         """
         ubm_weight, extra = self._mix.ubm_weight, extra or ExtraStats()
         total, log_like = Stats.empty(self._gmm.dim), 0.0

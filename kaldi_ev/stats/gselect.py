@@ -20,8 +20,9 @@ _NEGLIGIBLE = 1e-7  # of a group's weight: below single precision
 def best_gaussians(table: Array, expanded: Array) -> tuple[Array, Array]:
     """Select each frame's likeliest Gaussians. Returns how many each frame keeps, and their numbers.
 
-    The numbers are in one flat array, frame after frame, with the best first. `table` is a model's score table, and
-    `expanded` the frames from `expand`.
+    A frame keeps at most GSELECT_COUNT, within GSELECT_BEAM of its best log-likelihood. The numbers are in one flat
+    array, frame after frame, with the best first. `table` is a `Gmm.score_table`, and `expanded` has the frames after
+    `gmm.expand`.
     """
     if loops.library:
         return loops.select_gaussians(table, expanded, GSELECT_COUNT, GSELECT_BEAM)
@@ -57,7 +58,7 @@ class Gselect:
 
     @staticmethod
     def of(gmm: Gmm, frame: Array, pdf: Array, mass: Array) -> Gselect:
-        """A group for each entry of posteriors over pdfs, with all the Gaussians of that entry's pdf."""
+        """A group for each entry (`frame[i]`, `pdf[i]`, `mass[i]`) of pdf posteriors, with all that pdf's Gaussians."""
         sizes = gmm.sizes[pdf]
         pdfs, pdf_place = compact(pdf, gmm.num_pdfs)
         place = ranges(edges(gmm.sizes[pdfs])[pdf_place], sizes)
@@ -65,7 +66,11 @@ class Gselect:
 
     @staticmethod
     def selected(gmm: Gmm, feats: Array, log_prior: Array, scale: Array) -> Gselect:
-        """A group for each frame, with its likeliest Gaussians in the whole model, whatever their pdf."""
+        """A group of mass 1 for each frame, with its `best_gaussians` in the whole model, whatever their pdf.
+
+        `log_prior` (G) is added to each Gaussian's score, both now and in `gauss_post`. `scale` (G) plays no part in
+        selecting, and multiplies the posteriors later.
+        """
         table = gmm.score_table().copy()
         table[:, -1] += log_prior
         sizes, gaussian = best_gaussians(table, expand(feats))
@@ -81,7 +86,12 @@ class Gselect:
         return GaussPost(self.frame[keep], self.needed[place], weight, float(self.mass @ log_likes), log_likes)
 
     def gauss_post(self, scores: Array) -> GaussPost:
-        """The Gaussian posteriors that the pairs' log-likelihoods, `scores`, give. Each group's add up to its mass."""
+        """The Gaussian posteriors that the pairs' log-likelihoods, `scores`, give once any `log_prior` is added.
+
+        Each group's posteriors add up to its `mass`, and are then multiplied by any `scale`. Negligible pairs are
+        dropped. The result's `log_likes` has the log of each group's summed likelihoods, and its `log_like` is their
+        sum weighted by `mass`. Neither is scaled.
+        """
         if not len(self.sizes):
             return self._kept(np.zeros(0, np.float32), np.zeros(0))
         if self.log_prior is not None:
@@ -95,5 +105,9 @@ class Gselect:
         return self._kept(weight, (best + np.log(total)).astype(np.float64))
 
     def scores(self, expanded: Array, table_of: Callable[[Array], Array]) -> Array:
-        """Each pair's log-likelihood. `table_of` gives the score table's rows for an array of Gaussians."""
+        """Each pair's log-likelihood, with the mixture weight and without `log_prior`.
+
+        `expanded` has the frames after `gmm.expand`. `table_of` gives the rows of a `Gmm.score_table` for an array of
+        Gaussians.
+        """
         return dot_rows(table_of(self.needed), self.place, expanded, self.frame)

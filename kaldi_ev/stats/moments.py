@@ -14,9 +14,10 @@ from kaldi_ev.util.arrays import Array, blocks, compact, triangle, with_ones
 
 @dataclass(frozen=True)
 class GaussPost:
-    """Gaussian posteriors: Q pairs of a frame and a Gaussian in frame order, each with its weight.
+    """Gaussian posteriors: pairs of a `frame` and a `gaussian` in frame order, each with its `weight`.
 
-    `log_likes` has one for each group of competing pairs, and `log_like` is their weighted sum.
+    Pairs compete in groups: one pdf's mixture at a frame, or all the Gaussians selected for a frame. `log_likes` has
+    each group's log-likelihood, and `log_like` is their sum weighted by the groups' posteriors.
     """
 
     frame: Array
@@ -32,7 +33,11 @@ class GaussPost:
 
 @dataclass(frozen=True)
 class PosteriorMix:
-    """Which posteriors some statistics are made from, which says how far they can be trusted."""
+    """Which posteriors some statistics are made from, which says how far they can be trusted.
+
+    `ubm_weight` is the share that comes from the model used as a UBM. The rest come with the utterances: `supervised`
+    says that they are of the right transcript, and `prune_posteriors` that their faint entries are pruned.
+    """
 
     ubm_weight: float = 0.0  # the share from the Gaussians alone, with the model used as a UBM
     supervised: bool = False  # the rest are of the right transcript
@@ -47,6 +52,10 @@ class Stats:
     shape (Gaussians seen, D). `outer` (D, D + 1, D + 1) is what a feature transform needs: for each dimension, the sum
     of [x 1] [x 1]' weighted by that dimension's precision. `terms` is what a kernel space needs: it has no sufficient
     statistics, so there is a row for each pair of a frame and a Gaussian. Statistics add with `+`.
+
+    `posterior_mix` says how far to trust them, and `previous_voice` is the last iteration's estimate, from which a
+    solver may start. A sum keeps neither, and keeps `outer` and `terms` only if both sides have them. Adding empty
+    statistics changes nothing.
     """
 
     gaussians: Array
@@ -88,7 +97,10 @@ class Stats:
         )
 
     def select(self, keep: Array | slice) -> Stats:
-        """The counts and first moments of some of the seen Gaussians. `keep` indexes the rows of `first`."""
+        """The counts and first moments of some of the seen Gaussians, without `outer` and `terms`.
+
+        `keep` indexes the rows of `first`, and so does not hold the Gaussians' numbers.
+        """
         return Stats(self.gaussians[keep], self.count[keep], self.first[keep], posterior_mix=self.posterior_mix)
 
     def centred_on(self, offsets: Array) -> Stats:
@@ -100,11 +112,17 @@ class Stats:
         return float(np.vdot(self.first - 0.5 * self.count[:, None] * offsets, offsets))
 
     def sums(self, gmm: Gmm) -> Array:
-        """The posterior-weighted sum of the frames themselves for each seen Gaussian, as Kaldi keeps it."""
+        """The posterior-weighted sum of the frames themselves for each seen Gaussian, (n, D), as Kaldi keeps it.
+
+        `gmm` is the model that the statistics were gathered against.
+        """
         return self.first * gmm.deviations[self.gaussians] + self.count[:, None] * gmm.means[self.gaussians]
 
     def transformed(self, transform: Array, gmm: Gmm, sat_model: Gmm) -> Stats:
-        """Turn these statistics against `gmm` into those of the frames after `transform`, against `sat_model`."""
+        """Turn these statistics against `gmm` into those of the frames after `transform`, against `sat_model`.
+
+        The counts stay the same. `outer` and `terms` are dropped.
+        """
         sums = self.sums(gmm) @ transform[:, :-1].T
         centres = sat_model.means[self.gaussians] - transform[:, -1]
         first = (sums - self.count[:, None] * centres) / sat_model.deviations[self.gaussians]
@@ -112,7 +130,7 @@ class Stats:
 
 
 def weighted_outer(weights: Array, points: Array) -> Array:
-    """Weighted sums of the outer products of `points` (n, d): one d x d matrix for each column of `weights` (n, M)."""
+    """Weighted sums (M, d, d) of the outer products of `points` (n, d), one for each column of `weights` (n, M)."""
     rows, columns, place = triangle(points.shape[1])
     packed = np.zeros((len(rows), weights.shape[1]))
     for block in blocks(len(points), 256):
@@ -132,7 +150,10 @@ def transform_outer(feats: Array, frames: Array, precisions: Array) -> Array:
 
 
 def from_sums(gmm: Gmm, gaussians: Array, sums: Array, outer: Array | None) -> Stats:
-    """Make `Stats` from each Gaussian's posterior-weighted sum of [frame 1], whose last column is the count."""
+    """Make `Stats` against `gmm` from `sums` (n, D + 1), each of the `gaussians`' posterior-weighted sum of [x 1].
+
+    The frames x are in feature units, and the last column is the count. `outer` is passed on as it is.
+    """
     count = sums[:, -1].copy()
     first = sums[:, :-1] - count[:, None] * gmm.means.take(gaussians, 0)
     first /= gmm.deviations.take(gaussians, 0)

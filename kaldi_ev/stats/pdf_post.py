@@ -18,7 +18,10 @@ _WIDTH = 16  # mixtures are padded to a multiple of this, so that few calls norm
 
 @dataclass(frozen=True)
 class PdfPost:
-    """Posteriors over pdfs, as entries sorted by pdf. `mass` is an entry's weight, and `source` its old place."""
+    """Posteriors over pdfs, as entries of a `frame`, a `pdf` and a weight `mass`, sorted by pdf.
+
+    `source` is each entry's index in the arrays that `of` was given.
+    """
 
     frame: Array
     pdf: Array
@@ -39,7 +42,10 @@ class PdfPost:
         return PdfPost(frame, pdf, mass, order)
 
     def pruned(self, least: float) -> PdfPost:
-        """Fewer entries, of about the same total mass. Of those under `least`, an even sample stays at that weight."""
+        """Fewer entries, of about the same total mass.
+
+        Entries of mass `least` or more all stay. Of the lighter ones an even sample stays, each raised to `least`.
+        """
         light = self.mass < least
         steps = np.floor(np.cumsum(self.mass * light, dtype=np.float64) / least + 0.5)
         light[1:] &= steps[1:] == steps[:-1]
@@ -49,9 +55,11 @@ class PdfPost:
 
 
 def mixture_stats(gmm: Gmm, feats: Array, post: PdfPost, voice: Voice, sat_model: Gmm | None) -> tuple[Stats, float]:
-    """The statistics of `feats` against `gmm`, and their log-likelihood, given posteriors over pdfs.
+    """The statistics of `feats` against `gmm`, and their total log-likelihood, given posteriors over pdfs.
 
-    `voice` divides each pdf's posterior among its Gaussians. With `sat_model`, `Stats.outer` is made too.
+    `voice`, with its transform, divides each pdf's posterior among its Gaussians. The statistics are still of the
+    untransformed `feats`. The log-likelihood is under `voice`, weighted by the posteriors, and without the Jacobian.
+    With `sat_model`, `Stats.outer` is made too.
     """
     pdfs, place = compact(post.pdf, gmm.num_pdfs)
     gaussians = gmm.gaussians_of(pdfs)

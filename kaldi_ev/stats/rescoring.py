@@ -16,9 +16,10 @@ UNSCORED = -1000.0
 
 
 def likes_for_rescoring(voice: Voice, utterance: Utterance) -> Iterator[Array]:
-    """Yield an utterance's log-likelihoods (frames, pdfs) in blocks, scoring only what its posteriors name.
+    """Yield an utterance's log-likelihoods (frames, pdfs) under `voice`, in blocks, without the Jacobian.
 
-    All other places hold UNSCORED. With no posteriors, or in a kernel space, everything is scored.
+    Only the pairs of a frame and a pdf that its posteriors name are scored, and all other places hold UNSCORED. With no
+    posteriors, or in a kernel space, everything is scored.
     """
     if voice.kernel or not utterance.posteriors:
         yield from voice.likes(utterance.feats)

@@ -28,7 +28,7 @@ class Gains:
         self._sums: dict[int, list[float]] = defaultdict(lambda: [0.0, 0.0])  # by iteration: total gain, frames
 
     def add(self, gains: Sequence[float], frames: float) -> None:
-        """Count one speaker's `gains`, per frame and by iteration, over `frames`. NaN marks one not measured."""
+        """Add one speaker's `gains`, per frame and by iteration, weighted by their `frames`. A NaN is left out."""
         for iteration, gain in enumerate(gains, 1):
             if not math.isnan(gain):
                 self._sums[iteration][0] += gain * frames

@@ -33,7 +33,10 @@ class TransformStats:
 
     @staticmethod
     def observed(stats: Stats, gmm: Gmm, sat_model: Gmm) -> TransformStats:
-        """A speaker's fMLLR statistics for a transform towards `sat_model`, from `stats` gathered against `gmm`."""
+        """A speaker's fMLLR statistics for a transform towards `sat_model`, from `stats` gathered against `gmm`.
+
+        `stats.outer` must have been accumulated for that `sat_model`. If it is None, zeros stand in.
+        """
         sums = np.concatenate([stats.sums(gmm), stats.count[:, None]], axis=1)
         outer = np.zeros((gmm.dim, gmm.dim + 1, gmm.dim + 1)) if stats.outer is None else stats.outer
         linear = (sat_model.means[stats.gaussians] / sat_model.variances[stats.gaussians]).T @ sums
@@ -78,16 +81,17 @@ def identity(dim: int) -> Array:
 
 
 def is_solvable(stats: TransformStats) -> bool:
-    """Whether the frames span the feature space, which identical or too few frames do not."""
+    """Whether the frames in `stats` span the feature space, which identical or too few frames do not."""
     pooled = stats.outer.sum(axis=0)
     scale = np.sqrt(np.diag(pooled))
     return bool(scale.min() > 0 and np.linalg.eigvalsh(pooled / np.outer(scale, scale))[0] > 1e-5)
 
 
 def solve(stats: TransformStats, update_type: str = "full", sweeps: int = KALDI_SWEEPS) -> Array:
-    """The transform (D, D + 1) that maximises Q.
+    """The transform (D, D + 1) that maximises the objective Q of `stats` (Gales 1998).
 
-    `update_type` is "full", "diag", "offset" or "none". A full transform takes `sweeps` passes over its rows.
+    `update_type` is "full", "diag" (A is diagonal), "offset" (A is the identity) or "none" (no change). A full
+    transform starts from the identity and takes `sweeps` passes over its rows, with no test of convergence.
     """
     if update_type == "full":
         return _row_by_row(stats, sweeps)

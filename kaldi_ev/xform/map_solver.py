@@ -11,9 +11,10 @@ from kaldi_ev.util.arrays import Array
 
 
 def map_offsets(count: Array, first: Array, prior: Array, tau: float) -> Array:
-    """The MAP estimate of mean offsets (n, D), from occupancies `count` (n) and first moments `first` (n, D).
+    """The MAP estimate of mean offsets (n, D): (`first` + `tau` x `prior`) / (`count` + `tau`).
 
-    The `prior` offsets are worth `tau` frames (Gauvain and Lee 1994).
+    `count` (n) has occupancies, and `first` (n, D) first moments about the model's means, in standard deviations. The
+    `prior` offsets are worth `tau` frames (Gauvain and Lee 1994).
     """
     weight = max(tau, 1e-10)
     return (first + weight * prior) / (count[..., None] + weight)
@@ -27,7 +28,8 @@ def _pooled(labels: Array, size: int, count: Array, first: Array) -> tuple[Array
 def leaf_shifts(tree: Tree, stats: Stats, tau: float) -> Array:
     """Structural MAP (Shinoda and Lee 2001): a mean offset for each node of the tree, as rows by node number.
 
-    Index the result with `tree.leaf` to get each Gaussian's. A node's prior is its parent's shift, worth `tau` frames.
+    Offsets are in standard deviations, and include those of the nodes above. Index the result with `tree.leaf` to get
+    each Gaussian's. A node's prior is its parent's shift, worth `tau` frames, and the root's is zero.
     """
     count, first = _pooled(tree.leaf[stats.gaussians], 2 << tree.depth, stats.count, stats.first)
     for node in range((1 << tree.depth) - 1, 0, -1):
@@ -42,9 +44,9 @@ def leaf_shifts(tree: Tree, stats: Stats, tau: float) -> Array:
 def smoothed_offsets(count: Array, first: Array, levels: Sequence[Array], taus: Sequence[float]) -> Array:
     """MAP mean offsets (G, D) for every Gaussian, smoothed through ever finer groups of Gaussians.
 
-    `count` (G) and `first` (G, D) are the statistics. Each of the `levels` gives every Gaussian a group's label, and
-    has the level above as its prior. `taus` has a prior count for each level, and then the Gaussians' own. See
-    docs/auto.md, "Cross-validation".
+    `count` (G) and `first` (G, D) are the statistics, as in `map_offsets`. Each of the `levels`, coarsest first, gives
+    every Gaussian a group's label, and has the level above as its prior; the first has zero. `taus` has a prior count
+    for each level, and then the Gaussians' own. See docs/auto.md, "Cross-validation".
     """
     offsets, above = np.zeros((1, first.shape[1]), np.float32), np.zeros(len(count), np.int64)
     for labels, tau in zip(levels, taus, strict=False):

@@ -19,14 +19,19 @@ def curvature(gmm: Gmm, gaussians: Array, count: Array, means: Array) -> Array:
 
 
 def slope(gmm: Gmm, gaussians: Array, first: Array, means: Array) -> Array:
-    """The right-hand side of the normal equations for each row, (D, D + 1), from first moments `first` (n, D)."""
+    """The right-hand side of the normal equations for each row of a regression, (D, D + 1).
+
+    `first` (n, D) has the first moments of the `gaussians` in standard deviations, and `means` (n, D) the means to
+    regress on.
+    """
     return (first / gmm.deviations[gaussians]).T @ with_ones(means)
 
 
 def prior_curvature(gmm: Gmm, gaussians: Array, means: Array) -> Array:
     """The `curvature` of one frame spread evenly over the `gaussians`. Times a count of frames, it is a prior.
 
-    A little of each Gaussian's own variance about its mean is added, which keeps the matrices invertible.
+    `means` (n, D) are theirs. A hundredth of each Gaussian's own variance about its mean is added, which keeps the
+    matrices invertible.
     """
     total = np.zeros((gmm.dim, gmm.dim + 1, gmm.dim + 1))
     for block in blocks(len(gaussians), 20_000):
@@ -38,9 +43,10 @@ def prior_curvature(gmm: Gmm, gaussians: Array, means: Array) -> Array:
 
 
 def estimate(gmm: Gmm, stats: Stats, means: Array, prior: Array) -> Array:
-    """Estimate the regression (D, D + 1) on `means` (n, D), from `stats` about those means.
+    """Estimate the regression R (D, D + 1): the MLLR matrix minus the identity, in feature units.
 
-    `prior` is a curvature that holds the regression towards zero.
+    `means` (n, D) has a row for each Gaussian of `stats`, whose first moments must be about those means. `prior` (D, D
+    + 1, D + 1) is a curvature that holds the regression towards zero.
     """
     matrix = curvature(gmm, stats.gaussians, stats.count, means) + prior
     return np.linalg.solve(matrix, slope(gmm, stats.gaussians, stats.first, means)[..., None])[..., 0]
@@ -49,7 +55,7 @@ def estimate(gmm: Gmm, stats: Stats, means: Array, prior: Array) -> Array:
 def offsets(gmm: Gmm, regression: Array, which: Index = ALL, means: Array | None = None) -> Array:
     """The offsets (n, D), in standard deviations, by which `regression` moves the Gaussians `which`.
 
-    It acts on `means` if they are given, and otherwise on the model's.
+    It acts on `means` (n, D), in feature units, if they are given, and otherwise on the model's.
     """
     points = with_ones(gmm.means[which] if means is None else means)
     return points @ regression.T.astype(points.dtype) / gmm.deviations[which]

@@ -41,9 +41,11 @@ class TransformPrior:
         return elsewhere * vector + parts.astype(np.float32) @ self.directions
 
     def solve(self, stats: TransformStats, centre: Array) -> Array:
-        """The most probable transform (D, E), given `stats` and this prior around `centre`.
+        """The most probable transform (D, E), given `stats` and this prior around the transform `centre`.
 
-        It climbs by preconditioned conjugate gradients, in the Polak-Ribiere form, with a Newton step along each.
+        The prior is worth `count_for(stats.frames)` frames. The climb starts at `centre`, and takes at most
+        `tuning.TRANSFORM_STEPS` steps of preconditioned conjugate gradients, in the Polak-Ribiere form, with a Newton
+        step along each direction.
         """
         count, frames = self.count_for(stats.frames), stats.frames
         precisions, other_precision = count / self.variances, count / self.other_variance
