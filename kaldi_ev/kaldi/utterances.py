@@ -129,8 +129,9 @@ class UtteranceReader:
             return None, f"its features from {self._feats.name} hold NaN, infinity or huge values"
         utterance = Utterance(key, feats.astype(np.float32, copy=False))
         if self._posteriors is not None:
-            fault = self._posteriors_fault(key, len(feats), posteriors, self._posteriors.name)
-            if fault or posteriors is None:
+            if posteriors is None:
+                return utterance, f"it is not in {self._posteriors.name}"
+            if fault := self._posteriors_fault(key, len(feats), posteriors, self._posteriors.name):
                 return utterance, fault
             pdfs = self._to_pdfs(utterance, posteriors, f"{self._posteriors.name}, entry '{key}'")
             utterance = replace(utterance, posteriors=pdfs)
@@ -154,10 +155,8 @@ class UtteranceReader:
             f"and {self._model.name} has {dim}; {hint}"
         )
 
-    def _posteriors_fault(self, key: str, frames: int, posteriors: Posteriors | None, name: str) -> str:
+    def _posteriors_fault(self, key: str, frames: int, posteriors: Posteriors, name: str) -> str:
         """Why the posteriors cannot be used with `frames` frames of features, or "" if they can."""
-        if posteriors is None:
-            return f"it is not in {name}"
         length = posteriors.num_frames
         if length == frames:
             with np.errstate(invalid="ignore"):
