@@ -80,7 +80,10 @@ def _training_speech(gmm: Gmm, name: object, speech: Any) -> Utterance:
 
 
 class Adapter:
-    """A model with its eigenspace, ready to adapt to speakers. Get one from `Adapter.load` or `Adapter.train`."""
+    """A model with its eigenspace, ready to adapt to speakers. Get one from `Adapter.load` or `Adapter.train`.
+
+    `gmm` is the speaker-independent model: final.alimdl on a SAT system.
+    """
 
     def __init__(self, eigenspace: Eigenspace) -> None:
         self._eigenspace = eigenspace
@@ -89,7 +92,10 @@ class Adapter:
 
     @classmethod
     def load(cls, path: PathLike, gmm: Gmm | None = None) -> Adapter:
-        """Load a directory that `kaldi-ev train` made, or a file from `save` with the `gmm` that it was trained on."""
+        """Load a directory that `kaldi-ev train` made, or a file from `save` with the `gmm` that it was trained on.
+
+        On a SAT system, `gmm` is the speaker-independent model.
+        """
         with _file(path) as place:
             if gmm is not None:
                 file, name = EvFile(place), "the given model"
@@ -111,8 +117,9 @@ class Adapter:
     ) -> Adapter:
         """Build an eigenspace for `gmm` from training speakers, and return its adapter.
 
-        `speakers` maps each name to that speaker's features (frames, dimensions) and the pdf-id of each frame. The
-        other arguments are as in `kaldi-ev train`.
+        `speakers` maps each name to that speaker's features (frames, dimensions) and the pdf-id of each frame.
+        `silence_pdfs` are the pdf-ids whose frames count for little when adapting. The other arguments are as in
+        `kaldi-ev train`.
         """
         _expect(gmm, Gmm, "gmm")
         if not hasattr(speakers, "items"):
@@ -129,7 +136,7 @@ class Adapter:
         return cls(build(system, stats, options))
 
     def save(self, path: PathLike) -> None:
-        """Write the eigenspace as a final.ev file."""
+        """Write the eigenspace as a final.ev file, without `gmm`. A file there that is no final.ev is refused."""
         with _file(path) as place, Outputs() as outputs:
             refuse_unless_marked(place, MARK)
             save_eigenspace(place, outputs.stage(place), self._eigenspace, with_sat_model=True)
@@ -141,7 +148,8 @@ class Adapter:
     def adapt(self, feats: ArrayLike, pdfs: ArrayLike | None = None, *, method: str = "auto") -> Voice:
         """Return the voice of the speaker of `feats` (frames, dimensions). The adapter itself does not change.
 
-        `pdfs` has each frame's pdf-id, from the right transcript. Without it, the model serves as a UBM.
+        `pdfs` has each frame's pdf-id, from the right transcript. Without it, the model serves as a UBM. `method` is as
+        in `kaldi-ev adapt`, and the other options have their defaults.
         """
         return self._adaptation(method, pdfs is None).adapt([_utterance(self.gmm, feats, pdfs)]).voice
 
@@ -168,7 +176,10 @@ class IncrementalSpeaker:
         return self.voice
 
     def save(self, path: PathLike) -> None:
-        """Write the speaker's statistics so far to a file, from which a new `IncrementalSpeaker` can resume."""
+        """Write the speaker's statistics so far to a file, from which a new `IncrementalSpeaker` can resume.
+
+        A file there that does not hold statistics of ours is refused.
+        """
         with _file(path) as place, Outputs() as outputs:
             refuse_unless_marked(place, STATS_MARK)
             outputs.put(place, encode_state(self._state.stats, [*self._state.heard], self._gmm))

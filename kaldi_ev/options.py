@@ -175,7 +175,7 @@ class TableOptions:
 
 @dataclass(frozen=True)
 class Pruning:
-    """The acoustic weight and the limits of one pass of the search."""
+    """The settings of one pass of the search: the acoustic weight, the beam, and the most active states."""
 
     acwt: float
     beam: float

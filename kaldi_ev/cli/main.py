@@ -81,7 +81,10 @@ def _log_as(program: str) -> None:
 
 
 def run(arguments: list[str]) -> int:
-    """Run a command line, and return its exit status. A failure is logged as an ERROR line."""
+    """Run `kaldi-ev` on `arguments`, which exclude the program's name, and return its exit status.
+
+    A failure is logged on standard error as an ERROR line. It gives 1, a bad command line 2, and a signal 130.
+    """
     _log_as("kaldi-ev")
     try:
         status = group.main(arguments or ["--help"], "kaldi-ev", standalone_mode=False)
@@ -117,7 +120,10 @@ def _keep_freed_memory() -> None:
 
 
 def main() -> None:
-    """Set the process up, run the command in sys.argv, and exit with its status."""
+    """The program `kaldi-ev`: run the command in sys.argv, and exit with its status.
+
+    First it limits BLAS to one thread, makes SIGTERM and SIGHUP stop it cleanly, and sets the output to UTF-8.
+    """
     # Recipes run many jobs a machine. Set before NumPy loads, this also saves starting idle threads.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     _keep_freed_memory()

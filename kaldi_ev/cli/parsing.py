@@ -29,7 +29,10 @@ class Number(click.FloatRange):
 
 
 class ModelFolder(click.Path):
-    """The click type of a model directory, or of a zip of one, which is unpacked for as long as the command runs."""
+    """The click type of a model directory, or of a zip of one, which is unpacked for as long as the command runs.
+
+    The value is the Path of the folder that holds the model itself.
+    """
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         from kaldi_ev.kaldi import mfa
@@ -76,7 +79,7 @@ def _read_config(ctx: click.Context, _param: click.Parameter, paths: tuple[Path,
 
 
 def warn_unused(name: str, reason: str) -> None:
-    """Warn that the option `name` is ignored for `reason`, if the user set it to anything but its default."""
+    """Warn that the running command ignores its option `name` for `reason`, unless that option is at its default."""
     ctx = click.get_current_context()
     default = next(param.default for param in ctx.command.params if param.name == name)
     if ctx.params[name] not in (default, None):
@@ -132,6 +135,6 @@ def model_folder(name: str) -> Decorator:
 
 
 def pick(cls: type[T], values: dict[str, Any]) -> T:
-    """Make the dataclass `cls` from those of a command's `values` that are its fields and are not None."""
+    """Make the dataclass `cls` from those of a command's `values` that are its fields. None gives the default."""
     names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
     return cls(**{name: values[name] for name in names if values.get(name) is not None})

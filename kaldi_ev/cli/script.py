@@ -37,7 +37,7 @@ def _by_name(settings: tuple[str, ...]) -> dict[str, str]:
 @click.group(cls=_Commands)
 @click.option("--caller", help="The script in whose name warnings and errors are given.")
 def command(caller: str | None) -> None:
-    """For the scripts in steps_ev alone."""
+    """The private commands that the scripts in steps_ev and the wrappers of --replace call."""
     click.get_current_context().obj = caller
     if caller:
         style = logging.Formatter(caller.replace("%", "%%") + ": %(levelname)s: %(message)s")
@@ -52,7 +52,10 @@ _declarations = click.option("--declare", multiple=True, help="An option as grou
 @click.option("--print", "form", type=click.Choice(["rows", "help", "defaults"]), default="rows")
 @click.argument("groups", nargs=-1)
 def options(declare: tuple[str, ...], form: str, groups: tuple[str, ...]) -> None:
-    """Print a script's options as rows of group|name|default|help, as its --help, or as bash that sets defaults."""
+    """Print a script's options as rows of group|name|default|help, as its --help, or as bash that sets defaults.
+
+    The options are those of each --declare, and then those of the GROUPS, such as adapt, that options.py declares.
+    """
     table = script_options.option_table([*declare, *groups])
     if form == "rows":
         _print("".join("|".join(option) + "\n" for option in table.values()))
@@ -66,7 +69,10 @@ def options(declare: tuple[str, ...], form: str, groups: tuple[str, ...]) -> Non
 @click.argument("words", nargs=-1)
 @click.pass_obj
 def read_options(caller: str, declare: tuple[str, ...], current: tuple[str, ...], words: tuple[str, ...]) -> None:
-    """Print bash that sets a script's options and arguments from its command line, WORDS."""
+    """Print bash that sets a script's options, and the array `args` of its arguments, from its command line WORDS.
+
+    Each --config among WORDS is read first, so the rest override it. An unknown option or a bad value is an error.
+    """
     _print(script_options.read_options(script_options.option_table(declare), _by_name(current), words, caller))
 
 
@@ -74,7 +80,11 @@ def read_options(caller: str, declare: tuple[str, ...], current: tuple[str, ...]
 @opt.arguments("path")
 @click.argument("current", nargs=-1)
 def config(path: Path, current: tuple[str, ...]) -> None:
-    """For earlier releases' scripts. Print what the file PATH sets and exports, each field ended by NUL."""
+    """Print the options that the config file PATH sets, and what else it exports. For earlier releases' scripts.
+
+    CURRENT are the script's options, as name=value. The file sees them, and a setting of any other is dropped. A row is
+    `export` or `option`, a name and a value, and the last is `end` and two empty fields. NUL ends each field.
+    """
     settings, exports = script_options.config_settings(path, _by_name(current))
     rows = [*(("export", *item) for item in exports.items()), *(("option", *item) for item in settings.items())]
     _print("".join(f"{word}\0" for row in [*rows, ("end", "", "")] for word in row))
@@ -95,7 +105,10 @@ def clear_logs(patterns: tuple[Path, ...]) -> None:
 @opt.arguments("data_dir")
 @click.argument("programs", nargs=-1)
 def check_logs(pattern: str, nj: int, data_dir: Path, programs: list[str], max_skipped: float, quiet: bool) -> None:
-    """Fail if the logs, PATTERN with JOB, say that one of the PROGRAMS skipped too much of DATA_DIR."""
+    """Fail if the jobs' logs say that one of the PROGRAMS did no utterance of DATA_DIR, or skipped too large a share.
+
+    PATTERN names the --nj logs, with JOB for the number. Fewer skips, and warnings in the logs, give a warning.
+    """
     job_logs.check_logs(pattern, nj, data_dir, programs, max_skipped, quiet)
 
 
@@ -103,7 +116,7 @@ def check_logs(pattern: str, nj: int, data_dir: Path, programs: list[str], max_s
 @opt.arguments("path")
 @click.argument("arguments", nargs=-1)
 def private_copy(path: Path, arguments: tuple[str, ...]) -> None:
-    """Print the bash that runs the recipe's script PATH on ARGUMENTS, with eigenvoices."""
+    """Print bash, for the caller to run, that does the recipe's script PATH on ARGUMENTS but with eigenvoices."""
     from kaldi_ev.recipe.private_copy import private_copy
 
     sys.stdout.write(private_copy(path, arguments))

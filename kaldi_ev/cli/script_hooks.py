@@ -40,7 +40,10 @@ def _given(name: str) -> bool:
 
 @_hook
 def begin(script: str, target: Path, **values: Any) -> None:
-    """Refuse bad options, save earlier results, and print what `finish` is to be told of that."""
+    """Before the recipe's script writes TARGET: refuse a bad --method or --space-opts, and back up earlier results.
+
+    It prints a note of TARGET's state, which is to be given to `finish` as --begun.
+    """
     Chain.parse(values["method"])
     fit = est_space.command.make_context("--space-opts", [*values["space_opts"].split(), "lang", "ali", "ev", "stats"])
     check_options(opt.pick(TrainOptions, fit.params), bool(fit.params["reference_models"]))
@@ -50,7 +53,12 @@ def begin(script: str, target: Path, **values: Any) -> None:
 @click.argument("words", nargs=-1)
 @_hook
 def exchange(script: str, target: Path, split: Path, lang: Path, words: tuple[str, ...], **values: Any) -> int:
-    """Do what the job WORDS does, under the eigenvoice prior. Or say why not, and exit with the status DECLINED."""
+    """Estimate transforms under the eigenvoice prior, in place of the script's job WORDS: `$cmd ... gmm-est-fmllr ...`.
+
+    An aligning script's TARGET keeps a final.ev that has to be built for this. If we cannot do the job, it warns and
+    exits with the status DECLINED, so that the script runs its own. Skipped utterances fail it only if --max-skipped
+    was given.
+    """
     given = {o.name.replace("_", "-"): in_shell(values[o.name]) for o in declared(AdaptOptions) if _given(o.name)}
     aligns, options = REPLACED[script].role is Role.ALIGN, opt.pick(SpaceJobOptions, values)
     try:
@@ -70,6 +78,10 @@ def exchange(script: str, target: Path, split: Path, lang: Path, words: tuple[st
 @click.option("--features")
 @_hook
 def finish(script: str, begun: str, **values: Any) -> None:
-    """Leave final.ev beside the model. Whatever goes wrong here, the script's own results and status stand."""
+    """After the recipe's script has ended: settle the backup, and copy or build the final.ev of the model in TARGET.
+
+    No final.ev is made if the script's --status is not 0. Whatever goes wrong here is only a warning, so the script's
+    own results and status stand.
+    """
     ended, options = opt.pick(finishing.EndedScript, values), opt.pick(SpaceJobOptions, values)
     finishing.finish(REPLACED[script].role, ended, begun, options)

@@ -46,7 +46,12 @@ def _plain_options(*names: str, **settings: Any) -> opt.Decorator:
 @_plain_options("first-search", "search", nargs=3, metavar="BEAM MAX_ACTIVE LATTICE_BEAM")
 @opt.arguments("data_dir")
 def check(data_dir: Path, **values: Any) -> None:
-    """Refuse or warn before anything is written. Print the fields that recipe/step_plans.py describes, between bars."""
+    """Check a STEP's data, models and output directory PATH, and print what its script is to do. Nothing is written.
+
+    Bad inputs are an error or a warning. The line has these fields between bars: the number of jobs, final.ev, the
+    model to adapt, the final model's use, whether the method uses a space, and with --plan those of the plan in
+    recipe/step_plans.py.
+    """
     models = opt.pick(GivenModels, values) if values["system"] else None
     line = check_step(opt.pick(StepDirectory, values), data_dir, models, opt.pick(StepOptions, values))
     click.echo(os.fsencode(line))
@@ -58,7 +63,11 @@ def check(data_dir: Path, **values: Any) -> None:
 @click.option("--text", type=click.Choice(["align", "score", "none"]), default="none", help="The use of the text.")
 @opt.arguments("data_dir", "work")
 def copy(data_dir: Path, work: Path, text: str, nj: int | None, leave_split: bool) -> None:
-    """Write a clean copy of the data into WORK. `check` has given the warnings."""
+    """Write a clean copy of DATA_DIR's lists into WORK/data, split for --nj jobs. `check` has warned of their faults.
+
+    --text=align copies the transcripts too. --text=score writes a twin of DATA_DIR under WORK/score, if Kaldi's scorer
+    would misread them.
+    """
     prepare_data(data_dir, work, TextUse(text), nj, leave_split)
 
 
@@ -69,7 +78,11 @@ def copy(data_dir: Path, work: Path, text: str, nj: int | None, leave_split: boo
 @opt.arguments("work")
 @click.argument("patterns", nargs=-1)
 def publish(work: Path, patterns: tuple[str, ...], nj: int, space: Path | None, **values: Any) -> None:
-    """Move the jobs' files, PATTERNS with JOB for the number, or else a whole trained system, from WORK into PATH."""
+    """Move a STEP's results from the scratch folder WORK into its output directory PATH.
+
+    With PATTERNS, which have JOB for the number, those are the jobs' files, and --model is copied there too. With none,
+    WORK holds a whole trained system. Outdated files of ours are removed, and the user's go into the backup.
+    """
     target = opt.pick(StepDirectory, values)
     if patterns:
         target.publish(work, nj, patterns, space)
@@ -81,7 +94,10 @@ def publish(work: Path, patterns: tuple[str, ...], nj: int, space: Path | None, 
 @opt.model_folder("model")
 @opt.arguments("path")
 def translate(model: Path, path: Path) -> None:
-    """Make PATH a model directory of Kaldi's from MODEL, a zip or a folder of the Montreal Forced Aligner's."""
+    """Make PATH a Kaldi model directory from MODEL, a zip or a folder of the Montreal Forced Aligner's.
+
+    The model is copied, and the settings of its features become Kaldi's files of options.
+    """
     with Outputs() as outputs:
         copy_model_dir(model, OutputFolder(path, outputs), never)
 
@@ -89,7 +105,7 @@ def translate(model: Path, path: Path) -> None:
 @click.command()
 @opt.arguments("path")
 def drop_stats(path: Path) -> None:
-    """Remove the jobs' statistics from PATH."""
+    """Remove the files stats.JOB that our jobs wrote into the folder PATH. Anybody else's stay."""
     StepDirectory(Step.TRAIN, path).drop_stats()
 
 
@@ -100,7 +116,11 @@ def drop_stats(path: Path) -> None:
 @click.option("--nj", type=click.IntRange(1), required=True)
 @opt.arguments("split", "lang", "model", "si_model", "alignments", "log_prefix", "target")
 def build_space(cmd: str, nj: int, alignments: Path, log_prefix: Path, target: Path, **values: Any) -> None:
-    """Write TARGET/final.ev, unless there are not two speakers. ALIGNMENTS has JOB in its name."""
+    """Build TARGET/final.ev for MODEL by --nj jobs of --cmd. With under two speakers it writes none, yet succeeds.
+
+    SPLIT is the split data directory, and ALIGNMENTS the path of its archives, with JOB. SI_MODEL is final.alimdl, or
+    MODEL again. The logs' paths start with LOG_PREFIX.
+    """
     speech = opt.pick(space_jobs.AlignedSpeech, values | {"alignments": str(alignments)})
     runner, options = JobRunner(tuple(cmd.split()), nj), opt.pick(SpaceJobOptions, values)
     space_jobs.build_space(speech, runner, target, str(log_prefix), options, values["num_threads"])
@@ -110,5 +130,9 @@ def build_space(cmd: str, nj: int, alignments: Path, log_prefix: Path, target: P
 @opt.model_folder("model")
 @opt.arguments("dictionary", "data_dir", "path")
 def mfa_inputs(model: Path, dictionary: Path, data_dir: Path, path: Path) -> None:
-    """Write PATH/conf and PATH/dict for a model of the Montreal Forced Aligner. Print prepare_lang.sh's options."""
+    """Write PATH/conf and PATH/dict for MODEL, of the Montreal Forced Aligner, and print prepare_lang.sh's options.
+
+    conf has the options of the features. dict is a Kaldi dictionary directory from the aligner's DICTIONARY, with the
+    spellings of its words that DATA_DIR/text has.
+    """
     click.echo(" ".join(write_inputs(model, dictionary, data_dir, path)))

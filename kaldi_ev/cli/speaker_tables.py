@@ -27,7 +27,10 @@ log = logging.getLogger(__name__)
 
 
 def silence_pdfs(model: KaldiModel, values: dict[str, Any]) -> Array:
-    """The pdfs of the phones in --silence-phones. Giving only one of it and --silence-weight is an error."""
+    """The pdf-ids of the phones in --silence-phones, or none without it. `values` are the command's options.
+
+    Giving only one of it and --silence-weight is an error, and so is a phone that the model lacks.
+    """
     if (values["silence_phones"] is None) != (values["silence_weight"] is None):
         raise KaldiEvError("--silence-phones and --silence-weight work only together")
     phones = parse_integers(values["silence_phones"] or "", "--silence-phones")
@@ -37,7 +40,11 @@ def silence_pdfs(model: KaldiModel, values: dict[str, Any]) -> Array:
 
 
 def load_method_inputs(model: KaldiModel, values: dict[str, Any]) -> MethodInputs:
-    """The inputs of the methods: `model`, what --space and --alignment-model name, and the options in `values`."""
+    """The inputs of the methods, for `model` and a command's options `values`. This reads the files that they name.
+
+    With --space, `model` may be either side of a SAT system, and the other is found as `EvFile.models` finds it.
+    Otherwise `model` is the sat model, and the si model is --alignment-model, or else `model` too.
+    """
     options, silence = opt.pick(AdaptOptions, values), silence_pdfs(model, values)
     si_model, sat_model, eigenspace = model, model, None
     alignment_model = load_model(values["alignment_model"]) if values["alignment_model"] else None
@@ -53,7 +60,10 @@ def load_method_inputs(model: KaldiModel, values: dict[str, Any]) -> MethodInput
 
 
 def log_transforms_gain(gain: float, frames: float) -> None:
-    """Log the transforms' gain per frame in the words of gmm-est-fmllr, which steps/info/gmm_dir_info.pl looks for."""
+    """Log the transforms' total `gain`, divided by `frames`, in the words of gmm-est-fmllr.
+
+    steps/info/gmm_dir_info.pl looks for that line.
+    """
     log.info("Overall fMLLR auxf impr per frame is %.6g over %.0f frames.", gain / max(frames, 1), frames)
 
 
@@ -62,7 +72,9 @@ def read_speakers(
 ) -> Iterator[tuple[str, list[Utterance]]]:
     """Yield each speaker with their utterances, from the rspecifiers `feats` and `posteriors`, grouped by --spk2utt.
 
-    Without --spk2utt each utterance is a speaker. At the end, it fails if `tally` counts too many skipped utterances.
+    `values` are the command's options, of which --input says what `posteriors` holds. Without --spk2utt each utterance
+    is a speaker. An utterance with bad features is left out, and one with bad posteriors comes without any. `tally`
+    counts both, and at the end it fails if they are too many.
     """
     names = [parse_rspecifier(spec).name for spec in (feats, posteriors, values["spk2utt"]) if spec and ":" in spec]
     if names.count("-") + (model.name == "standard input") > 1:

@@ -9,7 +9,10 @@ from kaldi_ev.options import TrainOptions
 
 
 def warn_unused_by_methods(chains: Iterable[str], values: Mapping[str, Any]) -> None:
-    """Warn of each option in a command's `values` that only other methods than those of `chains` read."""
+    """Warn of each option that the user changed and that belongs only to methods outside `chains`, such as "ev+map".
+
+    `values` are the running command's options. If they have --incremental, it also warns of --num-iters.
+    """
     read = {name for chain in chains for step in Chain.parse(chain).steps for name in step.options}
     readers: dict[str, list[str]] = {}
     for method in known_methods().values():
@@ -22,7 +25,7 @@ def warn_unused_by_methods(chains: Iterable[str], values: Mapping[str, Any]) -> 
 
 
 def warn_unused_in_training(options: TrainOptions) -> None:
-    """Warn of each option of training that has no effect with the chosen space, fit, segments and references."""
+    """Warn of each option that the user changed and that has no effect with the space, fit, segments and references."""
     reference = "mllr" if options.space.startswith("mllr") else options.reference or "mllr+map"
     for name, used, needs in (
         ("phone_sets", "phone" in options.segments, "--segments=phone"),

@@ -33,7 +33,11 @@ log = logging.getLogger(__name__)
 @opt.options(JobOptions)
 @opt.arguments("model_in", "feats", "alignments", "wspecifier", kind=str)
 def update_transforms(model_in: str, feats: str, alignments: str, wspecifier: str, earlier: str, **values: Any) -> None:
-    """Write the transforms that compose-transforms is to put after the earlier ones. FEATS are untransformed."""
+    """Write each speaker's further fMLLR transform, which compose-transforms is to put after the --earlier one.
+
+    It is estimated for MODEL_IN by --method. FEATS, the rspecifier of the untransformed features, and ALIGNMENTS are
+    read as by `kaldi-ev adapt`.
+    """
     model, tally = load_model(model_in), UtteranceTally(values["max_skipped"])
     transforms = read_all(earlier, read_matrix)
     inputs = load_method_inputs(model, values).with_options(method=Chain.parse(values["method"]).transform_method)

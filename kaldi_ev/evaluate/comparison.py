@@ -34,9 +34,13 @@ class CurvePoint:
 class Comparison:
     """Collects each method's hypotheses as `add_speaker` is given the speakers; `table` and `curve` then score them.
 
-    `amounts` are the curve's numbers of adaptation utterances, and with none there is no curve. `per_utt` applies only
-    to the table, and `supervised` only to the curve. A speaker's first pass is made once, and serves every method and
-    amount.
+    For the table, a method adapts without transcripts on the very utterances that it recognises, or with `per_utt` on
+    each alone. For the curve, it adapts on a speaker's first few utterances, with their transcripts if `supervised`,
+    and recognises the second half. `amounts` are those numbers of utterances, and with none there is no curve.
+    `too_short` counts the speakers left out of it, whose first half is less than the largest amount.
+
+    `one_pass` takes posteriors from the UBM. Otherwise a speaker's first pass is made once, and serves every method and
+    amount. `hypotheses` is keyed by method and amount, and the table's amount is WHOLE.
     """
 
     recogniser: Recogniser
@@ -47,7 +51,7 @@ class Comparison:
     per_utt: bool = False
     one_pass: bool = False
     supervised: bool = False
-    too_short: int = 0  # speakers left out of the curve
+    too_short: int = 0
     hypotheses: dict[tuple[str, int], Transcripts] = field(default_factory=lambda: defaultdict(dict))
     _frames: dict[int, list[int]] = field(default_factory=lambda: defaultdict(list))
 
@@ -109,7 +113,7 @@ class Comparison:
         return aligned(utterance, search(paths, Voice(self.recogniser.si_model.gmm).likes(utterance.feats), wide))
 
     def table(self) -> dict[str, Score]:
-        """Each method's score on all the references."""
+        """Each method's score on all the references. An utterance that was not recognised counts as all deleted."""
         return {name: Score.of(self.references, self.hypotheses[name, WHOLE], self.utt2spk) for name in self.methods}
 
     def curve(self) -> list[CurvePoint]:
@@ -125,7 +129,10 @@ class Comparison:
 
 
 def default_amounts(spk2utt: dict[str, list[str]]) -> list[int]:
-    """The curve's default numbers of utterances: 1, 2, 4, ... and last half of what the median speaker has."""
+    """The curve's default numbers of utterances: 1, 2, 4, ... and last half of what the median speaker has.
+
+    Empty if that speaker has only one utterance.
+    """
     sizes = sorted(map(len, spk2utt.values()))
     most = sizes[len(sizes) // 2] // 2
     return [1 << power for power in range(most.bit_length()) if 1 << power < most] + ([most] if most else [])
@@ -154,7 +161,10 @@ def _in_columns(rows: list[list[str]]) -> str:
 
 
 def format_table(scores: dict[str, Score]) -> str:
-    """The text of table.txt: a line for each method, with paired tests against the first method and against `auto`."""
+    """The text of table.txt: a line for each method, with its word error rate, 95% interval and count of errors.
+
+    The last columns are the p of paired tests against the first method, and against `auto` if that is among them.
+    """
     against = _baselines(list(scores))
     rows = [[method, *_cells(score, [scores[name] for name in against])] for method, score in scores.items()]
     return _in_columns([["method", *_headings(against)], *rows])

@@ -29,8 +29,9 @@ def run_comparison(
 ) -> str:
     """Give every speaker of `data` to `comparison`, write its files into `target`, and return its tables as text.
 
-    The files' names are claimed first, so that a file in the way stops the run before any decoding.
-    `words_known` says that the graph has the transcripts' words, so that very many errors deserve a warning.
+    The files' names are claimed first, so that a file in the way stops the run before any decoding. `words_known` says
+    that the graph has the transcripts' words, so that very many errors deserve a warning. Skipped utterances are
+    counted in `tally`. An earlier run's curve is removed if there is no new one.
     """
     recogniser = comparison.recogniser
     write_table, is_hypotheses = target.open("table.txt", _is_table), recogniser.hypotheses_test(data)

@@ -57,7 +57,7 @@ def _legend(panel: Any, handles: list[Any], names: Sequence[str], **placing: Any
 
 
 def curve(points: list[CurvePoint], supervised: bool) -> bytes:
-    """A PNG of each method's word errors against the seconds of adaptation speech.
+    """A PNG of each method's word error rate against seconds of adaptation speech. `supervised` sets only the title.
 
     A band is the 95% interval of a method's gap to the first method. Both heard the same words, so it is narrow.
     """
@@ -103,7 +103,8 @@ def _numbers(labels: Sequence[str | None]) -> list[float] | None:
 def speakers(coordinates: Array, labels: dict[str, list[str | None]]) -> bytes:
     """A PNG of the training speakers on the first two eigenvoices. `coordinates` is (speakers, eigenvoices).
 
-    Each kind of label, such as age, gets a panel: with a colour scale for numbers, and otherwise with a legend.
+    `labels` maps a title, such as age, to each speaker's value or None. Each title gets a panel: with a colour scale
+    for numbers of many values, and otherwise with a legend.
     """
     figure, panels = _figure(max(len(labels), 1))
     x, y = coordinates[:, 0], coordinates[:, 1] if coordinates.shape[1] > 1 else np.zeros(len(coordinates))

@@ -30,7 +30,10 @@ class Score:
 
     @staticmethod
     def of(references: Transcripts, hypotheses: Transcripts, utt2spk: Mapping[str, str] | None = None) -> Score:
-        """Score `hypotheses` against `references`. An utterance with no hypothesis counts as all deleted."""
+        """Score `hypotheses` against `references`. An utterance with no hypothesis counts as all deleted.
+
+        A hypothesis with no reference is ignored. `utt2spk` groups the utterances for `interval` and `p_value`.
+        """
         from kaldialign import edit_distance
 
         numbers: dict[str, str] = {}  # kaldialign takes valid Unicode alone, and words may be any bytes
@@ -53,7 +56,7 @@ class Score:
         return 100 * float(self.errors.sum()) / max(int(self.words.sum()), 1)
 
     def warn_if_nonsense(self, text: object) -> None:
-        """Warn, naming the file `text`, if the error rate is no better than guessing.
+        """Warn, naming the transcripts' file `text`, if the error rate is 85% or more: no better than guessing.
 
         The causes that the warning lists assume that the graph has the transcripts' words.
         """
@@ -71,9 +74,10 @@ class Score:
         return np.bincount(np.unique(self.speakers, return_inverse=True)[1], counts)
 
     def interval(self, baseline: Score | None = None) -> tuple[float, float]:
-        """The 95% bootstrap interval of the error rate, from resampling speakers (Bisani and Ney 2004).
+        """The ends, in percent, of the 95% bootstrap interval of the error rate (Bisani and Ney 2004).
 
-        With a `baseline` on the same utterances, it is the interval of this rate minus the baseline's.
+        Speakers are resampled, or utterances if there is only one speaker, with a fixed seed. With a `baseline` on the
+        same utterances, it is the interval of this rate minus the baseline's.
         """
         errors = self._by_speaker(self.errors - baseline.errors if baseline else self.errors)
         words = self._by_speaker(self.words)
@@ -84,9 +88,10 @@ class Score:
         return float(low), float(high)
 
     def p_value(self, other: Score) -> float:
-        """The two-sided p that this system and `other` are equally good, on the same utterances.
+        """The two-sided p of the hypothesis that this system and `other` are equally good, on the same utterances.
 
-        It is a paired permutation test: each speaker's difference in errors gets a random sign.
+        It is a paired permutation test with a fixed seed: each speaker's difference in errors gets a random sign, or
+        each utterance's if there is only one speaker.
         """
         differences = self._by_speaker(self.errors - other.errors)
         differences = differences[differences != 0]

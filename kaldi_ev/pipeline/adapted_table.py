@@ -33,7 +33,12 @@ class TableAdapter:
         self._voice_to_write = lru_cache(maxsize=1)(self._carried)  # a speaker's utterances may share a voice
 
     def write(self, speakers: Iterable[tuple[str, list[Utterance]]]) -> Iterator[tuple[str, AdaptationResult]]:
-        """Adapt to each speaker and write their entries, in order. Yields each speaker's result once that is done."""
+        """Adapt to each speaker and write their entries, in order. Yields the speaker's name and result after that.
+
+        Nothing is done until it is iterated. Likelihoods are written for each utterance, under that utterance's
+        cross-validated voice if the method has such. With `incremental`, the result is from all the speaker's
+        utterances.
+        """
         for speaker, entries, outcome in ordered_map(lambda item: self._adapt(*item), speakers, self.threads):
             self.writer.write(entries)
             yield speaker, outcome.adapted if isinstance(outcome, OnlineState) else outcome

@@ -45,8 +45,8 @@ def load_ev_dir(
 ) -> tuple[KaldiModel, MethodInputs]:
     """Read a model directory, and return its speaker-independent model and the inputs of the methods.
 
-    The directory needs no final.ev if none of the `methods` uses an eigenspace. The silence phones then come from
-    `graph_dir`, if that is given.
+    The directory needs a final.ev only if one of the `methods` uses an eigenspace, but one that is there is always
+    read, and names the silence pdfs. Without one, they come from `graph_dir`, if that is given.
     """
     chains = [Chain.parse(method) for method in methods]
     si_model, sat_model = load_models(ev_dir)
@@ -65,7 +65,10 @@ def load_ev_dir(
 
 @dataclass(frozen=True)
 class Recogniser:
-    """A model directory and a decoding graph, loaded and ready to recognise utterances with any voice."""
+    """A model directory and a decoding graph, loaded and ready to recognise utterances with any voice.
+
+    `folder` is the model directory.
+    """
 
     folder: Path
     si_model: KaldiModel
@@ -78,21 +81,25 @@ class Recogniser:
     def load(
         ev_dir: Path, graph_dir: Path, methods: Sequence[str], adapt: AdaptOptions, options: SearchOptions
     ) -> Recogniser:
-        """Read `ev_dir` and `graph_dir`. `methods` decide whether final.ev is needed."""
+        """Read `ev_dir` as `load_ev_dir` does, with `methods` and their options `adapt`, and the graph."""
         si_model, inputs = load_ev_dir(ev_dir, methods, adapt, graph_dir)
         return Recogniser(ev_dir, si_model, inputs, graph_dir, load_graph(graph_dir, si_model), options)
 
     def speakers(self, data: DataDir, per_utt: bool, tally: UtteranceTally) -> Iterator[tuple[str, list[Utterance]]]:
-        """Yield each speaker of `data` with their utterances' features. With `per_utt`, each utterance is a speaker.
+        """Yield each speaker of `data` with their utterances: speaker-independent features, and no posteriors.
 
-        At the end, it fails if `tally` counts too many skipped utterances.
+        With `per_utt`, each utterance is a speaker. An utterance without usable features is left out, and counted in
+        `tally`. At the end, it fails if there were too many of those.
         """
         with open_features(data, self.folder) as feats:
             yield from UtteranceReader(self.si_model, feats, None, tally).speakers(data.speakers(per_utt))
         tally.check(data.path)
 
     def references(self, data: DataDir) -> tuple[Transcripts | None, bool]:
-        """The transcripts to score against, or None if `data` has none; and whether the graph has their words."""
+        """The transcripts of `data` to score against, and whether they fit the graph's words; a warning says if not.
+
+        If `data` has no transcripts, that is (None, True).
+        """
         text = data.text()
         words = self.graph.words.values()
         return text, text is None or check_words(text, data.path / "text", words, self.graph_dir / "words.txt")
@@ -124,17 +131,24 @@ class Recogniser:
         return [self.graph.words[word] for word in path.words]
 
     def first_pass(self, utterances: Sequence[Utterance]) -> list[Utterance]:
-        """The utterances with the unadapted model's best paths as their posteriors."""
+        """Copies of the utterances whose posteriors are the unadapted model's best paths, at the first pass's beam.
+
+        An utterance for which no path survived has no posteriors.
+        """
         voice, pruning = Voice(self.si_model.gmm), self.options.first
         return [aligned(utt, search(self.graph.fst, voice.likes(utt.feats), pruning)) for utt in utterances]
 
     def recognise(self, voices: Voice | Iterable[Voice], utterances: Sequence[Utterance]) -> Transcripts:
-        """The words recognised in each utterance, by key. `voices` is one voice for all of them, or one for each."""
+        """The words that the final pass finds in each utterance, by key. `voices` is one for all, or one for each."""
         pairs = zip([voices] * len(utterances) if isinstance(voices, Voice) else voices, utterances, strict=True)
         return {utt.key: self.words(self.best_path(voice, utt), utt.key) for voice, utt in pairs}
 
     def recognise_incrementally(self, state: OnlineState, utterances: Sequence[Utterance]) -> Transcripts:
-        """The words of each utterance, decoded once with the voice so far. Each is then added to `state`."""
+        """The words of each utterance, by key, decoded once with the voice that `state` has so far.
+
+        This changes `state`: each utterance is added to it, with its best path as the alignment, before the next is
+        decoded.
+        """
         transcripts = {}
         for utterance in utterances:
             path = self.best_path(state.adapted.voice, utterance)
@@ -157,7 +171,10 @@ class DirectoryDecoder:
         self.totals, self.repeats = GainTotals(), 0
 
     def decode(self, data: DataDir, tally: UtteranceTally, outputs: Outputs, threads: int) -> Transcripts:
-        """The words recognised in each utterance of `data`. The speakers' states, if kept, go to `outputs`."""
+        """The words recognised in each utterance of `data`, by key. Unusable ones are left out, and counted in `tally`.
+
+        `threads` speakers are decoded at once. The speakers' states, if kept, are staged in `outputs`.
+        """
         hypotheses: Transcripts = {}
         per_utt, gmm = self._modes.per_utt, self._recogniser.si_model.gmm
         speakers = self._recogniser.speakers(data, per_utt, tally)

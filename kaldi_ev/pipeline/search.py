@@ -14,16 +14,17 @@ _MIN_ACTIVE = 200
 
 @dataclass(frozen=True)
 class BestPath:
-    """The result of a search: the word-ids and the pdf-ids along the best path."""
+    """The word-ids of a search's best path, and its pdf-id for each frame. Both are empty if no path survived."""
 
     words: list[int]
-    pdfs: Array  # one a frame, or none if every path died
+    pdfs: Array
 
 
 def search(fst: Any, likes: Iterable[Array], options: Pruning) -> BestPath:
-    """The best path through a graph whose input labels are pdf-ids plus one.
+    """The best path through a graph whose input labels are pdf-ids plus one, by Kaldi's FasterDecoder.
 
-    `likes` are the log-likelihoods of one utterance, in consecutive pieces of shape (frames, pdfs).
+    `likes` are the unscaled log-likelihoods of one utterance, in consecutive pieces of shape (frames, pdfs). They are
+    multiplied by `options.acwt` here. If no path reaches a final state, the best of the others is taken.
     """
     import kaldi_decoder
     import kaldifst
@@ -41,7 +42,10 @@ def search(fst: Any, likes: Iterable[Array], options: Pruning) -> BestPath:
 
 
 def paths_saying(fst: Any, words: list[int]) -> Any:
-    """The part of a graph whose paths say exactly `words`, or None. `fst` must be from `sorted_by_word`."""
+    """The part of a graph whose paths say exactly the word-ids `words`, or None if it has no such path.
+
+    `fst` must be from `sorted_by_word`.
+    """
     import kaldifst
 
     result = kaldifst.compose(fst, kaldifst.make_linear_acceptor(words), match_side="left")

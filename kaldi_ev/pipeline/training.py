@@ -25,7 +25,7 @@ from kaldi_ev.kaldi.job_archives import jobs_holding
 from kaldi_ev.kaldi.lang_dir import read_phone_sets, silence_phones
 from kaldi_ev.kaldi.model_dir import check_phones, copy_model_dir, job_files, load_models
 from kaldi_ev.kaldi.model_file import KaldiModel, read_any_mixtures
-from kaldi_ev.kaldi.utterances import FeatureTable, UtteranceReader, UtteranceTally
+from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces.build import SpeakerStats, TrainingModels, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
@@ -50,9 +50,10 @@ class TrainingDirs:
 
     @staticmethod
     def load(lang: Path, ali_dir: Path, options: TrainOptions, phone_sets: Path | None = None) -> TrainingDirs:
-        """Read the models of `ali_dir`, and check them against `lang`, which names the silence phones.
+        """Read the models of `ali_dir`, with final.occs if it is there. `lang` names the silence phones, and must fit.
 
-        For segments by phone, the sets come from the file `phone_sets`, or else from `lang`.
+        `options` matter only if they ask for segments by phone. The sets of phones then come from the file
+        `phone_sets`, or else from `lang`.
         """
         silence = silence_phones(lang)
         si_model, sat_model = load_models(ali_dir)
@@ -86,8 +87,12 @@ class TrainingDirs:
     ) -> Iterator[tuple[str, SpeakerStats]]:
         """Yield each speaker of `data` with their statistics, from the alignments and any transforms of `ali_dir`.
 
-        With `job`, the data is expected in that job's archives, and the others are read only if it is not. `features`
-        is an rspecifier that stands in for the features which the alignment directory implies.
+        For a speaker who has no fMLLR transform there, one is made. Skipped utterances are counted in `tally`, and
+        at the end it fails if they are too many.
+
+        With `job`, which counts from 1, the data is expected in that job's archives, and the others are read only if it
+        is not. `features` is an rspecifier that stands in for the speaker-independent features which the alignment
+        directory implies.
         """
         accumulator, speakers = TrainingAccumulator(self.models, options), data.speakers()
         has_transforms = bool(numbered(self.ali_dir, "trans.JOB"))
@@ -96,13 +101,12 @@ class TrainingDirs:
         if job:
             places = jobs_holding(ali_files, data.utt2spk, job - 1)
             ali_files, trans_files = (files and [files[n] for n in places] for files in (ali_files, trans_files))
-        with contextlib.ExitStack() as stack:
-            if features:
-                feats: FeatureTable = stack.enter_context(Table(features, read_matrix, wanted=data.utt2spk))
-            else:
-                feats = stack.enter_context(open_features(data, self.ali_dir))
-            alignments = stack.enter_context(Table(ali_files, read_alignment, not job, data.utt2spk))
-            transforms = stack.enter_context(Table(trans_files, read_matrix, not job, speakers))
+        source = Table(features, read_matrix, wanted=data.utt2spk) if features else open_features(data, self.ali_dir)
+        with (
+            source as feats,
+            Table(ali_files, read_alignment, not job, data.utt2spk) as alignments,
+            Table(trans_files, read_matrix, not job, speakers) as transforms,
+        ):
             speech = UtteranceReader(self.si_model, feats, alignments, tally).speakers(speakers)
             lacking: list[str] = []
             work = ((name, utts, self._take_transform(transforms, name, lacking)) for name, utts in speech)
@@ -142,10 +146,10 @@ class TrainingDirs:
         reference_models: str | None,
         data: Path | None,
     ) -> Eigenspace:
-        """Fit the space to `speakers`, write `ev_dir` as a model directory with final.ev, and return the space.
+        """Fit an eigenspace to `speakers` and return it. `ev_dir` gets a copy of the model, and final.ev.
 
-        `reference_models` is an rspecifier of the user's own models of the speakers. The speakers' labels are copied
-        from the data directory `data`, for plots.
+        `reference_models` is an rspecifier of the user's own models of the speakers, whose means then serve as the
+        reference speakers. spk2gender and spk2age are copied from the data directory `data`, for plots.
         """
         with Outputs() as outputs, contextlib.ExitStack() as stack:
             target = OutputFolder(ev_dir, outputs, mark=MARK)

@@ -25,16 +25,20 @@ def _results_not_ours(target: Path, folder: OutputFolder) -> list[str]:
 
 
 def save(target: Path) -> Path | None:
-    """Copy the results and logs that we did not write into a new folder of the backup, and return that folder.
+    """Copy the results and logs in `target` that we did not write into a new folder of its backup, and return that.
 
-    None if there are none. The files also stay where they are, since a later --stage needs them.
+    None if there are none. Results are the files named like RESULT_NAMES. They also stay where they are, since a later
+    --stage needs them.
     """
     names = _results_not_ours(target, OutputFolder(target, Outputs())) if target.is_dir() else []
     return back_up(target, names, partial(shutil.copy2, follow_symlinks=False)) if names else None
 
 
 def settle(target: Path, backup: Path | None) -> None:
-    """After the script, record what it wrote as ours, and drop from `backup` the files that it did not change."""
+    """After the script, record what it wrote into `target` as ours, and drop from `backup` what it did not change.
+
+    `backup` is what `save` returned. It is removed if that leaves it empty, and otherwise a warning names it.
+    """
     with Outputs() as outputs:
         folder = OutputFolder(target, outputs)
         for name in sorted(_results_not_ours(target, folder), key=lambda name: (target / name).is_symlink()):

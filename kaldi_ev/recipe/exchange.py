@@ -32,11 +32,14 @@ def estimate(
     adapt_options: Mapping[str, str],
     threads: int,
 ) -> float:
-    """Write the job's transforms under the eigenvoice prior, and give the share of the utterances that were skipped.
+    """Write the job's transforms under the eigenvoice prior, and return the share of the utterances that were skipped.
 
-    If the model has no space, one is built from the job's own speech. With `keep_space` it stays in `target`.
-    Raises KaldiEvError if we cannot do this job. `adapt_options` are the user's options of `kaldi-ev adapt`, by
-    dashed name.
+    Our own jobs run through the job's runner. `split` is the split data directory, and `target` the directory that the
+    script writes. `adapt_options` are the user's options of `kaldi-ev adapt`, by dashed name.
+
+    If the method needs a space and the model has none, one is built from the job's own speech. With `keep_space` it
+    becomes `target`/final.ev; otherwise it is a quick one, and is thrown away. Raises KaldiEvError if we cannot do this
+    job.
     """
     if job.update_type == "none" or (job.earlier_transforms and job.update_type != "full"):
         raise KaldiEvError(f"eigenvoices add nothing to an update of the type '{job.update_type}'")
@@ -78,7 +81,11 @@ def _new_space(
 
 
 def estimator_command(iterations: int | None) -> list[str]:
-    """The start of a job that estimates transforms from alignments. Options that follow it override these."""
+    """The first words of a `kaldi-ev adapt` that estimates transforms from alignments of the right transcript.
+
+    `iterations` are those of EM, and None leaves them to the method. The command tolerates any share of skipped
+    utterances. Options that follow it override these.
+    """
     command = ["kaldi-ev", "adapt", "--output=trans", "--first-pass=false", *_ON_ALIGNMENTS]
     return [*command, f"--num-iters={iterations}"] if iterations else command
 

@@ -26,20 +26,27 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class EndedScript:
-    """The exit status of a recipe's script that wrote into `target`, and its variables at that point."""
+    """The exit status of a recipe's script that wrote into `target`, and its variables at that point.
+
+    `cmd` is its job runner, `split` its split data directory, `source` the model directory that an aligning script
+    read, and `features` the rspecifier of its speaker-independent features, with JOB.
+    """
 
     target: Path
     status: int
     cmd: str
     lang: Path
     split: Path
-    source: Path  # the model directory that an aligning script read
+    source: Path
     features: str
     num_threads: int
 
 
 def begin(role: Role, target: Path) -> str:
-    """Save the earlier results in `target`, and return a note of the directory's state for `finish`."""
+    """Back up the results in `target` that the script may overwrite, and return a note of its state for `finish`.
+
+    Nothing is backed up for Role.ADD_SPACE, or within the scratch folder of train_sat_ev.sh.
+    """
     backup = earlier_results.save(target) if _keeps_earlier_results(role) else None
     return shlex.join([_model_stamp(target), backup.name if backup else ""])
 
@@ -47,7 +54,9 @@ def begin(role: Role, target: Path) -> str:
 def finish(role: Role, script: EndedScript, begun: str, options: SpaceJobOptions) -> None:
     """Settle the backup, and leave the final.ev that fits the model in the target. `begun` is the note from `begin`.
 
-    A fault here is only a warning, so that the script's own results and status stand.
+    Our final.ev of a model that the script replaced is removed. If the script succeeded, an aligning one gets its
+    source's final.ev, a training one gets a new one if it made a SAT model, and Role.ADD_SPACE gets one unless it has
+    it. A fault here is only a warning, so that the script's own results and status stand.
     """
     target, (stamp, backup) = script.target, shlex.split(begun)
     if not target.is_dir():

@@ -17,7 +17,7 @@ def points_to(link: Path, target: str) -> bool:
 
 
 def point(link: Path, target: str, scratch: Path) -> None:
-    """Make `link` lead to `target` in one step. It is made in the folder `scratch`, and then renamed."""
+    """Make `link` a symbolic link to `target`, replacing what was there by a rename from the folder `scratch`."""
     new = scratch / _NEW_LINK
     new.unlink(missing_ok=True)
     new.symlink_to(target)
@@ -25,7 +25,7 @@ def point(link: Path, target: str, scratch: Path) -> None:
 
 
 def remove_ours(folder: Path) -> None:
-    """Remove what we wrote into `folder`, and the folder too if that was all."""
+    """Remove our links, our unedited files and the ledger from `folder`, and the folder too if that was all."""
     if not folder.is_dir():
         return
     for path in list(folder.iterdir()):

@@ -26,9 +26,9 @@ class TextUse(Enum):
 
 
 def check_text(data: DataDir, words: Path) -> None:
-    """Warn if the transcripts do not fit the words.txt `words`.
+    """Warn if the transcripts of `data` are unreadable, or do not fit the words.txt `words`. It never raises for that.
 
-    That is no error: Kaldi's scripts decode whatever `text` holds, and aligning reads it again.
+    Kaldi's scripts decode whatever `text` holds, and aligning reads it again.
     """
     try:
         if text := data.text():
@@ -38,10 +38,11 @@ def check_text(data: DataDir, words: Path) -> None:
 
 
 def prepare_data(data_dir: Path, work: Path, text_use: TextUse, jobs: int | None, leave_split: bool) -> None:
-    """Write `work`/data, a clean copy of the data directory, and split it for the `jobs` as `split_copy` does.
+    """Write `work`/data, a clean copy of the data directory's lists, and split it for any `jobs` by `split_copy`.
 
-    For scoring, `work`/score may get a twin with a clean `text`. Faults of the lists pass in silence here, since
-    checking the step has warned of them.
+    With `leave_split`, that may write a split into `data_dir` itself. The copy has `text` only for TextUse.ALIGN. For
+    TextUse.SCORE, if Kaldi's scorer would misread `text`, `work`/score gets a twin of the directory with a clean one.
+    Faults of the lists pass in silence here, since checking the step has warned of them.
     """
     logging.getLogger("kaldi_ev").setLevel(logging.ERROR)
     data = DataDir.load(data_dir)

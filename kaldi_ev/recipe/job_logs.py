@@ -17,7 +17,7 @@ _WARNING = re.compile(rb"^WARNING \(kaldi-ev|Did not successfully decode|Failed 
 
 
 def clear_logs(patterns: Iterable[Path]) -> None:
-    """Remove our earlier logs, and move anybody else's from <dir>/log into <dir>/.backup/log.<number>.
+    """Clear the logs that match `patterns`: remove ours, and move others from <dir>/log to <dir>/.backup/log.<number>.
 
     JOB in a file's name stands for any number.
     """
@@ -36,9 +36,11 @@ def clear_logs(patterns: Iterable[Path]) -> None:
 
 
 def check_logs(pattern: str, jobs: int, data: Path, programs: Sequence[str], max_skipped: float, quiet: bool) -> None:
-    """Raise KaldiEvError if one of the `programs`, over all jobs, did none or too few of the utterances of `data`.
+    """Raise KaldiEvError if one of the `programs` did none of the utterances, or skipped a share above `max_skipped`.
 
-    Unless `quiet`, warn of the utterances that the last program skipped, and of each log that has warnings.
+    `pattern` names the logs, with JOB. Each program's `Done <number>` is summed over the jobs, and compared with the
+    utt2spk of the data directory `data`. Unless `quiet`, warn of the utterances that the last program skipped, and of
+    each log that has warnings.
     """
     texts = {path: path.read_bytes() for path in for_each_job(pattern, jobs) if path.is_file()}
     for path, text in texts.items():

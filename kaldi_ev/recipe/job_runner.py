@@ -18,9 +18,10 @@ class JobRunner:
     jobs: int
 
     def run(self, log: str, command: Sequence[object], threads: int = 1) -> list[str]:
-        """Run `command`, as an array if `log` has JOB in it, and give the text of each log.
+        """Run `command` and wait for it, as an array if the path `log` has JOB in it. Returns the text of each log.
 
-        If a job fails, raises KaldiEvError with the first error that was logged.
+        `threads` are only reserved from the runner. If a job fails, raises KaldiEvError with the first error that was
+        logged.
         """
         array = [f"JOB=1:{self.jobs}"] if "JOB" in log else []
         options = ["--num-threads", str(threads)] if threads > 1 else []
@@ -36,5 +37,5 @@ class JobRunner:
 
 
 def for_each_job(pattern: str, jobs: int) -> list[Path]:
-    """The paths that `pattern` stands for, with the jobs' numbers in place of JOB."""
+    """The paths that `pattern` stands for, with the numbers from 1 to `jobs` in place of JOB. They need not exist."""
     return [Path(pattern.replace("JOB", str(job))) for job in range(1, jobs + 1)]

@@ -31,10 +31,10 @@ class Role(Enum):
 
 
 class Replaced(NamedTuple):
-    """How --replace treats one of Kaldi's scripts."""
+    """How --replace treats one of Kaldi's scripts. It also takes the options of `counterpart`, in steps_ev."""
 
     role: Role
-    counterpart: str  # the script of steps_ev whose options are accepted too
+    counterpart: str
 
 
 REPLACED = {
@@ -58,7 +58,7 @@ _KNOWN_DECODERS = """
 
 
 def split_script(text: str) -> tuple[str, str] | None:
-    """A script's head, which sets and reads its options, and its body. None if it does not use parse_options.sh."""
+    """A script's text, cut after the line that sources parse_options.sh: (head, body). None if it has no such line."""
     found = re.search(r"^(\.|source) +\S*parse_options\.sh\b.*\n", text, re.MULTILINE)
     return (text[: found.end()], text[found.end() :]) if found else None
 

@@ -19,7 +19,13 @@ _RESERVED = ("<eps>", "<s>", "</s>", "#0")  # prepare_lang.sh adds these itself
 
 
 def write_inputs(model_dir: Path, dictionary: Path, data: Path, target: Path) -> list[str]:
-    """Write `target`/conf and `target`/dict, and give the options for utils/prepare_lang.sh."""
+    """Write `target`/conf and `target`/dict for the model, and return the options for utils/prepare_lang.sh.
+
+    conf has the options of the features. dict is a Kaldi dictionary directory, made from the aligner's `dictionary`,
+    with a copy of final.mdl. Entries with phones that the model lacks are dropped with a warning, and probabilities are
+    clipped to [0.01, 1]. <unk> is added, and so is each word in the `text` of the data directory `data` that differs
+    from an entry only by case or by the punctuation around it.
+    """
     require(model_dir, "final.mdl", "a model directory")
     if not (model := mfa.settings(model_dir)):
         raise KaldiEvError(f"{model_dir.name} is not a model of the Montreal Forced Aligner: it has no meta.json")

@@ -41,12 +41,12 @@ class FinalModelUse(Enum):
 
 @dataclass(frozen=True)
 class ModelChoice:
-    """The model to adapt, its final.ev if it has one, and how the final model is used."""
+    """The model to adapt, its final.ev if any, how the final model is used, and whether the method uses a space."""
 
     space: Path | None
     adapt_model: Path
     final_use: FinalModelUse
-    uses_space: bool  # whether the method needs one
+    uses_space: bool
 
 
 def si_model_path(folder: Path) -> Path:
@@ -55,9 +55,10 @@ def si_model_path(folder: Path) -> Path:
 
 
 def fitting_space(folder: Path, si_model: KaldiModel | None, sat_model: KaldiModel, lenient: bool) -> Path | None:
-    """The final.ev of `folder`, if it has one that is of these models.
+    """The path of `folder`/final.ev if it was built for these models, or None if there is no such file.
 
-    One of other models is refused, or with `lenient` passed over with a warning.
+    Without `si_model`, only the sat model is compared. A file of other models raises KaldiEvError, or with `lenient`
+    gives a warning and None.
     """
     if not present(folder / "final.ev"):
         return None
@@ -73,8 +74,12 @@ def fitting_space(folder: Path, si_model: KaldiModel | None, sat_model: KaldiMod
 def choose_models(given: GivenModels, method: str, lenient: bool) -> ModelChoice:
     """Choose the model to adapt and its space, and check that they fit the method and the graph.
 
-    The space is looked for beside the adapt model, in the system's folder, and beside the alignment model.
-    `lenient` passes over one that a retrained model has left behind.
+    The space is looked for beside the adapt model, in the system's folder, and beside the alignment model. The model to
+    adapt is the one that the space was built for, even if the user named another, of which a warning tells. With no
+    space, it is the adapt model or else the system's final.mdl.
+
+    `lenient` passes over a final.ev that a retrained model has left in the system's folder, which is otherwise an
+    error.
     """
     folder, alignment_model, adapt_model = given.system, given.alignment_model, given.adapt_model
     chain, (si_model, own) = Chain.parse(method), load_models(folder)

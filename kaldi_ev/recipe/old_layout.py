@@ -18,7 +18,7 @@ STEPS, _SCRIPTS = f"{HOME}/steps", f"{HOME}/ev"
 
 
 def undo(recipe: Path) -> bool:
-    """Give the recipe its own `steps` back. True if the old layout was in use.
+    """Give the recipe its own `steps` back, and remove our files from .steps_ev. True if the old layout was in use.
 
     In a copy that was made with `cp -L` it is not: there `steps` is a folder with all that it needs.
     """
@@ -41,7 +41,10 @@ def undo(recipe: Path) -> bool:
 
 
 def carry_over(recipe: Path, skip: Callable[[Path], bool]) -> None:
-    """After `undo`, move the files that the user had put into `steps` and `steps_ev` to where those now are."""
+    """After `undo`, move the files that the user had put into `steps` and `steps_ev` to where those now are.
+
+    Hidden files stay, and so do those for which `skip` is true. A file in the way goes into the backup.
+    """
     for old, new in ((recipe / STEPS, recipe / "steps"), (recipe / _SCRIPTS, recipe / "steps_ev")):
         for path in sorted(old.iterdir()) if old.is_dir() else ():
             if path.name.startswith(".") or skip(path):

@@ -24,7 +24,15 @@ _RUNNER = re.compile(r"^[\s!]*(?:if[\s!]+)?(?=\$\{?cmd\}?\s)")
 
 
 def private_copy(path: Path, arguments: Sequence[str]) -> str:
-    """The bash that does what the script at `path` does with `arguments`, but with eigenvoices."""
+    """Bash source that does what the recipe's script at `path` does with `arguments`, but with eigenvoices.
+
+    Nothing is written, and the script is not run. Our own options are taken out of `arguments`, and the rest are built
+    into the text. A decoding script hands over to decode_ev.sh. Any other keeps its body, with our hooks around it and
+    before each job of gmm-est-fmllr. It too hands over to its counterpart in steps_ev if it is to estimate transforms
+    for a model of the Montreal Forced Aligner, and --help shows the counterpart's.
+
+    A script that does not use parse_options.sh, or a decoding script whose body was edited, runs as it is and says so.
+    """
     text, (role, counterpart) = to_text(path.read_bytes()), REPLACED[path.name]
     shebang = re.match(r"#! *(?:\S*/env +)?(?:\S*/)?(?:ba)?sh((?: +-\w+)*) *\n", text)
     if not (shebang and (parts := split_script(text))):

@@ -51,7 +51,7 @@ _WITHOUT_LEDGER = {  # the scripts of release 0.1.0
 
 
 def install(recipe: Path) -> None:
-    """Write steps_ev, and bring a replacement up to date if there is one."""
+    """Copy our scripts into `recipe`/steps_ev. If `replace` was run on the recipe before, it is run again."""
     steps = recipe / "steps"
     is_own = not steps.is_symlink() or points_to(steps, _LINKS) or points_to(steps, old_layout.STEPS)
     if is_own and any(_is_wrapper(steps / name) and not (steps / name).is_symlink() for name in REPLACED):
@@ -60,7 +60,10 @@ def install(recipe: Path) -> None:
 
 
 def replace(recipe: Path) -> None:
-    """Put the wrappers in place. This also finishes a run that was killed, and repairs or upgrades a replacement."""
+    """Put wrappers in place of the REPLACED scripts of `recipe`/steps, and write steps_ev if the recipe has none.
+
+    This also finishes a run that was killed, and repairs or upgrades a replacement.
+    """
     steps, scripts = recipe / "steps", recipe / "steps_ev"
     was_old = old_layout.undo(recipe)
     _check_replaceable(steps)
@@ -77,7 +80,11 @@ def replace(recipe: Path) -> None:
 
 
 def undo(recipe: Path) -> bool:
-    """Put the recipe back as it was, from whatever point `replace` or `undo` had reached. False if nothing was left."""
+    """Put the recipe back as it was before `replace`. Returns whether there was anything to undo.
+
+    It works from whatever point a killed `replace` or `undo` had reached. steps_ev goes only if `replace` made it.
+    Files that the user added or edited are kept, with a warning.
+    """
     steps, links, scripts = recipe / "steps", recipe / _LINKS, recipe / "steps_ev"
     found = old_layout.undo(recipe)
     if points_to(steps, _LINKS):

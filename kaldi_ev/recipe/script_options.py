@@ -55,7 +55,8 @@ def dashed(name: str) -> str:
 def option_table(declarations: Iterable[str]) -> OptionTable:
     """A script's options by name. A declaration is `group|name|default|help`, or a key of FOR_SCRIPTS for all of those.
 
-    An option that is declared again keeps its place, and its group unless it is given another.
+    A later declaration of an option overrides an earlier one. The option keeps its place, and its group if the new one
+    is empty.
     """
     table: dict[str, ScriptOption] = {}
     for declaration in declarations:
@@ -80,7 +81,10 @@ def help_text(table: OptionTable) -> str:
 
 
 def default_assignments(table: OptionTable) -> str:
-    """Bash that sets each option to its default, and `names_in_<group>` to the names of each group's options."""
+    """Bash that sets each option to its default, and `names_in_<group>` to the names of each group's options.
+
+    Options with no group are in `own`. There are also the groups `all` and `per_speaker`.
+    """
     groups = {"all": list(table), "per_speaker": [name for name in table if name in PER_SPEAKER_OPTIONS]}
     for option in table.values():
         groups.setdefault(option.group or "own", []).append(option.name)
@@ -90,9 +94,10 @@ def default_assignments(table: OptionTable) -> str:
 def read_options(table: OptionTable, current: Mapping[str, str], words: Sequence[str], script: str) -> str:
     """Bash that sets the options from each --config among `words`, and then from the other options among them.
 
-    `current` has every option's value so far. The bash also exports what a config exports, and sets `args` to the
-    words after the options, `names_in_given` to the options that were set, and `names_in_changed` to those that are
-    not at their defaults.
+    `current` has every option's value so far. The bash also exports what a config exports, and sets `args` to the words
+    after the options, `names_in_given` to the options that were set, and `names_in_changed` to those that are not at
+    their defaults. An unknown option or a bad value raises KaldiEvError, which may refer to the --help of `script`. A
+    config's exports enter this process's environment too.
     """
     pairs, arguments = split_options(words)
     if arguments and arguments[0].startswith("-"):
@@ -123,7 +128,7 @@ def read_options(table: OptionTable, current: Mapping[str, str], words: Sequence
 
 
 def split_options(words: Sequence[str]) -> tuple[list[tuple[str, str]], list[str]]:
-    """The leading `--name value` and `--name=value` as pairs of variable and value, and the other words."""
+    """The leading `--name value` and `--name=value` as pairs (name with underscores, value), and the other words."""
     pairs, rest = [], list(words)
     while rest and rest[0].startswith("--") and ("=" in rest[0] or rest[1:]):
         name, equals, value = rest.pop(0).removeprefix("--").partition("=")
@@ -132,9 +137,10 @@ def split_options(words: Sequence[str]) -> tuple[list[tuple[str, str]], list[str
 
 
 def config_settings(path: Path, current: Mapping[str, str]) -> tuple[dict[str, str], dict[str, str]]:
-    """The options that a config file sets, and the other variables that it exports.
+    """What a config file sets, as two dicts: those of the `current` options that it sets, and its other exports.
 
-    The file sees the `current` options as variables. It often serves several scripts, so the rest is passed over.
+    Names have underscores. The file sees the `current` values as variables. It often serves several scripts, so
+    anything else that it sets is dropped in silence.
     """
     from kaldi_ev.files.config import read_config  # slow to import, and most calls have no config
 
@@ -144,14 +150,14 @@ def config_settings(path: Path, current: Mapping[str, str]) -> tuple[dict[str, s
 
 
 def as_number(name: str, text: str) -> float:
-    """The number that the option `name` has as `text`. Raises KaldiEvError if it is none."""
+    """`text` as a number. If it is not one, KaldiEvError names the option `name`."""
     if not _NUMBER.fullmatch(text):
         raise KaldiEvError(f"--{dashed(name)} is a number, not '{text}'")
     return float(text)
 
 
 def as_bool(name: str, text: str) -> bool:
-    """Whether the option `name` is `true`. Raises KaldiEvError if it is not `false` either."""
+    """Whether `text` is `true`. If it is not `false` either, KaldiEvError names the option `name`."""
     if text not in ("true", "false"):
         raise KaldiEvError(f"--{dashed(name)} is true or false, not '{text}'")
     return text == "true"

@@ -22,7 +22,9 @@ _FEATURE_FILES = ("final.mat", "lda.mat", "meta.json", "meta.yaml", "cmvn_opts",
 class AlignedSpeech:
     """Training speech as a step has it. `alignments`, `transforms` and `features` have JOB for the job's number.
 
-    `features` is the rspecifier of the speaker-independent features. Without it, the model's directory implies them.
+    `split` is the split data directory. `alignments` and `transforms` are paths of archives. `si_model` is `model`
+    itself unless the system is SAT. `features` is the rspecifier of the speaker-independent features. Without it, the
+    model's directory implies them.
     """
 
     split: Path
@@ -43,10 +45,11 @@ def build_space(
     threads: int,
     max_utterances: int | None = None,
 ) -> bool:
-    """Write `target`/final.ev. False if there are not the two speakers with speech that it needs.
+    """Write `target`/final.ev by jobs of `runner`, and return True; or False if fewer than two speakers have speech.
 
     The space is from an even sample of at most `options.max_speakers` speakers, and of `max_utterances` of each one's
-    utterances. `options.space_opts` are options of `kaldi-ev est-space`.
+    utterances. `options.space_opts` are options of `kaldi-ev est-space`, which gets the `threads`. The logs are
+    `log_prefix`_acc.JOB.log and `log_prefix`_fit.log.
     """
     with tempfile.TemporaryDirectory(prefix=".kaldi-ev-work", dir=target) as scratch:
         work = Path(scratch) if target.is_absolute() else target / Path(scratch).name

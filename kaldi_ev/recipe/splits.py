@@ -19,7 +19,8 @@ Utt2Spk = dict[str, str]
 def split_copy(data: DataDir, copy: Path, jobs: int, leave_split: bool) -> None:
     """Write `copy`/split<jobs> from the clean lists in `copy`, in the shape of the data directory's own split.
 
-    With `leave_split`, that split is made first if it is missing or outdated, as Kaldi's scripts make it.
+    With `leave_split`, that split is made first, in the data directory itself, if it is missing or outdated, as Kaldi's
+    scripts make it. If there is still no usable one, utils/split_data.sh divides the copy.
     """
     parts = _read_split(data, data.path, jobs)
     if leave_split and not (parts and _is_current(data, parts)):

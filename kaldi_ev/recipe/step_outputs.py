@@ -21,10 +21,11 @@ _WITH_LATTICES = ("wer_*", "cer_*", "scor*", "lat.tmp.*.gz")  # what new lattice
 
 @dataclass(frozen=True)
 class StepDirectory:
-    """The directory that a `step` writes into. It may be to hold a copy of `model`, with `phones`.
+    """The directory `path` that a `step` writes into.
 
-    Kaldi's own step overwrites whatever is there. So where ours is `replacing` it under its name, another
-    model goes into the backup, and is not refused.
+    `model` is a model directory that it is to hold a copy of, and `phones` the phones.txt to go with that. `replacing`
+    says that our script runs under the name of Kaldi's, which overwrites whatever is there. Another model in `path`
+    then goes into the backup, and is not refused.
     """
 
     step: Step
@@ -34,7 +35,7 @@ class StepDirectory:
     replacing: bool = False
 
     def check(self) -> None:
-        """Raise KaldiEvError now if the results could not be put into the directory at the end."""
+        """Raise KaldiEvError now if the results could not be put into the directory at the end. Nothing is written."""
         path = self.path
         if present(path) and not path.is_dir():
             raise KaldiEvError(f"{path} is not a folder")
@@ -60,9 +61,11 @@ class StepDirectory:
             copy_model_dir(self.model, folder, always if self.replacing else copied_without_ledger(folder), self.phones)
 
     def publish(self, work: Path, jobs: int, patterns: Sequence[str], space: Path | None = None) -> None:
-        """Move in the jobs' files, `patterns` with JOB, from `work`. Also copy the model, and link `space` beside it.
+        """Move the jobs' files, `patterns` with JOB, from `work` into the directory, and copy the model there.
 
-        The user's files that Kaldi's step would overwrite go into the backup, with their scores.
+        An aligning step also gets `space` as its final.ev, and all but Step.TRAIN get num_jobs. Files of surplus jobs
+        are removed, and so are another model's alignments, lattices and graphs. The user's files that would be lost go
+        into the backup, lattices with their scores.
         """
         path = self.path
         with Outputs() as outputs:
@@ -93,7 +96,10 @@ class StepDirectory:
                 folder.drop(name)
 
     def publish_training(self, trained: Path) -> None:
-        """Move in all that SAT training left in `trained`, in place of an earlier system's files."""
+        """Move in the models, tree, alignments, transforms and final.ev that SAT training left in the folder `trained`.
+
+        An earlier system's files of those kinds are removed, or go into the backup if they are not ours.
+        """
         with Outputs() as outputs:
             folder = OutputFolder(self.path, outputs, mark=MARK)
             names = sorted(path.name for path in trained.iterdir() if _is_trained(path.name))
@@ -110,9 +116,10 @@ def _is_trained(name: str) -> bool:
 
 
 def link_space(space: Path | None, folder: OutputFolder, work: Path, new_model: bool) -> None:
-    """Make `space` the final.ev of `folder`, through a link made in `work`. With no space, a `new_model` drops the old.
+    """Make the file `space` the final.ev of `folder`, as a hard link or else a copy, staged in the folder `work`.
 
-    A hard link costs no room, and unlike a symbolic one it stays with its model when the source is retrained.
+    If `space` is None, our old final.ev is removed if the folder gets a `new_model`, and otherwise stays. A hard link
+    costs no room, and unlike a symbolic one it stays with its model when the source is retrained.
     """
     path, link = folder.path / "final.ev", work / "final.ev"
     if space is None:

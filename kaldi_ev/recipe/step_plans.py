@@ -24,14 +24,18 @@ _FEWEST_STATES = 200  # no search is narrowed to fewer
 
 @dataclass(frozen=True)
 class StepOptions:
-    """The options of a script that its checks and its plan depend on. An empty string leaves the choice to the plan."""
+    """The options of a script that its checks and its plan depend on. An empty string leaves the choice to the plan.
+
+    `nj` defaults to as many jobs as made the alignments. The transcripts are checked against the words.txt `words`, if
+    that is given. `plan` says that the script wants a plan. `first_search` and `search` are the fields of a Search.
+    """
 
     method: str = "auto"
-    nj: int | None = None  # without it, as many jobs as made the alignments
-    words: Path | None = None  # the words.txt that the transcripts should fit
-    plan: bool = False  # whether the script reads a plan; those of earlier releases do not
+    nj: int | None = None
+    words: Path | None = None
+    plan: bool = False  # the scripts of earlier releases read none
     use_graphs: bool = False
-    first_search: tuple[str, ...] = ()  # the fields of a Search
+    first_search: tuple[str, ...] = ()
     search: tuple[str, ...] = ()
     fast: bool = False
     one_pass: bool = False
@@ -78,7 +82,10 @@ class Search(NamedTuple):
     lattice_beam: str
 
     def narrowed(self, beam_share: float, state_share: float) -> Search:
-        """A cheaper search, for a better model. The lattice beam shrinks by the square of `beam_share`."""
+        """A cheaper search, with the beam times `beam_share` and the active states times `state_share`.
+
+        The lattice beam shrinks by the square of `beam_share`. The states are never cut to fewer than 200.
+        """
         beam, states, lattice_beam = map(as_number, self._fields, self)
         kept = max(states * state_share, min(states, _FEWEST_STATES))
         return Search(f"{beam_share * beam:g}", str(int(kept)), f"{beam_share * beam_share * lattice_beam:g}")
@@ -89,19 +96,27 @@ class Search(NamedTuple):
 
 
 class DecodingPlan(NamedTuple):
-    """How decode_ev.sh is to decode."""
+    """How decode_ev.sh is to decode.
 
-    system: Path  # the folder that has final.mdl
-    stand_in_method: str | None  # what runs in place of --method, for want of a space
+    `system` is the folder that has final.mdl. `stand_in_method` runs in place of --method, for want of a space.
+    `reestimates` means to adapt again from the adapted lattices, and rescore them. `adapts_first_pass` means that the
+    first pass has a model adapted with the UBM's posteriors. An empty `num_iters` leaves it to the method.
+    """
+
+    system: Path
+    stand_in_method: str | None
     num_iters: str
-    reestimates: bool  # whether to adapt again from the adapted lattices, and rescore them
-    adapts_first_pass: bool  # whether the first pass has a model that was adapted in one pass
+    reestimates: bool
+    adapts_first_pass: bool
     first_search: Search
     search: Search
 
 
 def plan_decoding(options: StepOptions, models: GivenModels, space: Path | None) -> DecodingPlan:
-    """Choose the passes and their beams from the method's Schedule, the user's options, and the space, if any."""
+    """Choose the passes and their beams from the method's Schedule, the user's options, and the space, if any.
+
+    The first pass is narrowed if it has an adapted model, and the final pass with `options.fast`.
+    """
     schedule, num_iters = Chain.parse(options.method).schedule, options.num_iters
     stand_in = None if space else schedule.method_without_space
     if stand_in and not options.incremental:
@@ -123,15 +138,23 @@ def plan_decoding(options: StepOptions, models: GivenModels, space: Path | None)
 
 
 class AligningPlan(NamedTuple):
-    """How align_ev.sh and align_ev_lats.sh are to align."""
+    """How align_ev.sh and align_ev_lats.sh are to align.
 
-    system: Path  # the folder that has final.mdl; of a zip, one that is gone when the script reads this
-    reuses_graphs: bool  # whether that folder's fsts.JOB.gz serve, so that no transcript is read
-    estimator: str  # the start of the command that estimates the transforms
+    `system` is the folder that has final.mdl. `reuses_graphs` means that its fsts.JOB.gz serve, so that no transcript
+    is read. `estimator` is the start of the command that estimates the transforms.
+    """
+
+    system: Path  # of a zip, a folder that is gone when the script reads this
+    reuses_graphs: bool
+    estimator: str
 
 
 def plan_aligning(method: str, system: Path, use_graphs: bool) -> AligningPlan:
-    """Choose the graphs and the estimator. A chain of several methods keeps its usual number of iterations."""
+    """Plan to align with the model directory `system`, reusing its graphs if `use_graphs` is set and it has them.
+
+    A single method gets the EM iterations that its Schedule gives for aligning. A chain of several keeps its usual
+    number.
+    """
     chain = Chain.parse(method)
     estimator = estimator_command(chain.schedule.aligning_iterations if len(chain.steps) == 1 else None)
     return AligningPlan(system, use_graphs and (system / "fsts.1.gz").is_file(), " ".join(estimator))
