@@ -50,6 +50,11 @@ def declared(group: type) -> list[Option]:
     return [Option(f.name, f.default, f.metadata["kind"], f.metadata["help"]) for f in fields(group)]
 
 
+def dashed(name: str) -> str:
+    """The name of a field or a shell variable, as it is spelt on the command line."""
+    return name.replace("_", "-")
+
+
 def in_shell(value: object) -> str:
     """A value as the text that a shell variable would hold: true or false, a number, a string, or empty for others."""
     return str(value).lower() if isinstance(value, bool) else str(value) if isinstance(value, str | int | float) else ""
@@ -174,15 +179,6 @@ class TableOptions:
 
 
 @dataclass(frozen=True)
-class Pruning:
-    """The settings of one pass of the search: the acoustic weight, the beam, and the most active states."""
-
-    acwt: float
-    beam: float
-    max_active: int
-
-
-@dataclass(frozen=True)
 class SearchOptions:
     """The decoder's options for both passes, with the names and defaults of steps/decode_fmllr.sh."""
 
@@ -191,16 +187,6 @@ class SearchOptions:
     max_active: int = option(7000, STATES, "Most active states.")
     first_beam: float = option(10.0, POSITIVE, "Beam of the first pass.")
     first_max_active: int = option(2000, STATES, "Most active states in the first pass.")
-
-    @property
-    def first(self) -> Pruning:
-        """The settings of the first pass."""
-        return Pruning(self.acwt, self.first_beam, self.first_max_active)
-
-    @property
-    def final(self) -> Pruning:
-        """The settings of the adapted pass."""
-        return Pruning(self.acwt, self.beam, self.max_active)
 
 
 FOR_SCRIPTS: dict[str, tuple[type, ...]] = {

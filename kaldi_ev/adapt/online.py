@@ -32,9 +32,7 @@ class OnlineState:
 
     def _estimate(self) -> AdaptationResult:
         adaptation = self._adaptation
-        if not self.stats.total:
-            return AdaptationResult(adaptation.unadapted)
-        return adaptation.estimate(self.stats)
+        return adaptation.estimate(self.stats) if self.stats.total else AdaptationResult(adaptation.unadapted)
 
     def add(self, utterance: Utterance, ubm: bool = False) -> None:
         """Add an utterance's statistics, and estimate the voice again.

@@ -46,8 +46,8 @@ def _eigenspace_facts(file: EvFile) -> Iterator[Fact]:
             yield "transform-prior-other-variance", f"{prior['other_variance']:.3g}"
         else:
             yield "transform-prior-count", "not learnt"
-        if file.beta is not None:
-            yield "beta", f"{file.beta:.4g}"
+        if beta := file.header[tensors.SI].get("beta"):
+            yield "beta", f"{beta:.4g}"
         yield "bytes", file.path.stat().st_size
         for name, value in file.header["options"].items():
             if value not in (None, ""):

@@ -63,14 +63,13 @@ class Comparison:
 
     def add_speaker(self, utterances: Sequence[Utterance]) -> None:
         """Adapt to one speaker by every method and recognise their utterances, for the table and for the curve."""
-        recogniser = self.recogniser
         guessed = utterances
         if not self.one_pass and any(adaptation.adapts for adaptation in self._unsupervised.values()):
-            guessed = recogniser.first_pass(utterances)
+            guessed = self.recogniser.first_pass(utterances)
         for method, adaptation in self._unsupervised.items():
             for unit in [[utterance] for utterance in guessed] if self.per_utt else [guessed]:
                 voices = adaptation.voices(adaptation.adapt(unit).voice, unit)
-                self.hypotheses[method, WHOLE] |= recogniser.recognise(voices, unit)
+                self.hypotheses[method, WHOLE] |= self.recogniser.recognise(voices, unit)
         if self.amounts:
             self._add_to_curve(utterances, guessed)
 
@@ -109,7 +108,7 @@ class Comparison:
         if paths is None:
             log.warning("the graph cannot say the transcript of '%s', so it is not adapted on", utterance.key)
             return utterance
-        wide = replace(self.recogniser.options.final, beam=200.0)
+        wide = replace(self.recogniser.options, beam=200.0)
         return aligned(utterance, search(paths, Voice(self.recogniser.si_model.gmm).likes(utterance.feats), wide))
 
     def table(self) -> dict[str, Score]:

@@ -14,6 +14,7 @@ from pathlib import Path
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.source import to_bytes
 from kaldi_ev.files.text import parse_options, read_lines
+from kaldi_ev.options import dashed
 
 log = logging.getLogger(__name__)
 _NAME = r"[A-Za-z_]\w*"
@@ -78,8 +79,8 @@ def read_config(path: Path, defaults: Mapping[str, str]) -> Config:
         log.warning("%s printed: %s", path, printed)
     changed = {name: state for name, state in after.items() if state != before.get(name)}
     exports = {name: value for name, (exported, value) in changed.items() if exported}
-    helpers = frozenset(_dashed(name) for name in [*re.findall(rf"\$\{{?({_NAME})", text), *exports])
-    return Config({_dashed(name): value for name, (_, value) in changed.items()}, exports, helpers)
+    helpers = frozenset(dashed(name) for name in [*re.findall(rf"\$\{{?({_NAME})", text), *exports])
+    return Config({dashed(name): value for name, (_, value) in changed.items()}, exports, helpers)
 
 
 def is_for_shell(path: Path) -> bool:
@@ -90,10 +91,6 @@ def is_for_shell(path: Path) -> bool:
     lines, raw = read_lines(path), path.read_bytes()
     is_plain_text = not re.search(rb"[\r\0]|\xef\xbb\xbf", raw)
     return is_plain_text and _as_shell(path, lines) == "".join(f"{line}\n" for _, line in lines)
-
-
-def _dashed(name: str) -> str:
-    return name.replace("_", "-")
 
 
 def _assignments(settings: Mapping[str, str]) -> str:
@@ -127,7 +124,7 @@ def _read_literally(path: Path, lines: list[tuple[int, str]], hint: str) -> Conf
                 raise KaldiEvError(f"{error}{hint}") from None
             if rest := line[match.end() :].strip():
                 log.warning("%s, line %d: '%s' is ignored; quote a value that has spaces", path, number, rest)
-            settings[_dashed(match[1])] = "".join(filter(None, match.groups()[1:]))
+            settings[dashed(match[1])] = "".join(filter(None, match.groups()[1:]))
     return Config(settings)
 
 

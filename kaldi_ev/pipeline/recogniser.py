@@ -122,7 +122,7 @@ class Recogniser:
 
     def best_path(self, voice: Voice, utterance: Utterance) -> BestPath:
         """Decode one utterance with `voice`, at the final pass's beam."""
-        return search(self.graph.fst, voice.likes(utterance.feats), self.options.final)
+        return search(self.graph.fst, voice.likes(utterance.feats), self.options)
 
     def words(self, path: BestPath, key: str) -> list[str]:
         """The words along `path`, as text. If the search found no path, it warns, naming the utterance `key`."""
@@ -135,8 +135,9 @@ class Recogniser:
 
         An utterance for which no path survived has no posteriors.
         """
-        voice, pruning = Voice(self.si_model.gmm), self.options.first
-        return [aligned(utt, search(self.graph.fst, voice.likes(utt.feats), pruning)) for utt in utterances]
+        voice, options = Voice(self.si_model.gmm), self.options
+        narrow = replace(options, beam=options.first_beam, max_active=options.first_max_active)
+        return [aligned(utt, search(self.graph.fst, voice.likes(utt.feats), narrow)) for utt in utterances]
 
     def recognise(self, voices: Voice | Iterable[Voice], utterances: Sequence[Utterance]) -> Transcripts:
         """The words that the final pass finds in each utterance, by key. `voices` is one for all, or one for each."""

@@ -1,30 +1,29 @@
 """Kaldi's own beam search, from the package kaldi-decoder, on likelihoods that we supply."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_ev.options import Pruning
+from kaldi_ev.options import SearchOptions
 from kaldi_ev.util.arrays import Array
 
 _MIN_ACTIVE = 200
 
 
-@dataclass(frozen=True)
-class BestPath:
+class BestPath(NamedTuple):
     """The word-ids of a search's best path, and its pdf-id for each frame. Both are empty if no path survived."""
 
     words: list[int]
     pdfs: Array
 
 
-def search(fst: Any, likes: Iterable[Array], options: Pruning) -> BestPath:
+def search(fst: Any, likes: Iterable[Array], options: SearchOptions) -> BestPath:
     """The best path through a graph whose input labels are pdf-ids plus one, by Kaldi's FasterDecoder.
 
     `likes` are the unscaled log-likelihoods of one utterance, in consecutive pieces of shape (frames, pdfs). They are
-    multiplied by `options.acwt` here. If no path reaches a final state, the best of the others is taken.
+    multiplied by `options.acwt` here. The first pass's options are not read. If no path reaches a final state, the best
+    of the others is taken.
     """
     import kaldi_decoder
     import kaldifst

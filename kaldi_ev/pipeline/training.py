@@ -14,7 +14,7 @@ import numpy as np
 
 from kaldi_ev.adapt.training_stats import TrainingAccumulator
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.inputs import open_input
+from kaldi_ev.files.inputs import read_object
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import MayMove, OutputFolder, holds_nothing
 from kaldi_ev.files.paths import numbered, present, require, require_folder
@@ -61,12 +61,10 @@ class TrainingDirs:
         gmm, pdfs_of, pipeline = si_model.gmm, si_model.transitions.pdfs_of, FeaturePipeline.load(ali_dir)
         static_dim = None if pipeline.lda is not None else max(gmm.dim // (pipeline.delta_order + 1), 1)
         models = TrainingModels(gmm, sat_model.gmm, pdfs_of(silence), static_dim=static_dim)
-        if present(ali_dir / "final.occs"):
-            with open_input(ali_dir / "final.occs") as source:
-                source.detect_binary()
-                occupancy = read_vector(source)
-                if len(occupancy) != gmm.num_pdfs or not np.isfinite(occupancy).all():
-                    source.fail(f"these are not the occupancies of the {gmm.num_pdfs} pdfs of {si_model.name}")
+        if present(path := ali_dir / "final.occs"):
+            occupancy = read_object(path, read_vector)
+            if len(occupancy) != gmm.num_pdfs or not np.isfinite(occupancy).all():
+                raise KaldiEvError(f"{path}: not the occupancies of the {gmm.num_pdfs} pdfs of {si_model.name}")
             models = replace(models, occupancy=occupancy)
         if "phone" in options.segments:
             sets = read_phone_sets(phone_sets or require(lang, "phones/sets.int", "a lang directory"), lang)

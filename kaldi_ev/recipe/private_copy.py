@@ -13,9 +13,9 @@ from pathlib import Path
 
 from kaldi_ev.files.config import is_for_shell, read_config
 from kaldi_ev.files.source import to_text
-from kaldi_ev.options import AdaptOptions, JobOptions, SpaceJobOptions, declared
+from kaldi_ev.options import AdaptOptions, JobOptions, SpaceJobOptions, dashed, declared
 from kaldi_ev.recipe.kaldi_scripts import REPLACED, Role, is_kaldis_decoder, split_script
-from kaldi_ev.recipe.script_options import dashed, split_options
+from kaldi_ev.recipe.script_options import split_options
 
 _STEPS = Path(str(files("kaldi_ev.recipe") / "steps"))
 _STATEMENT = re.compile(r"(?:.*\\\n)*.*\n")  # a line and those that continue it

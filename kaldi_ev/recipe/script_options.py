@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.options import FOR_SCRIPTS, PER_SPEAKER_OPTIONS, declared, in_shell
+from kaldi_ev.options import FOR_SCRIPTS, PER_SPEAKER_OPTIONS, dashed, declared, in_shell
 
 _CHECKED_BY_RECEIVER = ("adapt", "train", "space", "kaldi", "ignored")  # groups that a script only passes on
 _NUMBER = re.compile(r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -45,11 +45,6 @@ class ScriptOption(NamedTuple):
 
 
 OptionTable = Mapping[str, ScriptOption]
-
-
-def dashed(name: str) -> str:
-    """A variable's name as it is spelt on the command line."""
-    return name.replace("_", "-")
 
 
 def option_table(declarations: Iterable[str]) -> OptionTable:

@@ -102,11 +102,6 @@ class EvFile:
         """The reference speakers' weights in the si space, shape (speakers, segments, eigenvoices)."""
         return self.arrays[f"{SI}.coordinates"]
 
-    @property
-    def beta(self) -> float | None:
-        """The beta of the si space's Gaussian kernel, or None if that is no kernel space."""
-        return self.header[SI].get("beta")
-
     def fits(self, si_model: Gmm | None = None, sat_model: Gmm | None = None) -> bool:
         """Whether the file was built for `si_model` as its si model and `sat_model` as its sat model, by fingerprint.
 
