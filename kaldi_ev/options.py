@@ -51,7 +51,7 @@ def declared(group: type) -> list[Option]:
 
 
 def dashed(name: str) -> str:
-    """The name of a field or a shell variable, as it is spelt on the command line."""
+    """The name of a field or a shell variable, with dashes for underscores. No leading -- is added."""
     return name.replace("_", "-")
 
 

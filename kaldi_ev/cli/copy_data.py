@@ -1,4 +1,4 @@
-"""`kaldi-ev copy-data`: check a data directory, and write a clean copy."""
+"""`kaldi-ev copy-data`: check a data directory, and write a clean copy of its main lists."""
 
 from pathlib import Path
 
@@ -17,7 +17,11 @@ from kaldi_ev.options import COUNT
     click.argument("copy_dir", type=opt.PATH, required=False),
 )
 def command(data_dir: Path, copy_dir: Path | None, nj: int) -> None:
-    """Check DATA_DIR. Write its lists to COPY_DIR, if given, sorted and with plain line ends."""
+    """Check DATA_DIR. If COPY_DIR is given, write five of its lists there, sorted and with plain line ends.
+
+    They are utt2spk, spk2utt, feats.scp, cmvn.scp and text; no other file is copied. COPY_DIR may be DATA_DIR, and the
+    lists that change then go into its .backup.
+    """
     data = DataDir.load(data_dir)
     data.check_jobs(nj)
     if copy_dir:

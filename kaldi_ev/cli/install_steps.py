@@ -1,4 +1,4 @@
-"""`kaldi-ev install-steps`: put our scripts into a recipe, or take them out."""
+"""`kaldi-ev install-steps`: put our scripts into a recipe, or let them stand in for Kaldi's."""
 
 import logging
 from pathlib import Path
@@ -19,7 +19,11 @@ log = logging.getLogger(__name__)
     click.argument("recipe_dir", type=opt.PATH, default="."),
 )
 def command(recipe_dir: Path, replace: bool, undo: bool) -> None:
-    """Put the recipe scripts into RECIPE_DIR/steps_ev. Run it again after an upgrade of kaldi_ev or Kaldi."""
+    """Put the recipe scripts into RECIPE_DIR/steps_ev.
+
+    After an upgrade of kaldi_ev or Kaldi, run it with no option: that also renews an earlier --replace. --replace and
+    --undo leave alone a steps_ev that you installed yourself.
+    """
     if not recipe_dir.is_dir():
         raise KaldiEvError(f"{recipe_dir} is not a folder")
     if replace and undo:

@@ -42,7 +42,7 @@ class ModelFolder(click.Path):
 
 
 class KaldiCommand(click.Command):
-    """A command with our layout of --help, in which a bare `--flag` means true and takes no argument."""
+    """A command with our layout of --help, whose boolean options need no value."""
 
     def format_help(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         from kaldi_ev.cli.help import write_help
@@ -50,6 +50,7 @@ class KaldiCommand(click.Command):
         write_help(self, ctx, formatter)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Parse `args`. A boolean `--flag` takes the next word if that is true or false, and otherwise means true."""
         flags = {name for param in self.params if param.type is click.BOOL for name in param.opts}
         following = [*args[1:], ""]
         args = [
@@ -79,7 +80,10 @@ def _read_config(ctx: click.Context, _param: click.Parameter, paths: tuple[Path,
 
 
 def warn_unused(name: str, reason: str) -> None:
-    """Warn that the running command ignores its option `name` for `reason`, unless that option is at its default."""
+    """Warn that the running command ignores its option `name` for `reason`, unless that option is at its default.
+
+    `name` is spelt with underscores.
+    """
     ctx = click.get_current_context()
     default = next(param.default for param in ctx.command.params if param.name == name)
     if ctx.params[name] not in (default, None):
@@ -116,7 +120,10 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 def kaldi_command(*decorators: Decorator) -> Decorator:
-    """A decorator that makes a function a command, with these options and arguments and with --config."""
+    """A decorator that makes a function a command, with these options and arguments and with --config.
+
+    A --config file is sourced in bash. It sets the command's defaults, and its exports enter the environment.
+    """
     text = "A file of options, as --name=value or as shell (name=value). The command line overrides it."
     config = click.option(
         "--config", type=PATH, multiple=True, is_eager=True, expose_value=False, callback=_read_config, help=text

@@ -41,12 +41,15 @@ def always(_path: Path) -> bool:
 
 
 def holds_nothing(path: Path) -> bool:
-    """Whether `path` is missing or empty. Serves as a `MayMove` rule."""
+    """Whether `path` is missing, or a file of no bytes. Serves as a `MayMove` rule."""
     return not path.exists() or not path.stat().st_size
 
 
 def digest(path: Path) -> bytes:
-    """The first 32 hexadecimal digits of the SHA-256 of a file's contents, or of the path that a link names."""
+    """The first 32 hexadecimal digits of the SHA-256 of a file's contents.
+
+    A link is not followed: its digest is that of the text `a link to <path>`.
+    """
     total = hashlib.sha256()
     if path.is_symlink():
         total.update(b"a link to " + os.fsencode(os.readlink(path)))

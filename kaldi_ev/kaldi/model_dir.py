@@ -118,8 +118,9 @@ def copy_model_dir(source: Path, target: OutputFolder, movable: MayMove, phones:
 
     A foreign file, one that we did not write, stays if it means the same. One that differs goes into the backup if the
     rule `movable` passes it, and otherwise raises KaldiEvError. But a foreign full.mat, final.occs or phones.txt stays,
-    unless it is movable and a foreign final.mdl is being replaced. If the final.mdl of `target` is a link to another
-    model, as training leaves it, all its files count as foreign.
+    unless it is movable and a foreign final.mdl is being replaced. If the final.mdl of `target` is a link, as
+    training leaves it, and its model differs from that of `source`, then all the files of `target` count as foreign,
+    in the caller's later writes too.
     """
     if target.path.exists() and target.path.samefile(source):
         return

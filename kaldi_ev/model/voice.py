@@ -113,8 +113,8 @@ class Voice:
     def likes(self, feats: Array) -> Iterator[Array]:
         """Yield the log-likelihoods (t, P) of all the pdfs for each block of the speaker-independent `feats`.
 
-        The voice's transform is applied, and its `log_jacobian` is not added. `log_likelihoods` also checks the
-        features, and joins the blocks.
+        The voice's transform, if any, is applied, and its `log_jacobian` is not added. `log_likelihoods` also checks
+        the features, and joins the blocks.
         """
         return self.kernel.likes(feats) if self.kernel else self._scorer(self.features(feats))
 

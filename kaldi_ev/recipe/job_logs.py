@@ -19,7 +19,8 @@ _WARNING = re.compile(rb"^WARNING \(kaldi-ev|Did not successfully decode|Failed 
 def clear_logs(patterns: Iterable[Path]) -> None:
     """Clear the logs that match `patterns`: remove ours, and move others from <dir>/log to <dir>/.backup/log.<number>.
 
-    JOB in a file's name stands for any number.
+    JOB in a file's name stands for any number. The backup's number is the lowest in which the log's name is free, so
+    one such folder may hold the logs of several runs.
     """
     for pattern in patterns:
         names = numbered(pattern.parent, pattern.name).values() if "JOB" in pattern.name else [pattern.name]

@@ -90,9 +90,9 @@ def read_options(table: OptionTable, current: Mapping[str, str], words: Sequence
     """Bash that sets the options from each --config among `words`, and then from the other options among them.
 
     `current` has every option's value so far. The bash also exports what a config exports, and sets `args` to the words
-    after the options, `names_in_given` to the options that were set, and `names_in_changed` to those that are not at
-    their defaults. An unknown option or a bad value raises KaldiEvError, which may refer to the --help of `script`. A
-    config's exports enter this process's environment too.
+    after the options, `names_in_given` to the options among `words` or changed by a config, and `names_in_changed` to
+    those that are not at their defaults. An unknown option or a bad value raises KaldiEvError, which may refer to the
+    --help of `script`. A config's exports enter this process's environment too.
     """
     pairs, arguments = split_options(words)
     if arguments and arguments[0].startswith("-"):
@@ -132,10 +132,10 @@ def split_options(words: Sequence[str]) -> tuple[list[tuple[str, str]], list[str
 
 
 def config_settings(path: Path, current: Mapping[str, str]) -> tuple[dict[str, str], dict[str, str]]:
-    """What a config file sets, as two dicts: those of the `current` options that it sets, and its other exports.
+    """What a config file sets, as two dicts: those of the `current` options that it changes, and its other exports.
 
     Names have underscores. The file sees the `current` values as variables. It often serves several scripts, so
-    anything else that it sets is dropped in silence.
+    anything else that it sets is dropped in silence, as is an option that it sets to its current value.
     """
     from kaldi_ev.files.config import read_config  # slow to import, and most calls have no config
 
