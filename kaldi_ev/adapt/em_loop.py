@@ -107,7 +107,7 @@ class Adaptation:
         """
         result = self.adapt(utterances, check_last=next(self._speakers) % _CHECK_EVERY == 0)
         if result.frames >= tuning.FEW_FRAMES:
-            has_prior = self.inputs.options.prior or self._schedule.ignores_prior_option
+            has_prior = self.inputs.options.prior or self._schedule.always_has_prior
             # A warm-up moves the means, and a transform alone may well fit worse than those.
             gains = (
                 result.gains[:1] if self._schedule.warm_up and self.chain.form is VoiceForm.TRANSFORM else result.gains

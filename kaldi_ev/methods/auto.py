@@ -28,7 +28,11 @@ def ubm_weight(count: float) -> float:
 
 
 def stage_one(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """The voice after stage 1 alone: eigenvoice means, with widened variances (docs/auto.md, "Stage 1")."""
+    """The voice after stage 1 alone: eigenvoice means, with widened variances (docs/auto.md, "Stage 1").
+
+    `voice` must be the unadapted si model. The result has weights, and no transform. With --prior=false the weights are
+    by maximum likelihood; the later stages keep their priors.
+    """
     eigenspace = inputs.models.eigenspace
     return replace(ev.estimate(inputs, stats, voice), widened=eigenspace.si.widened if eigenspace else None)
 
@@ -104,7 +108,7 @@ METHOD = Method(
         ubm_weight=ubm_weight,
         warm_up=stage_one,
         warm_up_frames=tuning.STAGE_ONE_COUNT,
-        ignores_prior_option=True,
+        always_has_prior=True,
         cross_validates=True,
         aligning_iterations=tuning.ALIGNING_ITERATIONS,
         adapts_first_pass=True,

@@ -9,7 +9,10 @@ from kaldi_ev.stats.moments import Stats
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """`voice` with the blended variances of `auto`. A voice that is still on final.alimdl is returned as it is."""
+    """`voice` with the variances of `inputs.blended_model`, which without SAT are only widened.
+
+    A voice that is still on final.alimdl, as when `fmllr` had too few frames, is returned as it is.
+    """
     return replace(voice, widened=inputs.blended_model) if voice.gmm is inputs.models.sat_model else voice
 
 

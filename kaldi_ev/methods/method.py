@@ -31,7 +31,7 @@ class Schedule:
         ubm_weight           from a first pass's number of frames, the share of posteriors to take from the UBM instead
         warm_up              a cheaper estimate that needs only the means' statistics. It serves for all but the last
                              iteration, as long as the speaker has fewer than `warm_up_frames` frames
-        ignores_prior_option whether the estimate is under a prior even with --prior=false
+        always_has_prior     whether some part of the estimate is under a prior even with --prior=false
         cross_validates      whether unsupervised adaptation ends with cross-validated MAP, unless the user says
 
     In the recipe scripts:
@@ -46,7 +46,7 @@ class Schedule:
     ubm_weight: Callable[[float], float] = lambda _frames: 0.0
     warm_up: Estimate | None = None
     warm_up_frames: float = 0.0
-    ignores_prior_option: bool = False
+    always_has_prior: bool = False
     cross_validates: bool = False
     aligning_iterations: int | None = None
     adapts_first_pass: bool = False

@@ -26,7 +26,7 @@ class Role(Enum):
 
     @property
     def estimates(self) -> bool:
-        """Whether we estimate the script's transforms."""
+        """Whether we take over the script's gmm-est-fmllr jobs. A decoding script is handed over whole instead."""
         return self in (Role.ALIGN, Role.TRAIN)
 
 
@@ -58,7 +58,7 @@ _KNOWN_DECODERS = """
 
 
 def split_script(text: str) -> tuple[str, str] | None:
-    """A script's text, cut after the line that sources parse_options.sh: (head, body). None if it has no such line."""
+    """A script's text, cut after the first unindented line that sources parse_options.sh: (head, body). Or None."""
     found = re.search(r"^(\.|source) +\S*parse_options\.sh\b.*\n", text, re.MULTILINE)
     return (text[: found.end()], text[found.end() :]) if found else None
 
