@@ -94,7 +94,8 @@ class Adapter:
     def load(cls, path: PathLike, gmm: Gmm | None = None) -> Adapter:
         """Load a directory that `kaldi-ev train` made, or a file from `save` with the `gmm` that it was trained on.
 
-        On a SAT system, `gmm` is the speaker-independent model.
+        On a SAT system, `gmm` is the speaker-independent model. Given with a directory, it is used in place of the one
+        there. A model that the eigenspace was not built for raises KaldiEvError.
         """
         with _file(path) as place:
             if gmm is not None:
@@ -155,7 +156,10 @@ class Adapter:
 
 
 class IncrementalSpeaker:
-    """One speaker, whose voice is refined with each new utterance. `state` is a file from `save` to resume from."""
+    """One speaker, whose voice is refined with each new utterance.
+
+    `state` is a file from `save` to resume from. KaldiEvError is raised if it is missing, or lacks what `method` needs.
+    """
 
     def __init__(self, adapter: Adapter, *, method: str = "auto", state: PathLike | None = None) -> None:
         self._gmm = _expect(adapter, Adapter, "adapter").gmm

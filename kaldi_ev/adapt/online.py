@@ -38,8 +38,8 @@ class OnlineState:
         """Add an utterance's statistics, and estimate the voice again.
 
         The Gaussian posteriors are those of the voice so far, and earlier frames are not visited again. With `ubm`, the
-        utterance needs no posteriors. An utterance whose key and length the saved state has heard changes nothing; one
-        with no key always counts.
+        utterance needs no posteriors. Otherwise one that has none adds nothing, unless the adaptation's source is the
+        UBM. An utterance whose key and length the saved state has heard is passed over; one with no key never is.
         """
         if utterance.key:
             label = f"{utterance.key} {len(utterance.feats)}"

@@ -36,7 +36,8 @@ def update_transforms(model_in: str, feats: str, alignments: str, wspecifier: st
     """Write each speaker's further fMLLR transform, which compose-transforms is to put after the --earlier one.
 
     It is estimated for MODEL_IN by --method. FEATS, the rspecifier of the untransformed features, and ALIGNMENTS are
-    read as by `kaldi-ev adapt`.
+    read as by `kaldi-ev adapt`. A speaker gets the identity if they have no speech, or if their --earlier transform is
+    missing or singular.
     """
     model, tally = load_model(model_in), UtteranceTally(values["max_skipped"])
     transforms = read_all(earlier, read_matrix)

@@ -77,7 +77,7 @@ class Score:
         """The ends, in percent, of the 95% bootstrap interval of the error rate (Bisani and Ney 2004).
 
         Speakers are resampled, or utterances if there is only one speaker, with a fixed seed. With a `baseline` on the
-        same utterances, it is the interval of this rate minus the baseline's.
+        same utterances in the same order, it is the interval of this rate minus the baseline's.
         """
         errors = self._by_speaker(self.errors - baseline.errors if baseline else self.errors)
         words = self._by_speaker(self.words)
@@ -91,7 +91,7 @@ class Score:
         """The two-sided p of the hypothesis that this system and `other` are equally good, on the same utterances.
 
         It is a paired permutation test with a fixed seed: each speaker's difference in errors gets a random sign, or
-        each utterance's if there is only one speaker.
+        each utterance's if there is only one speaker. Utterances are paired by position, so their order must agree.
         """
         differences = self._by_speaker(self.errors - other.errors)
         differences = differences[differences != 0]

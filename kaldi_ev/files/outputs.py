@@ -91,7 +91,10 @@ class Outputs:
         self._moves[path] = finished
 
     def before_commit(self, hook: Callable[[], None]) -> None:
-        """Have `hook` called if the context ends well, when every file is whole and none has its name yet."""
+        """Have `hook` called if the context ends well, when every file is whole and none has its name yet.
+
+        It is not called in a rehearsal. If it raises, no file takes its name.
+        """
         self._hooks.append(hook)
 
     def put(self, path: Path, data: bytes, executable: bool = False) -> None:

@@ -152,7 +152,8 @@ class DirFeatures:
     """A data directory's features as a model takes them, by utterance.
 
     `raw` is the table of its feats.scp. Each entry goes through `pipeline`, with the statistics in cmvn.scp of its
-    speaker, or else of the utterance itself.
+    speaker, or else of the utterance itself. Only a pipeline that normalises the means needs cmvn.scp, and then a
+    missing file raises KaldiEvError at once.
     """
 
     def __init__(self, data: DataDir, pipeline: FeaturePipeline, raw: Table[Array]) -> None:

@@ -95,6 +95,8 @@ class UtteranceReader:
         An utterance whose features are missing, empty or not finite is left out. One whose posteriors are missing or
         bad counts as failed, but comes without any, so that it can still be decoded. With no `spk2utt`, the features
         must be a `Table`, and each of its usable utterances is a speaker.
+
+        It is for the caller to count the entries that no speaker took, and to call the tally's `check`.
         """
         if spk2utt is None and isinstance(self._feats, Table):
             for key, feats in self._feats:

@@ -70,7 +70,7 @@ class MethodInputs:
         return MethodInputs(self.models, replace(self.options, **changes))
 
     def space(self, voice: Voice) -> Space:
-        """The space in which to go on from `voice`: the sat space if it has a transform, and otherwise the si space.
+        """The space to go on in from `voice`: the sat space if it has a transform and is of the sat model, else the si.
 
         Raises KaldiEvError if there is no such space.
         """

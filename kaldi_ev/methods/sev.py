@@ -15,7 +15,7 @@ def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
 
     A node of the Gaussian tree gets its weights from all the frames under it, with a prior centred on the root's. The
     root's weights are the ones reported. They serve for Gaussians with no such node, and for every Gaussian if there
-    are under --sev-trigger frames in all.
+    are under --sev-trigger frames in all. The result replaces the means of `voice`, as in `ev.estimate`.
     """
     space, options, tree = inputs.additive_space(voice), inputs.options, inputs.models.tree
     directions, ridge = ev.extra_directions(inputs, voice), inputs.ridge(stats)

@@ -37,7 +37,8 @@ class TableAdapter:
 
         Nothing is done until it is iterated. Likelihoods are written for each utterance, under that utterance's
         cross-validated voice if the method has such. With `incremental`, the result is from all the speaker's
-        utterances.
+        utterances. A speaker with no usable speech is adapted on none and still written; where entries are by
+        utterance, one with no utterances has no entry.
         """
         for speaker, entries, outcome in ordered_map(lambda item: self._adapt(*item), speakers, self.threads):
             self.writer.write(entries)

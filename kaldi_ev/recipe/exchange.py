@@ -35,7 +35,8 @@ def estimate(
     """Write the job's transforms under the eigenvoice prior, and return the share of the utterances that were skipped.
 
     Our own jobs run through the job's runner. `split` is the split data directory, and `target` the directory that the
-    script writes. `adapt_options` are the user's options of `kaldi-ev adapt`, by dashed name.
+    script writes. `adapt_options` are the user's options of `kaldi-ev adapt`, by dashed name, and they override the
+    job's. If the job has earlier transforms, those written are further ones, to be composed with them.
 
     If the method needs a space and the model has none, one is built from the job's own speech. With `keep_space` it
     becomes `target`/final.ev; otherwise it is a quick one, and is thrown away. Raises KaldiEvError if we cannot do this

@@ -19,8 +19,12 @@ Utt2Spk = dict[str, str]
 def split_copy(data: DataDir, copy: Path, jobs: int, leave_split: bool) -> None:
     """Write `copy`/split<jobs> from the clean lists in `copy`, in the shape of the data directory's own split.
 
-    With `leave_split`, that split is made first, in the data directory itself, if it is missing or outdated, as Kaldi's
-    scripts make it. If there is still no usable one, utils/split_data.sh divides the copy.
+    Without `leave_split`, that split is followed only if it has all the data and is newer than feats.scp. With it, a
+    missing or outdated split is first made again, in the data directory itself. What is then there is followed even if
+    it lacks some utterances, which no job gets. A split with an empty job or with other data is never followed.
+
+    With no split to follow, utils/split_data.sh divides the copy, and KaldiEvError is raised if that fails. The working
+    directory must be the recipe's.
     """
     parts = _read_split(data, data.path, jobs)
     if leave_split and not (parts and _is_current(data, parts)):

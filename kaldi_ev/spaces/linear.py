@@ -20,7 +20,8 @@ class LinearSpace(AdditiveSpace):
     """An additive space that stores each eigenvoice as mean offsets for all the Gaussians.
 
     `centre` (G, D) has the offsets of the speaker whose weights are zero, and `basis` (G, D, K) the eigenvoices. Each
-    element of the supervector lies in one of the `segments`, and follows that segment's weights.
+    element of the supervector lies in one of the `segments`, and follows that segment's weights. `AdditiveSpace`
+    describes the methods and their shapes.
     """
 
     centre: Array

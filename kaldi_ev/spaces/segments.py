@@ -52,7 +52,7 @@ class Segments:
 def parse_segments(text: str) -> dict[str, int]:
     """Read --segments: `mixture:3,feature` gives {"mixture": 3, "feature": 0}, where 0 means no number.
 
-    The items are mixture:N, phone, phone:N and feature. Anything else raises KaldiEvError.
+    The items are mixture:N, phone, phone:N and feature. Anything else raises KaldiEvError. An empty `text` gives {}.
     """
     kinds = {}
     for item in filter(None, text.split(",")):
@@ -99,7 +99,8 @@ def make_segments(gmm: Gmm, kinds: dict[str, int], set_of_pdf: Array | None, blo
 
     `mixture` clusters the Gaussians by likeness. `phone` groups them by `set_of_pdf` (P), each pdf's phone set, and
     merges sets by their sound down to any N asked for. `feature` divides the dimensions by `blocks` (D), each
-    dimension's block. Several kinds give every combination, and none gives one segment.
+    dimension's block. Several kinds give every combination, and none gives one segment. `phone` without `set_of_pdf`
+    raises KaldiEvError.
     """
     labels = np.zeros(gmm.num_gaussians, np.int64)
     if "phone" in kinds:

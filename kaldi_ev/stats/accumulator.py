@@ -52,8 +52,8 @@ def _gauss_post(gselect: Gselect, feats: Array, voice: Voice) -> GaussPost:
 class StatsAccumulator:
     """Holds one speaker's utterances, and makes their statistics against `gmm` anew for each EM iteration.
 
-    `posterior_mix` says which posteriors to use. Utterances without posteriors are left out, unless all come from the
-    UBM.
+    `posterior_mix` says which posteriors to use: by default the utterances' own, unpruned. Utterances without
+    posteriors are left out, unless all come from the UBM.
     """
 
     def __init__(

@@ -36,6 +36,9 @@ class Table(Generic[T]):
     entries not yet taken, and uses them up. With the flag p, an unreadable entry of a script file, or the rest of a
     damaged archive, is left out with a warning.
 
+    Script files are indexed at once, and iterating gives their entries first. Of a key that is in two script files,
+    only the later entry is kept. Archives are opened only when they are reached.
+
     Archives are read once, from the front. Entries passed over on the way to a key wait in a temporary file, so memory
     does not depend on the order. If the caller names the keys that are `wanted`, other entries that are passed over are
     lost.
