@@ -50,8 +50,9 @@ class AdaptationResult:
 class Adaptation:
     """Adapts to one speaker after another, by the method that `inputs.options` names.
 
-    `source` is where the utterances' posteriors are from, and `form` is what the caller can use of a voice.
-    With `with_transform`, each result has a feature transform even if the method only moves means.
+    `source` is where the utterances' posteriors are from, and `form` is what the caller can use of a voice. With
+    `with_transform`, each result has a feature transform even if the method only moves means. The method si gives none.
+    A method that is unknown, or does not fit the models or the `form`, raises KaldiEvError.
     """
 
     def __init__(
@@ -73,7 +74,8 @@ class Adaptation:
         """Run EM on one speaker's utterances, starting from the unadapted model.
 
         Each E step also measures the gain of the iteration before it, so the result's `gains` lack the last
-        iteration's. `check_last` adds an E step to measure that too.
+        iteration's. `check_last` adds an E step to measure that too. The voice is not cross-validated: `voices` does
+        that. The method si returns the unadapted voice at once, with 0 frames.
         """
         result, previous_voice, log_likes = AdaptationResult(self.unadapted), None, []
         if not self.adapts:
@@ -139,7 +141,8 @@ class Adaptation:
         """One voice for each utterance: the speaker's `voice`, or that refined by MAP on the other utterances.
 
         That cross-validation needs a method other than si, given posteriors, and two utterances or more. It is then
-        done if --cross-validate says so or, by default, if the method asks for it and there is no right transcript.
+        done if --cross-validate says so or, by default, if the method asks for it and there is no right transcript. The
+        result may be a lazy iterator, so go through it only once.
         """
         has_posteriors = self.source is not PosteriorSource.UBM and any(each.posteriors for each in utterances)
         if self.adapts and has_posteriors and len(utterances) > 1:

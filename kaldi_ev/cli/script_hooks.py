@@ -40,9 +40,10 @@ def _given(name: str) -> bool:
 
 @_hook
 def begin(script: str, target: Path, **values: Any) -> None:
-    """Before the recipe's script writes TARGET: refuse a bad --method or --space-opts, and back up earlier results.
+    """Before the recipe's script writes TARGET: refuse a bad --method or --space-opts, and back up others' results.
 
-    It prints a note of TARGET's state, which is to be given to `finish` as --begun.
+    Only results and logs that no run of ours wrote are backed up, and none for get_fmllr_basis.sh or within
+    train_sat_ev.sh. It prints a note of TARGET's state, which is to be given to `finish` as --begun.
     """
     Chain.parse(values["method"])
     fit = est_space.command.make_context("--space-opts", [*values["space_opts"].split(), "lang", "ali", "ev", "stats"])
@@ -78,10 +79,12 @@ def exchange(script: str, target: Path, split: Path, lang: Path, words: tuple[st
 @click.option("--features")
 @_hook
 def finish(script: str, begun: str, **values: Any) -> None:
-    """After the recipe's script has ended: settle the backup, and copy or build the final.ev of the model in TARGET.
+    """After the recipe's script has ended: settle the backup, and bring TARGET's final.ev into line with its model.
 
-    No final.ev is made if the script's --status is not 0. Whatever goes wrong here is only a warning, so the script's
-    own results and status stand.
+    Our final.ev of a model that the script replaced is removed, even if the script failed. A new one needs a --status
+    of 0: an aligning script gets that of --source if it has one, a training script gets one only for a new SAT model,
+    and get_fmllr_basis.sh gets one unless a fitting one is there. So there may be none. A fault in this is only a
+    warning, so the script's own results and status stand.
     """
     ended, options = opt.pick(finishing.EndedScript, values), opt.pick(SpaceJobOptions, values)
     finishing.finish(REPLACED[script].role, ended, begun, options)

@@ -11,7 +11,8 @@ from kaldi_ev.options import TrainOptions
 def warn_unused_by_methods(chains: Iterable[str], values: Mapping[str, Any]) -> None:
     """Warn of each option that the user changed and that belongs only to methods outside `chains`, such as "ev+map".
 
-    `values` are the running command's options. If they have --incremental, it also warns of --num-iters.
+    The options are read from the running click command, which must declare all that any method names. `values` are
+    consulted only for --incremental: if it is true, a changed --num-iters gets a warning too.
     """
     read = {name for chain in chains for step in Chain.parse(chain).steps for name in step.options}
     readers: dict[str, list[str]] = {}
@@ -25,7 +26,10 @@ def warn_unused_by_methods(chains: Iterable[str], values: Mapping[str, Any]) -> 
 
 
 def warn_unused_in_training(options: TrainOptions) -> None:
-    """Warn of each option that the user changed and that has no effect with the space, fit, segments and references."""
+    """Warn of each option that the user changed and that has no effect with the space, fit, segments and references.
+
+    What the user changed is read from the running click command, which must declare TrainOptions and --phone-sets.
+    """
     reference = "mllr" if options.space.startswith("mllr") else options.reference or "mllr+map"
     for name, used, needs in (
         ("phone_sets", "phone" in options.segments, "--segments=phone"),

@@ -44,7 +44,10 @@ def _png(figure: Any) -> bytes:
 
 
 def looks_ours(path: Path) -> bool:
-    """Whether the file is a PNG with the height and the resolution of ours, for when no ledger lists it."""
+    """Whether the file is a PNG with the height and the resolution of ours, for when no ledger lists it.
+
+    A missing or unreadable file gives False.
+    """
     head = head_of(path, 64)
     return head.startswith(b"\x89PNG") and head[20:24] == struct.pack(">I", 462) and struct.pack(">I", 4331) in head
 
@@ -104,7 +107,8 @@ def speakers(coordinates: Array, labels: dict[str, list[str | None]]) -> bytes:
     """A PNG of the training speakers on the first two eigenvoices. `coordinates` is (speakers, eigenvoices).
 
     `labels` maps a title, such as age, to each speaker's value or None. Each title gets a panel: with a colour scale
-    for numbers of many values, and otherwise with a legend.
+    for numbers of many values, and otherwise with a legend. No labels give one plain panel. With a single eigenvoice,
+    the second coordinate is 0.
     """
     figure, panels = _figure(max(len(labels), 1))
     x, y = coordinates[:, 0], coordinates[:, 1] if coordinates.shape[1] > 1 else np.zeros(len(coordinates))

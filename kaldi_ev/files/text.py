@@ -114,12 +114,18 @@ def read_integer_file(path: Path) -> list[int]:
 
 
 def read_symbols(path: Path) -> dict[int, str]:
-    """The symbols of a table such as words.txt, by number."""
+    """The symbols of a table such as words.txt, by number.
+
+    A symbol with two numbers is an error. Of two symbols with one number, the later is kept.
+    """
     return {parse_integers(number + " 0", path)[0]: symbol for symbol, number in read_pairs(path).items()}
 
 
 def read_options(path: Path) -> dict[str, str]:
-    """The options in a file such as `cmvn_opts`, as `parse_options` gives them. No shell is run."""
+    """The options in a file such as `cmvn_opts`, as `parse_options` gives them. No shell is run.
+
+    A missing file is an error.
+    """
     return parse_options(read_lines(path), path)
 
 
@@ -153,5 +159,5 @@ def encode_lists(table: Mapping[str, list[str]]) -> bytes:
 
 
 def read_phones(path: Path) -> dict[int, str]:
-    """The names in a phones.txt by number, without its disambiguation symbols."""
+    """The names in a phones.txt by number, with <eps> but without its disambiguation symbols."""
     return {number: name for number, name in read_symbols(path).items() if name[0] != "#"}

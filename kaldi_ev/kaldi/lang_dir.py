@@ -17,7 +17,10 @@ _USUAL_UNKNOWN_SHARE = 0.1  # up to here, the words may simply be out of the voc
 
 
 def silence_phones(lang: Path) -> list[int]:
-    """The numbers of the silence phones of a lang or graph directory, from phones/silence.csl."""
+    """The numbers of the silence phones of a lang or graph directory, from phones/silence.csl.
+
+    A missing file is an error. An empty one gives an empty list, with a warning.
+    """
     path = require(lang, "phones/silence.csl", "a lang or graph directory")
     if not (phones := read_integer_file(path)):
         log.warning("%s is empty, so silence counts as speech", path)

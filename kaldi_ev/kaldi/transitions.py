@@ -204,7 +204,10 @@ def _text_state(source: ByteSource) -> HmmState:
 
 
 def encode_transitions(model: Transitions) -> bytes:
-    """The transition model in Kaldi's binary form, in the precision of its probabilities."""
+    """The transition model in Kaldi's binary form, in the precision of its probabilities.
+
+    The bytes run from <TransitionModel> to </TransitionModel>, both included, with no binary mark before them.
+    """
     two_classes = any(s.forward_class != s.loop_class for hmm in model.topologies for s in hmm)
     real = struct.Struct("<bd" if model.log_probs.dtype == np.float64 else "<bf")
     phones = sorted(model.topology_of)

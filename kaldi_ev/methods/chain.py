@@ -67,7 +67,10 @@ class Chain:
 
     @property
     def transforms(self) -> bool:
-        """Whether the chain's voice has a feature transform."""
+        """Whether the chain's voice has a feature transform: some step gives one, and `form` is not MEANS.
+
+        A transform that only `with_transform` asks for does not count.
+        """
         return self.form is not VoiceForm.MEANS and any(step.transforms for step in self.steps)
 
     @property
@@ -121,8 +124,9 @@ class Chain:
         """Run the steps from the unadapted model. Returns the voice, the auxiliary function's gain, and a transform.
 
         The gain is a total, not per frame. The transform is the voice's own, or None. If `with_transform` asks for one
-        that no step gives, and `stats` have `outer`, it is estimated by fMLLR with the voice as its prior; it is then
-        part of neither the voice nor the gain. Steps after a transform get the statistics of the transformed features.
+        that no step gives, the chain is not empty, and `stats` have `outer`, it is estimated by fMLLR with the voice as
+        its prior; it is then part of neither the voice nor the gain. Steps after a transform get the statistics of the
+        transformed features.
         """
         voice, current = Voice(inputs.models.si_model), stats
         for step in self.steps:

@@ -30,7 +30,7 @@ class Schedule:
         prunes_posteriors    whether faint lattice posteriors are dropped, when the estimate has a prior
         ubm_weight           from a first pass's number of frames, the share of posteriors to take from the UBM instead
         warm_up              a cheaper estimate that needs only the means' statistics. It serves for all but the last
-                             iteration, as long as the speaker has fewer than `warm_up_frames` frames
+                             iteration; after the first, only if the speaker has fewer than `warm_up_frames` frames
         always_has_prior     whether some part of the estimate is under a prior even with --prior=false
         cross_validates      whether unsupervised adaptation ends with cross-validated MAP, unless the user says
 

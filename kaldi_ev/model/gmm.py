@@ -20,7 +20,10 @@ EXP_FLOOR = -60.0  # exp() of less gives denormal numbers further on, which are 
 
 
 def expand(feats: Array) -> Array:
-    """Each frame x as [x, x^2, 1], (T, 2D + 1). A Gaussian's log-likelihood is linear in that vector."""
+    """Each frame x as [x, x^2, 1], (T, 2D + 1). A Gaussian's log-likelihood is linear in that vector.
+
+    The result is in single precision, whatever `feats` are in.
+    """
     dim = feats.shape[1]
     out = np.empty((len(feats), 2 * dim + 1), np.float32)
     out[:, :dim] = feats
@@ -33,7 +36,8 @@ class Gmm:
     """An acoustic model of G diagonal Gaussians: `weights` (G), `means` and `variances` (G, D).
 
     The first `sizes[0]` of them make pdf 0, the next `sizes[1]` pdf 1, and so on. `starts` (P + 1) has each pdf's first
-    Gaussian, and then G. Arrays that make no such model raise KaldiEvError.
+    Gaussian, and then G. Arrays that make no such model raise KaldiEvError. The three arrays are held in single
+    precision, and are not copied if they are in it already, so do not change them afterwards.
     """
 
     def __init__(self, weights: ArrayLike, means: ArrayLike, variances: ArrayLike, sizes: ArrayLike) -> None:
@@ -176,7 +180,10 @@ class PdfScorer:
         self._gmm, self._table = gmm, table
 
     def __call__(self, feats: Array) -> Iterator[Array]:
-        """Yield the log-likelihoods (t, P) for each consecutive block of the frames `feats` (T, D)."""
+        """Yield the log-likelihoods (t, P) for each consecutive block of the frames `feats` (T, D).
+
+        Each block is a new array. The features are not checked: `Gmm.frames` does that.
+        """
         for block in even_blocks(len(feats), FRAME_BLOCK):
             frames = expand(feats[block])
             yield loops.score_pdfs(self._table, self._gmm.starts, frames) if loops.library else self._by_tiles(frames)

@@ -28,7 +28,7 @@ class TextUse(Enum):
 def check_text(data: DataDir, words: Path) -> None:
     """Warn if the transcripts of `data` are unreadable, or do not fit the words.txt `words`. It never raises for that.
 
-    Kaldi's scripts decode whatever `text` holds, and aligning reads it again.
+    Kaldi's scripts decode whatever `text` holds, and aligning reads it again. With no transcripts it says nothing.
     """
     try:
         if text := data.text():
@@ -42,7 +42,8 @@ def prepare_data(data_dir: Path, work: Path, text_use: TextUse, jobs: int | None
 
     With `leave_split`, that may write a split into `data_dir` itself. The copy has `text` only for TextUse.ALIGN. For
     TextUse.SCORE, if Kaldi's scorer would misread `text`, `work`/score gets a twin of the directory with a clean one.
-    Faults of the lists pass in silence here, since checking the step has warned of them.
+    Faults of the lists pass in silence here, since checking the step has warned of them. It leaves the level of the
+    kaldi_ev logger at INFO, or at ERROR if reading or copying the lists raises.
     """
     logging.getLogger("kaldi_ev").setLevel(logging.ERROR)
     data = DataDir.load(data_dir)

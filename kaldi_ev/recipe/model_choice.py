@@ -58,7 +58,7 @@ def fitting_space(folder: Path, si_model: KaldiModel | None, sat_model: KaldiMod
     """The path of `folder`/final.ev if it was built for these models, or None if there is no such file.
 
     Without `si_model`, only the sat model is compared. A file of other models raises KaldiEvError, or with `lenient`
-    gives a warning and None.
+    gives a warning and None. A damaged file raises even then.
     """
     if not present(folder / "final.ev"):
         return None
@@ -74,9 +74,11 @@ def fitting_space(folder: Path, si_model: KaldiModel | None, sat_model: KaldiMod
 def choose_models(given: GivenModels, method: str, lenient: bool) -> ModelChoice:
     """Choose the model to adapt and its space, and check that they fit the method and the graph.
 
-    The space is looked for beside the adapt model, in the system's folder, and beside the alignment model. The model to
-    adapt is the one that the space was built for, even if the user named another, of which a warning tells. With no
-    space, it is the adapt model or else the system's final.mdl.
+    The space is looked for beside the adapt model, in the system's folder, and beside the alignment model, in that
+    order. The last is tried only if no adapt model was named. The model to adapt is the one that the space was built
+    for, even if the user named another, of which a warning tells. With no space, it is the adapt model or else the
+    system's final.mdl. A missing space is an error only if there is a graph, and the method needs a space and has no
+    `method_without_space`.
 
     `lenient` passes over a final.ev that a retrained model has left in the system's folder, which is otherwise an
     error.

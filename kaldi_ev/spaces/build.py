@@ -38,8 +38,8 @@ class SpeakerStats:
     """All that training needs from one speaker. Two parts of a speaker's speech can be added.
 
     `si` has the statistics of the speaker-independent features. `sat`, if present, has those after the speaker's
-    feature transform. `regressions` (2, C, D, D + 1) are the speaker's MLLR matrices for si and for sat, which save the
-    fit from estimating them. `pieces` are what the transform's prior is learnt from.
+    feature transform. `regressions` (2, C, D, D + 1) are the speaker's MLLR matrices minus the identity, for si and for
+    sat, which save the fit from estimating them. `pieces` are what the transform's prior is learnt from.
 
     A sum drops the `regressions`, and keeps the `pieces` of only one part.
     """

@@ -30,7 +30,11 @@ class PdfPost:
 
     @staticmethod
     def of(gmm: Gmm, frame: Array, pdf: Array, mass: Array, merge: bool = True) -> PdfPost:
-        """Sort entries by pdf, and drop those with no mass. With `merge`, those of one frame and pdf become one."""
+        """Sort entries by pdf, and drop those whose mass is not positive.
+
+        With `merge`, entries of one frame and pdf become one, with their summed mass and the `source` of the first.
+        That needs the entries in the order of their frames, since only neighbours within a pdf are merged.
+        """
         order = np.argsort(pdf.astype(np.uint16) if gmm.num_pdfs < 1 << 16 else pdf, kind="stable")
         order = order[mass[order] > 0]
         frame, pdf, mass = frame[order], pdf[order], mass[order]

@@ -49,7 +49,7 @@ def _split(text: str, flags: set[str], role: str) -> tuple[list[str], list[str],
 
 
 def parse_rspecifier(text: str) -> ReadSpec:
-    """Parse an rspecifier such as `ark,s,cs:-`. Nothing is opened."""
+    """Parse an rspecifier such as `ark,s,cs:-`. A malformed one raises KaldiEvError. Nothing is opened."""
     kinds, words, name = _split(text, _READ_FLAGS, "an rspecifier")
     if len(kinds) > 1:
         raise KaldiEvError(f"'{text}' is not an rspecifier: it must be either ark or scp")
@@ -57,7 +57,7 @@ def parse_rspecifier(text: str) -> ReadSpec:
 
 
 def parse_wspecifier(text: str) -> WriteSpec:
-    """Parse a wspecifier such as `ark,scp:a.ark,a.scp`. Nothing is opened."""
+    """Parse a wspecifier such as `ark,scp:a.ark,a.scp`. A malformed one raises KaldiEvError. Nothing is opened."""
     kinds, words, name = _split(text, _WRITE_FLAGS, "a wspecifier")
     binary = "t" not in words
     if kinds == ["ark"]:
