@@ -17,10 +17,10 @@ from kaldi_ev.options import COUNT
     click.argument("copy_dir", type=opt.PATH, required=False),
 )
 def command(data_dir: Path, copy_dir: Path | None, nj: int) -> None:
-    """Check DATA_DIR. If COPY_DIR is given, write five of its lists there, sorted and with plain line ends.
+    """Check DATA_DIR. If COPY_DIR is given, write its main lists there, sorted and with plain line ends.
 
-    They are utt2spk, spk2utt, feats.scp, cmvn.scp and text; no other file is copied. COPY_DIR may be DATA_DIR, and the
-    lists that change then go into its .backup.
+    They are utt2spk, spk2utt, and whichever it has of feats.scp, cmvn.scp and text; no other file is copied. COPY_DIR
+    may be DATA_DIR, and the lists that change then go into its .backup.
     """
     data = DataDir.load(data_dir)
     data.check_jobs(nj)

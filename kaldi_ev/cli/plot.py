@@ -22,9 +22,9 @@ from kaldi_ev.store.ev_file import EvFile
     click.argument("out_dir", type=opt.PATH, required=False),
 )
 def command(ev_dir: Path, out_dir: Path | None, data: Path | None) -> None:
-    """Write eigenvalues.png and speakers.png into OUT_DIR, or else EV_DIR.
+    """Write eigenvalues.png and speakers.png into OUT_DIR, or else EV_DIR, and print their paths.
 
-    If the space has several segments, the first is shown.
+    They show the space of the speaker-independent model, and only its first segment if it has several.
     """
     file = EvFile(require(ev_dir, "final.ev", "a directory made by kaldi-ev train"))
     with tensors.damage_reported(file.path):

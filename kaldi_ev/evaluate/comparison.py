@@ -116,7 +116,10 @@ class Comparison:
         return {name: Score.of(self.references, self.hypotheses[name, WHOLE], self.utt2spk) for name in self.methods}
 
     def curve(self) -> list[CurvePoint]:
-        """A point for each amount and method, scored on the second halves of the speakers who had enough utterances."""
+        """A point for each amount and method, scored on the second halves of the speakers who had enough utterances.
+
+        The list is empty if no speaker had enough.
+        """
         points = []
         for amount, frames in self._frames.items():
             for method in self.methods:

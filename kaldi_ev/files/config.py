@@ -55,9 +55,14 @@ class Config:
 def read_config(path: Path, defaults: Mapping[str, str]) -> Config:
     """Source a --config file in bash, which runs any commands in it, and return what it sets.
 
-    Lines of `--name=value` count as assignments. The file sees the `defaults`, which are by dashed name, as shell
-    variables, and one that it leaves at its default is not returned. What it prints becomes a warning. If bash finds a
-    syntax error or an unknown command, the file's settings are read literally instead.
+    Lines of `--name=value` count as assignments. The file sees the environment, and the `defaults`, which are by dashed
+    name, as shell variables. A variable that it leaves as it was is not returned. What it prints becomes a warning, and
+    a file that ends the shell raises KaldiEvError.
+
+    If bash finds a syntax error, or runs the file and meets an unknown command, the file is read literally instead.
+    Nothing is then expanded, every setting is returned even if it is the default, and there are no `exports` or
+    `helpers`. A line that does not start with a setting raises KaldiEvError. One that has other words too gives only
+    its first setting, with a warning.
     """
     lines = read_lines(path)
     text = _as_shell(path, lines)
@@ -87,6 +92,7 @@ def is_for_shell(path: Path) -> bool:
     """Whether a script can source the file as it is: it has no `--name=value` or `dashed-name=value` lines.
 
     It must also be plain text, with no carriage return, NUL or byte-order mark. Its syntax as shell is not checked.
+    A file that is binary or cannot be read raises KaldiEvError.
     """
     lines, raw = read_lines(path), path.read_bytes()
     is_plain_text = not re.search(rb"[\r\0]|\xef\xbb\xbf", raw)

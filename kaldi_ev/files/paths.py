@@ -60,7 +60,10 @@ def same_bytes(one: Path, other: Path) -> bool:
 
 
 def numbered(folder: Path, pattern: str) -> dict[int, str]:
-    """The names in `folder` that match a `pattern` such as `ali.JOB.gz`, by job number, in order."""
+    """The names in `folder` that match a `pattern` such as `ali.JOB.gz`, by job number, in order.
+
+    The numbers may have gaps. The result is empty if `folder` does not exist.
+    """
     before, after = pattern.split("JOB")
     names = (path.name for path in folder.glob(f"{before}*{after}"))
     found = {name.removeprefix(before).removesuffix(after): name for name in names}

@@ -56,7 +56,7 @@ class KernelObjective:
 
 
 def solve(inputs: MethodInputs, space: KernelSpace, stats: Stats, robust: bool) -> Voice:
-    """The voice with the most probable weights in a kernel space.
+    """The voice with the most probable weights in a kernel space, under the prior of `inputs.ridge`.
 
     With `robust`, the unadapted model's share w0 is estimated too, from 0 to 1, and is the last of the voice's
     `weights`. L-BFGS starts from `stats.previous_voice`, or else from the unadapted model's projection. No weight may

@@ -12,6 +12,7 @@ def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """`voice` with its means shifted by MAP at each level of the Gaussian tree, and then at each Gaussian.
 
     A node's prior is its parent's shift, worth --structural-tau frames, so unseen Gaussians move with their neighbours.
+    The last step, at each Gaussian, has that prior count too: --tau is not used.
     """
     tau, tree = inputs.options.structural_tau, inputs.models.tree
     shifts = leaf_shifts(tree, stats.centred_on(voice.offsets(stats.gaussians)), tau)

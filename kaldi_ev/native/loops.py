@@ -99,7 +99,7 @@ def select_gaussians(table: Array, expanded: Array, most: int, beam: float) -> t
 
 
 def dot_rows(left: Array, of_left: Array, right: Array, of_right: Array) -> Array:
-    """The dot products left[of_left[i]] . right[of_right[i]]. Stands in for the NumPy of `rows.dot_rows`."""
+    """The float32 dot products left[of_left[i]] . right[of_right[i]]. Stands in for `rows.dot_rows`."""
     out = np.empty(len(of_left), np.float32)
     sides = _floats(left), _indices(of_left, len(left)), _floats(right), _indices(of_right, len(right))
     _call("dot_rows", *sides, len(out), left.shape[1], out)
@@ -107,7 +107,10 @@ def dot_rows(left: Array, of_left: Array, right: Array, of_right: Array) -> Arra
 
 
 def add_rows(rows: Array, source: Array, weights: Array, target: Array, size: int) -> Array:
-    """A new matrix whose row target[i] sums weights[i] x rows[source[i]]. Stands in for that of `rows.add_rows`."""
+    """A new float32 matrix of `size` rows, whose row target[i] sums weights[i] x rows[source[i]].
+
+    Stands in for the SciPy of `rows.add_rows`.
+    """
     out = np.zeros((size, rows.shape[1]), np.float32)
     entries = _indices(source, len(rows)), _floats(weights), _indices(target, size)
     _call("add_rows", _floats(rows), *entries, len(weights), rows.shape[1], out)
@@ -126,9 +129,10 @@ def sum_mixtures(
 ) -> tuple[Array, Array, float]:
     """The E step for pdf posteriors, which shares each among its Gaussians. Stands in for `pdf_post._sum_mixtures`.
 
-    Each of the `entries` has a frame, its mixture's first row in `table`, the number of rows, and a posterior mass.
-    `scored` are the expanded frames to score, and `points` (T, D + 1) the frames [x 1] to sum. Returns each Gaussian's
-    weighted sum of the points, each frame's weighted sum of any `precisions`, and the log-likelihood.
+    `entries` are four parallel arrays: each posterior's frame, its mixture's first row in `table`, the number of rows,
+    and its mass. `scored` are the expanded frames to score, and `points` (T, D + 1) the frames [x 1] to sum. Returns
+    each Gaussian's weighted sum of the points, each frame's weighted sum of the Gaussians' `precisions` (no rows if
+    that is None), and the log-likelihood. The sums are float32.
     """
     (frame, start, sizes, mass), dim = entries, points.shape[1] - 1
     sums = np.zeros((len(table), dim + 1), np.float32)
@@ -149,7 +153,10 @@ def _call_packed(name: str, codes: Array, scales: Array, gaussians: Array, *rest
 
 
 def expand_packed(codes: Array, scales: Array, gaussians: Array, weights: Array) -> Array:
-    """V w for four-bit eigenvoices, (n, D) with D still padded. Stands in for `PackedBasis.expand`."""
+    """V w for four-bit eigenvoices, (n, D) with D still padded. Stands in for `PackedBasis.expand`.
+
+    `weights` (K) need no padding. `codes` and `scales` are those of a PackedBasis, and must be contiguous.
+    """
     out, padded = np.zeros((len(gaussians), codes.shape[2]), np.float32), np.zeros(scales.shape[1], np.float32)
     padded[: len(weights)] = weights
     _call_packed("expand_packed", codes, scales, gaussians, padded, out)
@@ -157,7 +164,10 @@ def expand_packed(codes: Array, scales: Array, gaussians: Array, weights: Array)
 
 
 def project_packed(codes: Array, scales: Array, gaussians: Array, values: Array) -> Array:
-    """V' values for four-bit eigenvoices, (K) with K still padded. Stands in for `PackedBasis.project`."""
+    """V' values for four-bit eigenvoices, (K) with K still padded. Stands in for `PackedBasis.project`.
+
+    `values` (n, D) need no padding. `codes` and `scales` are those of a PackedBasis, and must be contiguous.
+    """
     out, padded = np.zeros((scales.shape[1], _LANES), np.float32), np.zeros((len(values), codes.shape[2]), np.float32)
     padded[:, : values.shape[1]] = values
     _call_packed("project_packed", codes, scales, gaussians, padded, out)

@@ -51,7 +51,11 @@ _WITHOUT_LEDGER = {  # the scripts of release 0.1.0
 
 
 def install(recipe: Path) -> None:
-    """Copy our scripts into `recipe`/steps_ev. If `replace` was run on the recipe before, it is run again."""
+    """Copy our scripts into `recipe`/steps_ev. If `replace` was run on the recipe before, it is run again.
+
+    Scripts that only an earlier release had are removed, unless they were edited. A steps_ev that `replace` made still
+    goes with `undo` afterwards.
+    """
     steps = recipe / "steps"
     is_own = not steps.is_symlink() or points_to(steps, _LINKS) or points_to(steps, old_layout.STEPS)
     if is_own and any(_is_wrapper(steps / name) and not (steps / name).is_symlink() for name in REPLACED):
@@ -62,7 +66,9 @@ def install(recipe: Path) -> None:
 def replace(recipe: Path) -> None:
     """Put wrappers in place of the REPLACED scripts of `recipe`/steps, and write steps_ev if the recipe has none.
 
-    This also finishes a run that was killed, and repairs or upgrades a replacement.
+    This also finishes a run that was killed, and repairs or upgrades a replacement. A steps_ev that `replace` made is
+    renewed, and any other is left alone. Raises KaldiEvError if `steps` is not Kaldi's, leads to another recipe's
+    wrappers, or is the folder that neighbouring recipes link to.
     """
     steps, scripts = recipe / "steps", recipe / "steps_ev"
     was_old = old_layout.undo(recipe)

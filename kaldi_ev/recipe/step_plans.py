@@ -26,8 +26,9 @@ _FEWEST_STATES = 200  # no search is narrowed to fewer
 class StepOptions:
     """The options of a script that its checks and its plan depend on. An empty string leaves the choice to the plan.
 
-    `nj` defaults to as many jobs as made the alignments. The transcripts are checked against the words.txt `words`, if
-    that is given. `plan` says that the script wants a plan. `first_search` and `search` are the fields of a Search.
+    `nj` defaults to as many jobs as made the alignments, but no more than there are speakers. The transcripts are
+    checked against the words.txt `words`, if that is given and no graphs are reused. `plan` says that the script wants
+    a plan. `first_search` and `search` are the fields of a Search.
     """
 
     method: str = "auto"
@@ -50,7 +51,7 @@ def check_step(target: StepDirectory, data_dir: Path, models: GivenModels | None
 
     The line has these fields between bars: the number of jobs, the four of a ModelChoice (empty without `models`),
     and then those of the DecodingPlan or AligningPlan, if one is asked for. Installed scripts read them by position,
-    so add a field only at the end of a plan.
+    so add a field only at the end of a plan. A Search is one field, of decoder flags. Nothing is written to `target`.
     """
     data = DataDir.load(data_dir)
     jobs = options.nj or min(count_jobs(target.model or target.path), len(data.speakers()))
@@ -84,7 +85,8 @@ class Search(NamedTuple):
     def narrowed(self, beam_share: float, state_share: float) -> Search:
         """A cheaper search, with the beam times `beam_share` and the active states times `state_share`.
 
-        The lattice beam shrinks by the square of `beam_share`. The states are never cut to fewer than 200.
+        The lattice beam shrinks by the square of `beam_share`. The states are never cut to fewer than 200, and a limit
+        that is already lower stays.
         """
         beam, states, lattice_beam = map(as_number, self._fields, self)
         kept = max(states * state_share, min(states, _FEWEST_STATES))

@@ -50,7 +50,7 @@ def gram_matrices(references: References, segments: Segments, measure: str) -> A
 def components(grams: Array, count: int) -> tuple[Array, Array]:
     """PCA of each segment's Gram matrix: the `count` largest eigenvalues (M, K), and speakers' weights (S, M, K).
 
-    The weights have unit variance over the speakers.
+    The weights have unit variance over the speakers. K is `count`, or S if that is less.
     """
     values, coordinates = zip(*(pca.principal(gram, count) for gram in grams), strict=True)
     return np.stack(values), np.stack(coordinates, axis=1)
@@ -84,7 +84,7 @@ def fit_pca(references: References, segments: Segments, measure: str, count: int
 
     `measure` sets the units in which PCA compares speakers, as in `gram_matrices`. The eigenvoices themselves are
     always in standard deviations. With `packed`, they take four bits an element, and no more than a block of them is
-    ever in full precision.
+    ever in full precision. `count` must not exceed the number of speakers.
     """
     store, gmm = references.store, references.store.gmm
     if len(store) <= pca.GRAM_SPEAKERS:

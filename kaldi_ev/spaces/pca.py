@@ -22,6 +22,7 @@ def principal(gram: Array, count: int) -> tuple[Array, Array]:
 
     The vectors need not be centred. Each column of the coordinates is scaled to unit variance, and an eigenvoice is the
     mean of the supervectors weighted by such a column. A direction that the speakers do not span gets zeros.
+    K is `count`, or S if that is less.
     """
     speakers, gram = len(gram), gram.astype(np.float64)
     values, vectors = np.linalg.eigh(gram - gram.mean(axis=0) - gram.mean(axis=1)[:, None] + gram.mean())
@@ -39,9 +40,11 @@ def _standardised(values: Array, coordinates: Array) -> tuple[Array, Array]:
 def streamed(chunks: Callable[[], Iterable[Array]], count: int, standardise: bool = False) -> tuple[Array, Array]:
     """The variances and coordinates of `principal`, from a few passes over the speakers and in time linear in them.
 
-    Each call of `chunks` gives their vectors anew, some speakers at a time, (s, width). The covariance matrix of long
-    vectors is never formed. SciPy's LOBPCG finds its leading axes from a random start, with a pass over the speakers
-    for each product. `standardise` gives those of the correlation matrix.
+    Each call of `chunks` gives their vectors anew, some speakers at a time, (s, width). K is always `count`.
+    `standardise` gives the axes of the correlation matrix.
+
+    For long vectors the result is approximate, but repeatable. Their covariance matrix is never formed: a few steps of
+    SciPy's LOBPCG find its leading axes from a seeded random start, with a pass over the speakers for each product.
     """
     from scipy.sparse.linalg import lobpcg
 

@@ -40,9 +40,11 @@ class TransformSpace(AdditiveSpace):
         return out
 
     def centre_at(self, which: Index) -> Array:
+        """The mean offsets (n, D) that the centre's regressions give to the Gaussians `which`."""
         return self._apply(self.centre, which)
 
     def expand(self, weights: Array, which: Index) -> Array:
+        """V w: the mean offsets (n, D) that `weights` (1, K) add to the centre, for the Gaussians `which`."""
         return self._apply(self.basis @ weights[0].astype(np.float32), which)
 
     def project(self, gaussians: Array, values: Array) -> Array:
@@ -70,6 +72,7 @@ def fit_transforms(gmm: Gmm, classes: Array, regressions: Array | Rows, approach
     """Fit a space of `count` eigenvoices by PCA of the speakers' `regressions` (S, C, D, D + 1).
 
     A regression is an MLLR matrix minus the identity, so zero is no change. `classes` (G) has each Gaussian's class.
+    `count` must not exceed S.
 
     `approach` names one of the paper's three, which differ only in how they measure distance. "a" measures between the
     matrices, "b" between the means that they give, and "c" between those in standard deviations. The paper's equation
