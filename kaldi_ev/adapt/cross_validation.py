@@ -29,6 +29,9 @@ def _residuals(inputs: MethodInputs, voice: Voice, utterance: Utterance) -> Stat
 def cross_validated(inputs: MethodInputs, voice: Voice, utterances: Sequence[Utterance]) -> Iterator[Voice]:
     """Yield a voice for each utterance: `voice`, with its means moved by MAP on the speaker's other utterances.
 
+    The voices come in the order of `utterances`, and keep the transform, variances and weights of `voice`. A speaker's
+    only utterance gets the means of `voice`.
+
     See docs/auto.md, "Cross-validation". An utterance's own statistics are subtracted from the speaker's, so the cost
     is linear. They are accumulated twice and not kept, since they are several times the size of the features.
     """

@@ -49,7 +49,10 @@ def _warn_of_unused_options(modes: ModeOptions, values: dict[str, Any]) -> None:
     opt.arguments("graph_dir", "data_dir", "decode_dir"),
 )
 def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **values: Any) -> None:
-    """Adapt without transcripts and recognise. Writes DECODE_DIR/hyp.txt, and scores it if DATA_DIR has a text."""
+    """Adapt without transcripts and recognise. Writes DECODE_DIR/hyp.txt.
+
+    If DATA_DIR has a text, the score is printed and written to DECODE_DIR/wer. If not, our earlier wer is removed.
+    """
     options, modes, state_dir = opt.pick(AdaptOptions, values), opt.pick(ModeOptions, values), values["state_dir"]
     if state_dir and not modes.incremental:
         raise KaldiEvError("--state-dir needs --incremental=true")

@@ -116,7 +116,10 @@ def check_logs(pattern: str, nj: int, data_dir: Path, programs: list[str], max_s
 @opt.arguments("path")
 @click.argument("arguments", nargs=-1)
 def private_copy(path: Path, arguments: tuple[str, ...]) -> None:
-    """Print bash, for the caller to run, that does the recipe's script PATH on ARGUMENTS but with eigenvoices."""
+    """Print bash, for the caller to run, that does the recipe's script PATH on ARGUMENTS but with eigenvoices.
+
+    A script that cannot take our hooks runs as it is, and says so. Nothing is written or run here.
+    """
     from kaldi_ev.recipe.private_copy import private_copy
 
     sys.stdout.write(private_copy(path, arguments))

@@ -38,7 +38,8 @@ def open_input(name: str | Path) -> contextlib.AbstractContextManager[ByteSource
     """A context that reads the rxfilename `name`. A `Path` is always a file, and never a pipe, an offset or stdin.
 
     Gzip, a byte-order mark, UTF-16 and UTF-32 are undone, except at an offset. Leaving the context reads a command's
-    output to the end, and raises KaldiEvError if the command failed.
+    output to the end, and raises KaldiEvError if the command failed. A status of 141 (SIGPIPE, as from a stage that
+    `head` cut off) is no failure. An empty name is stdin, as `-` is.
     """
     if isinstance(name, Path):
         return _file(str(name), 0)

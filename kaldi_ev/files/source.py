@@ -34,7 +34,8 @@ def shown(raw: bytes) -> str:
 class ByteSource:
     """A reader of `stream`, which has `size` bytes if that is known.
 
-    Bad or truncated input raises KaldiEvError, with the source's `name` and the `entry` being read.
+    Bad or truncated input raises KaldiEvError, with the source's `name` and the `entry` being read. Numbers are read as
+    text until `binary` is set, as by `detect_binary`.
     """
 
     def __init__(self, stream: IO[bytes], name: str, size: int | None = None) -> None:
@@ -72,7 +73,7 @@ class ByteSource:
         return data
 
     def skip(self, count: int) -> None:
-        """Consume `count` bytes, and fail if fewer are left. In a plain file it seeks, and does not read them."""
+        """Consume `count` bytes, and fail if fewer are left. In a plain file it seeks, unless a tape is running."""
         beyond = count - (len(self._buffer) - self._at)
         if not self._unread or self._tape is not None or not 0 < beyond <= self._unread:
             self.read(count)
@@ -130,13 +131,13 @@ class ByteSource:
         return not self.peek(1)
 
     def word(self) -> bytes:
-        """Skip white space, and read up to the next white space, which is not consumed."""
+        """Skip white space, and read up to the next white space, which is not consumed. Fails if no word is left."""
         if self.at_end():
             self.fail("truncated: the file ends too early")
         return self._until(_SPACE, limits.MAX_KEY_BYTES, "a key or word")
 
     def line(self) -> bytes:
-        """Read the rest of the line. The newline is consumed, and not returned."""
+        """Read the rest of the line, which is empty at the end of input. A newline is consumed, and not returned."""
         line = self._until(_NEWLINE, limits.MAX_LINE_BYTES, "a line")
         self.read(len(self.peek(1)))
         return line

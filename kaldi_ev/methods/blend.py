@@ -9,7 +9,10 @@ from kaldi_ev.stats.moments import Stats
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """`voice` with the variances of `inputs.blended_model`, which without SAT are only widened.
+    """`voice` with the variances of `inputs.blended_model`, and the same means and transform. `stats` are unused.
+
+    Those variances replace any that the voice had. If `blended_model` is None, the model's own are used. Without SAT
+    there is nothing to blend, so they are only widened.
 
     A voice that is still on final.alimdl, as when `fmllr` had too few frames, is returned as it is.
     """

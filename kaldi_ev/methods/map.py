@@ -8,7 +8,10 @@ from kaldi_ev.xform.map_solver import map_offsets
 
 
 def update(stats: Stats, voice: Voice, prior_count: float) -> Voice:
-    """`voice` with each seen Gaussian's mean moved towards its frames. The old mean is worth `prior_count` frames."""
+    """`voice` with each seen Gaussian's mean moved towards its frames. The old mean is worth `prior_count` frames.
+
+    `stats` are about the means of `voice.gmm`, not the voice's moved ones. The transform, variances and weights stay.
+    """
     offsets = voice.offsets().copy()
     offsets[stats.gaussians] = map_offsets(stats.count, stats.first, offsets[stats.gaussians], prior_count)
     return voice.moved(offsets)

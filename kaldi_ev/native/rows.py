@@ -7,7 +7,7 @@ from kaldi_ev.util.arrays import Array, blocks
 
 
 def dot_rows(left: Array, of_left: Array, right: Array, of_right: Array) -> Array:
-    """The dot product of the rows left[of_left[i]] and right[of_right[i]], for each i."""
+    """The dot product of the rows left[of_left[i]] and right[of_right[i]], for each i, as float32."""
     if loops.library:
         return loops.dot_rows(left, of_left, right, of_right)
     out = np.empty(len(of_left), np.float32)
@@ -17,7 +17,7 @@ def dot_rows(left: Array, of_left: Array, right: Array, of_right: Array) -> Arra
 
 
 def add_rows(rows: Array, source: Array, weights: Array, target: Array, size: int) -> Array:
-    """A new matrix of `size` rows, in which weights[i] x rows[source[i]] is added to row target[i], for each i."""
+    """A new float32 matrix of `size` rows, in which weights[i] x rows[source[i]] is added to row target[i]."""
     if loops.library:
         return loops.add_rows(rows, source, weights, target, size)
     from scipy.sparse import coo_matrix
@@ -27,7 +27,11 @@ def add_rows(rows: Array, source: Array, weights: Array, target: Array, size: in
 
 
 def sum_rows(rows: Array, source: Array, weights: Array) -> Array:
-    """One row: the sum over i of weights[i] x rows[source[i]]."""
+    """One row: the sum over i of weights[i] x rows[source[i]].
+
+    Expect single precision only. The dtype is float32 for int16 `rows` with the compiled loops, and else float64. Rows
+    of int16 must be contiguous.
+    """
     if loops.library and rows.dtype == np.int16:
         return loops.sum_short_rows(rows, source, weights)
     total = np.zeros(rows.shape[1])

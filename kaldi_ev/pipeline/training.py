@@ -85,8 +85,9 @@ class TrainingDirs:
     ) -> Iterator[tuple[str, SpeakerStats]]:
         """Yield each speaker of `data` with their statistics, from the alignments and any transforms of `ali_dir`.
 
-        For a speaker who has no fMLLR transform there, one is made. Skipped utterances are counted in `tally`, and
-        at the end it fails if they are too many.
+        For a speaker who has no fMLLR transform there, one is made. Skipped utterances are counted in `tally`, and at
+        the end it fails if they are too many. A speaker whose utterances were all skipped is yielded too, with
+        statistics of no frames.
 
         With `job`, which counts from 1, the data is expected in that job's archives, and the others are read only if it
         is not. `features` is an rspecifier that stands in for the speaker-independent features which the alignment

@@ -25,6 +25,9 @@ def write_inputs(model_dir: Path, dictionary: Path, data: Path, target: Path) ->
     with a copy of final.mdl. Entries with phones that the model lacks are dropped with a warning, and probabilities are
     clipped to [0.01, 1]. <unk> is added, and so is each word in the `text` of the data directory `data` that differs
     from an entry only by case or by the punctuation around it.
+
+    Files of the same names are overwritten. KaldiEvError is raised if the model is not the aligner's, or if the
+    dictionary has at least as many dropped lines as usable words.
     """
     require(model_dir, "final.mdl", "a model directory")
     if not (model := mfa.settings(model_dir)):

@@ -78,7 +78,8 @@ def help_text(table: OptionTable) -> str:
 def default_assignments(table: OptionTable) -> str:
     """Bash that sets each option to its default, and `names_in_<group>` to the names of each group's options.
 
-    Options with no group are in `own`. There are also the groups `all` and `per_speaker`.
+    Options with no group are in `own`. There are also the groups `all` and `per_speaker`. Each `names_in_<group>` is
+    one string of names with spaces between, not an array.
     """
     groups = {"all": list(table), "per_speaker": [name for name in table if name in PER_SPEAKER_OPTIONS]}
     for option in table.values():
@@ -123,7 +124,10 @@ def read_options(table: OptionTable, current: Mapping[str, str], words: Sequence
 
 
 def split_options(words: Sequence[str]) -> tuple[list[tuple[str, str]], list[str]]:
-    """The leading `--name value` and `--name=value` as pairs (name with underscores, value), and the other words."""
+    """The leading `--name value` and `--name=value` as pairs (name with underscores, value), and the other words.
+
+    A last `--name` with no value is left among the other words. No name is checked.
+    """
     pairs, rest = [], list(words)
     while rest and rest[0].startswith("--") and ("=" in rest[0] or rest[1:]):
         name, equals, value = rest.pop(0).removeprefix("--").partition("=")
@@ -135,7 +139,8 @@ def config_settings(path: Path, current: Mapping[str, str]) -> tuple[dict[str, s
     """What a config file sets, as two dicts: those of the `current` options that it changes, and its other exports.
 
     Names have underscores. The file sees the `current` values as variables. It often serves several scripts, so
-    anything else that it sets is dropped in silence, as is an option that it sets to its current value.
+    anything else that it sets is dropped in silence, as is an option that it sets to its current value. The file is
+    sourced in bash by `read_config`, so any commands in it run.
     """
     from kaldi_ev.files.config import read_config  # slow to import, and most calls have no config
 

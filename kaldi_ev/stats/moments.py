@@ -27,7 +27,10 @@ class GaussPost:
     log_likes: Array = field(default_factory=lambda: np.zeros(0))
 
     def scaled(self, factor: float) -> GaussPost:
-        """These posteriors with their weights and total log-likelihood times `factor`."""
+        """These posteriors with their weights and total log-likelihood times `factor`.
+
+        `log_likes` is not scaled. A factor of 1 gives this object itself, not a copy.
+        """
         return self if factor == 1 else replace(self, weight=self.weight * factor, log_like=self.log_like * factor)
 
 
@@ -99,7 +102,8 @@ class Stats:
     def select(self, keep: Array | slice) -> Stats:
         """The counts and first moments of some of the seen Gaussians, without `outer` and `terms`.
 
-        `keep` indexes the rows of `first`, and so does not hold the Gaussians' numbers.
+        `keep` indexes the rows of `first`, and so does not hold the Gaussians' numbers. `posterior_mix` is kept, and
+        `previous_voice` is dropped.
         """
         return Stats(self.gaussians[keep], self.count[keep], self.first[keep], posterior_mix=self.posterior_mix)
 
@@ -121,7 +125,7 @@ class Stats:
     def transformed(self, transform: Array, gmm: Gmm, sat_model: Gmm) -> Stats:
         """Turn these statistics against `gmm` into those of the frames after `transform`, against `sat_model`.
 
-        The counts stay the same. `outer` and `terms` are dropped.
+        The counts and `posterior_mix` stay the same. `outer`, `terms` and `previous_voice` are dropped.
         """
         sums = self.sums(gmm) @ transform[:, :-1].T
         centres = sat_model.means[self.gaussians] - transform[:, -1]

@@ -222,7 +222,8 @@ def packed_arrays(file: EvFile, count: int | None) -> tuple[dict[str, Any], dict
     """The header and the arrays of a copy of `file` whose eigenvoices are rounded to four bits. Nothing is written.
 
     Only the first `count` eigenvoices, with their eigenvalues and coordinates, are kept, or all if it is None. The
-    header's options record both changes. No model is needed. Any space but a linear one raises KaldiEvError.
+    header's options record both changes. No model is needed. Any space but a linear one raises KaldiEvError. A `count`
+    above the file's number keeps them all. A file that is packed already loses no more precision.
     """
     arrays = dict(file.arrays)
     with tensors.damage_reported(file.path):

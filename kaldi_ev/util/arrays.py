@@ -19,7 +19,10 @@ ALL = slice(None)
 
 
 def numbers(values: Any, what: str, dtype: type = np.float32) -> Array:
-    """Convert a caller's `values` to an array of `dtype`, or raise a KaldiEvError that calls them `what`."""
+    """Convert a caller's `values` to an array of `dtype`, or raise a KaldiEvError that calls them `what`.
+
+    An array that has that dtype already is not copied. Neither the shape nor NaN and infinity are checked.
+    """
     try:
         array = np.asarray(values)
         if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and array.ndim):
@@ -31,7 +34,10 @@ def numbers(values: Any, what: str, dtype: type = np.float32) -> Array:
 
 
 def whole_numbers(values: Any, what: str) -> Array:
-    """Convert a caller's `values` to a vector of integers, or raise a KaldiEvError that calls them `what`."""
+    """Convert a caller's `values` to a vector of int64, or raise a KaldiEvError that calls them `what`.
+
+    Whole floats such as 3.0 and negative numbers pass. A magnitude of 2**31 or more does not.
+    """
     array = numbers(values, what, np.float64)
     if array.ndim != 1 or not (np.abs(array) < 2**31).all() or (array % 1).any():
         raise KaldiEvError(f"{what} are not a list of whole numbers")
@@ -46,7 +52,10 @@ def blocks(total: int, size: int) -> Iterator[slice]:
 
 
 def even_blocks(total: int, most: int) -> Iterator[slice]:
-    """The fewest consecutive slices of at most `most` that cover range(total), of about equal size."""
+    """The fewest consecutive slices of at most `most` that cover range(total), with the longest as short as can be.
+
+    All have one size except the last, which takes the whole shortfall: (13, 4) gives sizes 4, 4, 4 and 1.
+    """
     count = max(-(-total // most), 1)
     return blocks(total, -(-total // count))
 
@@ -81,7 +90,8 @@ def compact(values: Array, limit: int) -> tuple[Array, Array]:
 def triangle(size: int) -> tuple[Array, Array, Array]:
     """Indices for packing a symmetric matrix of `size` rows into its upper triangle, and back.
 
-    Returns the triangle's rows, its columns, and each matrix element's place in the triangle, (size, size).
+    Returns the triangle's rows, its columns, and each matrix element's place in the triangle, (size, size). The arrays
+    are cached and shared, so do not change them.
     """
     rows, columns = np.triu_indices(size)
     place = np.empty((size, size), np.int64)
@@ -90,11 +100,14 @@ def triangle(size: int) -> tuple[Array, Array, Array]:
 
 
 def with_ones(rows: Array) -> Array:
-    """The rows (n, D) with a 1 appended to each, (n, D + 1), as affine transforms [A b] take them."""
+    """A copy of `rows` (n, D), in their dtype, with a 1 appended to each, as affine transforms [A b] take them."""
     return np.concatenate([rows, np.ones((len(rows), 1), rows.dtype)], axis=1)
 
 
 def apply_affine(transform: Array, rows: Array) -> Array:
-    """A x + b for each row x, where `transform` is [A b]."""
+    """A x + b for each row x, where `transform` is [A b]. The result has the dtype of `rows`.
+
+    `transform` is cast to that dtype first, so the rows must be floats: integer rows would truncate it.
+    """
     transform = transform.astype(rows.dtype, copy=False)
     return rows @ transform[:, :-1].T + transform[:, -1]

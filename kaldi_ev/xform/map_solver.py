@@ -14,7 +14,7 @@ def map_offsets(count: Array, first: Array, prior: Array, tau: float) -> Array:
     """The MAP estimate of mean offsets (n, D): (`first` + `tau` x `prior`) / (`count` + `tau`).
 
     `count` (n) has occupancies, and `first` (n, D) first moments about the model's means, in standard deviations. The
-    `prior` offsets are worth `tau` frames (Gauvain and Lee 1994).
+    `prior` offsets are worth `tau` frames (Gauvain and Lee 1994). A row with no frames gets its prior, even at `tau` 0.
     """
     weight = max(tau, 1e-10)
     return (first + weight * prior) / (count[..., None] + weight)
