@@ -20,7 +20,8 @@ log = logging.getLogger(__name__)
 def command(ev_in: Path, ev_out: Path, num_eigenvoices: int | None) -> None:
     """Write the final.ev EV_IN to EV_OUT with its eigenvoices at four bits, as `train` does by default.
 
-    Either may be the file or its directory, and they may be the same. There is no way back to full precision.
+    Either may be the file or an existing directory, and they may be the same. The space must be linear. There is no way
+    back to full precision.
     """
     file, target = EvFile(ev_in, check_all=True), ev_out / "final.ev" if ev_out.is_dir() else ev_out
     refuse_unless_marked(target, MARK)

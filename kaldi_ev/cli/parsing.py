@@ -24,6 +24,7 @@ class Number(click.FloatRange):
     """The click type of a finite number within bounds. FloatRange alone lets NaN through."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        """`value` as a float. NaN, infinity or a number out of bounds is a usage error."""
         number = super().convert(value, param, ctx)
         return number if math.isfinite(number) else self.fail(f"{value} is not a finite number", param, ctx)
 
@@ -35,6 +36,7 @@ class ModelFolder(click.Path):
     """
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        """The folder that holds the model: `value`, its acoustic/ folder, or a temporary one for a zip."""
         from kaldi_ev.kaldi import mfa
 
         path = Path(os.fsdecode(super().convert(value, param, ctx)))
@@ -45,6 +47,7 @@ class KaldiCommand(click.Command):
     """A command with our layout of --help, whose boolean options need no value."""
 
     def format_help(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Write --help into `formatter`. The command needs an entry in `help.EXAMPLES`."""
         from kaldi_ev.cli.help import write_help
 
         write_help(self, ctx, formatter)
@@ -97,13 +100,16 @@ def _click_type(kind: Kind) -> Any:
 
 
 def option(name: str, default: Any, kind: Kind, text: str) -> Decorator:
-    """A decorator that adds one option to a command. Options that several commands share are in options.py."""
+    """A decorator that adds the option --`name`, with dashes for underscores. Shared options are in options.py."""
     flag, shown = f"--{name.replace('_', '-')}", default not in (None, "")
     return click.option(flag, type=_click_type(kind), default=default, help=text, show_default=shown)
 
 
 def options(group: type, *only: str, without: str = "") -> Decorator:
-    """A decorator that adds the options of a class of options.py: all but `without`, or `only` those named."""
+    """A decorator that adds the options of a class of options.py: all but `without`, or `only` those named.
+
+    Names are the class's fields, with underscores. `without` is one name. An unknown name is passed over.
+    """
     chosen = [each for each in declared(group) if each.name != without and (not only or each.name in only)]
     return together(*(option(*each) for each in chosen))
 
@@ -122,7 +128,9 @@ def together(*decorators: Decorator) -> Decorator:
 def kaldi_command(*decorators: Decorator) -> Decorator:
     """A decorator that makes a function a command, with these options and arguments and with --config.
 
-    A --config file is sourced in bash. It sets the command's defaults, and its exports enter the environment.
+    A --config file, read by `read_config`, sets the command's defaults, and its exports enter the environment. A later
+    file overrides an earlier one. A setting that the command lacks is ignored, with a warning unless it is one that
+    Kaldi's scripts keep in the same files, such as nj.
     """
     text = "A file of options, as --name=value or as shell (name=value). The command line overrides it."
     config = click.option(

@@ -75,6 +75,8 @@ def read_speakers(
     `values` are the command's options, of which --input says what `posteriors` holds. Without --spk2utt each utterance
     is a speaker. An utterance with bad features is left out, and one with bad posteriors comes without any. `tally`
     counts both, and at the end it fails if they are too many.
+
+    A speaker of --spk2utt is yielded even with no utterances. If `posteriors` is None, only features are read.
     """
     names = [parse_rspecifier(spec).name for spec in (feats, posteriors, values["spk2utt"]) if spec and ":" in spec]
     if names.count("-") + (model.name == "standard input") > 1:

@@ -127,7 +127,10 @@ def _part(root: Path, part: str, speakers: int, utterances: int, language: _Lang
 
 
 def write_corpus(root: Path, seed: int = 0) -> None:
-    """Write data/{train,test,lang}, their features, exp/mono_ali and exp/mono/graph under `root`."""
+    """Write data/{train,test,lang}, their features, exp/mono_ali and exp/mono/graph under `root`.
+
+    feats.scp holds absolute paths. A user's file in the way raises KaldiEvError, and then nothing is written.
+    """
     random = np.random.default_rng(seed)
     language = _Language.draw(random)
     words = [("<eps>", 0), *((f"W{number}", number) for number in range(1, len(language.lexicon) + 1))]

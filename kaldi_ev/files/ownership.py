@@ -48,7 +48,7 @@ def holds_nothing(path: Path) -> bool:
 def digest(path: Path) -> bytes:
     """The first 32 hexadecimal digits of the SHA-256 of a file's contents.
 
-    A link is not followed: its digest is that of the text `a link to <path>`.
+    A link is not followed: its digest is that of the text `a link to <target>`, with the target as the link spells it.
     """
     total = hashlib.sha256()
     if path.is_symlink():
@@ -146,9 +146,10 @@ class OutputFolder:
             self._outputs.put(path, data, executable)
 
     def move_in(self, name: str, source: Path, movable: MayMove = never, compare: bool = True) -> None:
-        """Rename `source`, a finished file or link on the same file system, to `name` in this folder.
+        """Rename `source`, a finished file or link on the same file system, to `name` in this folder at the end.
 
-        With `compare`, a plain file that already has the same contents is left alone and keeps its owner.
+        With `compare`, a plain file that already has the same contents is left alone and keeps its owner, and
+        `source` stays where it is.
         """
         path = self.path / name
         if compare and not source.is_symlink() and not path.is_symlink() and same_bytes(source, path):
@@ -164,7 +165,7 @@ class OutputFolder:
             self.move_aside(name)
 
     def move_aside(self, name: str) -> None:
-        """Have the file or folder `name` moved into the backup at the end, whoever owns it."""
+        """Have the file or folder `name` moved into the backup at the end, whoever owns it. It must exist."""
         self._to_back_up[name] = None
 
     def record_as_ours(self, name: str) -> None:
@@ -268,7 +269,10 @@ def back_up(folder: Path, names: list[str], transfer: Callable[[Path, Path], obj
 
 
 def set_aside(folder: Path, names: list[str]) -> None:
-    """Move the files `names` of `folder` into a new folder of its backup at once, with a warning."""
+    """Move the files `names` of `folder` into a new folder of its backup at once, with a warning.
+
+    The warning calls them files that we have no record of writing. With no `names`, nothing happens.
+    """
     if names:
         backup, shown = back_up(folder, names, Path.rename), ", ".join(names[:4]) + (", ..." if names[4:] else "")
         log.warning("files that kaldi_ev has no record of writing were moved to %s: %s", backup, shown)

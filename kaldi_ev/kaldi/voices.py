@@ -40,8 +40,8 @@ class VoiceWriter:
 
     `destination` is a folder for mdl, and otherwise a wspecifier. `model` gives the transitions for mdl. With
     `for_rescoring`, likes are computed only for the pdfs that an utterance's posteriors name at each frame, and the
-    others get a very low constant. Encoding is apart from writing so that threads can do it. It is lazy, so that
-    nothing large is held.
+    others get a very low constant. Encoding is apart from writing so that threads can do it. Likes are lazy, so
+    that nothing large is held: they are computed as `write` takes them.
     """
 
     def __init__(
@@ -87,7 +87,11 @@ class VoiceWriter:
         return False
 
     def write(self, entries: Iterable[Entry]) -> None:
-        """Write what `encode` returned: into the table, or as `<speaker>.mdl` in the folder."""
+        """Write what `encode` returned: into the table, or as `<speaker>.mdl` in the folder.
+
+        A foreign .mdl in the way goes into the backup if it looks like an adapted copy of the model. Any other raises
+        KaldiEvError.
+        """
         for key, pieces in entries:
             if self._folder:
                 self._folder.put(file_name(key, ".mdl"), b"".join(pieces), self._is_adapted_copy)

@@ -39,6 +39,8 @@ def with_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior_count: fl
 
     The prior is the statistics of `prior_count` frames of typical speech, as `voice` would speak them. The result is
     final.mdl behind the transform: of `voice` it keeps the `weights`, and not the means.
+
+    --fmllr-update-type applies, and --fmllr-min-count does not.
     """
     observed = TransformStats.observed(stats, inputs.models.si_model, inputs.models.sat_model)
     total = observed + _expected(inputs, voice, prior_count)
@@ -61,9 +63,9 @@ def with_learnt_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior: T
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """The voice that is final.mdl behind an fMLLR transform (Gales 1998).
 
-    If an earlier method moved the means, those serve only as the transform's prior, as in `with_prior`. Otherwise this
-    is Kaldi's gmm-est-fmllr. A speaker with too few or too uniform frames, or any with --fmllr-update-type=none, then
-    gets the identity, and keeps the model for untransformed features.
+    If an earlier method moved the means, this is `with_prior`, however few the frames: the means serve only as the
+    transform's prior. Otherwise it is Kaldi's gmm-est-fmllr, and a speaker with too few or too uniform frames, or any
+    with --fmllr-update-type=none, gets the si model behind the identity.
     """
     if voice.shift:
         return with_prior(inputs, stats, voice, prior_count_for(stats.total))

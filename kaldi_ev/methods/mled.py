@@ -112,7 +112,7 @@ def solve(
 
     `ridge` weights a unit Gaussian prior on all the weights, which is centred on `near`, or else on the space's centre.
     With 0 the estimate is by maximum likelihood. Otherwise Gaussians with a small fraction of a frame are left out. The
-    point has a `gain` only if there are no `directions`.
+    point has a `gain` only if there are no `directions`. `near` must have an extra weight for each direction.
     """
     sums = MledEquations.of(space, _heavy(stats, ridge), directions)
     weights = regularised_solve(sums.matrix, sums.vector + ridge * near.weights if near else sums.vector, ridge)

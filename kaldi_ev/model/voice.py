@@ -68,7 +68,10 @@ class Voice:
         return carried.moved(self.offsets() * gmm.deviations / other.deviations) if self.shift else carried
 
     def offsets(self, which: Index = ALL) -> Array:
-        """How far the means of the Gaussians `which` have moved, in standard deviations, (n, D)."""
+        """How far the means of the Gaussians `which` have moved, in standard deviations, (n, D).
+
+        The result may be a view of an array that the voice keeps, so do not write to it.
+        """
         if self.shift is None:
             return np.zeros_like(self.gmm.means[which])
         if isinstance(which, slice) or "_all_offsets" in vars(self) or 3 * len(which) > self.gmm.num_gaussians:
@@ -113,8 +116,8 @@ class Voice:
     def likes(self, feats: Array) -> Iterator[Array]:
         """Yield the log-likelihoods (t, P) of all the pdfs for each block of the speaker-independent `feats`.
 
-        The voice's transform, if any, is applied, and its `log_jacobian` is not added. `log_likelihoods` also checks
-        the features, and joins the blocks.
+        The voice's transform, if any, is applied, and its `log_jacobian` is not added. A `kernel` gets the frames
+        untransformed. `log_likelihoods` also checks the features, and joins the blocks.
         """
         return self.kernel.likes(feats) if self.kernel else self._scorer(self.features(feats))
 

@@ -89,7 +89,7 @@ class Recogniser:
         """Yield each speaker of `data` with their utterances: speaker-independent features, and no posteriors.
 
         With `per_utt`, each utterance is a speaker. An utterance without usable features is left out, and counted in
-        `tally`. At the end, it fails if there were too many of those.
+        `tally`. At the end, it fails if there were too many of those. A speaker is yielded even if none is left.
         """
         with open_features(data, self.folder) as feats:
             yield from UtteranceReader(self.si_model, feats, None, tally).speakers(data.speakers(per_utt))

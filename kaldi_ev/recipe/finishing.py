@@ -43,9 +43,11 @@ class EndedScript:
 
 
 def begin(role: Role, target: Path) -> str:
-    """Back up the results in `target` that the script may overwrite, and return a note of its state for `finish`.
+    """Copy the results and logs in `target` that are not ours into its backup, and return a note for `finish`.
 
-    Nothing is backed up for Role.ADD_SPACE, or within the scratch folder of train_sat_ev.sh.
+    Results that an earlier run of ours wrote are not saved, and the script may overwrite them. Nothing is backed up for
+    Role.ADD_SPACE, or within the scratch folder of train_sat_ev.sh. The note holds a time stamp of final.mdl and the
+    backup's name.
     """
     backup = earlier_results.save(target) if _keeps_earlier_results(role) else None
     return shlex.join([_model_stamp(target), backup.name if backup else ""])

@@ -120,6 +120,8 @@ def link_space(space: Path | None, folder: OutputFolder, work: Path, new_model: 
 
     If `space` is None, our old final.ev is removed if the folder gets a `new_model`, and otherwise stays. A hard link
     costs no room, and unlike a symbolic one it stays with its model when the source is retrained.
+
+    The folder changes when its outputs end. A foreign final.ev in the way goes into the backup.
     """
     path, link = folder.path / "final.ev", work / "final.ev"
     if space is None:

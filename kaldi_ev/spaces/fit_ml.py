@@ -98,6 +98,7 @@ class WeightSums:
     """
 
     def __init__(self, speakers: int, segments: int, count: int) -> None:
+        """Sums of zero for S `speakers`, M `segments` and K = `count` eigenvoices."""
         self.vector = np.zeros((speakers, segments, count + 1))
         self.matrix = np.zeros((*self.vector.shape, count + 1))
 
@@ -121,11 +122,14 @@ class WeightSums:
         return out
 
     def gain(self, which: Index, weights: Array) -> float:
-        """The auxiliary function's gain from `weights` over the unadapted model, summed over the speakers `which`."""
+        """The auxiliary function's gain from `weights` over the unadapted model, summed over the speakers `which`.
+
+        `weights` (speakers, M, K + 1) are those speakers' alone, as the method `weights` returns them.
+        """
         return float(np.vdot(self.vector[which] - (self.matrix[which] @ weights[..., None])[..., 0] / 2, weights))
 
     def coordinates(self, which: Index) -> Array:
-        """The most probable weights (S, M, K) of the speakers `which`, normalised over those speakers.
+        """The most probable weights (speakers, M, K) of the speakers `which`, normalised over those speakers.
 
         They are moved the least that gives zero mean and unit covariance, since the weights' prior assumes both.
         """

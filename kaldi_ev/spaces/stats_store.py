@@ -56,6 +56,7 @@ class StatsStore:
     """
 
     def __init__(self, gmm: Gmm, scratch: IO[bytes] | None = None) -> None:
+        """An empty store in the empty file `scratch`, or in memory if that is None."""
         self.gmm = gmm
         self.occupancy = np.zeros(gmm.num_gaussians)
         self._rows, self._starts = Rows(scratch), [0]

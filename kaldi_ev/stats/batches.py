@@ -44,6 +44,8 @@ class Batch:
         Frames are numbered as in `feats()`. With `least`, lighter entries are thinned by `PdfPost.pruned`. The Gaussian
         posteriors are the pieces' `gaussian_weight` joined, unweighted. If there are any, an entry's `source` is the
         index in them at which its own values start.
+
+        A piece without posteriors adds no entries, but at least one piece must have some.
         """
         starts = edges([len(feats) for feats, _ in self.pieces])
         parts = [(start, post) for start, (_, post) in zip(starts, self.pieces, strict=False) if post]

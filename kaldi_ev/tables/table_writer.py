@@ -32,7 +32,8 @@ class TableWriter:
     def write(self, key: str, pieces: Iterable[bytes]) -> None:
         """Write the entry `key`, whose value is the bytes `pieces` joined. The key and the binary mark are added here.
 
-        The caller has encoded the value as binary or text, as `self.binary` says.
+        The caller has encoded the value as binary or text, as `self.binary` says. When writing to the files that a
+        script file lists, a key that it lacks raises KaldiEvError.
         """
         if self._archive:
             write, head = self._archive, to_bytes(key) + b" "

@@ -32,7 +32,8 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T], threads: int) ->
 def blas_threads(threads: int) -> contextlib.AbstractContextManager[Any]:
     """A context in which NumPy's matrix products use at most so many `threads`.
 
-    More than one suits work that is a few large matrix products, and not many speakers.
+    The limit holds for the whole process, from this call until the context ends. More than one suits work that is a few
+    large matrix products, and not many speakers.
     """
     import numpy  # noqa: F401  (threadpoolctl finds only a BLAS that is loaded)
     from threadpoolctl import threadpool_limits
