@@ -175,7 +175,12 @@ class IncrementalSpeaker:
         return self._state.adapted.voice
 
     def add(self, feats: ArrayLike, pdfs: ArrayLike | None = None) -> Voice:
-        """Add one utterance's statistics, and return the new voice. The arguments are as in `Adapter.adapt`."""
+        """Add one utterance's statistics, and return the new voice. The arguments are as in `Adapter.adapt`.
+
+        Each call makes one update, under the transform's fixed prior, so the voice differs from that of `Adapter.adapt`
+        on the same speech. Once any utterance has come without `pdfs`, the speaker counts as unsupervised, and `auto`
+        leaves out its MAP step.
+        """
         self._state.add(_utterance(self._gmm, feats, pdfs), ubm=pdfs is None)
         return self.voice
 

@@ -72,11 +72,10 @@ def read_speakers(
 ) -> Iterator[tuple[str, list[Utterance]]]:
     """Yield each speaker with their utterances, from the rspecifiers `feats` and `posteriors`, grouped by --spk2utt.
 
-    `values` are the command's options, of which --input says what `posteriors` holds. Without --spk2utt each utterance
-    is a speaker. An utterance with bad features is left out, and one with bad posteriors comes without any. `tally`
-    counts both, and at the end it fails if they are too many.
-
-    A speaker of --spk2utt is yielded even with no utterances. If `posteriors` is None, only features are read.
+    `values` are the command's options. Transition-ids are mapped to pdf-ids. Without --spk2utt each utterance is a
+    speaker. An utterance whose features are missing, empty or not finite is left out, and one with unusable posteriors
+    comes without any. `tally` counts both, and fails at the end if they are too many. A fault that would spoil every
+    utterance, such as the wrong dimension, raises KaldiEvError at once.
     """
     names = [parse_rspecifier(spec).name for spec in (feats, posteriors, values["spk2utt"]) if spec and ":" in spec]
     if names.count("-") + (model.name == "standard input") > 1:

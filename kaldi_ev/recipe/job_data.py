@@ -26,9 +26,10 @@ class TextUse(Enum):
 
 
 def check_text(data: DataDir, words: Path) -> None:
-    """Warn if the transcripts of `data` are unreadable, or do not fit the words.txt `words`. It never raises for that.
+    """Warn if the transcripts are unreadable, if over half are empty, or if over 10% of their words are not in `words`.
 
-    Kaldi's scripts decode whatever `text` holds, and aligning reads it again. With no transcripts it says nothing.
+    `words` is a words.txt. None of that is an error: Kaldi's scripts decode whatever `text` holds, and aligning reads
+    it again.
     """
     try:
         if text := data.text():
@@ -38,12 +39,12 @@ def check_text(data: DataDir, words: Path) -> None:
 
 
 def prepare_data(data_dir: Path, work: Path, text_use: TextUse, jobs: int | None, leave_split: bool) -> None:
-    """Write `work`/data, a clean copy of the data directory's lists, and split it for any `jobs` by `split_copy`.
+    """Write `work`/data: clean copies of utt2spk, spk2utt, feats.scp and cmvn.scp, and of `text` for aligning.
 
-    With `leave_split`, that may write a split into `data_dir` itself. The copy has `text` only for TextUse.ALIGN. For
-    TextUse.SCORE, if Kaldi's scorer would misread `text`, `work`/score gets a twin of the directory with a clean one.
-    Faults of the lists pass in silence here, since checking the step has warned of them. It leaves the level of the
-    kaldi_ev logger at INFO, or at ERROR if reading or copying the lists raises.
+    With `jobs`, `split_copy` splits it, and with `leave_split` may split `data_dir` too. That needs the recipe as the
+    working directory. For scoring, if Kaldi's scorer would misread `text`, `work`/score/<name of data_dir> is made,
+    with a clean `text` and links to the other files. Faults of the lists pass in silence here, since checking the step
+    has warned of them.
     """
     logging.getLogger("kaldi_ev").setLevel(logging.ERROR)
     data = DataDir.load(data_dir)

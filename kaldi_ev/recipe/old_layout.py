@@ -18,9 +18,10 @@ STEPS, _SCRIPTS = f"{HOME}/steps", f"{HOME}/ev"
 
 
 def undo(recipe: Path) -> bool:
-    """Give the recipe its own `steps` back, and remove our files from .steps_ev. True if the old layout was in use.
+    """Give the recipe its own `steps` back, and remove our files from .steps_ev, and any `steps_ev` link into that.
 
-    In a copy that was made with `cp -L` it is not: there `steps` is a folder with all that it needs.
+    Returns whether the old layout was in use. In a copy that was made with `cp -L` it is not: there `steps` is a folder
+    with all that it needs. The user's files stay in .steps_ev, for `carry_over`.
     """
     steps, home = recipe / "steps", recipe / HOME
     if home.is_symlink() or not home.is_dir():
@@ -41,9 +42,11 @@ def undo(recipe: Path) -> bool:
 
 
 def carry_over(recipe: Path, skip: Callable[[Path], bool]) -> None:
-    """After `undo`, move the files that the user had put into `steps` and `steps_ev` to where those now are.
+    """Move the user's files from .steps_ev into `steps` and `steps_ev`, and remove the folders that this empties.
 
-    Hidden files stay, and so do those for which `skip` is true. A file in the way goes into the backup.
+    Call it after `undo`, once the new layout is made: `steps_ev` must exist, and `steps` must not lead to Kaldi's
+    shared folder. Hidden files stay, and so do those for which `skip` is true. A file in the way goes into the backup,
+    but our own link to Kaldi's file is replaced.
     """
     for old, new in ((recipe / STEPS, recipe / "steps"), (recipe / _SCRIPTS, recipe / "steps_ev")):
         for path in sorted(old.iterdir()) if old.is_dir() else ():
