@@ -32,6 +32,9 @@ def cross_validated(inputs: MethodInputs, voice: Voice, utterances: Sequence[Utt
     The voices come in the order of `utterances`, and keep the transform, variances and weights of `voice`. A speaker's
     only utterance gets the means of `voice`.
 
+    MAP is smoothed from phone to state, pdf and Gaussian, so Gaussians with no frames move too. Its prior counts are
+    `tuning.CROSS_PRIOR_COUNTS`, and --tau plays no part.
+
     See docs/auto.md, "Cross-validation". An utterance's own statistics are subtracted from the speaker's, so the cost
     is linear. They are accumulated twice and not kept, since they are several times the size of the features.
     """

@@ -19,6 +19,9 @@ def regress(stats: Stats, voice: Voice, prior_count: float, threshold: float = 0
     One global regression moves all the means. With a `tree`, each Gaussian then gets one further regression: that of
     its deepest node with `threshold` frames, unless this is the root. A node's is estimated from all the frames under
     it, on what the global one left. Each regression is held towards no change by a prior of `prior_count` frames.
+
+    `stats` are about the unmoved means of `voice.gmm`. The voice's transform is kept but not applied, so if it has one,
+    they must already be those of the transformed features (`Stats.transformed`).
     """
     tree = tree or Tree(np.ones(voice.gmm.num_gaussians, np.int32), 0)
     classes = tree.classes(stats.gaussians, stats.count, threshold)
@@ -44,7 +47,8 @@ def regress(stats: Stats, voice: Voice, prior_count: float, threshold: float = 0
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """`voice` after one global regression by maximum likelihood, as in gmm-est-regtree-mllr with one class.
 
-    With under --mllr-threshold frames, `voice` is returned unchanged.
+    With under --mllr-threshold frames, `voice` is returned unchanged. If it has a transform, `stats` must be those of
+    the transformed features, as a chain gives them.
     """
     return regress(stats, voice, 0, inputs.options.mllr_threshold)
 
