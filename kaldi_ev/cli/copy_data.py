@@ -21,6 +21,9 @@ def command(data_dir: Path, copy_dir: Path | None, nj: int) -> None:
 
     They are utt2spk, spk2utt, and whichever it has of feats.scp, cmvn.scp and text; no other file is copied. COPY_DIR
     may be DATA_DIR, and the lists that change then go into its .backup.
+
+    The check reads only feats.scp and the lists of speakers, and no features. If spk2utt or feats.scp disagrees with
+    utt2spk, that is at most a warning. The copy follows utt2spk, and leaves out features that have no speaker.
     """
     data = DataDir.load(data_dir)
     data.check_jobs(nj)

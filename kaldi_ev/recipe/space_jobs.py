@@ -50,6 +50,9 @@ def build_space(
     The space is from an even sample of at most `options.max_speakers` speakers, and of `max_utterances` of each one's
     utterances. `options.space_opts` are options of `kaldi-ev est-space`, which gets the `threads`. The logs are
     `log_prefix`_acc.JOB.log and `log_prefix`_fit.log.
+
+    `target` must already exist, since the jobs work in a temporary folder inside it. They tolerate any share of skipped
+    utterances.
     """
     with tempfile.TemporaryDirectory(prefix=".kaldi-ev-work", dir=target) as scratch:
         work = Path(scratch) if target.is_absolute() else target / Path(scratch).name
