@@ -15,7 +15,11 @@ from kaldi_ev.pipeline.recogniser import load_ev_dir
     opt.model_folder("ev_dir"),
 )
 def command(ev_dir: Path, method: str, graph: Path | None) -> None:
-    """Say nothing if EV_DIR, the method and the graph go together, and otherwise fail with the reason."""
+    """Say nothing if EV_DIR, the method and the graph go together, and otherwise fail with the reason.
+
+    The graph's check is a quick one, so decoding may still refuse it: its words.txt is not checked, nor are the arcs of
+    an HCLG.fst of type vector.
+    """
     model, inputs = load_ev_dir(ev_dir, [method], AdaptOptions(method), graph)
     Adaptation(inputs)  # fails if the method cannot work with these models
     if graph:

@@ -32,6 +32,8 @@ def run_comparison(
     The files' names are claimed first, so that a file in the way stops the run before any decoding. `words_known` says
     that the graph has the transcripts' words, so that very many errors deserve a warning. Skipped utterances are
     counted in `tally`. An earlier run's curve is removed if there is no new one.
+
+    Without matplotlib there is a warning and no curve.png. The files appear only when `target`'s outputs end well.
     """
     recogniser = comparison.recogniser
     write_table, is_hypotheses = target.open("table.txt", _is_table), recogniser.hypotheses_test(data)

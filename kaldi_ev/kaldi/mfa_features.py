@@ -76,7 +76,8 @@ def check_features_for(model_dir: Path, data: Path) -> None:
     """Check the data directory `data` against a model of the Montreal Forced Aligner. Any other model passes.
 
     If the model uses pitch, features of another width raise KaldiEvError. A warning says if `data`/conf/mfcc.conf has
-    other MFCC options than the model's, or is missing though the model records its options.
+    other MFCC options than the model's, or is missing though the model records its options. --dither and --energy-floor
+    are not compared.
     """
     if not (model := mfa.settings(model_dir)):
         return

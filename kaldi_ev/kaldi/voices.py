@@ -56,10 +56,12 @@ class VoiceWriter:
     def encode(self, speaker: str, voice: Voice, utterances: Sequence[Utterance]) -> list[Entry]:
         """The entries, each a key and the pieces of its bytes, to `write` for one speaker. Nothing is written yet.
 
-        For likes there is a matrix (T, P) of log-likelihoods for each of the `utterances`, under its key. The other
-        forms ignore `utterances` and give one entry, under `speaker`. mdl is the whole adapted model and gmm only its
-        Gaussians; neither holds the feature transform. weights is a vector, empty if the voice has none. trans is the
-        transform (D, D + 1), or the identity if the voice has none.
+        For likes there is a matrix (T, P) of log-likelihoods for each of the `utterances`, under its key. Their
+        features must be untransformed: the voice's transform is applied here, and its Jacobian is not added.
+
+        The other forms ignore `utterances` and give one entry, under `speaker`. mdl is the whole adapted model and gmm
+        only its Gaussians; neither holds the feature transform. weights is a vector, empty if the voice has none. trans
+        is the transform (D, D + 1), or the identity if the voice has none.
         """
         if self._table is None:
             return [(speaker, [encode_model(self._model.transitions, Mixtures.of(voice.model()))])]
@@ -89,8 +91,9 @@ class VoiceWriter:
     def write(self, entries: Iterable[Entry]) -> None:
         """Write what `encode` returned: into the table, or as `<speaker>.mdl` in the folder.
 
-        A foreign .mdl in the way goes into the backup if it looks like an adapted copy of the model. Any other raises
-        KaldiEvError.
+        Files take their names when `outputs` ends well. A .mdl that already has the same bytes is left alone, whoever
+        wrote it. Any other foreign .mdl in the way goes into the backup if it looks like an adapted copy of the model,
+        and otherwise raises KaldiEvError.
         """
         for key, pieces in entries:
             if self._folder:

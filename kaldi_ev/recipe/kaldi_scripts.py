@@ -64,7 +64,10 @@ def split_script(text: str) -> tuple[str, str] | None:
 
 
 def body_digest(body: str) -> str:
-    """A digest of a script's commands, which comments and white space do not change."""
+    """A digest of a script's words, in 12 hexadecimal digits.
+
+    Comments, indentation and line breaks do not change it. A space that splits a word does: `a|b` is not `a | b`.
+    """
     words = re.sub(r"(^|\s)#.*", " ", body).replace("\\\n", " ").split()
     return hashlib.sha256(" ".join(words).encode(errors="surrogateescape")).hexdigest()[:12]
 
