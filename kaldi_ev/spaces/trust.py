@@ -4,7 +4,6 @@ docs/auto.md, "What training learns", has the method. E is D + 1.
 """
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -12,12 +11,12 @@ from kaldi_ev import tuning
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.util.arrays import Array
+from kaldi_ev.util.sampling import EvenSample
 from kaldi_ev.xform.fmllr_solver import TransformStats
 from kaldi_ev.xform.transform_prior import TransformPrior
 
 # More than these change the result little, and the fit is cubic in each.
 _MOST_SPEAKERS, _MOST_PIECES = 1024, 3072
-Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -31,21 +30,6 @@ class PieceGradients:
     transform: Array
     gradients: Array
     frames: Array
-
-
-class _EvenSample(Generic[Item]):
-    """Keeps at most `limit` items, evenly spread over all that were added."""
-
-    def __init__(self, limit: int) -> None:
-        self.items: list[Item] = []
-        self._limit, self._stride, self._added = limit, 1, 0
-
-    def add(self, item: Item) -> None:
-        if self._added % self._stride == 0:
-            self.items.append(item)
-        self._added += 1
-        if len(self.items) > self._limit:
-            self.items, self._stride = self.items[::2], 2 * self._stride
 
 
 def _typical_frame(si_model: Gmm, sat_model: Gmm, occupancy: Array) -> Array:
@@ -89,8 +73,8 @@ class PriorLearner:
     """Collects the training speakers' `PieceGradients`, in bounded memory, and then learns from them."""
 
     def __init__(self) -> None:
-        self._speakers = _EvenSample[tuple[int, Array, Array, float]](_MOST_SPEAKERS)
-        self._contrasts = _EvenSample[Array](_MOST_PIECES)
+        self._speakers = EvenSample[tuple[int, Array, Array, float]](_MOST_SPEAKERS)
+        self._contrasts = EvenSample[Array](_MOST_PIECES)
 
     def add(self, number: int, pieces: PieceGradients) -> None:
         """Take in one speaker's pieces. `number` is the speaker's place among the references of the space.

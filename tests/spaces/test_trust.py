@@ -10,6 +10,7 @@ from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces import trust
 from kaldi_ev.spaces.build import build
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
+from kaldi_ev.util.sampling import EvenSample
 
 TILT = np.array([1.0, -1.0, 0.0, 0.0])  # the one way in which the planted microphones differ
 
@@ -81,7 +82,7 @@ def test_held_out_errors_are_those_of_leaving_each_speaker_out():
 
 
 def test_a_sample_of_many_pieces_stays_bounded_and_even():
-    sample = trust._EvenSample(10)
+    sample = EvenSample(10)
     for number in range(100):
         sample.add(number)
     assert sample.items == list(range(0, 100, 16))
