@@ -111,3 +111,43 @@ CROSS_PRIOR_COUNTS = (300.0, 200.0, 100.0, 20.0)
 WIDENING_EXTRA_COUNT = 5
 WIDENING_MOST_SHARE = 0.8
 MOST_WIDENING = 10
+
+# Voiceprints, for finding speakers (docs/speakers.md). A stored PLDA holds only for the first five values as they are.
+
+# Neighbouring frames say the same of the speaker, and after 15 s more speech changes little.
+EXCERPT_STEP = 3
+MOST_EXCERPT_FRAMES = 500
+# The channel is told by the usual cepstra, in these shares of the frames from the quietest up. Two bands or four do
+# about as well. With none, twice as many pairs of utterances are misjudged.
+CHANNEL_CEPSTRA = 13
+LOUDNESS_BANDS = ((0.0, 0.15), (0.15, 0.5), (0.5, 1.0))
+# A segmented space has hundreds of weights, which is more than the training sample could give covariances for.
+MOST_VOICEPRINT_WEIGHTS = 64
+
+# Learning how voiceprints vary
+
+# The sample bounds the time that this adds to training. An excerpt of under half a second says nothing.
+EXCERPTS_A_SPEAKER = 10
+MOST_EXCERPTS = 1600
+FEWEST_EXCERPT_FRAMES = 16
+# Speakers show how their utterances vary if this share of the sample, and this many, come after a speaker's first.
+FURTHER_SHARE, FEWEST_FURTHER = 0.3, 20
+# With no labels, a voiceprint keeps one weight for this many utterances. With all, a few hundred are never grouped.
+UTTERANCES_A_WEIGHT = 25
+# The covariances move at least this far towards their diagonals, and further if the sample is small. With this few
+# speakers, the one between them moves half way.
+WITHIN_SMOOTHING, BETWEEN_SMOOTHING = 0.1, 0.2
+FEW_SPEAKERS = 7
+# In an excerpt's frames. Training picks one, and the three corpora pick from the whole range.
+HALF_FRAMES_TRIED = (16.0, 32.0, 64.0, 128.0, 256.0, 512.0, 1024.0)
+USUAL_HALF_FRAMES = 128.0
+
+# Grouping
+
+# Some speakers vary more than most, and at 1 many of them are split in two. At 0.5, speakers who have few utterances
+# are joined to others.
+VOICEPRINT_TRUST = 0.75
+# What training learnt of one speaker's variation counts for this many utterances, against those that are grouped.
+WITHIN_PRIOR_COUNT = 100.0
+# The PLDA is too sure of itself, so the prior on the groups' sizes counts double. That keeps lone utterances apart.
+SIZE_PRIOR_WEIGHT = 2.0

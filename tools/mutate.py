@@ -32,7 +32,7 @@ from cosmic_ray.mutating import mutate_code
 from cosmic_ray.plugins import get_operator, operator_names
 
 ROOT = Path(__file__).resolve().parent.parent
-LAYERS = ("model", "xform", "stats", "spaces", "methods", "adapt")
+LAYERS = ("model", "xform", "stats", "speakers", "spaces", "methods", "adapt")
 SECONDS = 120
 SLOW_TESTS = "the_commands"  # those with this in their names run whole commands, and would double the time
 NAMED = {
