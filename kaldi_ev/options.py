@@ -93,6 +93,7 @@ class TrainOptions:
     )
     reference_iters: int = option(1, Between(1, 100), "Most EM iterations for each reference speaker.")
     learn_priors: bool = option(True, bool, "Learn the discount and the transform's prior from held-out speakers.")
+    learn_speakers: bool = option(True, bool, "Learn how a speaker's utterances vary, which finding speakers needs.")
 
 
 @dataclass(frozen=True)
@@ -167,6 +168,13 @@ class ModeOptions:
 
 
 @dataclass(frozen=True)
+class SpeakerOptions:
+    """Where the speakers come from."""
+
+    find_speakers: bool = option(False, bool, "Group the utterances into speakers by sound, and not by utt2spk.")
+
+
+@dataclass(frozen=True)
 class TableOptions:
     """Options of the commands that read features and posteriors from Kaldi's tables."""
 
@@ -195,5 +203,6 @@ FOR_SCRIPTS: dict[str, tuple[type, ...]] = {
     "space": (SpaceJobOptions,),
     "adapt": (AdaptOptions,),
     "mode": (ModeOptions,),
+    "speakers": (SpeakerOptions,),
     "search": (SearchOptions,),
 }

@@ -46,6 +46,7 @@ def _eigenspace_facts(file: EvFile) -> Iterator[Fact]:
             yield "transform-prior-other-variance", f"{prior['other_variance']:.3g}"
         else:
             yield "transform-prior-count", "not learnt"
+        yield "finds-speakers", str(file.has_plda).lower()
         if beta := file.header[tensors.SI].get("beta"):
             yield "beta", f"{beta:.4g}"
         yield "bytes", file.path.stat().st_size

@@ -12,7 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_ev import tuning
 from kaldi_ev.adapt.training_stats import TrainingAccumulator
+from kaldi_ev.adapt.voiceprints import VoiceprintMaker
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.inputs import read_object
 from kaldi_ev.files.outputs import Outputs
@@ -29,12 +31,17 @@ from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces.build import SpeakerStats, TrainingModels, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
+from kaldi_ev.speakers.excerpts import Excerpt
+from kaldi_ev.speakers.learning import learn_plda
+from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.store.ev_file import MARK, copied_without_ledger, save_eigenspace
 from kaldi_ev.tables.matrices import read_matrix, read_vector
 from kaldi_ev.tables.posterior_tables import read_alignment
+from kaldi_ev.tables.specifiers import ReadSpec
 from kaldi_ev.tables.table_reader import Table
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.progress import progress
+from kaldi_ev.util.sampling import EvenSample, evenly
 from kaldi_ev.util.threads import ordered_map
 
 log = logging.getLogger(__name__)
@@ -100,16 +107,26 @@ class TrainingDirs:
         if job:
             places = jobs_holding(ali_files, data.utt2spk, job - 1)
             ali_files, trans_files = (files and [files[n] for n in places] for files in (ali_files, trans_files))
+
+        def summed(
+            name: str, utterances: list[Utterance], transform: Array | None, excerpts: tuple[Excerpt, ...]
+        ) -> tuple[str, SpeakerStats]:
+            return name, replace(accumulator(utterances, transform, name), excerpts=excerpts)
+
         source = Table(features, read_matrix, wanted=data.utt2spk) if features else open_features(data, self.ali_dir)
         with (
             source as feats,
             Table(ali_files, read_alignment, not job, data.utt2spk) as alignments,
             Table(trans_files, read_matrix, not job, speakers) as transforms,
+            Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as raw,
         ):
             speech = UtteranceReader(self.si_model, feats, alignments, tally).speakers(speakers)
             lacking: list[str] = []
-            work = ((name, utts, self._take_transform(transforms, name, lacking)) for name, utts in speech)
-            results = ordered_map(lambda item: (item[0], accumulator(item[1], item[2], item[0])), work, threads)
+            work = (
+                (name, utts, self._take_transform(transforms, name, lacking), _excerpts(utts, raw))
+                for name, utts in speech
+            )
+            results = ordered_map(lambda item: summed(*item), work, threads)
             yield from progress(results, len(speakers), "speakers")
         accumulator.gains.report("the references' ")
         if has_transforms and lacking:
@@ -150,6 +167,14 @@ class TrainingDirs:
         `reference_models` is an rspecifier of the user's own models of the speakers, whose means then serve as the
         reference speakers. spk2gender and spk2age are copied from the data directory `data`, for plots.
         """
+        sample = EvenSample[tuple[Excerpt, ...]](tuning.MOST_EXCERPTS, len)
+
+        def sampled() -> Iterator[tuple[str, SpeakerStats]]:
+            for name, stats in speakers:
+                if stats.excerpts:
+                    sample.add(stats.excerpts)
+                yield name, stats
+
         with Outputs() as outputs, contextlib.ExitStack() as stack:
             target = OutputFolder(ev_dir, outputs, mark=MARK)
             movable = copied_without_ledger(target)
@@ -159,13 +184,32 @@ class TrainingDirs:
             scratch = next(folder for folder in (ev_dir, *ev_dir.absolute().parents) if folder.is_dir())
             eigenspace = build(
                 self.models,
-                speakers,
+                sampled(),
                 options,
                 lambda: stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=scratch)),  # /tmp may be memory
                 self._reference_means(reference_models) if reference_models else None,
             )
+            if options.learn_speakers and sample.items:
+                log.info("learning how a speaker's utterances vary")
+                eigenspace = replace(eigenspace, plda=learn_plda(sample.items, VoiceprintMaker(eigenspace).voiceprints))
             save_eigenspace(ev_dir / "final.ev", staged, eigenspace)
         return eigenspace
+
+
+def _excerpts(utterances: list[Utterance], raw: Table[Array]) -> tuple[Excerpt, ...]:
+    """Excerpts of a few of a speaker's aligned `utterances`, given the table of `raw` features.
+
+    With --feats that table may be unreadable, or have other frames. Those utterances are passed over.
+    """
+    least = tuning.EXCERPT_STEP * tuning.FEWEST_EXCERPT_FRAMES
+    usable = [each for each in utterances if each.posteriors and len(each.feats) >= least]
+    excerpts = []
+    for utterance in evenly(usable, tuning.EXCERPTS_A_SPEAKER):
+        with contextlib.suppress(KaldiEvError):
+            frames = raw.take(utterance.key)
+            if frames is not None and len(frames) == len(utterance.feats) and np.isfinite(frames).all():
+                excerpts.append(Excerpt.of(utterance.feats, frames))
+    return tuple(excerpts)
 
 
 def _copy_labels(data: Path | None, target: OutputFolder, movable: MayMove) -> None:

@@ -25,6 +25,7 @@ from kaldi_ev.spaces.stats_store import Scratch, StatsStore
 from kaldi_ev.spaces.transforms import fit_transforms
 from kaldi_ev.spaces.trust import PieceGradients, PriorLearner
 from kaldi_ev.spaces.widening import widening
+from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
 
@@ -39,19 +40,21 @@ class SpeakerStats:
 
     `si` has the statistics of the speaker-independent features. `sat`, if present, has those after the speaker's
     feature transform. `regressions` (2, C, D, D + 1) are the speaker's MLLR matrices minus the identity, for si and for
-    sat, which save the fit from estimating them. `pieces` are what the transform's prior is learnt from.
+    sat, which save the fit from estimating them. `pieces` are what the transform's prior is learnt from, and
+    `excerpts` of some utterances what the PLDA is.
 
-    A sum drops the `regressions`, and keeps the `pieces` of only one part.
+    A sum drops the `regressions`, and keeps the `pieces` and the `excerpts` of only one part.
     """
 
     si: Stats
     sat: Stats | None = None
     regressions: Array | None = None
     pieces: PieceGradients | None = None
+    excerpts: tuple[Excerpt, ...] = ()
 
     def __add__(self, other: SpeakerStats) -> SpeakerStats:
         sat = self.sat + other.sat if self.sat and other.sat else None
-        return SpeakerStats(self.si + other.si, sat, pieces=self.pieces or other.pieces)
+        return SpeakerStats(self.si + other.si, sat, None, self.pieces or other.pieces, self.excerpts or other.excerpts)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree
 from kaldi_ev.spaces.base import Space
+from kaldi_ev.speakers.plda import Plda
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.xform.transform_prior import TransformPrior
 
@@ -40,7 +41,8 @@ class Eigenspace:
     `si` describes speakers on speaker-independent features. `sat` describes what still sets them apart after a feature
     transform, on final.mdl. `occupancy` (P) is each pdf's training frames, `speakers` names the references, and
     `options` are those of training. `discount` is what a frame counts for against the weights' prior (d0 in
-    docs/auto.md, "Stage 1"). `transform_prior` is None where training had no transforms to learn it from.
+    docs/auto.md, "Stage 1"). `transform_prior` is None where training had no transforms to learn it from. `plda`, for
+    finding speakers, is None where it had no excerpts of their speech.
     """
 
     si: ModelSpace
@@ -52,6 +54,7 @@ class Eigenspace:
     discount: float
     options: dict[str, Any]
     transform_prior: TransformPrior | None = None
+    plda: Plda | None = None
 
     def __str__(self) -> str:
         count = self.si.space.eigenvalues.shape[1] if self.si.space else 0

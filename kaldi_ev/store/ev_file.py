@@ -22,6 +22,7 @@ from kaldi_ev.spaces.linear import LinearSpace
 from kaldi_ev.spaces.packed import PackedBasis
 from kaldi_ev.spaces.segments import Segments
 from kaldi_ev.spaces.transforms import TransformSpace
+from kaldi_ev.speakers.plda import Plda
 from kaldi_ev.store import tensors
 from kaldi_ev.store.tensors import SAT, SI
 from kaldi_ev.util.arrays import Array
@@ -39,6 +40,7 @@ _LAYOUTS: dict[str, tuple[type, dict[str, str]]] = {
     "kernel": (KernelSpace, _COMMON | {"references": "GND", "mixing": "NK", "start": "K"}),
 }
 _PRIOR_LAYOUT = {"whitening": "DEE", "variances": "R", "directions": "RW"}  # R directions of W = D x E coefficients
+_PLDA_LAYOUT = {"mean": "V", "between": "VV", "within": "VV"}  # V values of a voiceprint
 
 
 def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_model: bool = False) -> None:
@@ -75,6 +77,9 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_m
     if prior := eigenspace.transform_prior:
         header["transform_prior"] = {"count": prior.count, "other_variance": prior.other_variance}
         arrays |= {f"transform_prior.{field}": getattr(prior, field) for field in _PRIOR_LAYOUT}
+    if plda := eigenspace.plda:
+        header["plda"] = {"half_frames": plda.half_frames}
+        arrays |= {f"plda.{field}": getattr(plda, field) for field in _PLDA_LAYOUT}
     if with_sat_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
         arrays |= {f"{SAT}.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
     version = VERSION if f"{SI}.codes" in arrays else 1  # the oldest that can hold it, for older releases' sake
@@ -101,6 +106,23 @@ class EvFile:
     def coordinates(self) -> Array:
         """The reference speakers' weights in the si space, shape (speakers, segments, eigenvoices)."""
         return self.arrays[f"{SI}.coordinates"]
+
+    @property
+    def has_plda(self) -> bool:
+        """Whether the file has what finding speakers needs."""
+        return "plda" in self.header
+
+    def plda(self) -> Plda | None:
+        """The file's PLDA, checked, or None if it has none. It needs no model."""
+        if not self.has_plda:
+            return None
+        with tensors.damage_reported(self.path):
+            sizes: dict[str, int] = {}
+            mean, between, within = (self._array(f"plda.{field}", axes, sizes) for field, axes in _PLDA_LAYOUT.items())
+            plda = Plda(mean, between, within, self.header["plda"]["half_frames"])
+            if not (plda.half_frames > 0 and np.isfinite(between + mean).all() and np.linalg.eigvalsh(within)[0] > 0):
+                raise ValueError("the PLDA is out of range")
+        return plda
 
     def fits(self, si_model: Gmm | None = None, sat_model: Gmm | None = None) -> bool:
         """Whether the file was built for `si_model` as its si model and `sat_model` as its sat model, by fingerprint.
@@ -178,6 +200,7 @@ class EvFile:
                 discount=header["discount"],
                 options=header["options"],
                 transform_prior=self._transform_prior(sizes),
+                plda=self.plda(),
             )
 
     def _transform_prior(self, sizes: dict[str, int]) -> TransformPrior | None:

@@ -1,6 +1,7 @@
 """Statistics on disk: an entry of a table, or a speaker's saved state. See docs/formats.md."""
 
 import hashlib
+import itertools
 import logging
 import struct
 import tempfile
@@ -19,13 +20,14 @@ from kaldi_ev.files.text import by_key
 from kaldi_ev.model.gmm import Gmm, same_model
 from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.spaces.trust import PieceGradients
+from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.stats.moments import PosteriorMix, Stats
 from kaldi_ev.store import tensors
 from kaldi_ev.store.tensors import SAT, SI
 from kaldi_ev.tables.matrices import describe
 from kaldi_ev.tables.table_reader import Table
 from kaldi_ev.tables.table_writer import TableWriter
-from kaldi_ev.util.arrays import Array
+from kaldi_ev.util.arrays import Array, edges
 
 KIND, VERSION = "a speaker's statistics", 1
 STATS_MARK = b"<EvStats> "
@@ -56,6 +58,10 @@ def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] =
         arrays["regressions"] = stats.regressions
     if stats.pieces:
         arrays |= {f"pieces.{field}": array for field, array in vars(stats.pieces).items()}
+    if stats.excerpts:
+        arrays["excerpts.lengths"] = np.array(list(map(len, stats.excerpts)), np.int32)
+        arrays["excerpts.feats"] = np.concatenate([each.feats for each in stats.excerpts])
+        arrays["excerpts.cepstra"] = np.concatenate([each.cepstra for each in stats.excerpts])
     for name, part in ((SI, stats.si), (SAT, stats.sat)):
         for field, dtype in _TYPES.items():
             if (array := getattr(part, field, None)) is not None:
@@ -83,6 +89,14 @@ def _pieces(arrays: dict[str, Array], dim: int) -> PieceGradients:
     return pieces
 
 
+def _excerpts(arrays: dict[str, Array], dim: int) -> tuple[Excerpt, ...]:
+    lengths, feats, cepstra = (arrays[f"excerpts.{field}"] for field in ("lengths", "feats", "cepstra"))
+    if feats.shape != (lengths.sum(), dim) or cepstra.shape[:-1] != (len(feats),) or not lengths.min() > 1:
+        raise ValueError("'excerpts' has arrays that do not fit together")
+    # Copies, so that a sample of excerpts does not keep their speakers' whole entries in memory.
+    return tuple(Excerpt(feats[a:b].copy(), cepstra[a:b].copy()) for a, b in itertools.pairwise(edges(lengths)))
+
+
 def read_stats(source: ByteSource) -> StoredStats:
     """Read one speaker's statistics, as `encode_stats` wrote them, from a table's entry or a state file."""
     if source.peek(len(STATS_MARK)) != STATS_MARK:
@@ -96,7 +110,8 @@ def read_stats(source: ByteSource) -> StoredStats:
         mix = PosteriorMix(supervised=header.get("supervised") is True)
         si = replace(_stats(arrays, SI, dim), posterior_mix=mix)
         pieces = _pieces(arrays, dim) if "pieces.frames" in arrays else None
-        stats = SpeakerStats(si, sat, arrays.get("regressions"), pieces)
+        excerpts = _excerpts(arrays, dim) if "excerpts.lengths" in arrays else ()
+        stats = SpeakerStats(si, sat, arrays.get("regressions"), pieces, excerpts)
         return StoredStats(stats, arrays["fingerprint"], tuple(map(str, header.get("parts", ()))))
 
 

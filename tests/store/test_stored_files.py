@@ -14,7 +14,9 @@ import pytest
 from helpers import contents, matrices
 
 from kaldi_ev import Adapter, IncrementalSpeaker
+from kaldi_ev.adapt.voiceprints import VoiceprintMaker
 from kaldi_ev.kaldi.model_file import load_model
+from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.store import tensors
 from kaldi_ev.store.ev_file import KIND, EvFile
 from kaldi_ev.store.stats_file import load_state
@@ -132,6 +134,29 @@ def test_a_space_with_learnt_priors_keeps_them_when_converted(cli, tmp_path):
         assert prior.variances.sum() + prior.other_variance == pytest.approx(12, abs=1e-3)
         np.testing.assert_allclose(prior.directions @ prior.directions.T, np.eye(11), atol=1e-5)
         assert "discount 0.412\n" in shown and "transform-prior-count 433\n" in shown
+
+
+def test_a_stored_plda_is_of_the_voiceprints_that_are_made_today(cli, tmp_path):
+    (tmp_path / "phones").mkdir()
+    (tmp_path / "phones/silence.csl").write_text("1\n")
+    cli.ok("sum-stats", f"ark:{tmp_path}/summed", f"ark:{V1}/excerpts.stats")
+    cli.ok("est-space", "--num-eigenvoices=2", tmp_path, V1, tmp_path, f"ark:{tmp_path}/summed")
+    cli.ok("convert", V2 / "plda.ev", tmp_path / "converted.ev")
+    for path in (V2 / "plda.ev", tmp_path / "converted.ev", tmp_path / "final.ev"):
+        plda = EvFile(path).plda()
+        assert plda.half_frames == 128 and plda.axes(11)[1][:3] == pytest.approx([103.82, 42.9, 24.87], rel=0.01)
+    gmm, feats = load_model(V1 / "final.mdl").gmm, matrices(V1 / "feats.ark")["u"]
+    vector = VoiceprintMaker(EvFile(V2 / "plda.ev").bind(gmm, gmm, "final.mdl")).vector(Excerpt.of(feats, feats))
+    expected = [-2.53, -0.791, -1.01, -0.275, -0.597, 0.681, 2.097, 0.38, -0.488, 0.274, -0.083]
+    np.testing.assert_allclose(vector, expected, atol=2e-3)
+
+
+def test_a_plda_that_is_no_covariance_is_damage(cli, tmp_path):
+    file = EvFile(V2 / "plda.ev")
+    arrays = file.arrays | {"plda.within": -file.arrays["plda.within"]}
+    (tmp_path / "bad.ev").write_bytes(tensors.encode(KIND, 2, file.header, arrays))
+    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{tmp_path}/out"
+    cli.fails("adapt", f"--space={tmp_path}/bad.ev", "--one-pass", *tables, saying="bad.ev is damaged")
 
 
 def test_statistics_with_pieces_give_those_priors_again(cli, tmp_path):
