@@ -2,6 +2,7 @@
 
 import io
 import os
+import random
 import re
 import subprocess
 import sys
@@ -9,9 +10,15 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
+from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.source import ByteSource
-from kaldi_ev.tables.matrices import read_matrix
+from kaldi_ev.files.text import encode_lists, read_keyed, read_pairs
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.tables.matrices import encode_matrix, read_matrix
 from kaldi_ev.tables.table_reader import read_all
+from kaldi_ev.tables.table_writer import TableWriter
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = Path(os.environ.get("KALDI_EV_SHARED", ROOT.parent / "shared")).resolve()
@@ -75,6 +82,37 @@ def subset(source, target, keep):
             lines = (source / name).read_text().splitlines(True)
             (target / name).write_text("".join(line for line in lines if line.split()[0] in keys))
     (target / "spk2utt").write_text("".join(f"{speaker} {' '.join(utts)}\n" for speaker, utts in speakers.items()))
+    return target
+
+
+def unlabelled(source, target, label_of=None, seed=0, prefix=True):
+    """A data directory with the utterances renamed at random, and a mean for each label. Gives its path.
+
+    Each utterance is its own speaker, unless `label_of` gives a label for its true speaker. With `prefix`, that label
+    starts its name.
+    """
+    source, target = Path(source), Path(target)
+    speakers, tables = (
+        read_pairs(source / "utt2spk"),
+        {name: read_keyed(source / name) for name in ("feats.scp", "text")},
+    )
+    new = {
+        utt: f"u{n:06}"
+        for utt, n in zip(speakers, random.Random(seed).sample(range(10**6), len(speakers)), strict=True)
+    }
+    tables["utt2spk"] = labels = {utt: label_of(speakers[utt]) if label_of else new[utt] for utt in new}
+    new = {utt: f"{labels[utt]}-{name}" if label_of and prefix else name for utt, name in new.items()}
+    target.mkdir(parents=True)
+    for name, table in tables.items():
+        (target / name).write_text("".join(sorted(f"{new[utt]} {table[utt]}\n" for utt in new)))
+    feats, spk2utt = read_all(f"scp:{target}/feats.scp", read_matrix), DataDir.load(target).speakers()
+    (target / "spk2utt").write_bytes(encode_lists(spk2utt))
+    with Outputs() as outputs:
+        writer = TableWriter(f"ark,scp:{target}/cmvn.ark,{target}/cmvn.scp", outputs)
+        for label in sorted(spk2utt):
+            frames = np.concatenate([feats[utt] for utt in spk2utt[label]]).astype(float)
+            stats = np.array([[*frames.sum(0), len(frames)], [*(frames**2).sum(0), 0]])
+            writer.write(label, [encode_matrix(stats)])
     return target
 
 

@@ -17,7 +17,8 @@ from kaldi_ev.files.paths import head_of
 from kaldi_ev.files.text import encode_lines, encode_lists
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.options import AdaptOptions, JobOptions, ModeOptions, SearchOptions
+from kaldi_ev.options import AdaptOptions, JobOptions, ModeOptions, SearchOptions, SpeakerOptions
+from kaldi_ev.pipeline.finding import FoundSpeakers, SpeakerFinder, suggest_finding
 from kaldi_ev.pipeline.recogniser import DirectoryDecoder, Recogniser
 
 log = logging.getLogger(__name__)
@@ -39,9 +40,18 @@ def _warn_of_unused_options(modes: ModeOptions, values: dict[str, Any]) -> None:
         opt.warn_unused(name, "there is no first pass")
 
 
+def _with_found_speakers(data: DataDir, finder: SpeakerFinder, tally: UtteranceTally, threads: int) -> DataDir:
+    """`data` with the speakers that are found in it. Unusable utterances are left out, and counted in `tally`."""
+    found = FoundSpeakers.among(data, finder.describe(data, tally, threads), finder.plda)
+    log.info("%s", found)
+    tally.done = 0  # decoding counts the others again
+    return found.data
+
+
 @opt.kaldi_command(
     opt.options(AdaptOptions),
     opt.options(ModeOptions),
+    opt.options(SpeakerOptions),
     opt.option("state-dir", None, Path, "With --incremental: resume speakers from this folder, and save them to it."),
     opt.options(SearchOptions),
     opt.options(JobOptions),
@@ -56,6 +66,8 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
     options, modes, state_dir = opt.pick(AdaptOptions, values), opt.pick(ModeOptions, values), values["state_dir"]
     if state_dir and not modes.incremental:
         raise KaldiEvError("--state-dir needs --incremental=true")
+    if values["find_speakers"] and (state_dir or modes.per_utt):
+        raise KaldiEvError("--find-speakers goes with neither --per-utt nor --state-dir, which needs lasting speakers")
     _warn_of_unused_options(modes, values)
     recogniser = Recogniser.load(ev_dir, graph_dir, [options.method], options, opt.pick(SearchOptions, values))
     decoder = DirectoryDecoder(recogniser, modes, state_dir)
@@ -65,6 +77,10 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
         target = OutputFolder(decode_dir, outputs)
         write_words = target.open("hyp.txt", recogniser.hypotheses_test(data))
         write_score = target.open("wer", _is_score) if references else None
+        if values["find_speakers"]:
+            data = _with_found_speakers(data, SpeakerFinder.load(ev_dir), tally, values["num_threads"])
+        elif not modes.per_utt:
+            suggest_finding(len(data.utt2spk), len(data.speakers()), "--find-speakers=true")
         hypotheses = decoder.decode(data, tally, outputs, values["num_threads"])
         write_words(encode_lists(hypotheses))
         if references and write_score:

@@ -13,6 +13,7 @@ EXAMPLES = {
     "demo": "demo .",
     "train": "train data/train data/lang exp/mono_ali exp/mono_ev",
     "decode": "decode exp/mono_ev exp/mono/graph data/test exp/mono_ev/decode",
+    "find-speakers": "find-speakers exp/mono_ev data/test data/test_found",
     "compare": "compare --methods=si,auto --amounts=1 exp/mono_ev exp/mono/graph data/test exp/mono_ev/compare",
     "plot": "plot exp/mono_ev",
     "info": "info exp/mono_ev",

@@ -17,6 +17,7 @@ from kaldi_ev.errors import KaldiEvError
 _FOR_PEOPLE = {
     "train": "Build an eigenspace from a Kaldi system's training alignments.",
     "decode": "Adapt and recognise a data directory, with no Kaldi installed.",
+    "find-speakers": "Group a data directory's utterances into speakers, by their sound.",
     "compare": "Compare methods: error rates, significance, adaptation curves.",
     "plot": "Draw the eigenvalues, and the speakers on the first eigenvoices.",
     "info": "Describe a model, a directory, or any file of ours.",

@@ -22,12 +22,19 @@ class NoPlotsError(KaldiEvError):
     """matplotlib is not installed."""
 
 
-def _figure(panels: int = 1) -> tuple[Any, list[Any]]:
-    """A new figure, and its panels side by side."""
+def require_matplotlib() -> None:
+    """Raise NoPlotsError if matplotlib is not installed."""
     try:
-        from matplotlib.figure import Figure
+        import matplotlib.figure  # noqa: F401
     except ImportError:
         raise NoPlotsError("plots need matplotlib: install the extra, as in pip install '.[plot]'") from None
+
+
+def _figure(panels: int = 1) -> tuple[Any, list[Any]]:
+    """A new figure, and its panels side by side."""
+    require_matplotlib()
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=(1.5 + 4.5 * panels, 4.2), dpi=110, layout="constrained")
     axes = [figure.add_subplot(1, panels, number + 1) for number in range(panels)]
     for panel in axes:
@@ -127,4 +134,22 @@ def speakers(coordinates: Array, labels: dict[str, list[str | None]]) -> bytes:
                 for number, kind in enumerate(kinds)
             ]
             _legend(panel, handles[:20], kinds[:20])
+    return _png(figure)
+
+
+def found_speakers(places: Array, speakers: Sequence[str]) -> bytes:
+    """A PNG of utterances at their `places` (utterances, 2), marked by their `speakers`, and of the speakers' sizes.
+
+    The largest speakers get a colour and a shape each. The others, and any with one utterance, are grey.
+    """
+    figure, (cloud, bars) = _figure(2)
+    _, numbers, sizes = np.unique(speakers, return_inverse=True, return_counts=True)
+    largest = np.argsort(-sizes, kind="stable")
+    marked = [number for number in largest[: 10 * len(_MARKERS)] if sizes[number] > 1]
+    cloud.scatter(*places[~np.isin(numbers, marked)].T, s=6, color="0.75")
+    for rank, number in enumerate(marked):
+        cloud.scatter(*places[numbers == number].T, s=12, color=f"C{rank % 10}", marker=_MARKERS[rank // 10])
+    cloud.set(xlabel="voiceprint axis 1", ylabel="voiceprint axis 2", title="Utterances, marked by speaker found")
+    bars.stairs(sizes[largest], fill=True)
+    bars.set(xlabel="speakers found, largest first", ylabel="utterances", title="The speakers' sizes")
     return _png(figure)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -53,12 +53,13 @@ class DataDir:
 
     As in Kaldi's scripts, the file utt2spk says what the data is. Without it spk2utt does, and with neither, each
     utterance of feats.scp is its own speaker. The field `utt2spk` is sorted, and `order` has the utterances in the
-    file's own order.
+    file's own order. `cmvn` has each speaker's CMVN statistics, where they are not to come from cmvn.scp.
     """
 
     path: Path
     utt2spk: dict[str, str]
     order: list[str]
+    cmvn: dict[str, Array] | None = None
 
     @staticmethod
     def load(path: Path, max_skipped: float = 0.0) -> DataDir:
@@ -108,6 +109,19 @@ class DataDir:
             )
         return text or None
 
+    def cmvn_by_utterance(self) -> Callable[[str], Array | None]:
+        """A function that gives an utterance's CMVN statistics, or None. Each utterance can be asked for only once.
+
+        They are those in cmvn.scp of its speaker, or else of the utterance itself. A missing file raises KaldiEvError
+        at once. The field `cmvn`, if it is set, stands in for the file.
+        """
+        if (given := self.cmvn) is not None:
+            return lambda utt: given[self.utt2spk[utt]]
+        path = require(self.path, "cmvn.scp", "complete (steps/compute_cmvn_stats.sh writes it)")
+        table = Table(ReadSpec(path, script=True), read_matrix)
+        of_speaker = cache(table.take)  # a table gives each entry only once
+        return lambda utt: table.take(utt) if (stats := of_speaker(self.utt2spk[utt])) is None else stats
+
     def cleaned(self, name: str) -> bytes:
         """The bytes of the directory's file `name`, such as "feats.scp", sorted and with plain line ends for Kaldi.
 
@@ -151,19 +165,14 @@ def copy_data(data: DataDir, target: OutputFolder) -> None:
 class DirFeatures:
     """A data directory's features as a model takes them, by utterance.
 
-    `raw` is the table of its feats.scp. Each entry goes through `pipeline`, with the statistics in cmvn.scp of its
-    speaker, or else of the utterance itself. Only a pipeline that normalises the means needs cmvn.scp, and then a
-    missing file raises KaldiEvError at once.
+    `raw` is the table of its feats.scp. Each entry goes through `pipeline`, with the statistics that
+    `DataDir.cmvn_by_utterance` gives. Only a pipeline that normalises the means needs those.
     """
 
     def __init__(self, data: DataDir, pipeline: FeaturePipeline, raw: Table[Array]) -> None:
         self.name = raw.name
         self._data, self._pipeline, self._raw = data, pipeline, raw
-        self._cmvn: Table[Array] | None = None
-        if pipeline.norm_means:
-            path = require(data.path, "cmvn.scp", "complete (steps/compute_cmvn_stats.sh writes it)")
-            self._cmvn = Table(ReadSpec(path, script=True), read_matrix)
-            self._cmvn_of_speaker = cache(self._cmvn.take)  # a table gives each entry only once
+        self._cmvn_of = data.cmvn_by_utterance() if pipeline.norm_means else None
 
     def take(self, utt: str) -> Array | str | None:
         """The speaker-independent features (T, D) of `utt`. Each utterance can be taken only once.
@@ -174,11 +183,9 @@ class DirFeatures:
         raw = self._raw.take(utt)
         if raw is None or not raw.size:
             return raw
-        stats, speaker = None, self._data.utt2spk[utt]
-        if self._cmvn is not None:
-            stats = self._cmvn_of_speaker(speaker)
-            if stats is None and (stats := self._cmvn.take(utt)) is None:
-                return f"{self._data.path / 'cmvn.scp'} has no statistics for speaker '{speaker}'"
+        stats = self._cmvn_of(utt) if self._cmvn_of else None
+        if self._cmvn_of and stats is None:
+            return f"{self._data.path / 'cmvn.scp'} has no statistics for speaker '{self._data.utt2spk[utt]}'"
         try:
             return self._pipeline(raw, stats)
         except KaldiEvError as error:

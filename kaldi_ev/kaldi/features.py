@@ -130,6 +130,13 @@ class FeaturePipeline:
         return feats * scale.astype(np.float32) - (mean * scale).astype(np.float32)
 
 
+def cmvn_stats(raw: Array) -> Array:
+    """The CMVN statistics (2, d + 1) of `raw` features, as compute-cmvn-stats gives them. Those of parts add up."""
+    with np.errstate(all="ignore"):
+        wide = raw.astype(np.float64)
+        return np.array([[*wide.sum(axis=0), len(wide)], [*(wide**2).sum(axis=0), 0]])
+
+
 def _shifted(feats: Array, left: int, right: int) -> list[Array]:
     """The features at each lag from -left to right. The first and last frames stand in beyond the ends."""
     padded = feats[np.clip(np.arange(-left, len(feats) + right), 0, len(feats) - 1)]

@@ -3,11 +3,11 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.kaldi.data_dir import DirFeatures
 from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.model.gmm import MAX_FEATURE, PdfScorer
 from kaldi_ev.options import JobOptions
@@ -16,7 +16,15 @@ from kaldi_ev.tables.table_reader import Table
 from kaldi_ev.util.arrays import Array
 
 log = logging.getLogger(__name__)
-FeatureTable = Table[Array] | DirFeatures
+
+
+class FeatureTable(Protocol):
+    """Features by utterance, such as a `Table` of matrices, or a data directory's `DirFeatures`."""
+
+    name: str
+
+    def take(self, key: str, /) -> Array | str | None:
+        """The features of `key`. None if it has none, or a string with the reason why they cannot be made."""
 
 
 class UtteranceTally:

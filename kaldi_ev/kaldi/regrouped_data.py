@@ -1,0 +1,65 @@
+"""Writing a whole data directory again with other speakers, in the form that utils/validate_data_dir.sh accepts."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from kaldi_ev.files.ownership import OutputFolder
+from kaldi_ev.files.paths import present
+from kaldi_ev.files.source import to_bytes
+from kaldi_ev.files.text import by_key, encode_lines, encode_lists, read_keyed, split_words
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.tables.matrices import encode_matrix
+
+ORIGINAL_NAMES = "utt2original"
+_BY_UTTERANCE = ("feats.scp", "vad.scp", "text", "segments", "utt2*")
+_BY_RECORDING = ("wav.scp", "reco2*")
+_UNCHANGED = ("frame_shift", "stm", "glm", "conf/*")
+
+
+def write_regrouped(data: DataDir, target: OutputFolder) -> None:
+    """Write the directory `data.path` into `target`, with the speakers and the CMVN statistics that `data` holds.
+
+    Kaldi needs the utterances to sort as their speakers do, so each name gets its speaker's in front. The file
+    utt2original has the old names. Without `segments`, the recordings are renamed likewise. Utterances that `data`
+    lacks are left out, and so are files about the old speakers, such as spk2gender. Features and audio are not copied.
+    Such files that we wrote into `target` before, and that `data.path` now lacks, are removed.
+    """
+    names = {utt: f"{speaker}-{utt}" for utt, speaker in data.utt2spk.items()}
+    recordings = names
+    if present(data.path / "segments"):
+        used = (split_words(line)[:1] for utt, line in read_keyed(data.path / "segments").items() if utt in names)
+        recordings = {recording: recording for words in used for recording in words}
+    files = {name: (data.path / name).read_bytes() for name in _matching(data.path, _UNCHANGED)}
+    for patterns, new_keys in ((_BY_UTTERANCE, names), (_BY_RECORDING, recordings)):
+        files |= {name: _renamed(read_keyed(data.path / name), new_keys) for name in _matching(data.path, patterns)}
+    files["utt2spk"], files[ORIGINAL_NAMES] = _renamed(data.utt2spk, names), _renamed({u: u for u in names}, names)
+    files["spk2utt"] = encode_lists({name: [names[utt] for utt in utts] for name, utts in data.speakers().items()})
+    files["cmvn.ark"], files["cmvn.scp"] = _cmvn_files(data, target)
+    for name, contents in files.items():
+        target.put(name, contents)
+    for name in {*_matching(target.path, _BY_UTTERANCE + _BY_RECORDING + _UNCHANGED)} - files.keys():
+        target.drop(name)
+
+
+def _matching(folder: Path, patterns: tuple[str, ...]) -> Iterator[str]:
+    """The names of the files in `folder` that match. A backup such as utt2spk.bak does not."""
+    for path in (path for pattern in patterns for path in sorted(folder.glob(pattern))):
+        is_backup = path.name.startswith(("utt2", "reco2")) and not path.name.isidentifier()
+        if present(path) and path.is_file() and not is_backup:
+            yield str(path.relative_to(folder))
+
+
+def _renamed(table: Mapping[str, str], new_keys: Mapping[str, str]) -> bytes:
+    """The lines of `table` that have a new key, under that key and sorted by it."""
+    renamed = by_key({new_keys[key]: rest for key, rest in table.items() if key in new_keys})
+    return encode_lines(filter(None, line) for line in renamed.items())
+
+
+def _cmvn_files(data: DataDir, target: OutputFolder) -> tuple[bytes, bytes]:
+    """The contents of cmvn.ark, and of cmvn.scp, which names that by its absolute path as Kaldi's scripts do."""
+    archive, places, path = bytearray(), [], target.path.absolute() / "cmvn.ark"
+    for speaker, stats in by_key(data.cmvn or {}).items():
+        archive += to_bytes(speaker) + b" "
+        places.append((speaker, f"{path}:{len(archive)}"))
+        archive += b"\0B" + encode_matrix(stats)
+    return bytes(archive), encode_lines(places)

@@ -1,0 +1,193 @@
+"""Finding the speakers of a data directory: its utterances' voiceprints, their groups, and each group's mean."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_ev.adapt.voiceprints import VoiceprintMaker
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files.paths import present
+from kaldi_ev.files.text import by_key, encode_lines
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.features import FeaturePipeline, cmvn_stats
+from kaldi_ev.kaldi.mfa_features import check_features_for
+from kaldi_ev.kaldi.model_file import KaldiModel, load_model
+from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
+from kaldi_ev.speakers.excerpts import Excerpt
+from kaldi_ev.speakers.plda import Plda, Voiceprints
+from kaldi_ev.store.ev_file import EvFile
+from kaldi_ev.tables.matrices import read_matrix
+from kaldi_ev.tables.specifiers import ReadSpec
+from kaldi_ev.tables.table_reader import Table
+from kaldi_ev.util.arrays import Array
+from kaldi_ev.util.progress import progress
+from kaldi_ev.util.threads import ordered_map
+
+log = logging.getLogger(__name__)
+
+
+class Described(NamedTuple):
+    """An utterance's `key`, its voiceprint `vector`, the `frames` of the excerpt behind that, and its `cmvn` sums."""
+
+    key: str
+    vector: Array
+    frames: int
+    cmvn: Array
+
+
+class _ColdFeatures:
+    """Features for an `UtteranceReader`, each with its own mean. `raw` are the raw features that were taken last."""
+
+    def __init__(self, table: Table[Array], pipeline: FeaturePipeline) -> None:
+        self.name, self.raw = table.name, np.zeros((0, 0))
+        self._table, self._pipeline = table, pipeline
+
+    def take(self, utt: str) -> Array | None:
+        if (raw := self._table.take(utt)) is None or not raw.size:
+            return raw
+        self.raw = raw
+        try:
+            return self._pipeline(raw, cmvn_stats(raw) if self._pipeline.norm_means else None)
+        except KaldiEvError as error:
+            raise KaldiEvError(f"{self.name}, entry '{utt}': {error}") from None
+
+
+@dataclass(frozen=True)
+class SpeakerFinder:
+    """A model directory with a final.ev that can tell speakers apart."""
+
+    model_dir: Path
+    si_model: KaldiModel
+    maker: VoiceprintMaker
+    plda: Plda
+
+    @staticmethod
+    def load(model_dir: Path, space: Path | None = None, model: Path | None = None) -> SpeakerFinder:
+        """Read the final.ev and the models of `model_dir`; or else the final.ev `space`, which is of `model`.
+
+        Raises KaldiEvError if there is no such final.ev, or if it has no PLDA.
+        """
+        file = require_finder(space or model_dir / "final.ev")
+        si_model, sat_model = file.models(load_model(model or model_dir / "final.mdl"))
+        eigenspace = file.bind(si_model.gmm, sat_model.gmm, sat_model.name)
+        assert eigenspace.plda is not None
+        return SpeakerFinder(model_dir, si_model, VoiceprintMaker(eigenspace), eigenspace.plda)
+
+    def describe(self, data: DataDir, tally: UtteranceTally, threads: int) -> Iterator[Described]:
+        """Yield what grouping needs of each usable utterance. The data's speakers and cmvn.scp are not read.
+
+        The other utterances are counted in `tally`, and at the end it fails if they are too many.
+        """
+        check_features_for(self.model_dir, data.path)
+        with Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as table:
+            feats = _ColdFeatures(table, FeaturePipeline.load(self.model_dir))
+            alone = UtteranceReader(self.si_model, feats, None, tally).speakers(data.speakers(per_utt=True))
+            speech = ((key, utterances[0].feats, feats.raw) for key, utterances in alone if utterances)
+            described = ordered_map(lambda item: self._described(*item), speech, threads)
+            yield from progress(described, len(data.utt2spk), "voiceprints")
+        tally.check(data.path)
+
+    def _described(self, key: str, feats: Array, raw: Array) -> Described:
+        excerpt = Excerpt.of(feats, raw)
+        return Described(key, self.maker.vector(excerpt), len(excerpt), cmvn_stats(raw))
+
+
+def require_finder(path: Path) -> EvFile:
+    """Open the final.ev at `path`. If it is missing or has no PLDA, raise a KaldiEvError that says how to get one."""
+    folder = path.parent
+    if not present(path):
+        cause = f"finding speakers needs {path}, which does not exist"
+    elif (file := EvFile(path)).has_plda:
+        return file
+    else:
+        cause = (
+            f"{path} has not learnt how one speaker's utterances vary, which finding speakers needs. It is from an "
+            "earlier release, from --learn-speakers=false, or from statistics with no speech in them"
+        )
+    raise KaldiEvError(
+        f"{cause}. To get that, run `steps_ev/train_ev.sh <train-data> <lang> <ali-dir> {folder}` with this model's "
+        "alignments, or `kaldi-ev train` with the same arguments"
+    )
+
+
+@dataclass(frozen=True)
+class FoundSpeakers:
+    """The `data` with the speakers that were found and their CMVN statistics, less its unusable utterances.
+
+    `prints` are the voiceprints of its utterances, in the order of `data.order`.
+    """
+
+    data: DataDir
+    prints: Voiceprints
+
+    @staticmethod
+    def among(data: DataDir, described: Iterable[Described], plda: Plda) -> FoundSpeakers:
+        """Group the `described` utterances of `data`. Raises KaldiEvError if there are none.
+
+        A speaker's name has a part that stands for these utterances, so that it does not recur in other data.
+        """
+        from kaldi_ev.speakers.grouping import group_speakers  # it loads much of SciPy
+
+        keys, prints, cmvn = _as_arrays(described, data)
+        numbers = group_speakers(plda, prints)
+        sums = np.zeros((numbers.max() + 1, *cmvn.shape[1:]))
+        np.add.at(sums, numbers, cmvn)
+        _keep_unnormalised(sums, data.path / "cmvn.scp")
+        prefix, width = f"spk{zlib.crc32(encode_lines([keys])) >> 8:06x}", len(str(len(sums)))
+        names = [f"{prefix}_{number:0{width}}" for number in range(1, len(sums) + 1)]
+        utt2spk = by_key({key: names[number] for key, number in zip(keys, numbers.tolist(), strict=True)})
+        return FoundSpeakers(
+            replace(data, utt2spk=utt2spk, order=keys, cmvn=dict(zip(names, sums, strict=True))), prints
+        )
+
+    def sizes(self) -> list[int]:
+        """Each speaker's number of utterances, largest first."""
+        return sorted(map(len, self.data.speakers().values()), reverse=True)
+
+    def __str__(self) -> str:
+        """How many speakers were found, and how large they are."""
+        sizes = self.sizes()
+        return (
+            f"found {len(sizes)} speakers in {sum(sizes)} utterances: the largest has {sizes[0]}, the median "
+            f"{sizes[len(sizes) // 2]}, and {sizes.count(1)} have only one"
+        )
+
+
+def _as_arrays(described: Iterable[Described], data: DataDir) -> tuple[list[str], Voiceprints, Array]:
+    """The utterances' keys, voiceprints and CMVN statistics. A million small arrays would take twice the memory."""
+    keys, frames, vectors, cmvn = [], [], bytearray(), bytearray()
+    for each in described:
+        keys.append(each.key)
+        frames.append(each.frames)
+        vectors += each.vector.astype(np.float32).tobytes()
+        cmvn += each.cmvn.tobytes()
+    if not keys:
+        raise KaldiEvError(f"{data.path} has no usable utterance to find speakers in")
+    prints = Voiceprints(np.frombuffer(vectors, np.float32).reshape(len(keys), -1), np.array(frames))
+    return keys, prints, np.frombuffer(cmvn).reshape(len(keys), 2, -1)
+
+
+def _keep_unnormalised(sums: Array, cmvn_scp: Path) -> None:
+    """Give the CMVN `sums` (S, 2, d + 1) a mean of 0 and a variance of 1 wherever the data's own first entry has those.
+
+    That is how `compute_cmvn_stats.sh --fake` and `--fake-dims` turn normalisation off.
+    """
+    with contextlib.suppress(KaldiEvError), Table(ReadSpec(cmvn_scp, script=True), read_matrix, drain=False) as table:
+        _, own = next(iter(table), ("", np.zeros(0)))
+        if own.shape == sums.shape[1:]:
+            fake = np.flatnonzero((own[0] == 0) & (own[1] == own[0, -1]))
+            sums[:, 0, fake], sums[:, 1, fake] = 0, sums[:, 0, -1:]
+
+
+def suggest_finding(utterances: int, speakers: int, option: str) -> None:
+    """Log a line that suggests `option`, if there are several `utterances` and as many `speakers`."""
+    if utterances == speakers > 1:
+        log.info("every utterance is its own speaker; if some share a speaker, %s makes fewer errors", option)
