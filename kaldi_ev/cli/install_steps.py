@@ -15,10 +15,11 @@ log = logging.getLogger(__name__)
 
 @opt.kaldi_command(
     opt.option("replace", False, bool, "Make the recipe's own calls of Kaldi's fMLLR and SAT steps use eigenvoices."),
+    opt.option("find-speakers", None, bool, "With --replace: every call finds its speakers.  [default: as before]"),
     opt.option("undo", False, bool, "Put the recipe back as it was before --replace."),
     click.argument("recipe_dir", type=opt.PATH, default="."),
 )
-def command(recipe_dir: Path, replace: bool, undo: bool) -> None:
+def command(recipe_dir: Path, replace: bool, undo: bool, find_speakers: bool | None) -> None:
     """Put the recipe scripts into RECIPE_DIR/steps_ev.
 
     After an upgrade of kaldi_ev or Kaldi, run it with no option: that also renews an earlier --replace. --replace and
@@ -28,11 +29,13 @@ def command(recipe_dir: Path, replace: bool, undo: bool) -> None:
         raise KaldiEvError(f"{recipe_dir} is not a folder")
     if replace and undo:
         raise KaldiEvError("--replace and --undo are opposites; give one")
+    if find_speakers is not None and not replace:
+        raise KaldiEvError("--find-speakers needs --replace; the scripts of steps_ev take it as an option")
     if undo:
         done = replacement.undo(recipe_dir)
         log.info("%s %s", recipe_dir / "steps", "is Kaldi's again" if done else "was not replaced")
     elif replace:
-        replacement.replace(recipe_dir)
+        replacement.replace(recipe_dir, find_speakers)
         log.info("these scripts of %s now use eigenvoices: %s", recipe_dir / "steps", ", ".join(REPLACED))
     else:
         replacement.install(recipe_dir)

@@ -20,7 +20,8 @@ from kaldi_ev.recipe import job_logs, script_options
 class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         """The command of that name: one of this module, or else of the first other module that has it."""
-        modules = (f"kaldi_ev.cli.{name}" for name in ("script_steps", "script_hooks", "update_transforms"))
+        names = "script_steps", "script_hooks", "script_finding", "update_transforms"
+        modules = (f"kaldi_ev.cli.{name}" for name in names)
         others = (getattr(importlib.import_module(module), cmd_name.replace("-", "_"), None) for module in modules)
         return self.commands.get(cmd_name) or next((each for each in others if isinstance(each, click.Command)), None)
 
@@ -113,13 +114,14 @@ def check_logs(pattern: str, nj: int, data_dir: Path, programs: list[str], max_s
 
 
 @command.command(name="private-copy")
+@click.option("--find-speakers", is_flag=True, help="Make that the default of the script's option.")
 @opt.arguments("path")
 @click.argument("arguments", nargs=-1)
-def private_copy(path: Path, arguments: tuple[str, ...]) -> None:
+def private_copy(path: Path, arguments: tuple[str, ...], find_speakers: bool) -> None:
     """Print bash, for the caller to run, that does the recipe's script PATH on ARGUMENTS but with eigenvoices.
 
     A script that cannot take our hooks runs as it is, and says so. Nothing is written or run here.
     """
     from kaldi_ev.recipe.private_copy import private_copy
 
-    sys.stdout.write(private_copy(path, arguments))
+    sys.stdout.write(private_copy(path, arguments, find_speakers))

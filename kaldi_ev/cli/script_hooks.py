@@ -1,6 +1,8 @@
 """The commands that steps/hooks.sh calls from within a recipe's own script. They are private."""
 
+import contextlib
 import logging
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,11 @@ from kaldi_ev.cli import est_space
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.options import AdaptOptions, JobOptions, SpaceJobOptions, TrainOptions, declared, in_shell
+from kaldi_ev.options import AdaptOptions, JobOptions, SpaceJobOptions, SpeakerOptions, TrainOptions, declared, in_shell
 from kaldi_ev.recipe import finishing
-from kaldi_ev.recipe.exchange import estimate
+from kaldi_ev.recipe.exchange import estimate, estimate_for_found
 from kaldi_ev.recipe.fmllr_job import FmllrJob
+from kaldi_ev.recipe.found_in_script import ScriptSpeakers
 from kaldi_ev.recipe.kaldi_scripts import REPLACED, Role
 from kaldi_ev.spaces.build import check_options
 
@@ -27,6 +30,8 @@ _hook = opt.together(
     click.option("--lang", type=opt.PATH),
     click.option("--split", type=opt.PATH),
     opt.options(SpaceJobOptions),
+    click.option("--ali-dir", type=opt.PATH, help="The directory that a training script starts from."),
+    opt.options(SpeakerOptions),
     opt.options(JobOptions),
     opt.options(AdaptOptions),
     opt.arguments("target"),
@@ -51,6 +56,19 @@ def begin(script: str, target: Path, **values: Any) -> None:
     click.echo(finishing.begin(REPLACED[script].role, target))
 
 
+@opt.arguments("data_dir")
+@_hook
+def stand_ins(target: Path, data_dir: Path, ali_dir: Path, find_speakers: bool, **_values: Any) -> None:
+    """Print the data and the alignment directory that train_sat.sh is to use, a line each.
+
+    They are DATA_DIR and --ali-dir, unless --find-speakers needs stand-ins. A fault in those is left to the script.
+    """
+    folders = data_dir, ali_dir
+    with contextlib.suppress(KaldiEvError, OSError):
+        folders = ScriptSpeakers(target).stand_ins(data_dir, ali_dir) if find_speakers else folders
+    click.echo(os.fsencode("\n".join(map(str, folders))))
+
+
 @click.argument("words", nargs=-1)
 @_hook
 def exchange(script: str, target: Path, split: Path, lang: Path, words: tuple[str, ...], **values: Any) -> int:
@@ -62,10 +80,21 @@ def exchange(script: str, target: Path, split: Path, lang: Path, words: tuple[st
     """
     given = {o.name.replace("_", "-"): in_shell(values[o.name]) for o in declared(AdaptOptions) if _given(o.name)}
     aligns, options = REPLACED[script].role is Role.ALIGN, opt.pick(SpaceJobOptions, values)
+    speakers, threads = ScriptSpeakers(target), values["num_threads"]
+
+    def estimator(job: FmllrJob, its_split: Path) -> float:
+        return estimate(job, its_split, lang, target, aligns, options, given, threads)
+
     try:
-        skipped = estimate(FmllrJob.parse(words), split, lang, target, aligns, options, given, values["num_threads"])
+        job, found = FmllrJob.parse(words), None
+        if values["find_speakers"]:
+            source = job.model.parent if aligns else values["ali_dir"]
+            found = speakers.regroup(job.speech(split, lang), job.runner, source, threads)
+        skipped = estimate_for_found(job, found, estimator) if found else estimator(job, split)
     except (KaldiEvError, OSError) as error:
         log.warning("%s, so Kaldi's own plain fMLLR estimates the transforms", error)
+        if values["find_speakers"]:
+            speakers.give_up()
         return DECLINED
     if _given("max_skipped") and skipped > values["max_skipped"]:
         raise KaldiEvError(f"{skipped:.0%} of the utterances were skipped, more than --max-skipped allows")

@@ -3,7 +3,7 @@
 import logging
 import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,12 +13,13 @@ from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.options import SpaceJobOptions
 from kaldi_ev.recipe.fmllr_job import FmllrJob
+from kaldi_ev.recipe.found_in_script import Regrouped
 from kaldi_ev.recipe.model_choice import fitting_space
 from kaldi_ev.recipe.space_jobs import AlignedSpeech, build_space
 
 log = logging.getLogger(__name__)
 # A space of regressions is enough for a transform's prior, and it is quick to fit however large the model.
-_FOR_ONE_ITERATION = "--space=mllr-c"
+_FOR_ONE_ITERATION = "--space=mllr-c --learn-speakers=false"
 _ON_ALIGNMENTS = ("--input=ali", "--max-skipped=1")  # the share that is skipped is judged over all jobs
 
 
@@ -44,7 +45,7 @@ def estimate(
     """
     if job.update_type == "none" or (job.earlier_transforms and job.update_type != "full"):
         raise KaldiEvError(f"eigenvoices add nothing to an update of the type '{job.update_type}'")
-    speech = AlignedSpeech(split, lang, job.model, job.si_model, job.alignments, job.earlier_transforms, job.features)
+    speech = job.speech(split, lang)
     with tempfile.TemporaryDirectory(prefix=".kaldi-ev-work", dir=target) as scratch:
         space = None
         if Chain.parse(adapt_options.get("method", "auto")).uses_space:
@@ -56,6 +57,22 @@ def estimate(
         logs = job.runner.run(job.log, _command(job, space, adapt_options, threads), threads)
     counts = [tuple(map(int, found)) for text in logs for found in re.findall(r"Done (\d+), failed (\d+)", text)]
     return sum(failed for _, failed in counts) / max(sum(map(sum, counts)), 1)
+
+
+def estimate_for_found(job: FmllrJob, regrouped: Regrouped, estimator: Callable[[FmllrJob, Path], float]) -> float:
+    """Write the job's transforms as those of the speakers found, and return the share of utterances that were skipped.
+
+    `estimator` is `estimate` with all but its job and split given.
+    """
+    speech = regrouped.speech
+    assert speech.features is not None
+    transforms = f"{speech.split}/JOB/trans"
+    own = replace(job, runner=regrouped.runner, alignments=speech.alignments, features=speech.features)
+    own = replace(own, earlier_transforms=speech.transforms, spk2utt=f"ark:{speech.split}/JOB/spk2utt")
+    skipped = estimator(replace(own, output=f"ark:{transforms}"), speech.split)
+    earlier = (job.earlier_transforms, speech.transforms) if job.earlier_transforms and speech.transforms else None
+    regrouped.transforms.to_user(transforms, job.output, earlier)
+    return skipped
 
 
 def _models_space(speech: AlignedSpeech) -> Path | None:

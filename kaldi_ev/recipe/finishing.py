@@ -11,9 +11,12 @@ from pathlib import Path
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import BACKUP, OutputFolder, refuse_unless_marked
+from kaldi_ev.files.text import read_pairs
 from kaldi_ev.kaldi.model_dir import count_jobs, load_models
 from kaldi_ev.options import SpaceJobOptions
+from kaldi_ev.pipeline.finding import suggest_finding
 from kaldi_ev.recipe import earlier_results
+from kaldi_ev.recipe.found_in_script import ScriptSpeakers
 from kaldi_ev.recipe.job_runner import JobRunner
 from kaldi_ev.recipe.kaldi_scripts import Role
 from kaldi_ev.recipe.model_choice import si_model_path
@@ -29,7 +32,8 @@ class EndedScript:
     """The exit status of a recipe's script that wrote into `target`, and its variables at that point.
 
     `cmd` is its job runner, `split` its split data directory, `source` the model directory that an aligning script
-    read, and `features` the rspecifier of its speaker-independent features, with JOB.
+    read, `ali_dir` the one that a training script read, and `features` the rspecifier of its speaker-independent
+    features, with JOB. With `find_speakers`, a space is built from the speakers that are found.
     """
 
     target: Path
@@ -38,8 +42,10 @@ class EndedScript:
     lang: Path
     split: Path
     source: Path
+    ali_dir: Path
     features: str
     num_threads: int
+    find_speakers: bool
 
 
 def begin(role: Role, target: Path) -> str:
@@ -49,6 +55,7 @@ def begin(role: Role, target: Path) -> str:
     Role.ADD_SPACE, or within the scratch folder of train_sat_ev.sh. The note holds a time stamp of final.mdl and the
     backup's name.
     """
+    ScriptSpeakers(target).remove()
     backup = earlier_results.save(target) if _keeps_earlier_results(role) else None
     return shlex.join([_model_stamp(target), backup.name if backup else ""])
 
@@ -72,15 +79,25 @@ def finish(role: Role, script: EndedScript, begun: str, options: SpaceJobOptions
                 OutputFolder(target, outputs, mark=MARK).drop("final.ev")
         if script.status != 0:
             return
+        if role.estimates and not script.find_speakers:
+            _suggest_finding(script.split.parent)
         if role is Role.ALIGN:
             _copy_space(script.source, target)
         elif role is Role.ADD_SPACE:
             if not _has_own_space(target):
-                _add_space(script, None, options)  # get_fmllr_basis.sh leaves the model's options out of its features
+                _add_space(script, target, None, options)  # get_fmllr_basis.sh's features lack the model's options
         elif has_new_model and (target / "final.alimdl").exists():
-            _add_space(script, script.features, options)
+            _add_space(script, script.ali_dir, script.features, options)
     except (KaldiEvError, OSError) as error:
         log.warning("there is no new %s: %s. steps_ev/train_ev.sh makes one", target / "final.ev", error)
+    finally:
+        ScriptSpeakers(target).remove()
+
+
+def _suggest_finding(data: Path) -> None:
+    with contextlib.suppress(KaldiEvError):
+        utt2spk = read_pairs(data / "utt2spk")
+        suggest_finding(len(utt2spk), len(set(utt2spk.values())), "--find-speakers true")
 
 
 def _model_stamp(target: Path) -> str:
@@ -112,8 +129,8 @@ def _copy_space(source: Path, target: Path) -> None:
             link_space(source / "final.ev", OutputFolder(target, outputs, mark=MARK), Path(scratch), new_model=True)
 
 
-def _add_space(script: EndedScript, features: str | None, options: SpaceJobOptions) -> None:
-    """Build final.ev from the model, alignments and transforms that the script left."""
+def _add_space(script: EndedScript, source: Path, features: str | None, options: SpaceJobOptions) -> None:
+    """Build final.ev from the model, alignments and transforms that the script left. It started from `source`."""
     target = script.target
     refuse_unless_marked(target / "final.ev", MARK)
     log.info("building %s", target / "final.ev")
@@ -121,5 +138,7 @@ def _add_space(script: EndedScript, features: str | None, options: SpaceJobOptio
     models = target / "final.mdl", si_model_path(target)
     speech = AlignedSpeech(script.split, script.lang, *models, f"{target}/ali.JOB.gz", transforms, features)
     runner = JobRunner(tuple(script.cmd.split()), count_jobs(target))
+    if script.find_speakers and (found := ScriptSpeakers(target).regroup(speech, runner, source, script.num_threads)):
+        speech, runner = found.speech, found.runner
     if not build_space(speech, runner, target, f"{target}/log/ev", options, script.num_threads):
         raise KaldiEvError("it needs two speakers with speech")

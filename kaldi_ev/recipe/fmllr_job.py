@@ -10,6 +10,7 @@ from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.recipe.job_runner import JobRunner
+from kaldi_ev.recipe.space_jobs import AlignedSpeech
 
 _CHANGED = "the script's job that estimates transforms was changed"
 _LAST_TRANSFORM = re.compile(r"(.*\|)\s*transform-feats +--utt2spk=\S+ +ark[a-z,]*:([^\s|]+) +ark:- +ark:- *\| *")
@@ -38,6 +39,11 @@ class FmllrJob:
     spk2utt: str | None
     update_type: str
     output: str
+
+    def speech(self, split: Path, lang: Path) -> AlignedSpeech:
+        """The speech that the job reads, given the script's `split` data directory and its `lang`."""
+        models = self.model, self.si_model
+        return AlignedSpeech(split, lang, *models, self.alignments, self.earlier_transforms, self.features)
 
     @staticmethod
     def parse(words: Sequence[str]) -> FmllrJob:

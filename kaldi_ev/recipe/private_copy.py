@@ -13,7 +13,7 @@ from pathlib import Path
 
 from kaldi_ev.files.config import is_for_shell, read_config
 from kaldi_ev.files.source import to_text
-from kaldi_ev.options import AdaptOptions, JobOptions, SpaceJobOptions, dashed, declared
+from kaldi_ev.options import AdaptOptions, JobOptions, SpaceJobOptions, SpeakerOptions, dashed, declared
 from kaldi_ev.recipe.kaldi_scripts import REPLACED, Role, is_kaldis_decoder, split_script
 from kaldi_ev.recipe.script_options import split_options
 
@@ -23,7 +23,7 @@ _ESTIMATOR = re.compile(r"^[^#\n]*\sgmm-est-fmllr(-gpost)?\s", re.MULTILINE)
 _RUNNER = re.compile(r"^[\s!]*(?:if[\s!]+)?(?=\$\{?cmd\}?\s)")
 
 
-def private_copy(path: Path, arguments: Sequence[str]) -> str:
+def private_copy(path: Path, arguments: Sequence[str], find_speakers: bool = False) -> str:
     """Bash source that does what the recipe's script at `path` does with `arguments`, but with eigenvoices.
 
     Nothing is written, and the script is not run. Our own options are taken out of `arguments`, and the rest are built
@@ -32,6 +32,7 @@ def private_copy(path: Path, arguments: Sequence[str]) -> str:
     for a model of the Montreal Forced Aligner, and --help shows the counterpart's.
 
     A script that does not use parse_options.sh, or a decoding script whose body was edited, runs as it is and says so.
+    `find_speakers` is the default of --find-speakers.
     """
     text, (role, counterpart) = to_text(path.read_bytes()), REPLACED[path.name]
     shebang = re.match(r"#! *(?:\S*/env +)?(?:\S*/)?(?:ba)?sh((?: +-\w+)*) *\n", text)
@@ -58,6 +59,7 @@ def private_copy(path: Path, arguments: Sequence[str]) -> str:
         f". {shlex.quote(str(_STEPS / 'hooks.sh'))}\n",
         *(_say(f"--{dashed(name)} has no meaning here, and is ignored") for name in ours if name not in our_names),
         f"kaldi_ev_script={path.name} kaldi_ev_names=({' '.join(our_names)})\n",
+        f"kaldi_ev_defaults=({'--find-speakers=true' if find_speakers else ''})\n",
         f"kaldi_ev_options=({shlex.join(f'--{dashed(n)}={v}' for n, v in ours.items() if n in our_names)})\n",
         f"kaldi_ev_note_environment; set{shebang[1]} -- {shlex.join(theirs)}\n",
     ]
@@ -78,8 +80,8 @@ def _options_of(script: str) -> list[str]:
 
 def _usable_options(role: Role) -> set[str]:
     """The options of ours that have something to act on in a script that does not decode."""
-    groups = (JobOptions, AdaptOptions) if role.estimates else ()
-    return {"num_threads", *(option.name for group in (SpaceJobOptions, *groups) for option in declared(group))}
+    groups = (SpaceJobOptions, SpeakerOptions, *((JobOptions, AdaptOptions) if role.estimates else ()))
+    return {"num_threads", *(option.name for group in groups for option in declared(group))}
 
 
 def _sort_options(
@@ -129,6 +131,8 @@ def _estimating_body(path: Path, body: str, role: Role) -> str:
     hooked = _STATEMENT.sub(handed_over, body)
     if role.estimates and hooked == body:
         hooked = _say(f"{path} runs no gmm-est-fmllr through $cmd, so its transforms are not eigenvoices'") + body
+    elif role is Role.TRAIN:
+        hooked = f'[ $# -ne 6 ] || eval "$(kaldi_ev_stand_ins "$@")"\n{hooked}'
     if role is Role.ALIGN:
         hooked = f'kaldi_ev_allow_no_graphs "${{3-}}"\n{hooked}'
     return f'[ $# -eq 0 ] || kaldi_ev_begin "${{!#}}"\n{hooked}\nexit\n'

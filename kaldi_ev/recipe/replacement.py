@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 _LINKS = "steps_with_ev"
 _CAME_WITH_REPLACE = ".remove-on-undo"  # in a steps_ev that the user did not install themselves
 _MARK = "# Written by kaldi-ev install-steps --replace."
+_FIND = "--find-speakers "
 _WRAPPER = """#!/usr/bin/env bash
 {mark} --undo removes it.
 # It runs your own script with eigenvoices. That script is now .kaldi/{name} in this folder: edit it there.
@@ -34,7 +35,7 @@ kaldi_ev_theirs=$(dirname "$(readlink -f "${{BASH_SOURCE[0]}}")")/.kaldi/{name}
 kaldi_ev_copy=$(
   set +eu
   [ ! -f path.sh ] || . ./path.sh >/dev/null 2>&1
-  kaldi-ev script private-copy -- "$kaldi_ev_theirs" "$@"
+  kaldi-ev script private-copy {flags}-- "$kaldi_ev_theirs" "$@"
 ) || kaldi_ev_copy=
 if [ -z "$kaldi_ev_copy" ]; then
   echo "$0: Kaldi's own script runs, without eigenvoices: they need a working kaldi-ev on the PATH of path.sh" >&2
@@ -63,14 +64,18 @@ def install(recipe: Path) -> None:
     _write_scripts(recipe / "steps_ev")
 
 
-def replace(recipe: Path) -> None:
+def replace(recipe: Path, find_speakers: bool | None = None) -> None:
     """Put wrappers in place of the REPLACED scripts of `recipe`/steps, and write steps_ev if the recipe has none.
 
     This also finishes a run that was killed, and repairs or upgrades a replacement. A steps_ev that `replace` made is
     renewed, and any other is left alone. Raises KaldiEvError if `steps` is not Kaldi's, leads to another recipe's
     wrappers, or is the folder that neighbouring recipes link to.
+
+    `find_speakers` is the wrappers' default for --find-speakers. None keeps that of any earlier wrappers.
     """
     steps, scripts = recipe / "steps", recipe / "steps_ev"
+    if find_speakers is None:
+        find_speakers = any(_is_wrapper(steps / name) and _FIND.encode() in head_of(steps / name) for name in REPLACED)
     was_old = old_layout.undo(recipe)
     _check_replaceable(steps)
     if steps.is_symlink():
@@ -80,7 +85,7 @@ def replace(recipe: Path) -> None:
         (scripts / _CAME_WITH_REPLACE).touch()
     if was_old:
         old_layout.carry_over(recipe, skip=_is_wrapper)
-    _write_wrappers(steps)
+    _write_wrappers(steps, _FIND if find_speakers else "")
     if (scripts / _CAME_WITH_REPLACE).exists():
         _write_scripts(scripts)
 
@@ -157,7 +162,7 @@ def _link_through(steps: Path, links: Path) -> None:
     point(steps, _LINKS, links)
 
 
-def _write_wrappers(steps: Path) -> None:
+def _write_wrappers(steps: Path, flags: str) -> None:
     """Move the recipe's scripts into steps/.kaldi, unless that is a link, and give their names to wrappers."""
     originals = steps / ORIGINALS
     for name in REPLACED:
@@ -175,7 +180,7 @@ def _write_wrappers(steps: Path) -> None:
             if target.is_foreign(name) and not _is_wrapper(steps / name):
                 log.warning("%s is a script of your own, and stays as it is", steps / name)
             else:
-                wrapper = _WRAPPER.format(mark=_MARK, name=name).encode()
+                wrapper = _WRAPPER.format(mark=_MARK, name=name, flags=flags).encode()
                 target.put(name, wrapper, _is_wrapper, executable=True)
 
 

@@ -37,7 +37,7 @@ class ScriptOption(NamedTuple):
         """The title under which --help lists the option."""
         if self.group not in ("kaldi", "ignored"):
             common = ("cmd", "nj", "stage", "num_threads", "method", "fast", "space", "num_eigenvoices")
-            if self.group == "mode" or self.name in common:
+            if self.group in ("mode", "speakers") or self.name in common:
                 return _COMMON
             if self.group == "search" or self.name.endswith("beam") or self.name == "max_active":
                 return _SEARCH

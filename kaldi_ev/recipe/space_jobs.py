@@ -3,7 +3,6 @@
 import itertools
 import re
 import tempfile
-from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.options import PER_SPEAKER_OPTIONS, SpaceJobOptions
 from kaldi_ev.recipe.job_runner import JobRunner, for_each_job
 from kaldi_ev.store.ev_file import MARK
+from kaldi_ev.util.sampling import evenly
 
 _FEATURE_FILES = ("final.mat", "lda.mat", "meta.json", "meta.yaml", "cmvn_opts", "delta_opts", "splice_opts")
 
@@ -60,7 +60,8 @@ def build_space(
         _write_sample(speech.split, runner.jobs, work, options.max_speakers, max_utterances)
         accumulate = ["kaldi-ev", "acc-train", "--job=JOB", "--max-skipped=1", *_per_speaker(options.space_opts)]
         if speech.features:
-            accumulate.append("--feats=" + speech.features.replace(f"{speech.split}/JOB/feats", f"{work}/JOB/feats"))
+            of_sample = speech.features.replace(f"{speech.split}/JOB/feats", f"{work}/JOB/feats")
+            accumulate.append("--feats=" + of_sample.replace(f" {speech.split}/JOB ", f" {work}/JOB "))
         accumulate += [f"{work}/JOB", str(speech.lang), f"{work}/system", f"ark:{work}/stats.JOB"]
         logs = runner.run(f"{log_prefix}_acc.JOB.log", ["[", "!", "-s", work / "JOB/utt2spk", "]", "||", *accumulate])
         if sum(map(int, re.findall(r"; (\d+) speakers with speech$", "\n".join(logs), re.MULTILINE))) < 2:
@@ -96,13 +97,13 @@ def _write_sample(split: Path, jobs: int, work: Path, max_speakers: int, max_utt
     """Write the data directories `work`/JOB: the jobs' own, less what is not in the sample."""
     parts = for_each_job(f"{split}/JOB", jobs)
     speakers = [DataDir(part, pairs := read_pairs(part / "utt2spk"), list(pairs)).speakers() for part in parts]
-    chosen = _evenly(list(itertools.chain(*speakers)), max_speakers)
+    chosen = set(evenly(list(itertools.chain(*speakers)), max_speakers))
     for part, utterances_of in zip(parts, speakers, strict=True):
         utt2spk = {
             utterance: speaker
             for speaker, utterances in utterances_of.items()
             if speaker in chosen
-            for utterance in _evenly(utterances, max_utterances or len(utterances))
+            for utterance in evenly(utterances, max_utterances or len(utterances))
         }
         (folder := work / part.name).mkdir()
         feats = (line for line in read_keyed(part / "feats.scp").items() if line[0] in utt2spk)
@@ -110,12 +111,6 @@ def _write_sample(split: Path, jobs: int, work: Path, max_speakers: int, max_utt
         (folder / "feats.scp").write_bytes(encode_lines(feats))
         if (part / "cmvn.scp").exists():
             (folder / "cmvn.scp").symlink_to((part / "cmvn.scp").absolute())
-
-
-def _evenly(names: Sequence[str], most: int) -> Collection[str]:
-    """At most `most` of the names, evenly spread, and in their order."""
-    count = len(names)
-    return dict.fromkeys(name for n, name in enumerate(names) if (n + 1) * most // count > n * most // count)
 
 
 def _per_speaker(fit_options: str) -> list[str]:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.paths import same_bytes
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.kaldi.model_dir import check_phones, count_jobs
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.options import in_shell
+from kaldi_ev.pipeline.finding import require_finder, suggest_finding
 from kaldi_ev.recipe.exchange import estimator_command
 from kaldi_ev.recipe.job_data import check_text
 from kaldi_ev.recipe.kaldi_scripts import Step
@@ -19,6 +22,7 @@ from kaldi_ev.recipe.model_choice import GivenModels, choose_models, si_model_pa
 from kaldi_ev.recipe.script_options import as_bool, as_number
 from kaldi_ev.recipe.step_outputs import StepDirectory
 
+log = logging.getLogger(__name__)
 _FEWEST_STATES = 200  # no search is narrowed to fewer
 
 
@@ -28,7 +32,8 @@ class StepOptions:
 
     `nj` defaults to as many jobs as made the alignments, but no more than there are speakers. The transcripts are
     checked against the words.txt `words`, if that is given and no graphs are reused. `plan` says that the script wants
-    a plan. `first_search` and `search` are the fields of a Search.
+    a plan. `first_search` and `search` are the fields of a Search. `find_speakers` is None for a script that has no
+    such option.
     """
 
     method: str = "auto"
@@ -44,6 +49,7 @@ class StepOptions:
     quick_first_pass: bool = True
     reestimate: str = ""
     num_iters: str = ""
+    find_speakers: bool | None = None
 
 
 def check_step(target: StepDirectory, data_dir: Path, models: GivenModels | None, options: StepOptions) -> str:
@@ -55,6 +61,10 @@ def check_step(target: StepDirectory, data_dir: Path, models: GivenModels | None
     """
     data = DataDir.load(data_dir)
     jobs = options.nj or min(count_jobs(target.model or target.path), len(data.speakers()))
+    if options.find_speakers:  # the results are for the user's split, which has no more jobs than speakers
+        jobs = min(jobs, len(data.speakers()))
+    elif options.find_speakers is not None:
+        suggest_finding(len(data.utt2spk), len(data.speakers()), "--find-speakers true")
     data.check_jobs(jobs)
     lenient = target.replacing or target.step is not Step.DECODE  # the others can build a space
     choice = choose_models(models, options.method, lenient) if models else None
@@ -66,7 +76,7 @@ def check_step(target: StepDirectory, data_dir: Path, models: GivenModels | None
         if target.phones:
             check_phones(target.phones.parent, models.system)
         if options.plan and target.step is Step.DECODE:
-            plan = plan_decoding(options, models, choice.space)
+            plan = plan_decoding(options, models, choice.space, target.replacing)
         elif options.plan:
             plan = plan_aligning(options.method, models.system, options.use_graphs)
         fields = [jobs, choice.space, choice.adapt_model, choice.final_use.value, choice.uses_space, *(plan or ())]
@@ -112,12 +122,16 @@ class DecodingPlan(NamedTuple):
     adapts_first_pass: bool
     first_search: Search
     search: Search
+    finds_speakers: bool
 
 
-def plan_decoding(options: StepOptions, models: GivenModels, space: Path | None) -> DecodingPlan:
+def plan_decoding(
+    options: StepOptions, models: GivenModels, space: Path | None, replacing: bool = False
+) -> DecodingPlan:
     """Choose the passes and their beams from the method's Schedule, the user's options, and the space, if any.
 
-    The first pass is narrowed if it has an adapted model, and the final pass with `options.fast`.
+    The first pass is narrowed if it has an adapted model, and the final pass with `options.fast`. If speakers are to
+    be found and the space cannot, that is an error; but only a warning where we are `replacing` Kaldi's script.
     """
     schedule, num_iters = Chain.parse(options.method).schedule, options.num_iters
     stand_in = None if space else schedule.method_without_space
@@ -136,7 +150,19 @@ def plan_decoding(options: StepOptions, models: GivenModels, space: Path | None)
         first = first.narrowed(0.7, 0.2) if options.fast else first.narrowed(1, 0.3)
     if options.fast:
         search = search.narrowed(0.8, 0.3)
-    return DecodingPlan(models.system, stand_in, num_iters, reestimates, adapts_first, first, search)
+    finds = bool(options.find_speakers) and _can_find(space or models.system / "final.ev", replacing) and bool(space)
+    return DecodingPlan(models.system, stand_in, num_iters, reestimates, adapts_first, first, search, finds)
+
+
+def _can_find(space: Path, lenient: bool) -> bool:
+    try:
+        require_finder(space)
+    except KaldiEvError as error:
+        if not lenient:
+            raise
+        log.warning("%s. Until then the speakers are those of utt2spk", error)
+        return False
+    return True
 
 
 class AligningPlan(NamedTuple):

@@ -10,7 +10,7 @@ option nj 4 "Jobs."
 option beam 10 "Of the aligner."
 option retry_beam 40 "Its beam for an utterance that fails."
 option boost_silence 1.0 "A factor on the likelihood of optional silence."
-shared_options space job adapt
+shared_options space job adapt speakers
 option silence_weight 0.0 "What a frame of silence counts for."
 
 echo "$me $*"
@@ -32,7 +32,7 @@ need_files "$data/feats.scp" "$lang"/{phones.txt,phones/silence.csl,phones/optio
 need_programs compile-train-graphs gmm-align-compiled gmm-boost-silence transform-feats
 model_copy=(--model="$given_model" --phones="$lang/phones.txt")
 plan=$(check_inputs align "$data" "$dir" --plan "${model_copy[@]}" --system="$given_model" --method="${method:-auto}" \
-  --words="$lang/words.txt" --use-graphs="$use_graphs")
+  --words="$lang/words.txt" --use-graphs="$use_graphs" --find-speakers="$find_speakers")
 IFS='|' read -r nj space _ _ uses_space src reuses_graphs estimator _ <<<"$plan"
 if [ -f "$given_model" ]; then src=$given_model reuses_graphs=false; else need_files "$src/tree"; fi # a zip is unpacked below
 if $reuses_graphs; then
@@ -84,13 +84,21 @@ if [ "$stage" -le 1 ] || { [ "$stage" -eq 2 ] && [ ! -f "$work/first/ali.$nj.gz"
     gzip -c ">$work/part.JOB" '&&' mv "$work/part.JOB" "$work/first/ali.JOB.gz"
 fi
 
+# The jobs that estimate need whole speakers, so those that are found get a split of their own.
+speech=$sdata jobs=$nj alignments=$work/first/ali.JOB.gz transforms=$work/trans.JOB
+if [ "$stage" -le 2 ] && $find_speakers; then
+  echo "$me: finding the speakers"
+  jobs=$(find_speakers_in "$sdata" "$src" "$dir/log" "$work/found" "$nj" ${space:+"--space=$space"} --lang="$lang" \
+    --alignments="$alignments")
+  speech=$work/found/split alignments=$work/found/split/JOB/ali.ark transforms=$work/found/trans.JOB
+fi
+
 if [ "$stage" -le 2 ] && [ -z "$space" ] && $uses_space; then
   echo "$me: $src has no final.ev, so building one from the first alignments"
   mkdir -p "$work/space"
   rm -f "$work/space/final.ev"
-  kaldi-ev script build-space --cmd="$cmd" --nj="$nj" --num-threads="$num_threads" --max-speakers="$max_speakers" \
-    --space-opts="$space_opts" "$sdata" "$lang" "$src/final.mdl" "$si_model" "$work/first/ali.JOB.gz" "$dir/log/ev" \
-    "$work/space"
+  kaldi-ev script build-space --cmd="$cmd" --nj="$jobs" --num-threads="$num_threads" --max-speakers="$max_speakers" \
+    --space-opts="$space_opts" "$speech" "$lang" "$src/final.mdl" "$si_model" "$alignments" "$dir/log/ev" "$work/space"
 fi
 if [[ -z $space && -f $work/space/final.ev ]] && { $uses_space || [ "$stage" -gt 2 ]; }; then space=$work/space/final.ev; fi
 
@@ -103,11 +111,12 @@ if [ "$stage" -le 2 ]; then
     method=fmllr
   fi
   adapt_flags=$(flags_of adapt)
-  run_jobs --num-threads "$num_threads" "JOB=1:$nj" "$dir/log/fmllr.JOB.log" \
-    $estimator "$prior_flag" "--spk2utt=ark:$sdata/JOB/spk2utt" --silence-phones="$(id_list "$lang/phones/silence.csl")" \
-    --num-threads="$num_threads" $adapt_flags "$src/final.mdl" "ark,s,cs:${write_feats[*]} |" \
-    "ark,s:$work/first/ali.JOB.gz" "ark:$work/trans.JOB"
+  run_jobs --num-threads "$num_threads" "JOB=1:$jobs" "$dir/log/fmllr.JOB.log" \
+    $estimator "$prior_flag" "--spk2utt=ark:$speech/JOB/spk2utt" --silence-phones="$(id_list "$lang/phones/silence.csl")" \
+    --num-threads="$num_threads" $adapt_flags "$src/final.mdl" \
+    "ark,s,cs:kaldi-ev feats --max-skipped=1 $src $speech/JOB ark:- |" "ark,s:$alignments" "ark:$transforms"
   check_logs "$dir/log/fmllr.JOB.log" "$work/data"
+  ! $find_speakers || kaldi-ev script --caller="$me" fit-transforms "$work/found" "$sdata" "$nj" "$work/trans.JOB"
 fi
 
 if [ "$stage" -le 3 ]; then

@@ -1,5 +1,6 @@
 # Functions for the scripts beside this file. They take arguments, and give their result on stdout or as their status.
-# They also read the options --cmd, --nj, --stage and --max-skipped. Only read_options sets a script's variables.
+# They also read the options --cmd, --nj, --stage, --num-threads and --max-skipped.
+# Only read_options sets a script's variables.
 
 # The user's shell may have exported these, and our own `set` options must not reach Kaldi's scripts.
 export -n SHELLOPTS
@@ -84,6 +85,13 @@ prepare_work() {
   mkdir -p "$work"
   touch "$work/$step"
   kaldi-ev script copy --text="$text" --nj="$nj" --leave-split=$leave_split "$data" "$work"
+}
+
+# find_speakers_in <split> <model-dir> <log-dir> <folder> <most jobs> [options of `kaldi-ev script find-speakers`]: finds
+# the speakers in the $nj jobs of <split>, and writes <folder>/split, in which each of them is in one job. Prints the
+# number of those jobs.
+find_speakers_in() {
+  kaldi-ev script find-speakers --cmd="$cmd" --nj="$5" --num-threads="$num_threads" "${@:6}" "$1" "$nj" "$2" "$3/find" "$4"
 }
 
 # move_results [options of `kaldi-ev script publish`] <step> <dir> <work> <names with JOB...>: moves finished files from

@@ -28,7 +28,7 @@ option max_mem '' "Bytes for determinising a lattice."
 option max_fmllr_jobs 25 "Most jobs that adapt again at one time."
 ignored_options parallel_opts= cleanup=true distribute=true align_beam=10 retry_beam=40 \
   "scale_opts=--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
-shared_options job search mode adapt
+shared_options job search mode adapt speakers
 
 # give_way <reason>: ends with the status on which hooks.sh lets Kaldi's own script decode.
 give_way() {
@@ -47,8 +47,23 @@ score() {
 }
 
 # posteriors_of <lattices with JOB>: prints their posteriors' rspecifier. A job may have no lattice at all.
+# The lattices of speakers who were found are in the order of the speakers, which is not that of the keys.
 posteriors_of() {
-  echo "ark,s:gunzip -c $1 | { lattice-to-post --acoustic-scale=$acwt ark:- ark:- || [ \\\$? -eq 1 ]; } |"
+  local kind=ark,s
+  ! $find_speakers || kind=ark
+  echo "$kind:gunzip -c $1 | { lattice-to-post --acoustic-scale=$acwt ark:- ark:- || [ \\\$? -eq 1 ]; } |"
+}
+
+# deal_lattices <folder> <its jobs> <split> <its jobs> <new folder>: writes the lattices of <folder>/lat.JOB.gz as
+# <new folder>/lat.JOB.gz, with each job's utterances of <split>, sorted.
+deal_lattices() {
+  local pile=$work/lattices
+  rm -rf "$pile"
+  mkdir -p "$pile" "$5"
+  run_jobs "JOB=1:$2" "$dir/log/index_lattices.JOB.log" gunzip -c "$1/lat.JOB.gz" \| \
+    --allow-empty lattice-copy ark:- "ark,scp:$pile/JOB.ark,$pile/JOB.scp" \| cat
+  run_jobs "JOB=1:$4" "$dir/log/deal_lattices.JOB.log" cat "$pile/*.scp" \| utils/filter_scp.pl "$3/JOB/utt2spk" \| \
+    env LC_ALL=C sort \| --allow-empty lattice-copy scp:- ark:- \| gzip -c ">$5/lat.JOB.gz"
 }
 
 # After `kaldi-ev install-steps --replace`, hooks.sh calls this from the Kaldi script `replaces`, with that script's
@@ -72,6 +87,11 @@ need_files "$graph/HCLG.fst" "$graph/words.txt" "$graph/phones/silence.csl" "$da
 [ -d "$src" ] || need_files "$src/final.mdl"
 need_files $alignment_model $adapt_model $final_model
 ! $one_pass || warn_unused "--one-pass true has no first pass" si_dir alignment_model first_{beam,max_active,lattice_beam}
+finding_flag=--find-speakers=$find_speakers most_jobs=$nj
+if $per_utt; then
+  warn_unused "--per-utt true adapts to no speaker" find_speakers
+  finding_flag=
+fi
 decoder=(latgen-faster-mapped)
 [ "$num_threads" -le 1 ] || decoder=(latgen-faster-mapped-parallel "--num-threads=$num_threads")
 need_programs "${decoder[0]}" lattice-to-post
@@ -82,9 +102,9 @@ plan=$(check_inputs decode "$data" "$dir" --plan --system="$src" --graph="$graph
   ${alignment_model:+--alignment-model=$alignment_model} ${final_model:+--final-model=$final_model} \
   --fast="$fast" --one-pass="$one_pass" --incremental="$incremental" --quick-first-pass="$quick_first_pass" \
   --reestimate="$reestimate" --num-iters="$num_iters" --search "$beam" "$max_active" "$lattice_beam" \
-  --first-search "$first_beam" "$first_max_active" "$first_lattice_beam")
+  --first-search "$first_beam" "$first_max_active" "$first_lattice_beam" $finding_flag)
 IFS='|' read -r nj space adapt_model final_use _ src stand_in_method num_iters reestimate adapts_first_pass \
-  first_search_flags search_flags _ <<<"$plan"
+  first_search_flags search_flags find_speakers _ <<<"$plan"
 alignment_model=${alignment_model:-$(si_model_of "$src")} final_model=${final_model:-$src/final.mdl}
 if [ -n "$stand_in_method" ]; then
   no_space="there is no final.ev for $adapt_model" remedy="steps_ev/train_ev.sh makes one"
@@ -104,22 +124,32 @@ work=$dir/.kaldi-ev-work
 prepare_work decode "$data" "$work" $text_use
 sdata=$work/data/split$nj scoring_data=$data
 [ ! -d "$work/score" ] || scoring_data=$(echo "$work"/score/*) # a twin of the data, with a clean `text`
-spk2utt=$sdata/JOB/spk2utt utt2spk=$sdata/JOB/utt2spk
-if $per_utt; then
+last_stage=4 # of decoding, as the Kaldi script counts them
+[ "$replaces" != decode_fmllr_extra.sh ] || last_stage=6
+
+# A job needs whole speakers. So those that are found get a split of their own, and the results are dealt out again.
+speech=$sdata jobs=$nj out=$work
+if $find_speakers && [ "$stage" -le $last_stage ]; then
+  echo "$me: finding the speakers"
+  need_programs lattice-copy
+  jobs=$(find_speakers_in "$sdata" "$src" "$dir/log" "$work/found" "$most_jobs" --space="$space" --model="$adapt_model")
+  speech=$work/found/split out=$work/found
+fi
+spk2utt=$speech/JOB/spk2utt utt2spk=$sdata/JOB/utt2spk
+if $per_utt || $find_speakers; then
   for ((job = 1; job <= nj; job++)); do
     awk '{ print $1, $1 }' "$sdata/$job/utt2spk" >"$sdata/$job/utt2utt"
   done
-  spk2utt=$sdata/JOB/utt2utt utt2spk=$sdata/JOB/utt2utt
+  utt2spk=$sdata/JOB/utt2utt
+  ! $per_utt || spk2utt=$utt2spk
 fi
 
 # What the passes share. No job applies --max-skipped, which is a share of the whole run.
-feats="ark,s,cs:kaldi-ev feats --max-skipped=1 $src $sdata/JOB ark:- |"
+feats="ark,s,cs:kaldi-ev feats --max-skipped=1 $src $speech/JOB ark:- |"
 silence_flag=--silence-phones=$(id_list "$graph/phones/silence.csl")
 write_likes=(kaldi-ev adapt --output=likes --num-threads="$num_threads" --max-skipped=1 "--spk2utt=ark:$spk2utt")
 decoder+=("--acoustic-scale=$acwt" --allow-partial=true "--word-symbol-table=$graph/words.txt" ${max_mem:+"--max-mem=$max_mem"})
-runner=(--num-threads "$num_threads" "JOB=1:$nj")
-last_stage=4 # of decoding, as the Kaldi script counts them
-[ "$replaces" != decode_fmllr_extra.sh ] || last_stage=6
+runner=(--num-threads "$num_threads" "JOB=1:$jobs")
 
 # Stage 0: the first pass.
 if [ "$stage" -le 0 ] && ! $one_pass && [ -z "$si_dir" ]; then
@@ -136,8 +166,9 @@ if [ "$stage" -le 0 ] && ! $one_pass && [ -z "$si_dir" ]; then
   run_jobs "${runner[@]}" "$dir.si/log/decode.JOB.log" \
     "${write_likes[@]}" "${first_flags[@]}" --one-pass=true "$first_model" "$feats" ark:- \| \
     --allow-empty "${decoder[@]}" $first_search_flags "$first_model" "$graph/HCLG.fst" ark:- ark:- \| \
-    gzip -c ">$work/lat.JOB.gz"
-  check_logs "$dir.si/log/decode.JOB.log" "$work/data" latgen-faster-mapped --quiet=true
+    gzip -c ">$out/lat.JOB.gz"
+  check_logs "$dir.si/log/decode.JOB.log" "$work/data" latgen-faster-mapped --quiet=true --nj="$jobs"
+  ! $find_speakers || deal_lattices "$out" "$jobs" "$sdata" "$nj" "$work"
   move_results decode "$dir.si" "$work" lat.JOB.gz
   diagnose analyze_lats.sh "$graph" "$dir.si"
   [ "$replaces" = decode_fmllr_extra.sh ] || score "$scoring_data" "$graph" "$dir.si" die
@@ -153,28 +184,38 @@ fi
 if [ "$stage" -le $last_stage ]; then
   echo "$me: adapting and decoding"
   # shellcheck disable=SC2206  # a list of flags
-  adapt=("${write_likes[@]}" "--write-trans=ark:$work/trans.JOB" "$silence_flag" --incremental="$incremental" $adapt_flags)
+  adapt=("${write_likes[@]}" "--write-trans=ark:$out/trans.JOB" "$silence_flag" --incremental="$incremental" $adapt_flags)
   if [ -n "$space" ]; then adapt+=(--space="$space"); else adapt+=(--alignment-model="$alignment_model"); fi
   [ "$final_use" != carried ] || adapt+=(--final-model="$final_model")
   if $one_pass; then
     inputs=(--one-pass=true "$adapt_model" "$feats")
   else
+    if $find_speakers; then
+      deal_lattices "$si_dir" "$nj" "$speech" "$jobs" "$out/first"
+      si_dir=$out/first
+    fi
     inputs=(--first-pass=true "$adapt_model" "$feats" "$(posteriors_of "$si_dir/lat.JOB.gz")")
   fi
   run_jobs "${runner[@]}" "$dir/log/decode.JOB.log" \
     "${adapt[@]}" "${inputs[@]}" ark:- \| \
     --allow-empty "${decoder[@]}" $search_flags "$adapt_model" "$graph/HCLG.fst" ark:- ark:- \| \
-    gzip -c ">$work/lat.JOB.gz"
-  check_logs "$dir/log/decode.JOB.log" "$work/data" "kaldi-ev adapt" latgen-faster-mapped
+    gzip -c ">$out/lat.JOB.gz"
+  check_logs "$dir/log/decode.JOB.log" "$work/data" "kaldi-ev adapt" latgen-faster-mapped --nj="$jobs"
 
   if $reestimate; then
     echo "$me: adapting again, from the new lattices"
-    [ "$nj" -le "$max_fmllr_jobs" ] || runner=(--max-jobs-run "$max_fmllr_jobs" "${runner[@]}")
+    [ "$jobs" -le "$max_fmllr_jobs" ] || runner=(--max-jobs-run "$max_fmllr_jobs" "${runner[@]}")
     run_jobs "${runner[@]}" "$dir/log/reestimate.JOB.log" \
-      "${adapt[@]}" --for-rescoring=true "$adapt_model" "$feats" "$(posteriors_of "$work/lat.JOB.gz")" ark:- \| \
-      --allow-empty lattice-rescore-mapped "$adapt_model" "ark:gunzip -c $work/lat.JOB.gz |" ark,o:- ark:- \| \
-      gzip -c ">$work/new.JOB.gz" '&&' mv "$work/new.JOB.gz" "$work/lat.JOB.gz"
-    check_logs "$dir/log/reestimate.JOB.log" "$work/data" lattice-rescore-mapped --quiet=true
+      "${adapt[@]}" --for-rescoring=true "$adapt_model" "$feats" "$(posteriors_of "$out/lat.JOB.gz")" ark:- \| \
+      --allow-empty lattice-rescore-mapped "$adapt_model" "ark:gunzip -c $out/lat.JOB.gz |" ark,o:- ark:- \| \
+      gzip -c ">$out/new.JOB.gz" '&&' mv "$out/new.JOB.gz" "$out/lat.JOB.gz"
+    check_logs "$dir/log/reestimate.JOB.log" "$work/data" lattice-rescore-mapped --quiet=true --nj="$jobs"
+  fi
+
+  if $find_speakers; then
+    deal_lattices "$out" "$jobs" "$sdata" "$nj" "$work"
+    kaldi-ev script --caller="$me" fit-transforms "$out" "$sdata" "$nj" "$work/trans.JOB"
+    feats=${feats/"$speech"/$sdata}
   fi
 
   if [ "$final_use" = rescore ]; then

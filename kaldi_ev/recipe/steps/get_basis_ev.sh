@@ -13,7 +13,7 @@ option per_utt true "For Kaldi's basis." kaldi
 option silence_weight 0.01 "For Kaldi's basis." kaldi
 option stage 0 "Has no effect, as in Kaldi's script."
 ignored_options "scale_opts=--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
-shared_options space job
+shared_options space job speakers
 
 echo "$me $*"
 read_options 3 "$@"
@@ -22,5 +22,5 @@ data=${args[0]} lang=${args[1]} dir=${args[2]%/}
 need_plain_paths "$data" "$lang" "$dir"
 need_files "$data/feats.scp" "$lang/phones/silence.csl" "$dir"/{final.mdl,ali.1.gz}
 # Kaldi's script looks for the model's options and transforms in $srcdir, which it never sets.
-srcdir=$dir run_with_eigenvoices get_fmllr_basis.sh "kaldi space job" "$data" "$lang" "$dir"
+srcdir=$dir run_with_eigenvoices get_fmllr_basis.sh "kaldi space job speakers" "$data" "$lang" "$dir"
 echo "$me: done"

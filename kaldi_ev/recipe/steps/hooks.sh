@@ -3,6 +3,7 @@
 # They run in that script's shell, so their names have a prefix, and they work under any `set` options. The copy sets:
 #   kaldi_ev_script    the script's name
 #   kaldi_ev_options   the options of ours that were on the command line
+#   kaldi_ev_defaults  the options that `install-steps --replace` set for every call, which those override
 #   kaldi_ev_names     the variables by which --config or path.sh can set more of them
 
 kaldi_ev_declined=75 # the status by which our commands say that Kaldi's own should run
@@ -28,7 +29,8 @@ kaldi_ev_gather_options() {
 
 # kaldi_ev_call <step of `kaldi-ev script`> <arguments...>: runs that step with our options, and gives its status.
 kaldi_ev_call() {
-  kaldi-ev script "$1" --script="$kaldi_ev_script" ${kaldi_ev_options[@]+"${kaldi_ev_options[@]}"} "${@:2}"
+  kaldi-ev script "$1" --script="$kaldi_ev_script" ${kaldi_ev_defaults[@]+"${kaldi_ev_defaults[@]}"} \
+    ${kaldi_ev_options[@]+"${kaldi_ev_options[@]}"} "${@:2}"
 }
 
 # kaldi_ev_begin <target directory>: checks our options, and saves the files that the script may overwrite.
@@ -41,10 +43,20 @@ kaldi_ev_begin() {
     local kaldi_ev_status=${1-$?}
     if [ "$BASHPID" = $$ ]; then
       kaldi_ev_call finish --status="$kaldi_ev_status" --begun="$kaldi_ev_begun" --cmd="${cmd-}" --lang="${lang-}" \
-        --split="${sdata-}" --source="${srcdir-}" --features="${sifeats-}" -- "$kaldi_ev_target" || kaldi_ev_status=$?
+        --split="${sdata-}" --source="${srcdir-}" --ali-dir="${alidir-}" --features="${sifeats-}" \
+        -- "$kaldi_ev_target" || kaldi_ev_status=$?
     fi
     builtin exit "$kaldi_ev_status"
   }
+}
+
+# kaldi_ev_stand_ins <the six arguments of train_sat.sh>: prints the bash that sets them, with the data and the
+# alignments that --find-speakers needs. Without that option it prints nothing.
+kaldi_ev_stand_ins() {
+  local kaldi_ev_folders
+  [[ "${kaldi_ev_defaults[*]-} ${kaldi_ev_options[*]-}" == *--find-speakers=* ]] || return 0
+  kaldi_ev_folders=$(kaldi_ev_call stand-ins --ali-dir="$5" -- "$6" "$3") || return 0
+  printf '%q ' set -- "$1" "$2" "${kaldi_ev_folders%$'\n'*}" "$4" "${kaldi_ev_folders#*$'\n'}" "$6"
 }
 
 # kaldi_ev_estimate <$cmd and a job that estimates transforms>: runs ours in its place. Once ours has declined, and
@@ -52,7 +64,8 @@ kaldi_ev_begin() {
 kaldi_ev_estimate() {
   local kaldi_ev_status=0
   if [ -z "${kaldi_ev_has_declined-}" ]; then
-    kaldi_ev_call exchange --lang="${lang-}" --split="${sdata-}" -- "$kaldi_ev_target" "$@" || kaldi_ev_status=$?
+    kaldi_ev_call exchange --lang="${lang-}" --split="${sdata-}" --ali-dir="${alidir-}" -- "$kaldi_ev_target" "$@" ||
+      kaldi_ev_status=$?
     [ $kaldi_ev_status -eq $kaldi_ev_declined ] || return $kaldi_ev_status
     kaldi_ev_has_declined=true
   fi
@@ -63,6 +76,7 @@ kaldi_ev_estimate() {
 # place of the rest of this one, and exits. It returns only if ours has declined.
 kaldi_ev_hand_over() {
   local kaldi_ev_name kaldi_ev_theirs=(--max-skipped=1) kaldi_ev_status=0 # Kaldi's scripts have no such limit
+  kaldi_ev_theirs+=(${kaldi_ev_defaults[@]+"${kaldi_ev_defaults[@]}"})
   for kaldi_ev_name in $2; do kaldi_ev_theirs+=("--$kaldi_ev_name=${!kaldi_ev_name-}"); done
   KALDI_EV_REPLACES=$kaldi_ev_script KALDI_EV_OWN_OPTIONS=${kaldi_ev_options[*]-} bash "${BASH_SOURCE[0]%/*}/$1" \
     "${kaldi_ev_theirs[@]}" ${kaldi_ev_options[@]+"${kaldi_ev_options[@]}"} "${@:3}" || kaldi_ev_status=$?

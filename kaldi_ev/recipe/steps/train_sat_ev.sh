@@ -22,7 +22,7 @@ for setting in exit_stage=-100 num_iters=35 "fmllr_iters=2 4 6 12" "realign_iter
   option "${setting%%=*}" "${setting#*=}" "For steps/train_sat.sh." kaldi
 done
 ignored_options basis_fmllr_opts=
-shared_options space job
+shared_options space job speakers
 option method auto "The transforms' prior: a method of 'kaldi-ev adapt'." adapt
 
 echo "$me $*"
@@ -64,8 +64,8 @@ mkdir -p "$system"
 ln -sfn "$(cd "$dir" && pwd)/log" "$system/log"
 
 # Train.
-KALDI_EV_SCRATCH=true run_with_eigenvoices train_sat.sh "kaldi space adapt" --stage "$stage" --num-threads "$num_threads" \
-  "${args[@]:0:2}" "$work/data" "$lang" "$alidir" "$system" |
+KALDI_EV_SCRATCH=true run_with_eigenvoices train_sat.sh "kaldi space adapt speakers" --stage "$stage" \
+  --num-threads "$num_threads" "${args[@]:0:2}" "$work/data" "$lang" "$alidir" "$system" |
   sed -u "s,/\.kaldi-ev-work/system,,g" || die "training failed; the logs are in $dir/log"
 mark_logs "$dir/log/summary.log"
 
