@@ -22,6 +22,8 @@ from kaldi_ev.util.arrays import Array, blocks
 
 # A group is compared with those of its block alone, which keeps the time in proportion to the utterances.
 BLOCK_GROUPS = 1024
+TRIAL_UTTERANCES = 30_000  # are plenty to measure how one speaker's voiceprints vary
+_CUTTING_AXES = 32  # blocks are cut along the axes on which speakers differ most
 _CANDIDATES = 6  # the nearest groups of the block, whose merging is scored exactly
 _FEW_MERGES = 0.001  # with several blocks, a round that merges a smaller share of the groups is the last
 _ROWS = 1 << 16  # voiceprints that are projected at a time
@@ -62,10 +64,8 @@ class _Groups:
         return np.einsum("nv,nv,n->v", self.sums, self.sums, 1 / self.reliability, dtype=np.float64)
 
     def positions(self, spreads: Array) -> Array:
-        """Each group's mean voiceprint, scaled so that near groups are likely to be of one speaker."""
-        positions = self.sums * np.sqrt(spreads / (1 + spreads))
-        positions /= self.reliability[:, None]
-        return positions
+        """Each group's mean on as many axes as have `spreads`, scaled so that near groups are likely one speaker."""
+        return self.sums[:, : len(spreads)] * np.sqrt(spreads / (1 + spreads)) / self.reliability[:, None]
 
     def log_probability(self, priors: _Priors) -> Array:
         """Each group's term in the log-probability of the grouping, less what every grouping has."""
@@ -88,25 +88,26 @@ def concentration_for(speakers: int, utterances: int) -> float:
     return float(utterances) if excess(utterances) < 0 else brentq(excess, 1e-6, utterances)
 
 
-def _blocks_of_neighbours(positions: Array, which: Array, random: np.random.Generator) -> Iterator[Array]:
-    """Cut the groups `which` in halves, along main directions of random samples, until each part fits a block."""
-    if len(which) <= BLOCK_GROUPS:
+def _blocks_of_neighbours(positions: Array, which: Array, most: int, random: np.random.Generator) -> Iterator[Array]:
+    """Cut the groups `which` in two, along a main direction of a random sample, until no part has over `most`."""
+    count = -(-len(which) // most)
+    if count == 1:
         yield which
         return
     sample = positions[random.choice(which, 64)]
     sample -= sample.mean(axis=0)
-    direction = sample.T @ (sample @ (sample[0] - sample[1]))
-    heights = np.concatenate([positions[which[rows]] @ direction for rows in blocks(len(which), _ROWS)])
-    for half in np.array_split(which[np.argpartition(heights, len(which) // 2)], 2):
-        yield from _blocks_of_neighbours(positions, half, random)
+    direction, cut = sample.T @ (sample @ (sample[0] - sample[1])), len(which) * (count // 2) // count
+    for part in np.split(which[np.argpartition(positions[which] @ direction, cut)], [cut]):
+        yield from _blocks_of_neighbours(positions, np.sort(part), most, random)
 
 
-def _merges(groups: _Groups, positions: Array, priors: _Priors) -> Array:
+def _merges(groups: _Groups, priors: _Priors) -> Array:
     """The pairs (2, n) of one block's groups to merge now. Each pair raises the probability.
 
     A group goes to its best partner if that choice is mutual, or if the partner is much larger.
     """
     everyone, alone = np.arange(len(groups)), groups.log_probability(priors)
+    positions = groups.positions(priors.spreads)
     nearness = positions @ positions.T - (positions**2).sum(axis=1) / 2
     nearness[everyone, everyone] = -np.inf
     partner, best = everyone.copy(), np.zeros(len(groups))
@@ -141,14 +142,13 @@ def _merge_all(groups: _Groups, spreads: Array, size_weight: float) -> tuple[Arr
     speakers, random, squares = np.arange(len(groups)), np.random.default_rng(0), groups.squares()
     while (count := len(groups)) > 1:
         priors = _Priors(spreads.astype(np.float32), concentration_for(count, len(speakers)), size_weight)
-        positions = groups.positions(priors.spreads)
+        main = groups.positions(priors.spreads[:_CUTTING_AXES])
         pairs = np.hstack(
             [
-                block[_merges(groups[block], positions[block], priors)]
-                for block in _blocks_of_neighbours(positions, np.arange(count), random)
+                block[_merges(groups[block], priors)]
+                for block in _blocks_of_neighbours(main, np.arange(count), BLOCK_GROUPS, random)
             ]
         )
-        del positions  # as large as the sums, which are about to be copied
         left, into = connected_components(coo_array((np.ones(pairs.shape[1]), pairs), (count, count)), directed=False)
         groups, speakers = groups.merged(into), into[speakers]
         if count - left <= _FEW_MERGES * count * (count > BLOCK_GROUPS):
@@ -156,16 +156,26 @@ def _merge_all(groups: _Groups, spreads: Array, size_weight: float) -> tuple[Arr
     return speakers, np.maximum(squares - groups.squares(), 0) / tuning.VOICEPRINT_TRUST
 
 
+def _within_speakers(alone: _Groups, spreads: Array, size_weight: float) -> Array:
+    """The variance (V) of one speaker's voiceprints, from a trial grouping, under a prior of 1.
+
+    Of very many utterances it takes only one neighbourhood, in which a speaker's are still together.
+    """
+    main, random = alone.positions(spreads[:_CUTTING_AXES].astype(np.float32)), np.random.default_rng(0)
+    trial = next(_blocks_of_neighbours(main, np.arange(len(alone)), TRIAL_UTTERANCES, random))
+    speakers, scatter = _merge_all(alone[trial], spreads, size_weight)
+    further_utterances = len(trial) - (speakers.max() + 1)
+    return (scatter + tuning.WITHIN_PRIOR_COUNT) / (further_utterances + tuning.WITHIN_PRIOR_COUNT)
+
+
 def group_speakers(plda: Plda, prints: Voiceprints, size_weight: float = tuning.SIZE_PRIOR_WEIGHT) -> Array:
     """The number of each voiceprint's speaker, from 0 with no gaps. The order of the voiceprints has no effect.
 
-    New speakers vary more than those that the PLDA was fitted to. So a first grouping only measures by how much, along
-    each axis, and the second starts afresh with that. `size_weight` is what the prior on the groups' sizes counts for.
+    New speakers vary more than those that the PLDA was fitted to. So a trial grouping only measures by how much, along
+    each axis, and the real one starts afresh with that. `size_weight` is what the prior on the groups' sizes counts for.
     """
     order = np.lexsort((*prints.vectors.T[-3:], prints.vectors[:, 0]))
     axes, spreads = plda.axes(prints.vectors.shape[1])
-    first, scatter = _merge_all(_alone(plda, prints, order, axes), spreads, size_weight)
-    further_utterances = len(order) - (first.max() + 1)
-    within = (scatter + tuning.WITHIN_PRIOR_COUNT) / (further_utterances + tuning.WITHIN_PRIOR_COUNT)
-    second, _ = _merge_all(_alone(plda, prints, order, axes / np.sqrt(within)), spreads / within, size_weight)
-    return second[np.argsort(order)]
+    within = _within_speakers(_alone(plda, prints, order, axes), spreads, size_weight)
+    speakers, _ = _merge_all(_alone(plda, prints, order, axes / np.sqrt(within)), spreads / within, size_weight)
+    return speakers[np.argsort(order)]

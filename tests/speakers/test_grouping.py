@@ -100,7 +100,9 @@ def test_the_order_has_no_effect_even_where_the_speakers_are_in_doubt(monkeypatc
     assert group_speakers(close, Voiceprints(prints.vectors[order], prints.frames[order])).tolist() == [*found[order]]
 
 
-def test_speakers_who_vary_more_than_those_of_training_stay_whole(monkeypatch):
+@pytest.mark.parametrize("trial", [30_000, 500])
+def test_speakers_who_vary_more_than_those_of_training_stay_whole(monkeypatch, trial):
+    monkeypatch.setattr(grouping, "TRIAL_UTTERANCES", trial)
     prints, _ = draw([30] * 30, noise=2.2)
     adapted = group_speakers(TRUE, prints).max() + 1
     monkeypatch.setattr(tuning, "WITHIN_PRIOR_COUNT", 1e12)
