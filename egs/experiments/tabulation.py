@@ -183,9 +183,61 @@ def takeover_librispeech() -> Rows:
     yield f"**word errors** (p {p_value('takeover', *sides)})", *(f"**{rate('takeover', side)}**" for side in sides)
 
 
+_FOUND_IN = LARGE, LIBRISPEECH
+
+
+def finding() -> Rows:
+    """Errors with the speakers found, and the share of what the true labels gain that they win back."""
+    yield "Speakers", "System", *(cell for each in _FOUND_IN for cell in (CORPORA[each], "p", "Gain won back"))
+    for name, speakers, system in (
+        ("cold", "none: each utterance alone", "`decode_ev.sh`"),
+        ("fmllr", "true labels", "Kaldi's fMLLR"),
+        ("labels", "true labels", "`decode_ev.sh`"),
+        ("found", "none", "**`--find-speakers true`**"),
+        ("shared", "three to a label", "`--find-speakers true`"),
+        ("unlabelled", "none", "the same, in a space with no labels"),
+    ):
+        cells = []
+        for corpus in _FOUND_IN:
+            cold, labels, own = (stored(corpus, f"finding.{each}").score.rate for each in ("cold", "labels", name))
+            share = "" if name in ("cold", "fmllr", "labels") else f"{(cold - own) / (cold - labels):.0%}"
+            cells += [*_cells(corpus, f"finding.{name}", "finding.labels"), share]
+        yield speakers, system, *cells
+
+
+def finding_few() -> Rows:
+    """Errors with the speakers found, where each has few utterances."""
+    yield "Utterances a speaker, at most", *(cell for each in _FOUND_IN for cell in (CORPORA[each], "p"))
+    for name, label in (("cold", "cold decoding"), ("few1", "1"), ("few2", "2"), ("few5", "5")):
+        yield label, *(cell for each in _FOUND_IN for cell in _cells(each, f"finding.{name}", "finding.cold"))
+
+
+def finding_groups() -> Rows:
+    """How good the groups are, and what finding them costs."""
+    columns = []
+    for corpus in _FOUND_IN:
+        decoding, added, *quality = kept(f"finding-labelled-{corpus}")[0]
+        speakers = len(set(stored(corpus, "finding.labels").score.speakers))
+        times = f"{decoding} s", f"{added} s", f"{float(added) / float(decoding):.1%}"
+        columns.append([speakers, *quality, *kept(f"finding-unlabelled-{corpus}")[0], *times])
+    measures = "speakers found", "purity", "coverage"
+    names = "true speakers", *measures, *(f"{each}, in the space with no labels" for each in measures)
+    costs = "the decode's own jobs", "all the rest, finding included", "the rest as a share of those jobs"
+    yield "Measure", *(CORPORA[each] for each in _FOUND_IN)
+    yield from zip((*names, *costs), *columns, strict=True)
+
+
+def finding_scale() -> Rows:
+    """The cost and the quality of grouping many generated voiceprints."""
+    yield "Utterances", "CPU", "Peak memory", "Speakers found", "Purity", "Coverage"
+    for utterances, seconds, megabytes, speakers, *quality in kept(f"finding-scale-{LARGE}"):
+        yield f"{int(utterances):,}", f"{seconds} s", f"{int(megabytes):,} MB", f"{int(speakers):,}", *quality
+
+
+_FINDING = finding, finding_few, finding_groups, finding_scale
 _ACCURACY = headline, against_kaldi, harm, harder, methods, control, takeover, takeover_librispeech
 _SPEED = decoding, costs, scale, many_speakers
-TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in (*_ACCURACY, *_SPEED)}
+TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in (*_ACCURACY, *_SPEED, *_FINDING)}
 
 
 def markdown(name: str) -> str:

@@ -39,7 +39,7 @@ def needs(variable):
 
 def test_no_example_is_left_out():
     kinds = {(page, kind) for page, text in PAGES.items() for kind in re.findall(r"^```(\w+)", text, re.MULTILINE)}
-    with_shell = "README tutorial recipes results speed papers"
+    with_shell = "README tutorial recipes speakers results speed papers"
     assert kinds == {("python", "python"), *((page, "sh") for page in with_shell.split())}
 
 
@@ -97,6 +97,11 @@ def test_the_recipes_page(recipe, tmp_path, monkeypatch):
     run("kaldi-ev install-steps", by_hand, REPLACE, taking_over)
     assert Path("exp/tri3_ev/taken/wer_14").read_text() == Path("exp/tri3_ev/decode/wer_14").read_text()
     assert os.readlink("steps") == os.readlink(recipe / "steps")
+
+
+def test_the_speakers_page(recipe):
+    shown = run(*blocks("speakers"), "cat exp/tri3_ev/decode_found/wer_14")
+    assert "found 10 speakers" in shown and errors_in(shown) < 42 and Path("data/test_found/speakers.png").exists()
 
 
 def test_a_fresh_clone_gives_the_readmes_figures(kaldi_root, tmp_path):

@@ -1,0 +1,183 @@
+#!/usr/bin/env python3
+"""Measures --find-speakers on a recipe's test set, with the utterances renamed at random.
+
+Usage: egs/experiments/finding.py egs/<corpus>/s5 [<parts>...]
+The parts are time, baselines, shared, few, unlabelled and scale, or by default all. Two, time and scale, need an idle
+machine.
+The recipe's run.sh must have run. egs/experiments/report.py makes the tables.
+"""
+
+from __future__ import annotations
+
+import random
+import resource
+import shutil
+import sys
+import time
+from collections.abc import Mapping
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+from bench import CONFIG, LM_WEIGHTS, TEST_SET, enter_recipe, keep, run
+from hypotheses import Run, at_best_weight
+from threadpoolctl import threadpool_limits
+
+from kaldi_ev.files.text import by_key, encode_lines, read_keyed, read_lists, read_pairs
+from kaldi_ev.speakers.grouping import group_speakers
+from kaldi_ev.speakers.plda import Voiceprints
+from kaldi_ev.store.ev_file import EvFile
+
+OURS, FIND = "steps_ev/decode_ev.sh", "steps_ev/decode_ev.sh --find-speakers true"
+DATA = Path("data/finding")
+# A job runner that notes the CPU time of each job that a decode would run without finding speakers too.
+TIMING_RUNNER = """case "$*" in *log/find_* | *_lattices.JOB.log*) exec utils/run.pl "$@" ;; esac
+TIMEFORMAT='%U %S'
+{ time utils/run.pl "$@" 2>&3; } 3>&2 2>>data/finding/job_times
+"""
+
+
+class Experiment:
+    """The parts, on the test set of the recipe that is the working directory."""
+
+    def __init__(self, corpus: str) -> None:
+        self.corpus, self.source = corpus, Path(TEST_SET[corpus])
+        self.speaker_of = read_pairs(self.source / "utt2spk")
+        numbers = random.Random(0).sample(range(10**6), len(self.speaker_of))
+        self.alias = {utt: f"u{number:06}" for utt, number in zip(self.speaker_of, numbers, strict=True)}
+        self.cold = write_data(self.source, DATA / "cold", self.alias, self.alias)
+
+    def decode(self, name: str, script: str, data: Path, system: str = "exp/tri3_ev") -> float:
+        """Decode `data`, store the hypotheses under the test set's own keys, and return the CPU time."""
+        out, graph = f"{system}/finding_{name}", "exp/tri3/graph"
+        command = f"{script} --nj 2 --skip-scoring true {CONFIG[self.corpus]} {graph} {data} {out}"
+        cpu = run(command).cpu
+        best = at_best_weight(command, out, graph, read_lists(data / "text"), LM_WEIGHTS[self.corpus])
+        original = {alias: utt for utt, alias in self.alias.items()}
+        words = {original.get(key.rpartition("-")[2], key): said for key, said in best.hypotheses.items()}
+        found = Run.scored(command, read_lists(self.source / "text"), words, lm_weight=best.lm_weight)
+        found.save(self.corpus, f"finding.{name}")
+        return cpu
+
+    def quality(self, utt2spk: Path) -> tuple[int, str, str]:
+        """The number of speakers in a found directory's `utt2spk`, their purity, and their coverage."""
+        found = {key.rpartition("-")[2]: speaker for key, speaker in read_pairs(utt2spk).items()}
+        return grouping_quality([found[alias] for alias in self.alias.values()], list(self.speaker_of.values()))
+
+    def time(self) -> None:
+        """No labels, and what finding the speakers adds to the CPU time of the decode's own jobs.
+
+        Both times are from one run, since two runs differ by more than that. All but those jobs counts as added.
+        """
+        (DATA / "timed.sh").write_text(TIMING_RUNNER)
+        (DATA / "job_times").unlink(missing_ok=True)
+        total = self.decode("found", f"{FIND} --cmd 'bash {DATA}/timed.sh'", self.cold)
+        decoding = sum(map(float, (DATA / "job_times").read_text().split()))
+        run(f"kaldi-ev find-speakers exp/tri3_ev {self.cold} {DATA}/found")
+        times = f"{decoding:.1f}", f"{total - decoding:.1f}"
+        keep(f"finding-labelled-{self.corpus}", [(*times, *self.quality(DATA / "found/utt2spk"))])
+
+    def baselines(self) -> None:
+        """Cold utterances, and both sides with the true labels."""
+        self.decode("labels", OURS, self.source)
+        self.decode("cold", OURS, self.cold)
+        self.decode("fmllr", "steps/decode_fmllr.sh", self.source, "exp/tri3")
+
+    def shared(self) -> None:
+        """Three speakers at a time share one label, and one mean."""
+        speakers = sorted(set(self.speaker_of.values()))
+        random.Random(0).shuffle(speakers)
+        labels = {utt: f"g{speakers.index(speaker) // 3:03}" for utt, speaker in self.speaker_of.items()}
+        names = {utt: f"{labels[utt]}-{alias}" for utt, alias in self.alias.items()}
+        self.decode("shared", FIND, write_data(self.source, DATA / "shared", names, labels))
+
+    def few(self) -> None:
+        """The test set cut into sets with at most 1, 2 or 5 utterances a speaker. Each set is grouped by itself."""
+        for most in (1, 2, 5):
+            sets: dict[int, dict[str, str]] = {}
+            seen = dict.fromkeys(self.speaker_of.values(), 0)
+            for utt in sorted(self.alias, key=self.alias.__getitem__):
+                sets.setdefault(seen[self.speaker_of[utt]] // most, {})[utt] = self.alias[utt]
+                seen[self.speaker_of[utt]] += 1
+            shutil.rmtree(folder := DATA / f"few{most}", ignore_errors=True)
+            for number, names in sets.items():
+                part = write_data(self.source, folder / f"cold{number}", names, names)
+                run(f"kaldi-ev find-speakers exp/tri3_ev {part} {folder}/found{number}")
+            run(f"utils/combine_data.sh {folder}/all {folder}/found*")
+            self.decode(f"few{most}", OURS, folder / "all")
+
+    def unlabelled(self) -> None:
+        """A space from training utterances that are each their own speaker, with their own mean and no transform."""
+        own = {utt: utt for utt in read_pairs("data/train/utt2spk")}
+        train = write_data(Path("data/train"), DATA / "train", own, own)
+        shutil.rmtree("exp/tri3_ali_bare", ignore_errors=True)
+        shutil.copytree("exp/tri3_ali", "exp/tri3_ali_bare", ignore=shutil.ignore_patterns("trans.*", "final.ev"))
+        run(f"steps_ev/train_ev.sh {train} data/lang exp/tri3_ali_bare exp/tri3_unlabelled")
+        self.decode("unlabelled", FIND, self.cold, "exp/tri3_unlabelled")
+        run(f"kaldi-ev find-speakers exp/tri3_unlabelled {self.cold} {DATA}/found_unlabelled")
+        keep(f"finding-unlabelled-{self.corpus}", [self.quality(DATA / "found_unlabelled/utt2spk")])
+
+    def scale(self) -> None:
+        """Grouping many voiceprints, each size in a process of its own."""
+        rows = []
+        for utterances in (100_000, 1_000_000):
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                rows.append(pool.submit(group_generated, Path("exp/tri3_ev").resolve(), utterances).result())
+        keep(f"finding-scale-{self.corpus}", rows)
+
+
+def write_data(source: Path, target: Path, names: Mapping[str, str], labels: Mapping[str, str]) -> Path:
+    """Write the utterances of `source` that have new `names` as `target`, with these `labels` and their means."""
+    shutil.rmtree(target, ignore_errors=True)
+    target.mkdir(parents=True)
+    tables = {"utt2spk": labels} | {name: read_keyed(source / name) for name in ("feats.scp", "text")}
+    for name, table in tables.items():
+        (target / name).write_bytes(encode_lines(by_key({names[utt]: table[utt] for utt in names}).items()))
+    run(f"utils/utt2spk_to_spk2utt.pl {target}/utt2spk >{target}/spk2utt")
+    stats = f"ark,scp:{target}/cmvn.ark,{target}/cmvn.scp"
+    run(f"compute-cmvn-stats --spk2utt=ark:{target}/spk2utt scp:{target}/feats.scp {stats}")
+    return target
+
+
+def grouping_quality(found: object, true: object) -> tuple[int, str, str]:
+    """The number of groups `found`, their purity and their coverage of the `true` speakers.
+
+    Purity is the share of an utterance's group that is its own speaker's. Coverage is the share of its speaker's
+    utterances that are in its group. Both are averaged over the utterances.
+    """
+    groups, speakers = (np.unique(each, return_inverse=True)[1] for each in (found, true))
+    pairs, counts = np.unique(np.c_[groups, speakers], axis=0, return_counts=True)
+    shares = (counts**2 / np.bincount(each)[pairs[:, side]] for side, each in enumerate((groups, speakers)))
+    return groups.max() + 1, *(f"{share.sum() / len(groups):.3f}" for share in shares)
+
+
+def group_generated(ev_dir: Path, utterances: int) -> tuple[object, ...]:
+    """Draw voiceprints from the space's own PLDA, 20 a speaker, and group them. Gives the cost and the quality."""
+    plda, draw = EvFile(ev_dir).plda(), np.random.default_rng(0)
+    speakers, frames = draw.permutation(utterances) // 20, draw.integers(60, 250, utterances)
+    centres = draw.multivariate_normal(plda.mean, plda.between, utterances // 20, check_valid="ignore")
+    vectors = np.empty((utterances, len(plda.mean)), np.float32)
+    for rows in np.array_split(np.arange(utterances), 100):
+        noise = draw.multivariate_normal(0 * plda.mean, plda.within, len(rows))
+        vectors[rows] = centres[speakers[rows]] + noise / np.sqrt(plda.reliability(frames[rows]))[:, None]
+    with threadpool_limits(1):
+        start = time.process_time()
+        found = group_speakers(plda, Voiceprints(vectors, frames))
+        seconds = time.process_time() - start
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return utterances, f"{seconds:.1f}", f"{megabytes:.0f}", *grouping_quality(found, speakers)
+
+
+PARTS = "time", "baselines", "shared", "few", "unlabelled", "scale"
+
+
+def main(folder: str, *parts: str) -> None:
+    experiment = Experiment(enter_recipe(folder))
+    for part in parts or PARTS:
+        getattr(experiment, part)()
+
+
+if __name__ == "__main__":
+    is_usable = len(sys.argv) > 1 and sys.argv[1][0] != "-" and set(sys.argv[2:]) <= set(PARTS)
+    main(*sys.argv[1:]) if is_usable else sys.exit(__doc__)
