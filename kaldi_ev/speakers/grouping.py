@@ -172,7 +172,7 @@ def group_speakers(plda: Plda, prints: Voiceprints, size_weight: float = tuning.
     """The number of each voiceprint's speaker, from 0 with no gaps. The order of the voiceprints has no effect.
 
     New speakers vary more than those that the PLDA was fitted to. So a trial grouping only measures by how much, along
-    each axis, and the real one starts afresh with that. `size_weight` is what the prior on the groups' sizes counts for.
+    each axis, and the real one starts afresh with that. `size_weight` scales the prior on the groups' sizes.
     """
     order = np.lexsort((*prints.vectors.T[-3:], prints.vectors[:, 0]))
     axes, spreads = plda.axes(prints.vectors.shape[1])
