@@ -59,7 +59,7 @@ def test_every_option_and_file_that_the_manual_names_exists(cli):
         for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
             path = ROOT / ("" if page == "README" else "docs") / target
             titles = re.findall(r"^#+ (.*)", path.read_text(errors="replace"), re.MULTILINE)
-            assert not anchor or anchor in [title.lower().replace(".", "").replace(" ", "-") for title in titles], page
+            assert not anchor or anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles], page
 
 
 def test_python_from_arrays():
