@@ -106,8 +106,9 @@ def planned(method="auto", space=Path("final.ev"), alignment_model=None, **optio
 
 
 def test_a_search_is_narrowed_but_keeps_200_states():
-    assert planned()[-2:] == (Search("10", "600", "6"), MAIN)
-    assert planned(fast=True)[-2:] == (Search("7", "400", "2.94"), Search("10.4", "2100", "3.84"))
+    usual, fast = planned(), planned(fast=True)
+    assert (usual.first_search, usual.search) == (Search("10", "600", "6"), MAIN)
+    assert (fast.first_search, fast.search) == (Search("7", "400", "2.94"), Search("10.4", "2100", "3.84"))
     assert [Search("1", states, "1").narrowed(1, 0.3).max_active for states in ("300", "100")] == ["200", "100"]
 
 
