@@ -13,7 +13,7 @@ from kaldi_ev.evaluate import plots
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.kaldi.regrouped_data import ORIGINAL_NAMES, write_regrouped
+from kaldi_ev.kaldi.derived_data import ORIGINAL_NAMES, write_regrouped
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import JobOptions
 from kaldi_ev.pipeline.finding import FoundSpeakers, SpeakerFinder

@@ -20,7 +20,7 @@ from kaldi_ev.recipe import job_logs, script_options
 class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         """The command of that name: one of this module, or else of the first other module that has it."""
-        names = "script_steps", "script_hooks", "script_finding", "update_transforms"
+        names = "script_steps", "script_hooks", "script_finding", "script_nnet", "update_transforms"
         modules = (f"kaldi_ev.cli.{name}" for name in names)
         others = (getattr(importlib.import_module(module), cmd_name.replace("-", "_"), None) for module in modules)
         return self.commands.get(cmd_name) or next((each for each in others if isinstance(each, click.Command)), None)

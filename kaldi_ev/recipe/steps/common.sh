@@ -75,10 +75,10 @@ lock_directory() {
 
 # prepare_work <step> <data> <work> <use of text: align, score or none> [<first stage>]: makes the folder <work> for
 # unfinished files. <work>/data is a clean copy of <data>, and its split$nj is all that the jobs read of the data.
-# Like Kaldi's, all steps but train also leave that split in <data>.
+# Like Kaldi's, the steps that align or decode also leave that split in <data>.
 prepare_work() {
   local step=$1 data=$2 work=$3 text=$4 first_stage=${5:-0} leave_split=true
-  [ "$step" != train ] || leave_split=false
+  [[ $step != train && $step != nnet-input ]] || leave_split=false
   # What a failed run left serves only a later --stage of the same step, with the same jobs.
   if [ "$stage" -le "$first_stage" ] || [ ! -d "$work/data/split$nj" ] || [ ! -e "$work/$step" ]; then rm -rf "$work"; fi
   rm -rf "$work/data" "$work/score"

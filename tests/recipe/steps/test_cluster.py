@@ -32,10 +32,11 @@ CALLS = {
     "steps_ev/train_ev.sh": ("data/few data/lang exp/ali {out}", None),
     "steps_ev/get_basis_ev.sh": ("data/few data/lang {out}", "exp/plain_ali"),
     "steps_ev/decode_ev.sh": (DECODE, "exp/tri3_ev"),
+    "steps_ev/make_nnet_input.sh": ("--nj 2 data/test exp/tri3_ev {out}", None),
     "steps_ev/prepare_mfa.sh": (f"--nj 2 {ROOT}/tests/data/mfa/sat.zip words data/test {{out}}", None),
 }
 RESULT = re.compile(
-    r"(^|/)(final\.(ev|mdl|alimdl)|\d+\.mdl|fmllr\.basis|trans\.\d|(ali|lat)\.\d\.gz|wer_14|raw_.*ark)$"
+    r"(^|/)(final\.(ev|mdl|alimdl)|\d+\.mdl|fmllr\.basis|trans\.\d|(ali|lat)\.\d\.gz|wer_14|(raw_|feats|ivec).*ark)$"
 )
 
 
@@ -83,6 +84,6 @@ def test_a_cluster_gives_what_run_pl_gives(runner, replaced, script):
         results.append({str(path): found for path, found in contents(out).items() if RESULT.search(str(path))})
     local, cluster = results
     assert any(log.read_bytes().startswith(b"# Running on") for log in Path("exp/cluster").rglob("*.log"))
-    assert "final.ev" in local or "mfa" in script
+    assert "final.ev" in local or "mfa" in script or "nnet" in script
     assert local and local.keys() == cluster.keys()
     assert not [name for name in local if local[name] != cluster[name]]

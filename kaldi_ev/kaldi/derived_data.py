@@ -1,9 +1,9 @@
-"""Writing a whole data directory again with other speakers, in the form that utils/validate_data_dir.sh accepts."""
+"""Writing a whole data directory from another, in the form that utils/validate_data_dir.sh accepts."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from kaldi_ev.files.ownership import OutputFolder
+from kaldi_ev.files.ownership import MayMove, OutputFolder, always, never
 from kaldi_ev.files.paths import present
 from kaldi_ev.files.source import to_bytes
 from kaldi_ev.files.text import by_key, encode_lines, encode_lists, read_keyed, split_words
@@ -13,7 +13,9 @@ from kaldi_ev.tables.matrices import encode_matrix
 ORIGINAL_NAMES = "utt2original"
 _BY_UTTERANCE = ("feats.scp", "vad.scp", "text", "segments", "utt2*")
 _BY_RECORDING = ("wav.scp", "reco2*")
-_UNCHANGED = ("frame_shift", "stm", "glm", "conf/*")
+_BY_SPEAKER = ("spk2*",)
+_UNCHANGED = ("frame_shift", "stm", "glm")
+_FEATURE_OPTIONS = ("conf/*",)
 
 
 def write_regrouped(data: DataDir, target: OutputFolder) -> None:
@@ -25,6 +27,25 @@ def write_regrouped(data: DataDir, target: OutputFolder) -> None:
     Such files that we wrote into `target` before, and that `data.path` now lacks, are removed.
     """
     names = {utt: f"{speaker}-{utt}" for utt, speaker in data.utt2spk.items()}
+    files = {name: (data.path / name).read_bytes() for name in _matching(data.path, _FEATURE_OPTIONS)}
+    files[ORIGINAL_NAMES] = _renamed({utt: utt for utt in names}, names)
+    _write(_lists(data, names, target) | files, target, never)
+
+
+def write_with_features(data: DataDir, tables: Mapping[str, Mapping[str, str]], target: OutputFolder) -> None:
+    """Write the directory `data.path` into `target`, with other features and the CMVN statistics that `data` holds.
+
+    `tables` are files by utterance, such as the new feats.scp, that take the place of the directory's own. Utterances
+    that `data` lacks are left out. Any list in `target` that we did not write goes into the backup.
+    """
+    names, speakers = ({key: key for key in keys} for keys in (data.utt2spk, data.speakers()))
+    files = {name: _renamed(read_keyed(data.path / name), speakers) for name in _matching(data.path, _BY_SPEAKER)}
+    files |= _lists(data, names, target) | {name: _renamed(table, names) for name, table in tables.items()}
+    _write(files, target, always)
+
+
+def _lists(data: DataDir, names: Mapping[str, str], target: OutputFolder) -> dict[str, bytes]:
+    """The contents of the new directory's files, for the utterances that have new `names`, under those names."""
     recordings = names
     if present(data.path / "segments"):
         used = (split_words(line)[:1] for utt, line in read_keyed(data.path / "segments").items() if utt in names)
@@ -32,19 +53,25 @@ def write_regrouped(data: DataDir, target: OutputFolder) -> None:
     files = {name: (data.path / name).read_bytes() for name in _matching(data.path, _UNCHANGED)}
     for patterns, new_keys in ((_BY_UTTERANCE, names), (_BY_RECORDING, recordings)):
         files |= {name: _renamed(read_keyed(data.path / name), new_keys) for name in _matching(data.path, patterns)}
-    files["utt2spk"], files[ORIGINAL_NAMES] = _renamed(data.utt2spk, names), _renamed({u: u for u in names}, names)
+    files["utt2spk"] = _renamed(data.utt2spk, names)
     files["spk2utt"] = encode_lists({name: [names[utt] for utt in utts] for name, utts in data.speakers().items()})
     files["cmvn.ark"], files["cmvn.scp"] = _cmvn_files(data, target)
+    return files
+
+
+def _write(files: Mapping[str, bytes], target: OutputFolder, movable: MayMove) -> None:
+    """Put the `files` into `target`, and drop its other lists, which are of earlier data."""
     for name, contents in files.items():
-        target.put(name, contents)
-    for name in {*_matching(target.path, _BY_UTTERANCE + _BY_RECORDING + _UNCHANGED)} - files.keys():
-        target.drop(name)
+        target.put(name, contents, movable)
+    kinds = _BY_UTTERANCE + _BY_RECORDING + _BY_SPEAKER + _UNCHANGED + _FEATURE_OPTIONS
+    for name in {*_matching(target.path, kinds)} - files.keys():
+        target.drop(name, movable)
 
 
 def _matching(folder: Path, patterns: tuple[str, ...]) -> Iterator[str]:
     """The names of the files in `folder` that match. A backup such as utt2spk.bak does not."""
     for path in (path for pattern in patterns for path in sorted(folder.glob(pattern))):
-        is_backup = path.name.startswith(("utt2", "reco2")) and not path.name.isidentifier()
+        is_backup = path.name.startswith(("utt2", "reco2", "spk2")) and not path.name.isidentifier()
         if present(path) and path.is_file() and not is_backup:
             yield str(path.relative_to(folder))
 
