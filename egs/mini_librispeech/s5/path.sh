@@ -5,7 +5,7 @@ if [ -z "${KALDI_ROOT:-}" ] && [ -L utils ]; then
   KALDI_ROOT=$(cd -P utils/../../../.. && pwd)
 fi
 export KALDI_ROOT=${KALDI_ROOT:?set KALDI_ROOT to the folder of your compiled Kaldi}
-for folder in tools/openfst/bin src/{bin,featbin,fstbin,gmmbin,latbin,lmbin}; do
+for folder in tools/openfst/bin src/{bin,featbin,fstbin,gmmbin,latbin,lmbin,ivectorbin,online2bin,nnet3bin,chainbin}; do
   PATH=$KALDI_ROOT/$folder:$PATH
 done
 export PATH=$PWD/utils:$PATH LC_ALL=C OPENBLAS_NUM_THREADS=1

@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")"
 
 stage=0
-stop_stage=7
+stop_stage=7 # 11 goes on to the chain models
 nj=2
 # shellcheck source=egs/mini_librispeech/s5/cmd.sh
 . ./cmd.sh
@@ -21,6 +21,8 @@ fi
 kaldi-ev install-steps
 
 due() { [ "$stage" -le "$1" ] && [ "$1" -le "$stop_stage" ]; }
+# Prints the word errors of each decoding directory, at its best LM weight.
+print_errors() { for each in "$@"; do grep -H WER "$each"/wer_* | sort -s -k2,2n | sed -n 1p; done; }
 train=(--nj "$nj" --cmd "$train_cmd")
 short=(--cmd "$train_cmd" --config conf/train.config)
 decode=(--nj "$nj" --cmd "$decode_cmd" --config conf/decode.config)
@@ -76,7 +78,26 @@ if due 6; then
 fi
 
 if due 7; then
-  for decode in exp/tri3*/decode*; do
-    grep -H WER "$decode"/wer_* | sort -s -k2,2n | sed -n 1p # at its best LM weight
-  done
+  print_errors exp/tri3*/decode*
+fi
+
+if due 8; then
+  local/chain/supervision.sh --nj "$nj"
+fi
+
+if due 9; then  # A chain model in Kaldi's way: high-resolution MFCCs and i-vectors
+  local/chain/hires.sh --nj "$nj"
+  local/chain/ivectors.sh --nj "$nj"
+  local/chain/tdnn.sh --nj "$nj" data/hires exp/chain/tdnn_ivectors
+  local/chain/decode.sh --nj "$nj" data/hires exp/chain/tdnn_ivectors
+fi
+
+if due 10; then  # The same network on our input
+  local/chain/ev_input.sh --nj "$nj"
+  local/chain/tdnn.sh --nj "$nj" data/ev exp/chain/tdnn_ev
+  local/chain/decode.sh --nj "$nj" data/ev exp/chain/tdnn_ev
+fi
+
+if due 11; then
+  print_errors exp/chain/tdnn*/decode*
 fi
