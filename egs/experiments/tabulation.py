@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import zip_longest
 
 import numpy as np
 from accuracy import METHODS, PEERS, UNITS
 from bench import Row, kept
+from chain import SEEDS
 from decodes import OF_RECIPE
 from hypotheses import Run
 from takeover import DECODES
@@ -29,6 +30,12 @@ SYSTEMS = {  # each unit's first is Kaldi's best
     "cold.auto": "**`decode_ev.sh`**",
     "cold.one-pass": "`--one-pass true`",
 }
+CHAIN_INPUTS = {
+    "plain": "no adaptation",
+    "ivectors": "i-vectors",
+    "replaced": "i-vectors, after `--replace`",
+    "ev": "**`make_nnet_input.sh`**",
+}
 stored = cache(Run.load)
 
 
@@ -42,8 +49,12 @@ def rate(corpus: str, name: str) -> str:
 
 def p_value(corpus: str, name: str, other: str) -> str:
     """The p of a paired test between two stored decodes, as a cell. Empty if they are the same one."""
-    p = stored(corpus, name).score.p_value(stored(corpus, other).score)
-    return "" if name == other else "<0.001" if p < 0.001 else f"{p:.2g}"
+    return "" if name == other else _p(stored(corpus, name).score, stored(corpus, other).score)
+
+
+def _p(score: Score, other: Score) -> str:
+    p = score.p_value(other)
+    return "<0.001" if p < 0.001 else f"{p:.2g}"
 
 
 def headline() -> Rows:
@@ -234,10 +245,62 @@ def finding_scale() -> Rows:
         yield f"{int(utterances):,}", f"{seconds} s", f"{int(megabytes):,} MB", f"{int(speakers):,}", *quality
 
 
+def _over_seeds(corpus: str, name: str, seeds: Sequence[str]) -> Score:
+    """The decodes of a chain row as one, in which each utterance occurs once for each of the `seeds`."""
+    scores = [stored(corpus, f"chain.{name}.{seed}").score for seed in seeds]
+    parts = zip(*((each.words, each.edits, each.speakers) for each in scores), strict=True)
+    return Score(*map(np.concatenate, parts))
+
+
+def _chain_rows(corpus: str, seeds: Sequence[str]) -> Rows:
+    """The errors of chain.py's rows, and how they differ from those with Kaldi's i-vectors.
+
+    It takes those of the `seeds` that are stored for both i-vectors and our input, and the rows that have them all.
+    """
+
+    def has(row: str, seed: str) -> bool:
+        return Run.path(corpus, f"chain.cold.{row}.{seed}").exists()
+
+    seeds = [seed for seed in seeds if has("ivectors", seed) and has("ev", seed)]
+    rows = [row for row in CHAIN_INPUTS if all(has(row, seed) for seed in seeds)]
+    yield "Adapted on", "Input", "Word errors", *["Seeds"] * (len(seeds) > 1), "Against i-vectors", "p"
+    for unit, title in TITLES.items():
+        peer = _over_seeds(corpus, f"{unit}.ivectors", seeds)
+        for row in rows:
+            score = _over_seeds(corpus, f"{unit}.{row}", seeds)
+            each = ", ".join(f"{_over_seeds(corpus, f'{unit}.{row}', [seed]).rate:.2f}" for seed in seeds)
+            against = ("", "") if row == "ivectors" else (f"{score.rate / peer.rate - 1:+.1%}", _p(score, peer))
+            yield title * (row == rows[0]), CHAIN_INPUTS[row], f"{score.rate:.2f}", *[each] * (len(seeds) > 1), *against
+
+
+def chain_speechocean() -> Rows:
+    """Chain models on speechocean762."""
+    return _chain_rows(LARGE, SEEDS)
+
+
+def chain_librispeech() -> Rows:
+    """Chain models on LibriSpeech."""
+    return _chain_rows(LIBRISPEECH, SEEDS)
+
+
+def chain_large() -> Rows:
+    """One pair of larger chain models on speechocean762."""
+    return _chain_rows(LARGE, ["large"])
+
+
+def chain_cost() -> Rows:
+    """The CPU time of making each input, for the training set and both test sets."""
+    yield "Corpus", "I-vectors", "Our input", "Ratio"
+    for corpus in _FOUND_IN:
+        theirs, ours = map(float, kept(f"chain-cost-{corpus}")[0])
+        yield CORPORA[corpus], f"{theirs:.0f} s", f"{ours:.0f} s", f"{ours / theirs:.2f}"
+
+
+_CHAIN = chain_speechocean, chain_librispeech, chain_large, chain_cost
 _FINDING = finding, finding_few, finding_groups, finding_scale
 _ACCURACY = headline, against_kaldi, harm, harder, methods, control, takeover, takeover_librispeech
 _SPEED = decoding, costs, scale, many_speakers
-TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in (*_ACCURACY, *_SPEED, *_FINDING)}
+TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in (*_ACCURACY, *_SPEED, *_FINDING, *_CHAIN)}
 
 
 def markdown(name: str) -> str:

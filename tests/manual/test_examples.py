@@ -39,21 +39,23 @@ def needs(variable):
 
 def test_no_example_is_left_out():
     kinds = {(page, kind) for page, text in PAGES.items() for kind in re.findall(r"^```(\w+)", text, re.MULTILINE)}
-    with_shell = "README tutorial recipes speakers results speed papers"
+    with_shell = "README tutorial recipes speakers chain results speed papers"
     assert kinds == {("python", "python"), *((page, "sh") for page in with_shell.split())}
 
 
 def test_every_option_and_file_that_the_manual_names_exists(cli):
     helps = "".join(cli.ok(name, "--help").out for name in EXAMPLES)
-    scripts = ("train_ev", "decode_ev", "align_ev", "train_sat_ev")
+    scripts = ("train_ev", "decode_ev", "align_ev", "train_sat_ev", "make_nnet_input")
     helps += run(*(f"bash {ROOT}/kaldi_ev/recipe/steps/{name}.sh --help" for name in scripts))
     helps += " ".join(
         f"--{name}" for name in re.findall(r'"([a-z-]+)"', (ROOT / "kaldi_ev/kaldi/features.py").read_text())
     )
     known = set(re.findall(r"--[a-z0-9-]+", helps))
+    chain_scripts = "".join(path.read_text() for path in (ROOT / "egs/speechocean762/s5/local/chain").iterdir())
+    only_on = {"chain": {"--stop-stage", *re.findall(r"--[a-z0-9-]+", chain_scripts)}}  # options of Kaldi's scripts
     for page, text in PAGES.items():
         spans = " ".join(re.findall(r"`([^`]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL)))
-        assert set(re.findall(r"--[a-z][a-z0-9-]+", spans)) <= known, page
+        assert set(re.findall(r"--[a-z][a-z0-9-]+", spans)) <= known | only_on.get(page, set()), page
         for name in re.findall(r"\b(?:tools|tests|egs|kaldi_ev)/[\w./]+", spans):
             assert (ROOT / name).exists(), page
         for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
@@ -102,6 +104,13 @@ def test_the_recipes_page(recipe, tmp_path, monkeypatch):
 def test_the_speakers_page(recipe):
     shown = run(*blocks("speakers"), "cat exp/tri3_ev/decode_found/wer_14")
     assert "found 10 speakers" in shown and errors_in(shown) < 42 and Path("data/test_found/speakers.png").exists()
+
+
+def test_the_chain_page(recipe):
+    run(*blocks("chain"), "utils/validate_data_dir.sh --no-wav data/train_ev")
+    shapes = run(". ./path.sh", "feat-to-dim scp:data/test_ev/feats.scp -; cat data/test_ev/ivectors/ivector_period")
+    assert shapes.split() == ["40", "10"]
+    assert max(len(line.split()[1:]) for line in Path("data/train_ev/spk2utt").read_text().splitlines()) == 2
 
 
 def test_a_fresh_clone_gives_the_readmes_figures(kaldi_root, tmp_path):
