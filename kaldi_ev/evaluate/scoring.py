@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from kaldi_ev.util.arrays import Array
 
 log = logging.getLogger(__name__)
 _DRAWS = 4000
+_DRAWS_AT_ONCE = 50  # few enough to fit in memory with any test set
 _NONSENSE_RATE = 85.0
 
 
@@ -81,9 +82,8 @@ class Score:
         """
         errors = self._by_speaker(self.errors - baseline.errors if baseline else self.errors)
         words = self._by_speaker(self.words)
-        random = np.random.default_rng(0)
-        draws = (random.integers(len(errors), size=len(errors)) for _ in range(_DRAWS))
-        rates = [100 * errors[draw].sum() / max(words[draw].sum(), 1) for draw in draws]
+        blocks = _draws(below=len(errors), length=len(errors))
+        rates = [100 * errors[block].sum(axis=1) / np.maximum(words[block].sum(axis=1), 1) for block in blocks]
         low, high = np.percentile(rates, [2.5, 97.5])
         return float(low), float(high)
 
@@ -95,8 +95,7 @@ class Score:
         """
         differences = self._by_speaker(self.errors - other.errors)
         differences = differences[differences != 0]
-        random = np.random.default_rng(0)
-        sums = np.array([differences @ (2 * random.integers(2, size=len(differences)) - 1) for _ in range(_DRAWS)])
+        sums = np.array([(2 * block - 1) @ differences for block in _draws(below=2, length=len(differences))])
         return float(((np.abs(sums) >= abs(differences.sum())).sum() + 1) / (_DRAWS + 1))
 
     def __str__(self) -> str:
@@ -104,3 +103,9 @@ class Score:
         inserted, deleted, substituted = self.edits.sum(axis=0)
         counts = f"{self.errors.sum()} / {self.words.sum()}, {inserted} ins, {deleted} del, {substituted} sub"
         return f"%WER {self.rate:.2f} [ {counts} ]"
+
+
+def _draws(below: int, length: int) -> Iterator[Array]:
+    """`_DRAWS` rows of `length` random integers from 0 to `below` - 1, in blocks of rows. The seed is fixed."""
+    random = np.random.default_rng(0)
+    return (random.integers(below, size=(_DRAWS_AT_ONCE, length)) for _ in range(_DRAWS // _DRAWS_AT_ONCE))
