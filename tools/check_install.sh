@@ -39,7 +39,7 @@ for kind in "$@"; do
   ls "$kind"/lib/*/site-packages/kaldi_ev/py.typed >/dev/null
   if [ ${#oldest[@]} -gt 0 ]; then
     # Each dependency is met here or in the demo. The long runs on directories would only take CI's time.
-    "$kind/bin/pytest" --quiet clone/tests/{io,methods,test_api.py,cli/test_golden.py,cli/test_directories.py} \
+    "$kind/bin/pytest" --quiet clone/tests/{files,kaldi,store,tables,methods,test_api.py,cli/test_golden.py,cli/test_directories.py} \
       -k 'not test_directories or (compare and false) or plot'
   fi
   echo "$kind: installs and runs"
