@@ -13,16 +13,14 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.paths import present
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
-from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.mfa_features import check_features_for
-from kaldi_ev.kaldi.model_file import KaldiModel, load_model
+from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.methods.method import VoiceForm
-from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.options import AdaptOptions, JobOptions
 from kaldi_ev.pipeline.finding import require_finder, suggest_finding
+from kaldi_ev.pipeline.recogniser import load_ev_dir
 from kaldi_ev.recipe.nnet_input import JobWriter, NnetInputDir
-from kaldi_ev.store.ev_file import EvFile
 from kaldi_ev.util.progress import progress
 from kaldi_ev.util.threads import ordered_map
 
@@ -34,11 +32,9 @@ def _load(ev_dir: Path) -> tuple[KaldiModel, Adaptation]:
     """The model of `ev_dir`, and the adaptation that gives a transform and weights from one pass."""
     if not present(ev_dir / "final.ev"):
         raise KaldiEvError(f"{ev_dir} has no final.ev; steps_ev/train_ev.sh makes one")
-    file = EvFile(ev_dir)
-    si_model, sat_model = file.models(load_model(ev_dir / "final.mdl"))
-    eigenspace = file.bind(si_model.gmm, sat_model.gmm, sat_model.name)
-    models = AdaptableModels(si_model.gmm, sat_model.gmm, eigenspace, eigenspace.silence_pdfs)
-    return si_model, Adaptation(MethodInputs(models, AdaptOptions()), PosteriorSource.UBM, VoiceForm.TRANSFORM)
+    options = AdaptOptions()
+    si_model, inputs = load_ev_dir(ev_dir, [options.method], options, graph_dir=None)
+    return si_model, Adaptation(inputs, PosteriorSource.UBM, VoiceForm.TRANSFORM)
 
 
 @click.command()
@@ -50,7 +46,6 @@ def check_nnet_input(data_dir: Path, ev_dir: Path, path: Path, nj: int, find_spe
     data = DataDir.load(data_dir)
     NnetInputDir(path).check(data)
     _load(ev_dir)
-    FeaturePipeline.load(ev_dir)
     check_features_for(ev_dir, data_dir)
     if find_speakers:
         require_finder(ev_dir / "final.ev")
