@@ -1,3 +1,4 @@
+import fcntl
 import logging
 import os
 import shutil
@@ -111,17 +112,26 @@ def here(corpus, tmp_path, monkeypatch):
     return root
 
 
+def trained_an4(shared, folder):
+    """An AN4 recipe in `folder`, with two spaces. The first worker to ask trains them, and the others wait."""
+    root = folder / "an4-trained"
+    with open(folder / "an4.lock", "w") as lock, pytest.MonkeyPatch.context() as patch:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (root / "exp/tri3_ev/final.ev").exists():
+            shutil.copytree(shared / "an4", root, copy_function=shutil.copyfile, dirs_exist_ok=True)
+            for each in (root, *root.rglob("*/")):
+                each.chmod(0o755)
+            patch.chdir(root)
+            for system in ("tri1", "tri3"):
+                assert run(["train", "data/train", "data/lang", f"exp/{system}_ali", f"exp/{system}_ev"]) == 0
+    return root
+
+
 @pytest.fixture(scope="session")
 def an4_copy(shared, tmp_path_factory):
-    root = tmp_path_factory.mktemp("recipe") / "an4"
-    shutil.copytree(shared / "an4", root, copy_function=shutil.copyfile)
-    for folder in (root, *root.rglob("*/")):
-        folder.chmod(0o755)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(root)
-        for system in ("tri1", "tri3"):
-            assert run(["train", "data/train", "data/lang", f"exp/{system}_ali", f"exp/{system}_ev"]) == 0
-    return root
+    mine = tmp_path_factory.getbasetemp()
+    of_all_workers = mine.parent if "PYTEST_XDIST_WORKER" in os.environ else mine
+    return shutil.copytree(trained_an4(shared, of_all_workers), tmp_path_factory.mktemp("recipe") / "an4")
 
 
 @pytest.fixture

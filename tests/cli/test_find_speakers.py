@@ -43,11 +43,12 @@ def test_real_speakers_are_found_whatever_the_names_and_labels(cli, an4, tmp_pat
 
 
 def test_decoding_with_speakers_found_gives_what_their_directory_gives(cli, an4, tmp_path):
-    cold, system = unlabelled("data/test", tmp_path / "cold"), ("exp/tri3_ev", "exp/tri3/graph")
+    four = subset("data/test", tmp_path / "four", lambda _, speaker: speaker in ("fcaw", "fjlp", "marh", "mdms2"))
+    cold, system = unlabelled(four, tmp_path / "cold"), ("exp/tri3_ev", "exp/tri3/graph")
     plain = cli.ok("decode", *system, cold, tmp_path / "plain")
     found = cli.ok("decode", "--find-speakers", *system, cold, tmp_path / "found")
     assert plain.err.count("--find-speakers=true") == 1 and "--find-speakers" not in found.err
-    assert errors_in(found.out) < errors_in(plain.out) and "Done 130, failed 0" in found.err
+    assert errors_in(found.out) < errors_in(plain.out) and "Done 52, failed 0" in found.err
     cli.ok("find-speakers", system[0], cold, tmp_path / "data")
     labelled = cli.ok("decode", *system, tmp_path / "data", tmp_path / "labelled")
     original = read_pairs(tmp_path / "data/utt2original")

@@ -4,13 +4,13 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import contents
+from helpers import contents, subset
 
 from kaldi_ev.evaluate import synthetic
 from kaldi_ev.files.ownership import LEDGER
 
-TRAIN = ["train", "data/train", "data/lang", "exp/mono_ali"]
-ON_TEST = ["exp/ev", "exp/mono/graph", "data/test", "out"]
+TRAIN = ["train", "data/few_train", "data/lang", "exp/mono_ali"]
+ON_TEST = ["exp/ev", "exp/mono/graph", "data/few_test", "out"]
 MODELS = ["adapt", "--method=map", "--input=ali", "--output=mdl", "--spk2utt=ark:data/train/spk2utt"]
 MODELS += ["exp/ev/final.mdl", "ark:feats/train.ark", "ark:exp/mono_ali/ali.1.gz", "out"]
 WRITERS = {
@@ -25,9 +25,23 @@ WRITERS = {
 }
 
 
+@pytest.fixture
+def here(here):
+    """With subsets of the data that are quick to train on and to decode."""
+    keep_few(here)
+    return here
+
+
+def keep_few(here):
+    for part, first_left_out in (("train", "train06"), ("test", "test03")):
+        shutil.rmtree(few := here / f"data/few_{part}", ignore_errors=True)
+        subset(here / "data" / part, few, lambda _, speaker, end=first_left_out: speaker < end)
+
+
 def retrain(here):
     """Other data, and another model of the same size, under the same names."""
     synthetic.write_corpus(here, seed=1)
+    keep_few(here)
 
 
 def test_another_systems_directory_is_refused_before_any_work(cli, an4):
@@ -110,7 +124,7 @@ def test_only_our_outdated_files_are_removed(cli, here):
     Path("out/curve.png").write_text("mine")
     cli.ok("compare", "--methods=si", "--curve=false", *ON_TEST)
     assert Path("out/curve.png").read_text() == "mine" and not Path("out/curve.txt").exists()
-    Path("data/test/text").unlink()
+    Path("data/few_test/text").unlink()
     cli.ok(*WRITERS["decode"])
     assert not Path("out/wer").exists()
     Path("out/wer").write_text("mine")
