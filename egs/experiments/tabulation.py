@@ -252,17 +252,8 @@ def _over_seeds(corpus: str, name: str, seeds: Sequence[str]) -> Score:
     return Score(*map(np.concatenate, parts))
 
 
-def _chain_rows(corpus: str, seeds: Sequence[str]) -> Rows:
-    """The errors of chain.py's rows, and how they differ from those with Kaldi's i-vectors.
-
-    It takes those of the `seeds` that are stored for both i-vectors and our input, and the rows that have them all.
-    """
-
-    def has(row: str, seed: str) -> bool:
-        return Run.path(corpus, f"chain.cold.{row}.{seed}").exists()
-
-    seeds = [seed for seed in seeds if has("ivectors", seed) and has("ev", seed)]
-    rows = [row for row in CHAIN_INPUTS if all(has(row, seed) for seed in seeds)]
+def _chain_rows(corpus: str, rows: Sequence[str], seeds: Sequence[str]) -> Rows:
+    """The errors of chain.py's `rows` over the `seeds`, and how they differ from those with Kaldi's i-vectors."""
     yield "Adapted on", "Input", "Word errors", *["Seeds"] * (len(seeds) > 1), "Against i-vectors", "p"
     for unit, title in TITLES.items():
         peer = _over_seeds(corpus, f"{unit}.ivectors", seeds)
@@ -275,17 +266,17 @@ def _chain_rows(corpus: str, seeds: Sequence[str]) -> Rows:
 
 def chain_speechocean() -> Rows:
     """Chain models on speechocean762."""
-    return _chain_rows(LARGE, SEEDS)
+    return _chain_rows(LARGE, list(CHAIN_INPUTS), SEEDS)
 
 
 def chain_librispeech() -> Rows:
     """Chain models on LibriSpeech."""
-    return _chain_rows(LIBRISPEECH, SEEDS)
+    return _chain_rows(LIBRISPEECH, list(CHAIN_INPUTS), SEEDS)
 
 
 def chain_large() -> Rows:
     """One pair of larger chain models on speechocean762."""
-    return _chain_rows(LARGE, ["large"])
+    return _chain_rows(LARGE, ["ivectors", "ev"], ["large"])
 
 
 def chain_cost() -> Rows:
