@@ -49,20 +49,25 @@ def make_input(row: str) -> float:
 
 
 def replaced_recipe(corpus: str) -> Path:
-    """A copy of the recipe that has run its SAT stage after `install-steps --replace`. It shares the data."""
+    """A copy of the recipe that has made its SAT model and lattices after `install-steps --replace`.
+
+    It shares the data, and the chain tree: every row is to have the same tree.
+    """
     links = " ".join(str(Path(name).absolute()) for name in ("conf", "local", "data", "mfcc", "utils", "steps"))
     copy = f"cp run.sh path.sh cmd.sh {REPLACED}; ln -s {links} {REPLACED}; ln -s $PWD/exp/tri2_ali {REPLACED}/exp"
     once("copy", f"mkdir -p {REPLACED}/exp; {copy}")
     no_audio = " ".join(["unused"] * (1 if corpus == "speechocean762" else 2))  # only stage 0 reads the arguments
     once("sat", f"kaldi-ev install-steps --replace; ./run.sh --nj 1 --stage 3 --stop-stage 3 {no_audio}", REPLACED)
+    once("supervision", "local/chain/supervision.sh --nj 1", REPLACED)
+    once("tree", f"rm -r exp/chain/tree; ln -s {Path('exp/chain/tree').absolute()} exp/chain/tree", REPLACED)
     return REPLACED
 
 
 def train_and_decode(corpus: str, row: str, seed: str) -> None:
     """One run. It stores the hypotheses of both test sets."""
     make_input(row)
+    once("supervision", "local/chain/supervision.sh --nj 1")
     recipe = replaced_recipe(corpus) if row == "replaced" else Path()
-    once("supervision", "local/chain/supervision.sh --nj 1", recipe)
     (data, options), out = ROWS[row], f"exp/chain/{row}.{seed}"
     options += f" {LARGE}" if seed == "large" else f" --seed {seed}"
     command = " ".join(f"local/chain/tdnn.sh --nj 1 {options} {data} {out}".split())
