@@ -49,8 +49,7 @@ if due 2; then
   steps/align_si.sh "${train[@]}" data/train data/lang exp/mono exp/mono_ali
   steps/train_deltas.sh "${short[@]}" 2000 10000 data/train data/lang exp/mono_ali exp/tri1
   steps/align_si.sh "${train[@]}" data/train data/lang exp/tri1 exp/tri1_ali
-  steps/train_lda_mllt.sh "${short[@]}" --splice-opts "--left-context=3 --right-context=3" \
-    2500 15000 data/train data/lang exp/tri1_ali exp/tri2
+  steps/train_lda_mllt.sh "${short[@]}" 2500 15000 data/train data/lang exp/tri1_ali exp/tri2
   steps/align_si.sh "${train[@]}" data/train data/lang exp/tri2 exp/tri2_ali
 fi
 
