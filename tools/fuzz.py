@@ -80,7 +80,7 @@ def models(data: bytes) -> None:
         source.detect_binary()
         found = model_file.read_model(source)
         assert found.gmm.num_pdfs > found.transitions.ids.pdf.max()
-        model_file.encode_model(found.transitions, found.mixtures)
+        model_file.encode_model(found.transitions, model_file.Mixtures.of(found.gmm))
 
 
 def models_seeds() -> list[bytes]:

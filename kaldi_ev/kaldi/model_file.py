@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ from kaldi_ev.files.source import ByteSource
 from kaldi_ev.kaldi.transitions import Transitions, encode_transitions, read_transitions
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.tables.matrices import describe, encode_integer, encode_matrix, encode_vector, read_matrix, read_vector
-from kaldi_ev.util.arrays import Array, edges
+from kaldi_ev.util.arrays import Array, edges, gaussian_blocks
 
 _OTHER_MODELS = {
     b"<Nnet3>": "an nnet3 neural network",
@@ -56,12 +55,7 @@ class KaldiModel:
 
     name: str
     transitions: Transitions
-    mixtures: Mixtures
-
-    @cached_property
-    def gmm(self) -> Gmm:
-        """The model's Gaussians, in the form that we compute with."""
-        return self.mixtures.gmm()
+    gmm: Gmm
 
 
 def _refuse_other_model(source: ByteSource) -> None:
@@ -86,12 +80,14 @@ def read_mixtures(source: ByteSource) -> Mixtures:
         source.fail("the model has no pdfs")
     with np.errstate(all="ignore"):
         dtype = pdfs[0][1].dtype if source.binary else np.float32
-        columns = (np.concatenate(column).astype(dtype) for column in zip(*pdfs, strict=True))
+        columns = (np.concatenate(column).astype(dtype, copy=False) for column in zip(*pdfs, strict=True))
         gconsts, weights, means_invvars, inv_vars = columns
         sizes = np.array([len(pdf[1]) for pdf in pdfs])
-        usable = (inv_vars > 1e-15) & (inv_vars < 1e15) & (np.abs(means_invvars / inv_vars) < 1e9)
-        if not (usable.all() and (weights >= 0).all() and (weights < 1e6).all()):
-            source.fail("the model is damaged: a weight, mean or variance is NaN or out of range")
+        for block in gaussian_blocks(len(weights)):
+            precisions, shares = inv_vars[block], weights[block]
+            usable = (precisions > 1e-15) & (precisions < 1e15) & (np.abs(means_invvars[block] / precisions) < 1e9)
+            if not (usable.all() and (shares >= 0).all() and (shares < 1e6).all()):
+                source.fail("the model is damaged: a weight, mean or variance is NaN or out of range")
     return Mixtures(sizes, gconsts, weights, means_invvars, inv_vars)
 
 
@@ -130,13 +126,13 @@ def read_model(source: ByteSource) -> KaldiModel:
     if not source.binary:
         with np.errstate(over="ignore"):
             transitions = replace(transitions, log_probs=transitions.log_probs.astype(np.float32))
-    return KaldiModel(source.name, transitions, mixtures)
+    return KaldiModel(source.name, transitions, mixtures.gmm())
 
 
-def read_any_mixtures(source: ByteSource) -> Mixtures:
+def read_any_gmm(source: ByteSource) -> Gmm:
     """Read either a whole model or an entry that --output=gmm wrote, and return its Gaussians."""
     whole = source.peek(64).lstrip().startswith(b"<TransitionModel>")
-    return read_model(source).mixtures if whole else read_mixtures(source)
+    return read_model(source).gmm if whole else read_mixtures(source).gmm()
 
 
 def load_model(name: str | Path) -> KaldiModel:

@@ -15,7 +15,7 @@ from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.stats.moments import Stats
-from kaldi_ev.util.arrays import apply_affine
+from kaldi_ev.util.arrays import Array, Index, apply_affine
 
 
 def ubm_weight(count: float) -> float:
@@ -71,12 +71,13 @@ def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     # Two estimates of what the transform leaves unexplained: the first stage's means carried through
     # it, and eigenvoices of transformed speakers. The first fades as the transform leaves its prior.
     trust = prior_count / (prior_count + stats.total)
-    offsets = (apply_affine(voice.transform, first.means()) - sat_model.means) / sat_model.deviations
-    if sat.space:
-        carried = tuning.CARRIED_SHARE * trust
-        offsets = carried * offsets + (1 - carried) * ev.estimate(inputs, after, voice).offsets()
-    else:
-        offsets *= trust
+    carried = tuning.CARRIED_SHARE * trust if sat.space else trust
+    second, transform = ev.estimate(inputs, after, voice) if sat.space else voice, voice.transform
+
+    def offsets(which: Index) -> Array:
+        moved = (apply_affine(transform, first.means(which)) - sat_model.means[which]) / sat_model.deviations_of(which)
+        return carried * moved + (1 - carried) * second.offsets(which)
+
     return _with_map(after, replace(voice.moved(offsets), widened=inputs.blended_model))
 
 

@@ -133,7 +133,9 @@ class Chain:
             voice = step.variants.get(self.form, step.estimate)(inputs, current, voice)
             if voice.transform is not None and current is stats:
                 current = stats.transformed(voice.transform, inputs.models.si_model, voice.gmm)
-        gain = current.gain(voice.offsets(current.gaussians)) if voice.shift_gain is None else voice.shift_gain
+        gain = voice.shift_gain
+        if gain is None:
+            gain = sum(part.gain(voice.offsets(part.gaussians)) for part in current.blocks())
         transformed = (
             fmllr.estimate(inputs, stats, voice) if self._adds_transform and stats.outer is not None else voice
         )

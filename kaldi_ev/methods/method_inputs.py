@@ -15,10 +15,10 @@ from kaldi_ev.model.tree import Tree
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions
 from kaldi_ev.spaces.base import AdditiveSpace, Space
-from kaldi_ev.spaces.eigenspace import Eigenspace
+from kaldi_ev.spaces.eigenspace import Eigenspace, ModelSpace
 from kaldi_ev.stats.accumulator import PdfWeights
 from kaldi_ev.stats.moments import Stats
-from kaldi_ev.util.arrays import Array
+from kaldi_ev.util.arrays import Array, by_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,12 +125,18 @@ class MethodInputs:
         share = self.options.variance_blend
         if not share or si_model is sat_model:
             return eigenspace.sat.widened if eigenspace else None
-        si, sat = (eigenspace.si, eigenspace.sat) if eigenspace else (si_model, sat_model)
-        variances = sat.variances * (si.variances / sat.variances) ** np.float32(share)
+        unwidened = ModelSpace(si_model, None, None), ModelSpace(sat_model, None, None)
+        si, sat = (eigenspace.si, eigenspace.sat) if eigenspace else unwidened
+
+        def blend(block: slice) -> Array:
+            own = sat.variances_of(block)
+            return own * (si.variances_of(block) / own) ** np.float32(share)
+
+        variances = by_blocks(blend, sat_model.num_gaussians)
         if eigenspace and eigenspace.transform_prior:  # an older final.ev keeps the variances that it had
             gaussians, speech = self.typical_speech
             excess = speech @ np.log(variances[gaussians] / sat_model.variances[gaussians]).mean(axis=1)
-            variances = variances * np.float32(np.exp(-excess))
+            variances *= np.float32(np.exp(-excess))
         return sat_model.with_variances(variances)
 
     @cached_property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def towards(space: AdditiveSpace, voice: Voice) -> Direction:
 
 def outwards(space: AdditiveSpace) -> Direction:
     """The direction from all-zero means to the space's centre. Going along it changes the origin's weight from 1."""
-    return lambda which: space.gmm.means[which] / space.gmm.deviations[which] + space.centre_at(which)
+    return lambda which: space.gmm.means[which] / space.gmm.deviations_of(which) + space.centre_at(which)
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,12 @@ class MledEquations:
     @staticmethod
     def of(space: AdditiveSpace, stats: Stats, directions: Sequence[Direction] = ()) -> MledEquations:
         """Sum the quadratic's coefficients from a speaker's statistics."""
+        parts = (vars(MledEquations._of_block(space, part, directions)).values() for part in stats.blocks())
+        sums: list[Any] = [sum(terms) for terms in zip(*parts, strict=True)]
+        return MledEquations(*sums)
+
+    @staticmethod
+    def _of_block(space: AdditiveSpace, stats: Stats, directions: Sequence[Direction]) -> MledEquations:
         gaussians, centre = stats.gaussians, space.centre_at(stats.gaussians)
         rest = stats.centred_on(centre).first
         vector = space.project(gaussians, rest)

@@ -10,10 +10,22 @@ from numpy.typing import ArrayLike
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.native import loops
-from kaldi_ev.util.arrays import ALL, Array, Index, blocks, edges, even_blocks, numbers, ranges, whole_numbers
+from kaldi_ev.util.arrays import (
+    ALL,
+    Array,
+    Index,
+    blocks,
+    by_blocks,
+    edges,
+    even_blocks,
+    gaussian_blocks,
+    numbers,
+    ranges,
+    whole_numbers,
+)
 
 FRAME_BLOCK = 512
-_GAUSSIAN_BLOCK = 192  # with FRAME_BLOCK, a tile of scores that stays in the processor's cache
+_TILE_GAUSSIANS = 192  # with FRAME_BLOCK, a tile of scores that stays in the processor's cache
 MAX_FEATURE = 1e8  # squares and their sums must stay within single precision
 LOG_ZERO = -1e10
 EXP_FLOOR = -60.0  # exp() of less gives denormal numbers further on, which are slow
@@ -74,15 +86,24 @@ class Gmm:
             raise KaldiEvError("the features hold NaN, infinity or huge values")
         return frames
 
-    @cached_property
+    @property
     def deviations(self) -> Array:
-        """The standard deviations, (G, D)."""
+        """The standard deviations, (G, D). They are computed anew each time, so for some use `deviations_of`."""
         return np.sqrt(self.variances)
 
+    def deviations_of(self, which: Index) -> Array:
+        """The standard deviations (n, D) of the Gaussians `which`."""
+        return np.sqrt(self.variances[which])
+
+    def precisions_of(self, gaussians: Array) -> Array:
+        """The inverse variances (n, D) of the `gaussians`."""
+        rows = self.variances.take(gaussians, 0)
+        return np.reciprocal(rows, out=rows)
+
     @cached_property
-    def precisions(self) -> Array:
-        """The inverse variances, (G, D)."""
-        return 1 / self.variances
+    def gaussians(self) -> Array:
+        """The Gaussians' numbers, from 0 to G - 1. Indexed with a slice, it turns that into an array."""
+        return np.arange(self.num_gaussians, dtype=np.int32)
 
     @cached_property
     def pdf_of(self) -> Array:
@@ -98,30 +119,28 @@ class Gmm:
     @cached_property
     def log_peaks(self) -> Array:
         """Each Gaussian's weighted log-density at its own mean, (G)."""
-        return self.log_weights - 0.5 * np.log(2 * np.pi * self.variances).sum(axis=1)
+        volumes = by_blocks(lambda block: np.log(2 * np.pi * self.variances[block]).sum(axis=1), self.num_gaussians)
+        return self.log_weights - 0.5 * volumes
 
     def moved(self, offsets: Array, which: Index = ALL) -> Array:
         """The means (n, D), in feature units, of the Gaussians `which` when moved by `offsets` standard deviations."""
-        return self.means[which] + self.deviations[which] * offsets
+        return self.means[which] + self.deviations_of(which) * offsets
 
-    def score_table(self, which: Index = ALL, means: Array | None = None) -> Array:
-        """A row (2D + 1) for each of the Gaussians `which`, whose product with `expand(x)` scores the frame x.
+    def score_table(self, which: Index = ALL, offsets: Array | None = None, widened: Gmm | None = None) -> Array:
+        """A new row (2D + 1) for each of the Gaussians `which`, whose product with `expand(x)` scores the frame x.
 
-        The score is the log-likelihood with the mixture weight. `means` (n, D), if given, replace the model's for those
-        Gaussians. Without them the result may be a view of a cached table, so copy it before changing it.
+        The score is the log-likelihood with the mixture weight. `offsets` (n, D) move the means, as in `moved`. With
+        `widened`, the Gaussians are scored with that model's variances.
         """
-        return self._table[which] if means is None else self._rows(which, means)
-
-    @cached_property
-    def _table(self) -> Array:
-        return self._rows(ALL, self.means)
-
-    def _rows(self, which: Index, means: Array) -> Array:
-        precisions = self.precisions[which]
+        gaussians, shape = self.gaussians[which], widened or self
+        if loops.library:
+            return loops.score_rows(self.means, self.variances, gaussians, offsets, shape.variances, shape.log_peaks)
+        means = self.means[which] if offsets is None else self.moved(offsets, which)
+        precisions = 1 / shape.variances[which]
         table = np.empty((len(means), 2 * self.dim + 1), np.float32)
         table[:, : self.dim] = linear = means * precisions
         table[:, self.dim : -1] = -0.5 * precisions
-        table[:, -1] = self.log_peaks[which] - 0.5 * np.einsum("gd,gd->g", linear, means)
+        table[:, -1] = shape.log_peaks[which] - 0.5 * np.einsum("gd,gd->g", linear, means)
         return table
 
     @cached_property
@@ -133,7 +152,7 @@ class Gmm:
         tiles = []
         for size in np.unique(self.sizes).tolist():
             same = np.flatnonzero(self.sizes == size)
-            for part in blocks(len(same), _GAUSSIAN_BLOCK // size):
+            for part in blocks(len(same), _TILE_GAUSSIANS // size):
                 pdfs = same[part]
                 tiles.append((pdfs, (self.starts[pdfs] + np.arange(size)[:, None]).ravel()))
         return tiles
@@ -148,9 +167,12 @@ class Gmm:
 
         Unlike a hash, it survives a copy to text or to double.
         """
-        waves = np.cos(np.outer([0.0, 0.7, 1.9, 2.6], np.arange(self.num_gaussians)))
-        parts = self.means / self.deviations, np.log(self.variances), self.sizes[self.pdf_of, None]
-        return np.concatenate([waves @ part for part in parts], axis=1) / self.num_gaussians**0.5
+        total = np.zeros((4, 2 * self.dim + 1))
+        for block in gaussian_blocks(self.num_gaussians):
+            waves = np.cos(np.outer([0.0, 0.7, 1.9, 2.6], self.gaussians[block]))
+            sizes = self.sizes[self.pdf_of[block], None]
+            total += waves @ np.c_[self.means[block] / self.deviations_of(block), np.log(self.variances[block]), sizes]
+        return total / self.num_gaussians**0.5
 
     def matches(self, fingerprint: Array) -> bool:
         """Whether `fingerprint` is this model's, up to rounding."""

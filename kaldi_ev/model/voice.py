@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kaldi_ev.model.gmm import Gmm, PdfScorer
-from kaldi_ev.util.arrays import ALL, Array, Index, apply_affine
+from kaldi_ev.util.arrays import ALL, Array, Index, apply_affine, by_blocks
 
 
 class KernelLikelihoods(Protocol):
@@ -74,13 +74,15 @@ class Voice:
         """
         if self.shift is None:
             return np.zeros_like(self.gmm.means[which])
-        if isinstance(which, slice) or "_all_offsets" in vars(self) or 3 * len(which) > self.gmm.num_gaussians:
+        if "_all_offsets" in vars(self) or 3 * len(self.gmm.gaussians[which]) > self.gmm.num_gaussians:
             return self._all_offsets[which]
         return self.shift(which)
 
     @cached_property
     def _all_offsets(self) -> Array:
-        return np.asarray(self.shift(ALL) if self.shift else self.offsets(), np.float32)
+        shift = self.shift
+        assert shift is not None
+        return by_blocks(lambda block: np.asarray(shift(block), np.float32), self.gmm.num_gaussians)
 
     def means(self, which: Index = ALL) -> Array:
         """The adapted means of the Gaussians `which`, in feature units, (n, D)."""
@@ -96,9 +98,15 @@ class Voice:
 
     def score_table(self, which: Index = ALL) -> Array:
         """The rows of `Gmm.score_table` for the Gaussians `which`, with the adapted means and variances."""
-        if self.shift is None and self.widened is None:
-            return self.gmm.score_table(which)
-        return (self.widened or self.gmm).score_table(which, self.means(which))
+        if self.shift is None:
+            return self.gmm.score_table(which, widened=self.widened)
+        gaussians = self.gmm.gaussians[which]
+
+        def rows_of(block: slice) -> Array:
+            some = block if which is ALL else gaussians[block]
+            return self.gmm.score_table(some, self.offsets(some), self.widened)
+
+        return by_blocks(rows_of, len(gaussians))
 
     def features(self, feats: Array) -> Array:
         """The frames (T, D) after the voice's transform, or unchanged if it has none."""

@@ -19,7 +19,7 @@ int usable(void) { return 1; }
 #endif
 #define INLINE static inline __attribute__((always_inline)) FAST
 
-int interface(void) { return 1; } /* as INTERFACE in loops.py: raise both when a signature changes */
+int interface(void) { return 2; } /* as INTERFACE in loops.py: raise both when a signature changes */
 
 /* Floats in a vector; frames in a panel; Gaussians scored in registers, and in cache; four-bit codes in a word. */
 enum { LANES = 8, PANEL = 2 * LANES, ROWS = 6, CHUNK = 96, NIBBLES = 8 };
@@ -66,6 +66,23 @@ INLINE void add_scaled(float *out, float weight, const float *row, size count) {
   size i = 0;
   for (; i + LANES <= count; i += LANES) AT(out + i) += weight * AT(row + i);
   for (; i < count; i++) out[i] += weight * row[i];
+}
+
+/* Writes the score table's rows (count, 2 dim + 1) for the `gaussians`. Their means move by any `offsets` (count, dim),
+ * which are in the deviations of `variances`. They are scored with the `widened` variances. */
+FAST void score_rows(const float *means, const float *variances, size dim, const int32_t *gaussians, size count,
+                     const float *offsets, const float *widened, const float *log_peaks, float *restrict out) {
+  float mean[dim];
+  for (size i = 0; i < count; i++, out += 2 * dim + 1) {
+    size at = gaussians[i] * dim;
+    for (size d = 0; d < dim; d++)
+      mean[d] = means[at + d] + (offsets ? sqrtf(variances[at + d]) * offsets[i * dim + d] : 0);
+    for (size d = 0; d < dim; d++) {
+      float precision = 1 / widened[at + d];
+      out[d] = mean[d] * precision, out[dim + d] = -0.5f * precision;
+    }
+    out[2 * dim] = log_peaks[gaussians[i]] - 0.5f * dot(out, mean, dim);
+  }
 }
 
 /* out (count, PANEL) = table (count, width) x panel (width, PANEL). ROWS rows at a time stay in registers. */

@@ -13,7 +13,7 @@ import numpy as np
 
 from kaldi_ev.util.arrays import Array
 
-INTERFACE = 1  # as interface() in loops.c: raise both when a signature changes
+INTERFACE = 2  # as interface() in loops.c: raise both when a signature changes
 _LANES, _PANEL, _CHUNK = 8, 16, 96  # as in loops.c
 
 
@@ -70,6 +70,21 @@ def _panels(expanded: Array, width: int) -> Array:
     padded = np.zeros((-(-len(expanded) // _PANEL) * _PANEL, width), np.float32)
     padded[: len(expanded)] = expanded
     return _floats(padded.reshape(-1, _PANEL, width).swapaxes(1, 2))
+
+
+def score_rows(
+    means: Array, variances: Array, gaussians: Array, offsets: Array | None, widened: Array, log_peaks: Array
+) -> Array:
+    """The rows that score the `gaussians`. Stands in for the NumPy of `Gmm.score_table`.
+
+    `offsets` has a row for each of the `gaussians`, and the other arrays have one for each Gaussian of the model.
+    """
+    count, dim = len(gaussians), means.shape[1]
+    out = np.empty((count, 2 * dim + 1), np.float32)
+    moves = None if offsets is None else _floats(offsets).reshape(count, dim)
+    model, shape = (_floats(means), _floats(variances), dim), (_floats(widened), _floats(log_peaks))
+    _call("score_rows", *model, _indices(gaussians, len(means)), count, moves, *shape, out)
+    return out
 
 
 def score_pdfs(table: Array, starts: Array, expanded: Array) -> Array:

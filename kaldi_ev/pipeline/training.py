@@ -26,7 +26,7 @@ from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.job_archives import jobs_holding
 from kaldi_ev.kaldi.lang_dir import read_phone_sets, silence_phones
 from kaldi_ev.kaldi.model_dir import check_phones, copy_model_dir, job_files, load_models
-from kaldi_ev.kaldi.model_file import KaldiModel, read_any_mixtures
+from kaldi_ev.kaldi.model_file import KaldiModel, read_any_gmm
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.options import TrainOptions
 from kaldi_ev.spaces.build import SpeakerStats, TrainingModels, build
@@ -148,11 +148,11 @@ class TrainingDirs:
     def _reference_means(self, rspecifier: str) -> Iterator[tuple[str, Array]]:
         """Yield each speaker's Gaussian means from a table of the user's own reference models."""
         gmm, model_name = self.si_model.gmm, self.si_model.name
-        with Table(rspecifier, read_any_mixtures) as table:
-            for name, mixtures in table:
-                if mixtures.inv_vars.shape != gmm.means.shape or mixtures.sizes.tolist() != gmm.sizes.tolist():
+        with Table(rspecifier, read_any_gmm) as table:
+            for name, own in table:
+                if own.means.shape != gmm.means.shape or own.sizes.tolist() != gmm.sizes.tolist():
                     raise KaldiEvError(f"{table.name}, entry '{name}': its Gaussians are not those of {model_name}")
-                yield name, mixtures.gmm().means
+                yield name, own.means
 
     def write(
         self,

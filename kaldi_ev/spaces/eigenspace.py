@@ -8,7 +8,7 @@ from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.speakers.plda import Plda
-from kaldi_ev.util.arrays import Array
+from kaldi_ev.util.arrays import Array, Index, by_blocks
 from kaldi_ev.xform.transform_prior import TransformPrior
 
 
@@ -23,15 +23,16 @@ class ModelSpace:
     space: Space | None
     widening: Array | None
 
-    @property
-    def variances(self) -> Array:
-        """The model's variances (G, D), widened if there is a widening."""
-        return self.gmm.variances if self.widening is None else self.gmm.variances * self.widening
+    def variances_of(self, which: Index) -> Array:
+        """The variances (n, D) of the Gaussians `which`, widened if there is a widening."""
+        return self.gmm.variances[which] * (1 if self.widening is None else self.widening[which])
 
     @cached_property
     def widened(self) -> Gmm | None:
         """The model with its variances widened, or None if there is no widening."""
-        return None if self.widening is None else self.gmm.with_variances(self.variances)
+        if self.widening is None:
+            return None
+        return self.gmm.with_variances(by_blocks(self.variances_of, self.gmm.num_gaussians))
 
 
 @dataclass(frozen=True)

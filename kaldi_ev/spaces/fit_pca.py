@@ -38,7 +38,7 @@ def gram_matrices(references: References, segments: Segments, measure: str) -> A
         offsets = references.offsets(block)
         offsets -= offsets.mean(axis=0)
         if measure == "means":
-            offsets *= store.gmm.deviations[block]
+            offsets *= store.gmm.deviations_of(block)
         elif measure == "correlation":
             offsets /= np.maximum(offsets.std(axis=0), 1e-4)
         for segment, part in segments.parts(block):
@@ -68,7 +68,7 @@ def streamed_components(references: References, segments: Segments, measure: str
         for speakers in progress(every, len(every), "the principal axes, chunks of speakers"):
             offsets = references.offsets(gaussians, speakers)
             if measure == "means":
-                offsets *= store.gmm.deviations[gaussians]
+                offsets *= store.gmm.deviations_of(gaussians)
             yield (offsets if len(dims) == store.gmm.dim else offsets[..., dims]).reshape(len(offsets), -1)
 
     for _, members in groups(segments.of_gaussian):

@@ -94,7 +94,7 @@ class KernelSpace(Space):
         out = np.empty((len(gaussians), len(self.mixing)), np.float32)
         for block in blocks(len(gaussians), 128):
             which = gaussians[block]
-            points = (feats[block] - self.gmm.means[which]) / self.gmm.deviations[which]
+            points = (feats[block] - self.gmm.means[which]) / self.gmm.deviations_of(which)
             references = self.references[which]
             out[block] = np.einsum("qnd,qnd->qn", references, 2 * points[:, None] - references)
         return np.exp(np.clip(self.beta * out, -_MAX_EXPONENT, _MAX_EXPONENT))
@@ -167,9 +167,11 @@ class KernelSpeaker:
             out = np.empty((gmm.num_pdfs, points.shape[1]), np.float32)
             for pdfs, gaussians in gmm.tiles:
                 references = space.references[gaussians]
-                centres = (gmm.means[gaussians] / gmm.deviations[gaussians])[:, None]
+                centres = (gmm.means[gaussians] / gmm.deviations_of(gaussians))[:, None]
                 constant = -np.einsum("gnd,gnd->gn", references, references + 2 * centres)[..., None]
-                rows = space.beta * np.concatenate([2 * references / gmm.deviations[gaussians, None], constant], 2)
+                rows = space.beta * np.concatenate(
+                    [2 * references / gmm.deviations_of(gaussians)[:, None], constant], 2
+                )
                 mixed = np.empty((len(gaussians), 2, points.shape[1]), np.float32)
                 for part in blocks(len(gaussians), 4):
                     exponents = rows[part].reshape(-1, len(points)) @ points

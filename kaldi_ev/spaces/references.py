@@ -80,7 +80,7 @@ class References:
         for label, rows in groups(self.labels[which]):
             if label:
                 out[:, rows] = points[rows] @ matrices[:, label]
-        out /= gmm.deviations[which]
+        out /= gmm.deviations_of(which)
         return out
 
     def offsets(self, which: Index, speakers: slice = ALL) -> Array:

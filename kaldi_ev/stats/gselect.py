@@ -71,7 +71,7 @@ class Gselect:
         `log_prior` (G) is added to each Gaussian's score, both now and in `gauss_post`. `scale` (G) plays no part in
         selecting, and multiplies the posteriors later.
         """
-        table = gmm.score_table().copy()
+        table = gmm.score_table()
         table[:, -1] += log_prior
         sizes, gaussian = best_gaussians(table, expand(feats))
         frame, mass = np.repeat(np.arange(len(feats)), sizes), np.ones(len(feats), np.float32)

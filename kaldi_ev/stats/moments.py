@@ -9,7 +9,7 @@ import numpy as np
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.native.rows import add_rows
-from kaldi_ev.util.arrays import Array, blocks, compact, triangle, with_ones
+from kaldi_ev.util.arrays import Array, blocks, by_blocks, compact, gaussian_blocks, triangle, with_ones
 
 
 @dataclass(frozen=True)
@@ -86,9 +86,10 @@ class Stats:
         gaussians, place = compact(both, int(both.max()) + 1)
 
         def merged(mine: Array, theirs: Array) -> Array:
-            out = np.zeros((len(gaussians), *mine.shape[1:]))
+            out = np.zeros((len(gaussians), *mine.shape[1:]), np.result_type(mine, theirs, np.float32))
             out[place[: len(mine)]] = mine
-            out[place[len(mine) :]] += theirs
+            for block in gaussian_blocks(len(theirs)):
+                out[place[len(mine) :][block]] += theirs[block]
             return out
 
         return Stats(
@@ -107,6 +108,10 @@ class Stats:
         """
         return Stats(self.gaussians[keep], self.count[keep], self.first[keep], posterior_mix=self.posterior_mix)
 
+    def blocks(self) -> list[Stats]:
+        """These statistics in parts that are small enough to compute with at once, as `select` gives them."""
+        return [self.select(block) for block in gaussian_blocks(len(self.gaussians))]
+
     def centred_on(self, offsets: Array) -> Stats:
         """A copy whose first moments are about means that have moved by `offsets`, which is shaped as `first`."""
         return replace(self, first=self.first - self.count[:, None] * offsets)
@@ -120,16 +125,22 @@ class Stats:
 
         `gmm` is the model that the statistics were gathered against.
         """
-        return self.first * gmm.deviations[self.gaussians] + self.count[:, None] * gmm.means[self.gaussians]
+        return self.first * gmm.deviations_of(self.gaussians) + self.count[:, None] * gmm.means[self.gaussians]
 
     def transformed(self, transform: Array, gmm: Gmm, sat_model: Gmm) -> Stats:
         """Turn these statistics against `gmm` into those of the frames after `transform`, against `sat_model`.
 
         The counts and `posterior_mix` stay the same. `outer`, `terms` and `previous_voice` are dropped.
         """
-        sums = self.sums(gmm) @ transform[:, :-1].T
-        centres = sat_model.means[self.gaussians] - transform[:, -1]
-        first = (sums - self.count[:, None] * centres) / sat_model.deviations[self.gaussians]
+        transform = transform.astype(np.result_type(self.first, np.float32))
+
+        def first_of(block: slice) -> Array:
+            part = self.select(block)
+            first = part.sums(gmm) @ transform[:, :-1].T
+            first -= part.count[:, None] * (sat_model.means[part.gaussians] - transform[:, -1])
+            return first / sat_model.deviations_of(part.gaussians)
+
+        first = by_blocks(first_of, len(self.gaussians))
         return Stats(self.gaussians, self.count, first, posterior_mix=self.posterior_mix)
 
 
@@ -158,10 +169,12 @@ def from_sums(gmm: Gmm, gaussians: Array, sums: Array, outer: Array | None) -> S
 
     The frames x are in feature units, and the last column is the count. `outer` is passed on as it is.
     """
-    count = sums[:, -1].copy()
-    first = sums[:, :-1] - count[:, None] * gmm.means.take(gaussians, 0)
-    first /= gmm.deviations.take(gaussians, 0)
-    return Stats(gaussians, count, first, outer)
+
+    def first_of(block: slice) -> Array:
+        first = sums[block, :-1] - sums[block, -1:] * gmm.means.take(gaussians[block], 0)
+        return first / gmm.deviations_of(gaussians[block])
+
+    return Stats(gaussians, sums[:, -1].copy(), by_blocks(first_of, len(gaussians)), outer)
 
 
 def accumulate(gmm: Gmm, feats: Array, post: GaussPost, sat_model: Gmm | None = None) -> Stats:
@@ -170,6 +183,6 @@ def accumulate(gmm: Gmm, feats: Array, post: GaussPost, sat_model: Gmm | None = 
     outer = None
     if sat_model is not None:
         used, row = compact(post.frame, len(feats))
-        precisions = add_rows(sat_model.precisions, post.gaussian, post.weight, row, len(used))
+        precisions = add_rows(sat_model.precisions_of(gaussians), column, post.weight, row, len(used))
         outer = transform_outer(feats, used, precisions)
     return from_sums(gmm, gaussians, add_rows(with_ones(feats), post.frame, post.weight, column, len(gaussians)), outer)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from kaldi_ev.model.voice import Voice
 from kaldi_ev.native import loops
 from kaldi_ev.native.rows import add_rows
 from kaldi_ev.stats.moments import Stats, from_sums, transform_outer
-from kaldi_ev.util.arrays import Array, compact, edges, with_ones
+from kaldi_ev.util.arrays import Array, compact, edges, gaussian_blocks, with_ones
 
 _WIDTH = 16  # mixtures are padded to a multiple of this, so that few calls normalise them all
 
@@ -45,6 +46,15 @@ class PdfPost:
             return PdfPost(frame[starts], pdf[starts], np.add.reduceat(mass, starts), order[starts])
         return PdfPost(frame, pdf, mass, order)
 
+    def blocks(self, gmm: Gmm) -> list[PdfPost]:
+        """The entries in parts, each of whole pdfs that have about one of the `gaussian_blocks` between them."""
+        pdfs, _ = compact(self.pdf, gmm.num_pdfs)
+        bounds = edges(gmm.sizes[pdfs])
+        firsts = np.searchsorted(bounds[:-1], [block.start for block in gaussian_blocks(bounds[-1])])
+        cuts = np.append(np.searchsorted(self.pdf, pdfs), len(self.pdf))[[*firsts, -1]].tolist()
+        parts = (slice(start, stop) for start, stop in pairwise(cuts) if start < stop)
+        return [PdfPost(self.frame[part], self.pdf[part], self.mass[part], self.source[part]) for part in parts]
+
     def pruned(self, least: float) -> PdfPost:
         """Fewer entries, of about the same total mass.
 
@@ -65,20 +75,30 @@ def mixture_stats(gmm: Gmm, feats: Array, post: PdfPost, voice: Voice, sat_model
     untransformed `feats`. The log-likelihood is under `voice`, weighted by the posteriors, and without the Jacobian.
     With `sat_model`, `Stats.outer` is made too.
     """
-    pdfs, place = compact(post.pdf, gmm.num_pdfs)
-    gaussians = gmm.gaussians_of(pdfs)
-    table, scored, points = voice.score_table(gaussians), expand(voice.features(feats)), with_ones(feats)
-    precisions = None if sat_model is None else sat_model.precisions[gaussians]
-    if loops.library:
-        entries = post.frame, edges(gmm.sizes[pdfs])[place], gmm.sizes[post.pdf], post.mass
-        sums, weighted, log_like = loops.sum_mixtures(table, scored, points, entries, precisions)
-    else:
-        sums, weighted, log_like = _sum_mixtures(gmm, post, table, scored, points, precisions)
+    scored, points = expand(voice.features(feats)), with_ones(feats)
+    gaussians = gmm.gaussians_of(compact(post.pdf, gmm.num_pdfs)[0])
+    count, first = np.empty(len(gaussians), np.float32), np.empty((len(gaussians), gmm.dim), np.float32)
+    weighted = np.zeros((0 if sat_model is None else len(feats), gmm.dim), np.float32)
+    log_like, rows = 0.0, slice(0, 0)
+    for part in post.blocks(gmm):
+        pdfs, place = compact(part.pdf, gmm.num_pdfs)
+        rows = slice(rows.stop, rows.stop + gmm.sizes[pdfs].sum())
+        table = voice.score_table(gaussians[rows])
+        precisions = None if sat_model is None else sat_model.precisions_of(gaussians[rows])
+        if loops.library:
+            entries = part.frame, edges(gmm.sizes[pdfs])[place], gmm.sizes[part.pdf], part.mass
+            sums, part_weighted, part_like = loops.sum_mixtures(table, scored, points, entries, precisions)
+        else:
+            sums, part_weighted, part_like = _sum_mixtures(gmm, part, table, scored, points, precisions)
+        stats = from_sums(gmm, gaussians[rows], sums, None)
+        count[rows], first[rows] = stats.count, stats.first
+        weighted += part_weighted
+        log_like += part_like
     outer = None
     if sat_model is not None:
         used, _ = compact(post.frame, len(feats))
         outer = transform_outer(feats, used, weighted[used])
-    return from_sums(gmm, gaussians, sums, outer), log_like
+    return Stats(gaussians, count, first, outer), log_like
 
 
 def _sum_mixtures(

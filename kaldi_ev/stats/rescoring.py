@@ -24,12 +24,12 @@ def likes_for_rescoring(voice: Voice, utterance: Utterance) -> Iterator[Array]:
     if voice.kernel or not utterance.posteriors:
         yield from voice.likes(utterance.feats)
         return
-    gmm, table = voice.gmm, voice.score_table()
+    gmm = voice.gmm
     for piece in in_pieces(utterance, FRAME_BLOCK):
         assert piece.posteriors is not None
         likes = np.full((len(piece.feats), gmm.num_pdfs), UNSCORED, np.float32)
         frame, pdf = np.divmod(np.unique(piece.posteriors.frame * gmm.num_pdfs + piece.posteriors.label), gmm.num_pdfs)
         mixtures = Gselect.of(gmm, frame, pdf, np.ones(len(pdf), np.float32))
-        scores = mixtures.scores(expand(voice.features(piece.feats)), table.__getitem__)
+        scores = mixtures.scores(expand(voice.features(piece.feats)), voice.score_table)
         likes[frame, pdf] = mixtures.gauss_post(scores).log_likes
         yield likes

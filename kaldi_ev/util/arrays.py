@@ -4,7 +4,7 @@ Shapes in docstrings use G for Gaussians, D for the feature dimension, P for pdf
 for reference speakers, M for segments and C for regression classes. A small n counts the Gaussians that a call chose.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -16,6 +16,9 @@ from kaldi_ev.errors import KaldiEvError
 Array: TypeAlias = NDArray[Any]
 Index: TypeAlias = Array | slice
 ALL = slice(None)
+# Formulas over a model's Gaussians take this many at a time. Their temporary arrays then stay in the processor's
+# cache, and a job's memory holds few arrays of the model's size.
+GAUSSIAN_BLOCK = 2048
 
 
 def numbers(values: Any, what: str, dtype: type = np.float32) -> Array:
@@ -49,6 +52,24 @@ def blocks(total: int, size: int) -> Iterator[slice]:
     size = max(size, 1)
     for start in range(0, total, size):
         yield slice(start, min(start + size, total))
+
+
+def gaussian_blocks(total: int) -> list[slice]:
+    """Consecutive slices of at most GAUSSIAN_BLOCK that cover range(total). For 0 there is one, which is empty."""
+    return list(blocks(total, GAUSSIAN_BLOCK)) or [slice(0, 0)]
+
+
+def by_blocks(rows_of: Callable[[slice], Array], total: int) -> Array:
+    """An array of `total` rows, which `rows_of` computes for one of the `gaussian_blocks` at a time."""
+    first, *others = gaussian_blocks(total)
+    rows = rows_of(first)
+    if not others:
+        return rows
+    out = np.empty((total, *rows.shape[1:]), rows.dtype)
+    out[first] = rows
+    for block in others:
+        out[block] = rows_of(block)
+    return out
 
 
 def even_blocks(total: int, most: int) -> Iterator[slice]:

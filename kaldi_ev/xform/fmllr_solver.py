@@ -37,9 +37,11 @@ class TransformStats:
 
         `stats.outer` must have been accumulated for that `sat_model`. If it is None, zeros stand in.
         """
-        sums = np.concatenate([stats.sums(gmm), stats.count[:, None]], axis=1)
         outer = np.zeros((gmm.dim, gmm.dim + 1, gmm.dim + 1)) if stats.outer is None else stats.outer
-        linear = (sat_model.means[stats.gaussians] / sat_model.variances[stats.gaussians]).T @ sums
+        linear = np.zeros((gmm.dim, gmm.dim + 1))
+        for part in stats.blocks():
+            sums = np.concatenate([part.sums(gmm), part.count[:, None]], axis=1)
+            linear += (sat_model.means[part.gaussians] / sat_model.variances[part.gaussians]).T @ sums
         return TransformStats(stats.total, linear, outer)
 
     @staticmethod

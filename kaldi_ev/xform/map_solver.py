@@ -20,9 +20,10 @@ def map_offsets(count: Array, first: Array, prior: Array, tau: float) -> Array:
     return (first + weight * prior) / (count[..., None] + weight)
 
 
-def _pooled(labels: Array, size: int, count: Array, first: Array) -> tuple[Array, Array]:
-    """Counts (size) and first moments (size, D), summed over the Gaussians that have each label."""
-    return np.bincount(labels, count, size), add_rows(first, np.arange(len(labels)), np.ones(len(labels)), labels, size)
+def pooled(labels: Array, size: int, count: Array, first: Array) -> tuple[Array, Array]:
+    """Counts (size) and first moments (size, D), summed over the rows that have each label, in single precision."""
+    firsts = add_rows(first, np.arange(len(labels)), np.ones(len(labels)), labels, size)
+    return np.bincount(labels, count, size).astype(np.float32), firsts
 
 
 def leaf_shifts(tree: Tree, stats: Stats, tau: float) -> Array:
@@ -31,7 +32,7 @@ def leaf_shifts(tree: Tree, stats: Stats, tau: float) -> Array:
     Offsets are in standard deviations, and include those of the nodes above. Index the result with `tree.leaf` to get
     each Gaussian's. A node's prior is its parent's shift, worth `tau` frames, and the root's is zero.
     """
-    count, first = _pooled(tree.leaf[stats.gaussians], 2 << tree.depth, stats.count, stats.first)
+    count, first = pooled(tree.leaf[stats.gaussians], 2 << tree.depth, stats.count, stats.first)
     for node in range((1 << tree.depth) - 1, 0, -1):
         count[node], first[node] = count[2 * node : 2 * node + 2].sum(), first[2 * node : 2 * node + 2].sum(0)
     shifts = np.zeros_like(first)
@@ -42,16 +43,16 @@ def leaf_shifts(tree: Tree, stats: Stats, tau: float) -> Array:
 
 
 def smoothed_offsets(count: Array, first: Array, levels: Sequence[Array], taus: Sequence[float]) -> Array:
-    """MAP mean offsets (G, D) for every Gaussian, smoothed through ever finer groups of Gaussians.
+    """MAP mean offsets (P, D) for every pdf, smoothed through ever finer groups of pdfs.
 
-    `count` (G) and `first` (G, D) are the statistics, as in `map_offsets`. Each of the `levels`, coarsest first, gives
-    every Gaussian a group's label, and has the level above as its prior; the first has zero. `taus` has a prior count
-    for each level, and then the Gaussians' own. See docs/auto.md, "Cross-validation".
+    `count` (P) and `first` (P, D) are the pdfs' statistics, as in `map_offsets`. Each of the `levels`, coarsest first,
+    gives every pdf a group's label, and has the level above as its prior; the first has zero. `taus` has a prior count
+    for each level, and then the pdfs' own. See docs/auto.md, "Cross-validation".
     """
     offsets, above = np.zeros((1, first.shape[1]), np.float32), np.zeros(len(count), np.int64)
     for labels, tau in zip(levels, taus, strict=False):
         parents = np.zeros(labels.max() + 1, np.int64)
         parents[labels] = above
-        counts, firsts = _pooled(labels, len(parents), count, first)
-        offsets, above = map_offsets(counts.astype(count.dtype), firsts, offsets[parents], tau), labels
+        counts, firsts = pooled(labels, len(parents), count, first)
+        offsets, above = map_offsets(counts, firsts, offsets[parents], tau), labels
     return map_offsets(count, first, offsets[above], taus[-1])

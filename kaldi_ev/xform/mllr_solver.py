@@ -24,7 +24,7 @@ def slope(gmm: Gmm, gaussians: Array, first: Array, means: Array) -> Array:
     `first` (n, D) has the first moments of the `gaussians` in standard deviations, and `means` (n, D) the means to
     regress on.
     """
-    return (first / gmm.deviations[gaussians]).T @ with_ones(means)
+    return (first / gmm.deviations_of(gaussians)).T @ with_ones(means)
 
 
 def prior_curvature(gmm: Gmm, gaussians: Array, means: Array) -> Array:
@@ -58,4 +58,4 @@ def offsets(gmm: Gmm, regression: Array, which: Index = ALL, means: Array | None
     It acts on `means` (n, D), in feature units, if they are given, and otherwise on the model's.
     """
     points = with_ones(gmm.means[which] if means is None else means)
-    return points @ regression.T.astype(points.dtype) / gmm.deviations[which]
+    return points @ regression.T.astype(points.dtype) / gmm.deviations_of(which)

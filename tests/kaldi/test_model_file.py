@@ -10,14 +10,22 @@ from hypothesis import strategies as st
 
 from kaldi_ev.files.text import read_lists
 from kaldi_ev.kaldi.model_file import Mixtures, encode_mixtures, encode_model, load_model, read_mixtures, read_model
+from kaldi_ev.kaldi.transitions import read_transitions
 from kaldi_ev.tables import matrices as m
 from kaldi_ev.tables.table_reader import read_all
 
 
+def parts_of(data):
+    """The transitions and the Gaussians of a model file, as they are stored."""
+    source = source_of(data)
+    source.expect("<TransitionModel>")
+    return read_transitions(source), read_mixtures(source)
+
+
 @pytest.mark.parametrize("name", ["inputs/tuples.mdl", "inputs/third-party.mdl", "an4/exp/tri3/final.mdl"])
 def test_binary_model_is_written_back_the_same(shared, name):
-    model = load_model(shared / name)
-    assert encode_model(model.transitions, model.mixtures) == (shared / name).read_bytes()
+    data = (shared / name).read_bytes()
+    assert encode_model(*parts_of(data)) == data
 
 
 @pytest.mark.parametrize("name", ["tuples.mdl", "tuples.text.mdl"])
@@ -43,11 +51,12 @@ def test_third_party_model(cli, inputs):
 
 def test_text_and_double_models_are_the_float_model(shared, golden):
     model = load_model(shared / "an4/exp/mono/final.mdl")
-    wide = {key: value.astype(np.float64) for key, value in vars(model.mixtures).items() if key != "sizes"}
+    mixtures = parts_of((shared / "an4/exp/mono/final.mdl").read_bytes())[1]
+    wide = {key: value.astype(np.float64) for key, value in vars(mixtures).items() if key != "sizes"}
     transitions = replace(model.transitions, log_probs=model.transitions.log_probs.astype(np.float64))
-    data = encode_model(transitions, Mixtures(model.mixtures.sizes, **wide))
+    data = encode_model(transitions, Mixtures(mixtures.sizes, **wide))
     double = read_model(source_of(data))
-    assert b"DM " in data and encode_model(double.transitions, double.mixtures) == data
+    assert b"DM " in data and encode_model(*parts_of(data)) == data
     for other in (
         double,
         load_model(golden / "mono.text.mdl"),
