@@ -6,7 +6,8 @@ setup(
     ext_modules=[
         Extension(
             "kaldi_ev.native._loops",
-            ["kaldi_ev/native/loops.c"],
+            [f"kaldi_ev/native/{name}.c" for name in ("loops", "scoring", "wide_scoring")],
+            depends=["kaldi_ev/native/vectors.h"],
             extra_compile_args=["-O3", "-ffp-contract=fast", "-fno-math-errno"],
             libraries=["m"],
             optional=True,

@@ -20,6 +20,16 @@ GSELECT_BEAM = 10.0
 # each costs as much as a heavy one.
 LEAST_POSTERIOR = 0.7
 
+# Large models (docs/speed.md, "Large models")
+
+# With fewer Gaussians the search takes most of a decode's time, and with smaller mixtures a shortlist saves little.
+# From the same number of Gaussians, a linear space would take over 70 MB, so the default is a tied one.
+LARGE_MODEL_GAUSSIANS = 30_000
+LARGE_MODEL_MIXTURE = 6
+# The shares of the pdfs that are scored in full at a frame: for the decoder, and for Gaussian selection.
+SHORTLIST_SHARE = 0.125
+GSELECT_SHORTLIST_SHARE = 0.05
+
 # The EM loop
 
 # A fourth iteration changes the errors by no more than noise.

@@ -37,6 +37,8 @@ def _warn_of_unused_options(values: dict[str, Any]) -> None:
         opt.warn_unused("cross_validate", "it needs --output=likes, and a first pass over a whole speaker")
     for name in ("input", "first_pass") if values["one_pass"] else ():
         opt.warn_unused(name, "--one-pass=true reads no posteriors")
+    if output != "likes":
+        opt.warn_unused("shortlist", "it needs --output=likes")
     if output in ("trans", "weights"):
         opt.warn_unused("final_model", f"--output={output} holds no model")
 
@@ -72,6 +74,7 @@ def _adaptation(inputs: MethodInputs, values: dict[str, Any]) -> Adaptation:
         bool,
         "The posteriors are of adapted lattices, which --output=likes is to rescore. Only their pdfs are scored.",
     ),
+    opt.option("shortlist", False, bool, "On a large model, --output=likes scores unlikely pdfs only roughly."),
     opt.option(
         "write-trans", None, str, "Wspecifier for feature transforms too. Models are then for transformed features."
     ),
@@ -102,7 +105,7 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
     if further:
         check_paired(model, further)
     with Outputs() as outputs:
-        writer = VoiceWriter(output, rest[-1], further or model, outputs, values["for_rescoring"])
+        writer = VoiceWriter(output, rest[-1], further or model, outputs, values["for_rescoring"], values["shortlist"])
         transforms = VoiceWriter("trans", values["write_trans"], model, outputs) if values["write_trans"] else None
         adapter = TableAdapter(adaptation, writer, values["incremental"], further, values["num_threads"])
         posteriors = None if values["one_pass"] else rest[0]

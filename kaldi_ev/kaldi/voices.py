@@ -40,16 +40,24 @@ class VoiceWriter:
 
     `destination` is a folder for mdl, and otherwise a wspecifier. `model` gives the transitions for mdl. With
     `for_rescoring`, likes are computed only for the pdfs that an utterance's posteriors name at each frame, and the
-    others get a very low constant. Encoding is apart from writing so that threads can do it. Likes are lazy, so
-    that nothing large is held: they are computed as `write` takes them.
+    others get a very low constant. `shortlist` is passed to `Voice.likes`.
+
+    Encoding is apart from writing so that threads can do it. Likes are lazy, so that nothing large is held: they are
+    computed as `write` takes them.
     """
 
     def __init__(
-        self, output: str, destination: str, model: KaldiModel, outputs: Outputs, for_rescoring: bool = False
+        self,
+        output: str,
+        destination: str,
+        model: KaldiModel,
+        outputs: Outputs,
+        for_rescoring: bool = False,
+        shortlist: bool = False,
     ) -> None:
         if output == "mdl" and (destination.startswith(("ark:", "ark,", "scp:", "scp,")) or destination in ("", "-")):
             raise KaldiEvError(f"--output=mdl writes into a folder, and '{destination}' is a wspecifier")
-        self.output, self._model, self._for_rescoring = output, model, for_rescoring
+        self.output, self._model, self._for_rescoring, self._shortlist = output, model, for_rescoring, shortlist
         self._folder = AttributeFolder(Path(destination), outputs) if output == "mdl" else None
         self._table = None if output == "mdl" else TableWriter(destination, outputs)
 
@@ -77,7 +85,9 @@ class VoiceWriter:
         return [(speaker, [encode_matrix(transform.astype(np.float32), binary)])]
 
     def _likes(self, voice: Voice, utterance: Utterance) -> Iterable[Array]:
-        return likes_for_rescoring(voice, utterance) if self._for_rescoring else voice.likes(utterance.feats)
+        if self._for_rescoring:
+            return likes_for_rescoring(voice, utterance)
+        return voice.likes(utterance.feats, self._shortlist)
 
     def _is_adapted_copy(self, path: Path) -> bool:
         """Whether `path` looks like an earlier run's model that has lost its extended attribute, as by being copied."""

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kaldi_ev.model.gmm import Gmm, PdfScorer
+from kaldi_ev.model.shortlist import ShortlistScorer, is_large
 from kaldi_ev.util.arrays import ALL, Array, Index, apply_affine, by_blocks
 
 
@@ -121,13 +122,21 @@ class Voice:
     def _scorer(self) -> PdfScorer:
         return PdfScorer(self.gmm, self.score_table())
 
-    def likes(self, feats: Array) -> Iterator[Array]:
+    @cached_property
+    def _shortlist_scorer(self) -> ShortlistScorer:
+        return ShortlistScorer(self.gmm, self.score_table())
+
+    def likes(self, feats: Array, shortlist: bool = False) -> Iterator[Array]:
         """Yield the log-likelihoods (t, P) of all the pdfs for each block of the speaker-independent `feats`.
 
         The voice's transform, if any, is applied, and its `log_jacobian` is not added. A `kernel` gets the frames
-        untransformed. `log_likelihoods` also checks the features, and joins the blocks.
+        untransformed. `log_likelihoods` also checks the features, and joins the blocks. With `shortlist`, a large
+        model's unlikely pdfs get only rough scores.
         """
-        return self.kernel.likes(feats) if self.kernel else self._scorer(self.features(feats))
+        if self.kernel:
+            return self.kernel.likes(feats)
+        scorer = self._shortlist_scorer if shortlist and is_large(self.gmm) else self._scorer
+        return scorer(self.features(feats))
 
     def log_likelihoods(self, feats: ArrayLike) -> Array:
         """Log-likelihoods (T, P) of speaker-independent features (T, D). As in Kaldi, without the Jacobian."""

@@ -1,62 +1,30 @@
 /* The inner loops that NumPy cannot fuse. loops.py calls them, and names the NumPy code that each must agree with.
  *
  * Arrays are contiguous and in single precision unless their type says otherwise. Nothing here allocates, checks an
- * index or touches Python, so threads run side by side. The vectors are GCC's and Clang's generic ones.
+ * index or touches Python, so threads run side by side.
  *
  * It is plain C because a job then starts no later and is no larger, which Numba's compiler would make it. After a
  * change, run `pip install -e .` again.
  */
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
+#include "vectors.h"
 
+/* The floats in the widest vectors that the processor has, or 0 if it cannot run these loops. */
+int usable_lanes(void) {
 #ifdef __x86_64__
-#define FAST __attribute__((target("avx2,fma")))
-int usable(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
-#else
-#define FAST
-int usable(void) { return 1; }
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+  if (__builtin_cpu_supports("avx512f")) return 16;
 #endif
-#define INLINE static inline __attribute__((always_inline)) FAST
+  return 8;
+}
 
 int interface(void) { return 2; } /* as INTERFACE in loops.py: raise both when a signature changes */
 
-/* Floats in a vector; frames in a panel; Gaussians scored in registers, and in cache; four-bit codes in a word. */
-enum { LANES = 8, PANEL = 2 * LANES, ROWS = 6, CHUNK = 96, NIBBLES = 8 };
-#define EXP_FLOOR -60.0f
-
-typedef int64_t size;
-typedef float floats __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-typedef int32_t ints __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-typedef uint32_t words __attribute__((vector_size(4 * LANES), aligned(1), may_alias));
-#define AT(pointer) (*(floats *)(pointer))
-
-INLINE floats all(float x) { return (floats){x, x, x, x, x, x, x, x}; }
-INLINE floats choose(ints mask, floats yes, floats no) { return (floats)((mask & (ints)yes) | (~mask & (ints)no)); }
-INLINE floats larger(floats a, floats b) { return choose(a < b, b, a); } /* a NaN in `a` stays */
-INLINE float across(floats v) { return ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7])); }
-
-/* exp(x) for x <= 0: a power of two from the exponent's bits, and a Taylor series for the rest. */
-INLINE floats exponential(floats x) {
-  x = larger(x, all(EXP_FLOOR));
-  floats shifted = x * 1.44269504f + 12582912.0f; /* 1.5 * 2^23 leaves the nearest integer in the low bits */
-  floats r = x - (shifted - 12582912.0f) * 0.693147181f;
-  floats series = 1 + r * (1 + r * (0.5f + r * (1 / 6.0f + r * (1 / 24.0f + r * (1 / 120.0f + r * (1 / 720.0f))))));
-  return series * (floats)(((words)shifted + 127) << 23);
-}
-
-/* log(x) for x >= 1, or NaN: the exponent's bits, and the series of 2 atanh for a mantissa near 1. */
-INLINE floats logarithm(floats x) {
-  ints power = ((ints)(x * 1.41421356f) >> 23) - 127;
-  floats mantissa = (floats)((words)x - ((words)power << 23)), z = (mantissa - 1) / (mantissa + 1), s = z * z;
-  floats series = z * (2 + s * (2 / 3.0f + s * (2 / 5.0f + s * (2 / 7.0f))));
-  return __builtin_convertvector(power, floats) * 0.693147181f + series + (x - x);
-}
+enum { PAIR = 2 * LANES, NIBBLES = 8 }; /* floats in two vectors; four-bit codes in a word */
 
 INLINE float dot(const float *a, const float *b, size count) {
   floats even = all(0), odd = all(0);
   size i = 0;
-  for (; i + PANEL <= count; i += PANEL) even += AT(a + i) * AT(b + i), odd += AT(a + i + LANES) * AT(b + i + LANES);
+  for (; i + PAIR <= count; i += PAIR) even += AT(a + i) * AT(b + i), odd += AT(a + i + LANES) * AT(b + i + LANES);
   float sum = across(even + odd);
   for (; i < count; i++) sum += a[i] * b[i];
   return sum;
@@ -85,84 +53,15 @@ FAST void score_rows(const float *means, const float *variances, size dim, const
   }
 }
 
-/* out (count, PANEL) = table (count, width) x panel (width, PANEL). ROWS rows at a time stay in registers. */
-INLINE void score_panel(const float *table, size count, size width, const float *panel, float *out) {
-  for (size first = 0; first < count; first += ROWS) {
-    const float *row[ROWS];
-    floats low[ROWS], high[ROWS];
-    size at[ROWS];
-#pragma GCC unroll 6
-    for (int r = 0; r < ROWS; r++) {
-      at[r] = first + r < count ? first + r : count - 1;
-      row[r] = table + at[r] * width, low[r] = high[r] = all(0);
-    }
-    for (size i = 0; i < width; i++) {
-      floats a = AT(panel + i * PANEL), b = AT(panel + i * PANEL + LANES);
-#pragma GCC unroll 6
-      for (int r = 0; r < ROWS; r++) low[r] += row[r][i] * a, high[r] += row[r][i] * b;
-    }
-#pragma GCC unroll 6
-    for (int r = 0; r < ROWS; r++) AT(out + at[r] * PANEL) = low[r], AT(out + at[r] * PANEL + LANES) = high[r];
-  }
-}
-
-/* The log of the summed exponentials of `count` scores that lie PANEL apart, lane by lane. */
-INLINE floats log_sum(const float *scores, size count) {
-  floats best = AT(scores), total = all(0);
-  if (count == 1) return best;
-  for (size g = 1; g < count; g++) best = larger(best, AT(scores + g * PANEL));
-  for (size g = 0; g < count; g++) total += exponential(AT(scores + g * PANEL) - best);
-  return best + logarithm(total);
-}
-
-/* Writes each pdf's log-likelihood of each frame to `out` (pdfs, panels, PANEL).
- * `scratch` holds PANEL scores for CHUNK Gaussians, or for the largest mixture. */
-FAST void score_pdfs(const float *table, size width, const size *starts, size pdfs, const float *frames, size panels,
-                     float *scratch, float *out) {
-  for (size first = 0, last; first < pdfs; first = last) {
-    for (last = first + 1; last < pdfs && starts[last + 1] - starts[first] <= CHUNK;) last++;
-    for (size p = 0; p < panels; p++) {
-      score_panel(table + starts[first] * width, starts[last] - starts[first], width, frames + p * width * PANEL, scratch);
-      for (size pdf = first; pdf < last; pdf++)
-        for (int half = 0; half < PANEL; half += LANES)
-          AT(out + (pdf * panels + p) * PANEL + half) =
-              log_sum(scratch + (starts[pdf] - starts[first]) * PANEL + half, starts[pdf + 1] - starts[pdf]);
-    }
-  }
-}
-
-/* Puts a Gaussian into a list that is sorted by falling score and at most `most` long. Gives the new length. */
-INLINE size insert(float *scores, int32_t *chosen, size length, size most, float score, int32_t gaussian) {
-  size at = length < most ? length++ : most - 1;
-  for (; at && scores[at - 1] < score; at--) scores[at] = scores[at - 1], chosen[at] = chosen[at - 1];
-  scores[at] = score, chosen[at] = gaussian;
-  return length;
-}
-
-/* Each frame's best Gaussians within `beam`: `sizes` of them in `chosen` and `kept`, both (panels x PANEL, most).
- * `scratch` is (count, PANEL). */
-FAST void select_gaussians(const float *table, size count, size width, const float *frames, size panels, size most,
-                           double beam, float *scratch, float *kept, int32_t *chosen, size *sizes) {
-  for (size p = 0; p < panels; p++) {
-    score_panel(table, count, width, frames + p * width * PANEL, scratch);
-    for (int half = 0; half < PANEL; half += LANES) {
-      floats least = AT(scratch + half);
-      for (size g = 1; g < count; g++) least = larger(least, AT(scratch + g * PANEL + half));
-      least -= (float)beam;
-      for (size g = 0; g < count; g++) {
-        typedef int64_t pairs __attribute__((vector_size(4 * LANES)));
-        const float *scores = scratch + g * PANEL + half;
-        pairs near = (pairs)(AT(scores) >= least);
-        if (!(near[0] | near[1] | near[2] | near[3])) continue;
-        for (int lane = 0; lane < LANES; lane++) {
-          if (!(scores[lane] >= least[lane])) continue;
-          size frame = p * PANEL + half + lane;
-          sizes[frame] = insert(kept + frame * most, chosen + frame * most, sizes[frame], most, scores[lane], g);
-          if (sizes[frame] == most) least[lane] = kept[frame * most + most - 1];
-        }
+/* Adds up each pdf's `moments` (pdfs, 2 dim): the means of x and of x squared under its rows of a score `table`. */
+FAST void mixture_moments(const float *table, size dim, const float *weights, const size *starts, size pdfs,
+                          float *restrict moments) {
+  for (size pdf = 0; pdf < pdfs; pdf++, moments += 2 * dim)
+    for (size g = starts[pdf]; g < starts[pdf + 1]; g++)
+      for (size d = 0; d < dim; d++) {
+        float variance = -0.5f / table[g * (2 * dim + 1) + dim + d], mean = table[g * (2 * dim + 1) + d] * variance;
+        moments[d] += weights[g] * mean, moments[dim + d] += weights[g] * (mean * mean + variance);
       }
-    }
-  }
 }
 
 /* out[i] = left[of_left[i]] . right[of_right[i]] */

@@ -14,7 +14,7 @@ import numpy as np
 from kaldi_ev.util.arrays import Array
 
 INTERFACE = 2  # as interface() in loops.c: raise both when a signature changes
-_LANES, _PANEL, _CHUNK = 8, 16, 96  # as in loops.c
+_LANES = 8  # as in loops.c
 
 
 def _load() -> tuple[ctypes.CDLL | None, str]:
@@ -30,7 +30,7 @@ def _load() -> tuple[ctypes.CDLL | None, str]:
         return None, str(error)
     if found.interface() != INTERFACE:
         return None, f"{spec.origin} is of another release; install kaldi_ev again"
-    if not found.usable():
+    if not found.usable_lanes():
         return None, "this processor lacks AVX2 or FMA"
     found.sum_mixtures.restype = ctypes.c_double
     return found, ""
@@ -39,7 +39,7 @@ def _load() -> tuple[ctypes.CDLL | None, str]:
 library, why_not = _load()
 
 
-def _call(name: str, *arguments: Array | int | float | None) -> Any:
+def call(name: str, *arguments: Array | int | float | None) -> Any:
     """Call the C function `name`. Arrays pass as pointers, floats as doubles, and integers in 64 bits."""
 
     def to_c(value: Array | int | float | None) -> Any:
@@ -50,7 +50,8 @@ def _call(name: str, *arguments: Array | int | float | None) -> Any:
     return getattr(library, name)(*map(to_c, arguments))
 
 
-def _floats(values: Array) -> Array:
+def floats(values: Array) -> Array:
+    """The `values` as the loops take them: contiguous, and in single precision."""
     return np.ascontiguousarray(values, np.float32)
 
 
@@ -62,16 +63,6 @@ def _indices(values: Array, limit: int) -> Array:
     return values
 
 
-def _panels(expanded: Array, width: int) -> Array:
-    """The frames in zero-padded groups of _PANEL, each transposed: (panels, width, _PANEL).
-
-    Frames then lie across the lanes of a vector, so that a mixture is summed lane by lane.
-    """
-    padded = np.zeros((-(-len(expanded) // _PANEL) * _PANEL, width), np.float32)
-    padded[: len(expanded)] = expanded
-    return _floats(padded.reshape(-1, _PANEL, width).swapaxes(1, 2))
-
-
 def score_rows(
     means: Array, variances: Array, gaussians: Array, offsets: Array | None, widened: Array, log_peaks: Array
 ) -> Array:
@@ -81,43 +72,24 @@ def score_rows(
     """
     count, dim = len(gaussians), means.shape[1]
     out = np.empty((count, 2 * dim + 1), np.float32)
-    moves = None if offsets is None else _floats(offsets).reshape(count, dim)
-    model, shape = (_floats(means), _floats(variances), dim), (_floats(widened), _floats(log_peaks))
-    _call("score_rows", *model, _indices(gaussians, len(means)), count, moves, *shape, out)
+    moves = None if offsets is None else floats(offsets).reshape(count, dim)
+    model, shape = (floats(means), floats(variances), dim), (floats(widened), floats(log_peaks))
+    call("score_rows", *model, _indices(gaussians, len(means)), count, moves, *shape, out)
     return out
 
 
-def score_pdfs(table: Array, starts: Array, expanded: Array) -> Array:
-    """The log-likelihoods (T, P) of all the pdfs. Stands in for `PdfScorer._by_tiles`.
-
-    `table` is a `Gmm.score_table`, `starts` is `Gmm.starts`, and `expanded` has the frames after `gmm.expand`.
-    """
-    pdfs, width = len(starts) - 1, table.shape[1]
-    frames = _panels(expanded, width)
-    scratch = np.empty((max(_CHUNK, np.diff(starts).max()), _PANEL), np.float32)
-    out = np.empty((pdfs, len(frames) * _PANEL), np.float32)
-    _call("score_pdfs", _floats(table), width, starts.astype(np.int64), pdfs, frames, len(frames), scratch, out)
-    return out.T[: len(expanded)]
-
-
-def select_gaussians(table: Array, expanded: Array, most: int, beam: float) -> tuple[Array, Array]:
-    """Each frame's best Gaussians: at most `most`, within `beam` of the best. Stands in for `gselect.best_gaussians`.
-
-    Returns how many each frame keeps, and the Gaussians of one frame after another, the best first.
-    """
-    frames, count = _panels(expanded, table.shape[1]), len(expanded)
-    sizes, scratch = np.zeros(len(frames) * _PANEL, np.int64), np.empty((len(table), _PANEL), np.float32)
-    kept, chosen = (np.empty((len(sizes), most), kind) for kind in (np.float32, np.int32))
-    outputs = kept, chosen, sizes
-    _call("select_gaussians", _floats(table), *table.shape, frames, len(frames), most, beam, scratch, *outputs)
-    return sizes[:count], chosen[:count][np.arange(most) < sizes[:count, None]]
+def mixture_moments(table: Array, weights: Array, starts: Array) -> Array:
+    """Each pdf's means of x and of x squared, (P, 2D). Stands in for the NumPy of `shortlist.merged_pdfs`."""
+    out = np.zeros((len(starts) - 1, table.shape[1] - 1), np.float32)
+    call("mixture_moments", floats(table), table.shape[1] // 2, floats(weights), starts, len(out), out)
+    return out
 
 
 def dot_rows(left: Array, of_left: Array, right: Array, of_right: Array) -> Array:
     """The float32 dot products left[of_left[i]] . right[of_right[i]]. Stands in for `rows.dot_rows`."""
     out = np.empty(len(of_left), np.float32)
-    sides = _floats(left), _indices(of_left, len(left)), _floats(right), _indices(of_right, len(right))
-    _call("dot_rows", *sides, len(out), left.shape[1], out)
+    sides = floats(left), _indices(of_left, len(left)), floats(right), _indices(of_right, len(right))
+    call("dot_rows", *sides, len(out), left.shape[1], out)
     return out
 
 
@@ -127,15 +99,15 @@ def add_rows(rows: Array, source: Array, weights: Array, target: Array, size: in
     Stands in for the SciPy of `rows.add_rows`.
     """
     out = np.zeros((size, rows.shape[1]), np.float32)
-    entries = _indices(source, len(rows)), _floats(weights), _indices(target, size)
-    _call("add_rows", _floats(rows), *entries, len(weights), rows.shape[1], out)
+    entries = _indices(source, len(rows)), floats(weights), _indices(target, size)
+    call("add_rows", floats(rows), *entries, len(weights), rows.shape[1], out)
     return out
 
 
 def sum_short_rows(rows: Array, source: Array, weights: Array) -> Array:
     """The sum of weights[i] x rows[source[i]], for contiguous 16-bit integers. Stands in for `rows.sum_rows`."""
     out = np.zeros(rows.shape[1], np.float32)
-    _call("sum_short_rows", rows, _indices(source, len(rows)), _floats(weights), len(weights), rows.shape[1], out)
+    call("sum_short_rows", rows, _indices(source, len(rows)), floats(weights), len(weights), rows.shape[1], out)
     return out
 
 
@@ -154,17 +126,17 @@ def sum_mixtures(
     weighted = np.zeros((0 if precisions is None else len(points), dim), np.float32)
     scratch = np.zeros(sizes.max(initial=0) + _LANES, np.float32)
     _indices(start + sizes, len(table) + 1)
-    log_like = _call(
+    log_like = call(
         "sum_mixtures",
-        *(_floats(table), _floats(scored), _floats(points), dim),
-        *(_indices(frame, len(points)), _indices(start, len(table)), sizes.astype(np.int32), _floats(mass), len(mass)),
-        *(None if precisions is None else _floats(precisions), scratch, sums, weighted),
+        *(floats(table), floats(scored), floats(points), dim),
+        *(_indices(frame, len(points)), _indices(start, len(table)), sizes.astype(np.int32), floats(mass), len(mass)),
+        *(None if precisions is None else floats(precisions), scratch, sums, weighted),
     )
     return sums, weighted, log_like
 
 
 def _call_packed(name: str, codes: Array, scales: Array, gaussians: Array, *rest: Array) -> None:
-    _call(name, codes, scales, *codes.shape[1:], _indices(gaussians, len(codes)), len(gaussians), *rest)
+    call(name, codes, scales, *codes.shape[1:], _indices(gaussians, len(codes)), len(gaussians), *rest)
 
 
 def expand_packed(codes: Array, scales: Array, gaussians: Array, weights: Array) -> Array:
@@ -205,4 +177,4 @@ def sweep_rows(spreads: Array, centres: Array, frames: float, inverse: Array, tr
     """
     dim = len(transform)
     spreads, centres, inverse = (np.ascontiguousarray(array, float) for array in (spreads, centres, inverse))
-    _call("sweep_rows", spreads, centres, dim, float(frames), np.empty(2 * dim + 1), inverse, transform)
+    call("sweep_rows", spreads, centres, dim, float(frames), np.empty(2 * dim + 1), inverse, transform)

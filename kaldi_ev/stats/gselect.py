@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_ev.model.gmm import EXP_FLOOR, Gmm, expand
-from kaldi_ev.native import loops
+from kaldi_ev.model.gmm import EXP_FLOOR, FRAME_BLOCK, Gmm, expand
+from kaldi_ev.model.shortlist import is_large, merged_pdfs, rough_scores
+from kaldi_ev.native import loops, scoring
 from kaldi_ev.native.rows import dot_rows
 from kaldi_ev.stats.moments import GaussPost
-from kaldi_ev.tuning import GSELECT_BEAM, GSELECT_COUNT
-from kaldi_ev.util.arrays import Array, blocks, compact, edges, ranges
+from kaldi_ev.tuning import GSELECT_BEAM, GSELECT_COUNT, GSELECT_SHORTLIST_SHARE
+from kaldi_ev.util.arrays import Array, blocks, compact, edges, even_blocks, ranges
 
 _NEGLIGIBLE = 1e-7  # of a group's weight: below single precision
 
@@ -25,18 +26,43 @@ def best_gaussians(table: Array, expanded: Array) -> tuple[Array, Array]:
     `gmm.expand`.
     """
     if loops.library:
-        return loops.select_gaussians(table, expanded, GSELECT_COUNT, GSELECT_BEAM)
-    pairs = [np.zeros(0, np.int64)]
-    for block in blocks(len(expanded), max((1 << 19) // len(table), 32)):
-        scores = expanded[block] @ table.T
-        best = scores.max(axis=1)
-        near = np.flatnonzero(scores >= best[:, None] - GSELECT_BEAM)
-        rows = near // len(table)
-        order = np.argsort(rows * 2 * GSELECT_BEAM + (best[rows] - scores.ravel()[near]))
-        rank = np.arange(len(near)) - np.searchsorted(rows, rows)
-        pairs.append(near[order[rank < GSELECT_COUNT]] + block.start * len(table))
-    frame, gaussian = np.divmod(np.concatenate(pairs), len(table))
-    return np.bincount(frame, minlength=len(expanded)), gaussian
+        return scoring.select_gaussians(table, expanded, GSELECT_COUNT, GSELECT_BEAM)
+    return _joined(_best_of(expanded[block] @ table.T) for block in _numpy_blocks(table, expanded))
+
+
+def best_shortlisted_gaussians(gmm: Gmm, table: Array, merged: Array, expanded: Array) -> tuple[Array, Array]:
+    """As `best_gaussians`, but only from the pdfs that score best under `merged`, the `shortlist.merged_pdfs`."""
+
+    def best_in(block: slice) -> tuple[Array, Array]:
+        frames = expanded[block]
+        rough, least = rough_scores(merged, frames, GSELECT_SHORTLIST_SHARE)
+        if loops.library:
+            return scoring.select_from_shortlist(table, gmm.starts, frames, rough, least, GSELECT_COUNT, GSELECT_BEAM)
+        return _best_of(np.where((rough >= least[:, None])[:, gmm.pdf_of], frames @ table.T, -np.inf))
+
+    parts = even_blocks(len(expanded), 2 * FRAME_BLOCK) if loops.library else _numpy_blocks(table, expanded)
+    return _joined(map(best_in, parts))
+
+
+def _numpy_blocks(table: Array, expanded: Array) -> Iterable[slice]:
+    """Blocks of frames whose scores under all the Gaussians take little memory."""
+    return blocks(len(expanded), max((1 << 19) // len(table), 32))
+
+
+def _best_of(scores: Array) -> tuple[Array, Array]:
+    """The selection of `best_gaussians`, from the `scores` (T, G)."""
+    best = scores.max(axis=1)
+    near = np.flatnonzero(scores >= best[:, None] - GSELECT_BEAM)
+    frame, gaussian = np.divmod(near, scores.shape[1])
+    order = np.argsort(frame * 2 * GSELECT_BEAM + (best[frame] - scores.ravel()[near]))
+    keep = order[np.arange(len(near)) - np.searchsorted(frame, frame) < GSELECT_COUNT]
+    return np.bincount(frame[keep], minlength=len(scores)), gaussian[keep]
+
+
+def _joined(selections: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """One selection from those of consecutive blocks of frames."""
+    sizes, gaussians = zip((np.zeros(0, np.int64), np.zeros(0, np.int32)), *selections, strict=True)
+    return np.concatenate(sizes), np.concatenate(gaussians)
 
 
 @dataclass(frozen=True)
@@ -69,11 +95,16 @@ class Gselect:
         """A group of mass 1 for each frame, with its `best_gaussians` in the whole model, whatever their pdf.
 
         `log_prior` (G) is added to each Gaussian's score, both now and in `gauss_post`. `scale` (G) plays no part in
-        selecting, and multiplies the posteriors later.
+        selecting, and multiplies the posteriors later. Of a large model, only the likeliest pdfs are searched.
         """
         table = gmm.score_table()
         table[:, -1] += log_prior
-        sizes, gaussian = best_gaussians(table, expand(feats))
+        if is_large(gmm):
+            merged = merged_pdfs(gmm, table)
+            merged[:, -1] += log_prior[gmm.starts[:-1]]
+            sizes, gaussian = best_shortlisted_gaussians(gmm, table, merged, expand(feats))
+        else:
+            sizes, gaussian = best_gaussians(table, expand(feats))
         frame, mass = np.repeat(np.arange(len(feats)), sizes), np.ones(len(feats), np.float32)
         needed, place = compact(gaussian, len(table))
         return Gselect(frame.astype(np.int32), needed, place, sizes, mass, log_prior[needed], scale[needed])

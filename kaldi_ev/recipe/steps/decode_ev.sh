@@ -24,6 +24,7 @@ option first_lattice_beam 6.0 "Of the first pass's lattices."
 option quick_first_pass true "With auto, the first pass is adapted too, and keeps 0.3 of --first-max-active."
 option reestimate '' "Adapt again from the adapted lattices, and rescore them.  [default: with auto, unless --fast]"
 option fast false "Narrow every search: about the errors of Kaldi's fMLLR, in a fraction of its time."
+option shortlist true "On a large model, score each frame's unlikely pdfs only roughly."
 option max_mem '' "Bytes for determinising a lattice."
 option max_fmllr_jobs 25 "Most jobs that adapt again at one time."
 ignored_options parallel_opts= cleanup=true distribute=true align_beam=10 retry_beam=40 \
@@ -147,7 +148,8 @@ fi
 # What the passes share. No job applies --max-skipped, which is a share of the whole run.
 feats="ark,s,cs:kaldi-ev feats --max-skipped=1 $src $speech/JOB ark:- |"
 silence_flag=--silence-phones=$(id_list "$graph/phones/silence.csl")
-write_likes=(kaldi-ev adapt --output=likes --num-threads="$num_threads" --max-skipped=1 "--spk2utt=ark:$spk2utt")
+write_likes=(kaldi-ev adapt --output=likes --shortlist="$shortlist" --num-threads="$num_threads" --max-skipped=1
+  "--spk2utt=ark:$spk2utt")
 decoder+=("--acoustic-scale=$acwt" --allow-partial=true "--word-symbol-table=$graph/words.txt" ${max_mem:+"--max-mem=$max_mem"})
 runner=(--num-threads "$num_threads" "JOB=1:$jobs")
 
