@@ -1,8 +1,9 @@
 """Adapting to the speakers of a table, and writing each one's model, likelihoods, weights or transform."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import starmap
 
 from kaldi_ev.adapt.em_loop import Adaptation, AdaptationResult
 from kaldi_ev.adapt.online import OnlineState
@@ -38,11 +39,18 @@ class TableAdapter:
         Nothing is done until it is iterated. Likelihoods are written for each utterance, under that utterance's
         cross-validated voice if the method has such. With `incremental`, the result is from all the speaker's
         utterances. A speaker with no usable speech is adapted on none and still written; where entries are by
-        utterance, one with no utterances has no entry.
+        utterance, one with no utterances has no entry. The results do not hold the adapted voices.
         """
-        for speaker, entries, outcome in ordered_map(lambda item: self._adapt(*item), speakers, self.threads):
-            self.writer.write(entries)
-            yield speaker, outcome.adapted if isinstance(outcome, OnlineState) else outcome
+        return starmap(self._written, ordered_map(lambda item: self._adapt(*item), speakers, self.threads))
+
+    def _written(
+        self, speaker: str, entries: Iterable[Entry], outcome: AdaptationResult | OnlineState
+    ) -> tuple[str, AdaptationResult]:
+        """Write a speaker's entries, and let go of their voice, which is as large as the model."""
+        self.writer.write(entries)
+        self._voice_to_write.cache_clear()
+        result = outcome.adapted if isinstance(outcome, OnlineState) else outcome
+        return speaker, replace(result, voice=self.adaptation.unadapted)
 
     def _adapt(
         self, speaker: str, utterances: list[Utterance]
