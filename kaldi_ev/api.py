@@ -112,7 +112,7 @@ class Adapter:
         speakers: Mapping[str, tuple[ArrayLike, ArrayLike]],
         *,
         num_eigenvoices: int | None = None,
-        space: str = "linear",
+        space: str | None = None,
         silence_pdfs: Sequence[int] = (),
         precision: str = "4-bit",
     ) -> Adapter:
@@ -128,7 +128,8 @@ class Adapter:
         if num_eigenvoices is not None and not (isinstance(num_eigenvoices, Integral) and num_eigenvoices >= 1):
             raise KaldiEvError(f"num_eigenvoices must be a whole number of at least 1, not {num_eigenvoices!r}")
         count = None if num_eigenvoices is None else int(num_eigenvoices)
-        space, precision = str(_expect(space, str, "space")), str(_expect(precision, str, "precision"))
+        space = None if space is None else str(_expect(space, str, "space"))
+        precision = str(_expect(precision, str, "precision"))
         options = TrainOptions(space=space, num_eigenvoices=count, precision=precision)
         silence = list(silence_pdfs) if isinstance(silence_pdfs, Set | Iterator) else silence_pdfs
         system = TrainingModels(gmm, gmm, _pdf_ids(gmm, silence, "silence_pdfs").astype(np.int32))

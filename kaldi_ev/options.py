@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from kaldi_ev import tuning
 
-SPACES = ("linear", "kernel", "mllr-a", "mllr-b", "mllr-c")
+SPACES = ("tied", "linear", "kernel", "mllr-a", "mllr-b", "mllr-c")
 REFERENCES = ("mllr+map", "map", "smap", "mllr", "ml")
 FITS = ("pca", "pca-corr", "ml")
 PRECISIONS = ("4-bit", "full")
@@ -72,7 +72,7 @@ class JobOptions:
 class TrainOptions:
     """How an eigenspace is built. These options are stored in final.ev."""
 
-    space: str = option("linear", SPACES, "The kind of eigenspace.")
+    space: str | None = option(None, SPACES, "The kind of eigenspace.  [default: linear; tied for a large model]")
     reference: str | None = option(None, REFERENCES, "How reference speakers are made.  [default: mllr+map]")
     fit: str = option("pca", FITS, "PCA of covariances or correlations, or EM.")
     segments: str = option("", str, "Any of mixture:N, phone:N and feature, joined by commas.")
@@ -94,6 +94,16 @@ class TrainOptions:
     reference_iters: int = option(1, Between(1, 100), "Most EM iterations for each reference speaker.")
     learn_priors: bool = option(True, bool, "Learn the discount and the transform's prior from held-out speakers.")
     learn_speakers: bool = option(True, bool, "Learn how a speaker's utterances vary, which finding speakers needs.")
+
+    def can_tie(self, own_models: bool = False) -> bool:
+        """Whether the other options suit a tied space. `own_models` says that --reference-models is given."""
+        is_usual = self.fit == "pca" and self.precision == "4-bit" and self.reference in (None, "mllr+map")
+        return is_usual and not self.segments and not own_models
+
+    def kind_of_space(self, gaussians: int = 0, own_models: bool = False) -> str:
+        """The value of --space, or its default for these options and a model of so many `gaussians`."""
+        is_large = gaussians >= tuning.LARGE_MODEL_GAUSSIANS
+        return self.space or ("tied" if is_large and self.can_tie(own_models) else "linear")
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ from kaldi_ev.cli import parsing as opt
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import refuse_unless_marked
 from kaldi_ev.options import COUNT
-from kaldi_ev.store import tensors
-from kaldi_ev.store.ev_file import KIND, MARK, VERSION, EvFile, packed_arrays
+from kaldi_ev.store.ev_file import MARK, EvFile, packed_arrays, store_arrays
 
 log = logging.getLogger(__name__)
 
@@ -20,12 +19,12 @@ log = logging.getLogger(__name__)
 def command(ev_in: Path, ev_out: Path, num_eigenvoices: int | None) -> None:
     """Write the final.ev EV_IN to EV_OUT with its eigenvoices at four bits, as `train` does by default.
 
-    Either may be the file or an existing directory, and they may be the same. The space must be linear. There is no way
-    back to full precision.
+    Either may be the file or an existing directory, and they may be the same. The space must be linear or tied. There
+    is no way back to full precision.
     """
     file, target = EvFile(ev_in, check_all=True), ev_out / "final.ev" if ev_out.is_dir() else ev_out
     refuse_unless_marked(target, MARK)
     before = file.path.stat().st_size
     with Outputs() as outputs:
-        tensors.store(target, outputs.stage(target), KIND, VERSION, *packed_arrays(file, num_eigenvoices))
+        store_arrays(target, outputs.stage(target), *packed_arrays(file, num_eigenvoices))
     log.info("wrote %s: %.1f MB, from %.1f", target, target.stat().st_size / 1e6, before / 1e6)

@@ -30,14 +30,15 @@ def warn_unused_in_training(options: TrainOptions) -> None:
 
     What the user changed is read from the running click command, which must declare TrainOptions and --phone-sets.
     """
-    reference = "mllr" if options.space.startswith("mllr") else options.reference or "mllr+map"
+    space = options.kind_of_space()
+    reference = "mllr" if space.startswith("mllr") else options.reference or "mllr+map"
     for name, used, needs in (
         ("phone_sets", "phone" in options.segments, "--segments=phone"),
         ("feature_blocks", "feature" in options.segments, "--segments=feature"),
-        ("kernel_beta", options.space == "kernel", "--space=kernel"),
-        ("kernel_references", options.space == "kernel", "--space=kernel"),
-        ("precision", options.space == "linear", "--space=linear"),
-        ("units", options.fit != "pca-corr" and options.space in ("linear", "kernel"), "PCA of the means' covariances"),
+        ("kernel_beta", space == "kernel", "--space=kernel"),
+        ("kernel_references", space == "kernel", "--space=kernel"),
+        ("precision", space == "linear", "--space=linear"),
+        ("units", options.fit != "pca-corr" and not space.startswith("mllr"), "PCA of the means' covariances"),
         ("tau", "map" in reference, "references that are made by MAP"),
         ("regression_classes", "mllr" in reference, "references that are made by MLLR"),
     ):

@@ -22,9 +22,10 @@ from kaldi_ev.spaces.packed import PackedBasis
 from kaldi_ev.spaces.references import ReferenceMaker, References, Regressor
 from kaldi_ev.spaces.segments import Segments, default_blocks, make_segments, parse_blocks, parse_segments
 from kaldi_ev.spaces.stats_store import Scratch, StatsStore
+from kaldi_ev.spaces.tied import fit_tied
 from kaldi_ev.spaces.transforms import fit_transforms
 from kaldi_ev.spaces.trust import PieceGradients, PriorLearner
-from kaldi_ev.spaces.widening import widening
+from kaldi_ev.spaces.widening import coded, widening
 from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
@@ -79,14 +80,20 @@ def check_options(options: TrainOptions, own_models: bool = False) -> None:
 
     `own_models` says that the user gave their own reference speakers, with --reference-models.
     """
-    kinds = {"space": SPACES, "fit": FITS, "reference": (None, *REFERENCES), "precision": PRECISIONS}
+    kinds = {"space": (None, *SPACES), "fit": FITS, "reference": (None, *REFERENCES), "precision": PRECISIONS}
     for name, choices in kinds.items():
         if getattr(options, name) not in choices:
             raise KaldiEvError(f"--{name} is one of {', '.join(filter(None, choices))}")
-    if options.space != "linear" and (parse_segments(options.segments) or options.fit != "pca"):
-        raise KaldiEvError(f"--segments and --fit=pca-corr or ml need --space=linear, not {options.space}")
-    if options.space.startswith("mllr") and (own_models or options.reference not in (None, "mllr")):
-        raise KaldiEvError(f"--space={options.space} takes only --reference=mllr; others need linear or kernel")
+    space = options.kind_of_space()
+    if space == "tied" and not options.can_tie(own_models):
+        raise KaldiEvError(
+            "--space=tied takes no --segments, --fit, --precision, --reference or --reference-models; "
+            "those need --space=linear"
+        )
+    if space != "linear" and (parse_segments(options.segments) or options.fit != "pca"):
+        raise KaldiEvError(f"--segments and --fit=pca-corr or ml need --space=linear, not {space}")
+    if space.startswith("mllr") and (own_models or options.reference not in (None, "mllr")):
+        raise KaldiEvError(f"--space={space} takes only --reference=mllr; others need linear or kernel")
     if own_models and (options.reference or options.fit == "ml"):
         raise KaldiEvError("--reference-models replaces --reference, and goes with --fit=pca or pca-corr")
     parse_segments(options.segments)
@@ -104,8 +111,10 @@ def _fit(
     if options.space == "kernel":
         most, beta = options.kernel_references, options.kernel_beta
         return fit_kernel(references, count, most, beta, options.units or "deviations"), tuning.DISCOUNT
+    if options.space == "tied":
+        return fit_tied(references, segments, options.units or "deviations", count), tuning.DISCOUNT
     if options.space != "linear" and references.labels is not None and references.regressions is not None:
-        approach = options.space.removeprefix("mllr-")
+        approach = options.kind_of_space().removeprefix("mllr-")
         return fit_transforms(store.gmm, references.labels, references.regressions, approach, count), tuning.DISCOUNT
     units = options.units or ("means" if options.reference == "mllr" else "deviations")
     packed = options.precision != "full"
@@ -171,6 +180,7 @@ def build(
     """
     check_options(options, reference_means is not None)
     si_model, sat_model = system.si_model, system.sat_model
+    options = replace(options, space=options.kind_of_space(si_model.num_gaussians, reference_means is not None))
     segments, tree = _segments(system, options), Tree.build(si_model, options.tree_depth)
 
     # 1. Make a reference speaker of each training speaker, unless the user gave the references.
@@ -201,7 +211,7 @@ def build(
         occupancy = np.maximum(occupancy, system.occupancy)
     by_gaussian = occupancy[si_model.pdf_of] * si_model.weights
     si_widening = sat_widening = None
-    if options.space == "linear":  # the transform spaces must not grow with the model
+    if options.space in ("tied", "linear"):  # the transform spaces must not grow with the model
         log.info("widening the variances")
         si_widening, sat_widening = widening(si.store, by_gaussian), widening(sat.store, by_gaussian)
 
@@ -211,5 +221,10 @@ def build(
     learnt_discount, prior = learner.learn(si_space, sat_model, by_gaussian * is_speech + 1e-6)
     if learnt_discount and options.fit != "ml":  # that fit chooses its own
         discount = learnt_discount
+
+    # 5. A tied space is small, so what goes with it is rounded too.
+    if options.space == "tied" and si_widening is not None and sat_widening is not None:
+        si_widening, sat_widening = coded(si_widening), coded(sat_widening)
+        prior = prior and prior.in_half_precision()
     spaces = ModelSpace(si_model, si_space, si_widening), ModelSpace(sat_model, sat_space, sat_widening)
     return Eigenspace(*spaces, tree, occupancy, system.silence_pdfs, names, discount, asdict(options), prior)

@@ -7,6 +7,7 @@ from typing import Any
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree
 from kaldi_ev.spaces.base import Space
+from kaldi_ev.spaces.widening import decoded
 from kaldi_ev.speakers.plda import Plda
 from kaldi_ev.util.arrays import Array, Index, by_blocks
 from kaldi_ev.xform.transform_prior import TransformPrior
@@ -16,7 +17,8 @@ from kaldi_ev.xform.transform_prior import TransformPrior
 class ModelSpace:
     """One model, si or sat, with what training learnt for it: its `space` and its `widening`. Either may be None.
 
-    `widening` (G, D) has the factors that fit the model's variances to speakers that it never saw.
+    `widening` (G, D) has the factors that fit the model's variances to speakers that it never saw. They may be
+    `widening.coded`.
     """
 
     gmm: Gmm
@@ -25,7 +27,7 @@ class ModelSpace:
 
     def variances_of(self, which: Index) -> Array:
         """The variances (n, D) of the Gaussians `which`, widened if there is a widening."""
-        return self.gmm.variances[which] * (1 if self.widening is None else self.widening[which])
+        return self.gmm.variances[which] * (1 if self.widening is None else decoded(self.widening[which]))
 
     @cached_property
     def widened(self) -> Gmm | None:

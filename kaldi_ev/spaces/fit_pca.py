@@ -79,6 +79,13 @@ def streamed_components(references: References, segments: Segments, measure: str
     return np.stack([values for values, _ in parts]), np.stack([coordinates for _, coordinates in parts], axis=1)
 
 
+def speaker_components(references: References, segments: Segments, measure: str, count: int) -> tuple[Array, Array]:
+    """The eigenvalues (M, K) and the speakers' weights (S, M, K), by whichever way is cheaper for so many speakers."""
+    if len(references.store) <= pca.GRAM_SPEAKERS:
+        return components(gram_matrices(references, segments, measure), count)
+    return streamed_components(references, segments, measure, count)
+
+
 def fit_pca(references: References, segments: Segments, measure: str, count: int, packed: bool = False) -> LinearSpace:
     """Fit a linear space of `count` eigenvoices a segment to the references, by PCA (Kuhn et al. 2000).
 
@@ -87,10 +94,8 @@ def fit_pca(references: References, segments: Segments, measure: str, count: int
     ever in full precision. `count` must not exceed the number of speakers.
     """
     store, gmm = references.store, references.store.gmm
-    if len(store) <= pca.GRAM_SPEAKERS:
-        chunk, (values, coordinates) = len(store), components(gram_matrices(references, segments, measure), count)
-    else:
-        chunk, (values, coordinates) = pca.CHUNK, streamed_components(references, segments, measure, count)
+    values, coordinates = speaker_components(references, segments, measure, count)
+    chunk = len(store) if len(store) <= pca.GRAM_SPEAKERS else pca.CHUNK
     mixing = (coordinates / len(store)).astype(np.float32)
     centre = np.zeros(gmm.means.shape, np.float32)
     shape = gmm.num_gaussians, gmm.dim, count

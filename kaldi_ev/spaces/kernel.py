@@ -169,9 +169,8 @@ class KernelSpeaker:
                 references = space.references[gaussians]
                 centres = (gmm.means[gaussians] / gmm.deviations_of(gaussians))[:, None]
                 constant = -np.einsum("gnd,gnd->gn", references, references + 2 * centres)[..., None]
-                rows = space.beta * np.concatenate(
-                    [2 * references / gmm.deviations_of(gaussians)[:, None], constant], 2
-                )
+                slopes = 2 * references / gmm.deviations_of(gaussians)[:, None]
+                rows = space.beta * np.concatenate([slopes, constant], 2)
                 mixed = np.empty((len(gaussians), 2, points.shape[1]), np.float32)
                 for part in blocks(len(gaussians), 4):
                     exponents = rows[part].reshape(-1, len(points)) @ points

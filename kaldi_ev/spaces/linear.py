@@ -32,7 +32,7 @@ class LinearSpace(AdditiveSpace):
         return self.centre[which]
 
     def expand(self, weights: Array, which: Index) -> Array:
-        basis, weights, gaussians = self.basis, weights.astype(np.float32), np.arange(len(self.basis))[which]
+        basis, weights, gaussians = self.basis, weights.astype(np.float32), self.gmm.gaussians[which]
         if len(weights) == 1 and isinstance(basis, PackedBasis):
             return basis.expand(gaussians, weights[0])
         if len(weights) == 1 and isinstance(basis, np.ndarray) and 3 * len(gaussians) > len(basis):
@@ -58,7 +58,7 @@ class LinearSpace(AdditiveSpace):
         segments, size = self.eigenvalues.shape
         out = np.zeros((segments, size, size))
         count = count.astype(np.float32)
-        if segments == 1 and self._products.fits:
+        if segments == 1:
             return self._products.total(gaussians, count)[None]
         for block, segment, part, rows in self._parts(gaussians):
             scaled = (rows * np.sqrt(count[block])[part[:1]].reshape(-1, 1, 1)).reshape(-1, size)
@@ -77,4 +77,7 @@ class LinearSpace(AdditiveSpace):
 
     @cached_property
     def _products(self) -> Products:
-        return Products(self.basis)
+        count, _, size = self.basis.shape
+        return Products(
+            self.basis.__getitem__, count, size, np.int16 if isinstance(self.basis, PackedBasis) else np.float32
+        )

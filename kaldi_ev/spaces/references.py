@@ -104,7 +104,7 @@ class ReferenceMaker:
     ) -> None:
         self.store, self._guesses = StatsStore(regressor.gmm, scratch()), Rows(scratch())
         self._regressor, self._tree, self._tau = regressor, tree, options.tau
-        self._kind = options.reference or ("mllr" if options.space.startswith("mllr") else "mllr+map")
+        self._kind = options.reference or ("mllr" if options.kind_of_space().startswith("mllr") else "mllr+map")
 
     def add(self, stats: Stats, regression: Array | None = None) -> None:
         """Store one more speaker's statistics, and estimate their smooth guess if the kind of reference has one.

@@ -3,7 +3,7 @@
 Equation numbers are that paper's. See "Spaces of MLLR matrices" in docs/methods.md.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from kaldi_ev.spaces import pca
 from kaldi_ev.spaces.base import AdditiveSpace
 from kaldi_ev.spaces.stats_store import Rows
 from kaldi_ev.stats.moments import weighted_outer
-from kaldi_ev.util.arrays import Array, Index, blocks, with_ones
+from kaldi_ev.util.arrays import ALL, Array, Index, blocks, with_ones
 from kaldi_ev.xform import mllr_solver
 
 
@@ -31,11 +31,19 @@ class TransformSpace(AdditiveSpace):
     centre: Array
     basis: Array
 
+    def _by_class(self, gaussians: Array) -> Sequence[tuple[int, Index]]:
+        """Each class that the `gaussians` have, with their places in it."""
+        return [(0, ALL)] if len(self.centre) == 1 else groups(self.classes[gaussians])
+
+    def _weighted(self, weights: Array) -> Array:
+        """The regressions (C, D, D + 1) that `weights` (1, K) add to the centre's."""
+        return (self.basis.reshape(-1, weights.size) @ weights[0].astype(np.float32)).reshape(self.centre.shape)
+
     def _apply(self, regressions: Array, which: Index) -> Array:
         """The mean offsets (n, D) that `regressions` (C, D, D + 1) give to the Gaussians `which`."""
-        gaussians = np.arange(len(self.classes))[which]
+        gaussians = self.gmm.gaussians[which]
         out = np.empty((len(gaussians), self.gmm.dim), np.float32)
-        for label, rows in groups(self.classes[gaussians]):
+        for label, rows in self._by_class(gaussians):
             out[rows] = mllr_solver.offsets(self.gmm, regressions[label], gaussians[rows])
         return out
 
@@ -45,14 +53,14 @@ class TransformSpace(AdditiveSpace):
 
     def expand(self, weights: Array, which: Index) -> Array:
         """V w: the mean offsets (n, D) that `weights` (1, K) add to the centre, for the Gaussians `which`."""
-        return self._apply(self.basis @ weights[0].astype(np.float32), which)
+        return self._apply(self._weighted(weights), which)
 
     def project(self, gaussians: Array, values: Array) -> Array:
         """V' values, (1, K): equation 8, which involves no eigenvoice, and then the left side of equation 10."""
         out = np.zeros(self.eigenvalues.shape)
-        for label, rows in groups(self.classes[gaussians]):
+        for label, rows in self._by_class(gaussians):
             slope = mllr_solver.slope(self.gmm, gaussians[rows], values[rows], self.gmm.means[gaussians[rows]])
-            out[0] += np.tensordot(slope, self.basis[label])
+            out[0] += slope.ravel() @ self.basis[label].reshape(slope.size, -1)
         return out
 
     def curvature(self, gaussians: Array, count: Array) -> Array:
@@ -62,7 +70,7 @@ class TransformSpace(AdditiveSpace):
         """
         size = self.basis.shape[-1]
         out = np.zeros((1, size, size))
-        for label, rows in groups(self.classes[gaussians]):
+        for label, rows in self._by_class(gaussians):
             matrix = mllr_solver.curvature(self.gmm, gaussians[rows], count[rows], self.gmm.means[gaussians[rows]])
             out[0] += self.basis[label].reshape(-1, size).T @ (matrix @ self.basis[label]).reshape(-1, size)
         return out
@@ -98,7 +106,14 @@ def fit_transforms(gmm: Gmm, classes: Array, regressions: Array | Rows, approach
         values, coordinates = pca.principal(vectors @ vectors.T, count)
     else:
         values, coordinates = pca.streamed(chunks, count)
+    return TransformSpace(
+        gmm, values[None], coordinates[:, None], classes, *mixed_regressions(regressions, coordinates)
+    )
+
+
+def mixed_regressions(regressions: Array | Rows, coordinates: Array) -> tuple[Array, Array]:
+    """The centre and the basis of a `TransformSpace`, from the speakers' `regressions` and their weights (S, K)."""
     mixing = with_ones(coordinates) / len(regressions)
-    voices = sum(np.tensordot(regressions[speakers], mixing[speakers], (0, 0)) for speakers in every)
-    basis, centre = (np.ascontiguousarray(part, np.float32) for part in np.split(voices, [count], axis=3))
-    return TransformSpace(gmm, values[None], coordinates[:, None], classes, centre[..., 0], basis)
+    voices = sum(np.tensordot(regressions[some], mixing[some], (0, 0)) for some in blocks(len(regressions), pca.CHUNK))
+    basis, centre = (np.ascontiguousarray(part, np.float32) for part in np.split(voices, [-1], axis=3))
+    return centre[..., 0], basis

@@ -7,6 +7,18 @@ from kaldi_ev.spaces.stats_store import StatsStore
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.progress import progress
 
+_FACTOR_OF_CODE = np.float32(10) ** np.linspace(0, 1, 256, dtype=np.float32)  # part of the format of final.ev
+
+
+def coded(factors: Array) -> Array:
+    """Widening `factors` from 1 to 10 in a byte each, which rounds them by less than half a percent."""
+    return np.clip(np.rint(255 * np.log10(factors)), 0, 255).astype(np.uint8)
+
+
+def decoded(stored: Array) -> Array:
+    """Widening factors as floats, whether they are `stored` so or `coded`."""
+    return _FACTOR_OF_CODE.take(stored) if stored.dtype == np.uint8 else stored
+
 
 def widening(store: StatsStore, occupancy: Array) -> Array:
     """The factors (G, D) by which to multiply the variances to fit new speakers (docs/auto.md, "Variances").

@@ -21,6 +21,7 @@ from kaldi_ev.spaces.kernel import KernelSpace
 from kaldi_ev.spaces.linear import LinearSpace
 from kaldi_ev.spaces.packed import PackedBasis
 from kaldi_ev.spaces.segments import Segments
+from kaldi_ev.spaces.tied import TiedSpace
 from kaldi_ev.spaces.transforms import TransformSpace
 from kaldi_ev.speakers.plda import Plda
 from kaldi_ev.store import tensors
@@ -28,17 +29,20 @@ from kaldi_ev.store.tensors import SAT, SI
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.xform.transform_prior import TransformPrior
 
-KIND, VERSION = "an eigenspace", 2
+KIND, VERSION = "an eigenspace", 3
 MARK = b'{"__metadata__":{"kaldi_ev":'  # near the start of the file
 _GMM_FIELDS = ("weights", "means", "variances")
 # For each type of space, its arrays and their axes: G Gaussians, D dimensions, E = D + 1, K eigenvoices,
-# M segments, S speakers, C regression classes, N kernel references.
+# M segments, S speakers, P pdfs, C regression classes, N kernel references.
 _COMMON = {"eigenvalues": "MK", "coordinates": "SMK"}
+_REGRESSIONS = _COMMON | {"classes": "G", "centre": "CDE", "basis": "CDEK"}
 _LAYOUTS: dict[str, tuple[type, dict[str, str]]] = {
     "linear": (LinearSpace, _COMMON | {"centre": "GD", "basis": "GDK"}),
-    "transform": (TransformSpace, _COMMON | {"classes": "G", "centre": "CDE", "basis": "CDEK"}),
+    "transform": (TransformSpace, _REGRESSIONS),
+    "tied": (TiedSpace, _REGRESSIONS | {"pdf_centre": "PD", "pdf_basis": "PDK"}),
     "kernel": (KernelSpace, _COMMON | {"references": "GND", "mixing": "NK", "start": "K"}),
 }
+_PACKED_FIELD = {"linear": "basis", "tied": "pdf_basis"}  # at four bits, it is stored as codes and scales
 _PRIOR_LAYOUT = {"whitening": "DEE", "variances": "R", "directions": "RW"}  # R directions of W = D x E coefficients
 _PLDA_LAYOUT = {"mean": "V", "between": "VV", "within": "VV"}  # V values of a voiceprint
 
@@ -63,13 +67,14 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_m
             fields["widening"] = part.widening
         header[name] = {"type": None}
         for kind, (cls, layout) in _LAYOUTS.items():
-            if isinstance(part.space, cls):
+            if type(part.space) is cls:
                 header[name]["type"] = kind
                 fields |= {field: getattr(part.space, field) for field in layout}
         if isinstance(part.space, LinearSpace):
             fields |= {"of_gaussian": part.space.segments.of_gaussian, "of_dim": part.space.segments.of_dim}
-            if isinstance(basis := part.space.basis, PackedBasis):
-                del fields["basis"]
+        for field, basis in list(fields.items()):
+            if isinstance(basis, PackedBasis):
+                del fields[field]
                 fields |= {"codes": basis.codes, "scales": basis.scales}
         if isinstance(part.space, KernelSpace):
             header[name]["beta"] = part.space.beta
@@ -82,7 +87,12 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_m
         arrays |= {f"plda.{field}": getattr(plda, field) for field in _PLDA_LAYOUT}
     if with_sat_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
         arrays |= {f"{SAT}.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
-    version = VERSION if f"{SI}.codes" in arrays else 1  # the oldest that can hold it, for older releases' sake
+    store_arrays(path, staged, header, arrays)
+
+
+def store_arrays(path: Path, staged: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Write a final.ev as `tensors.store` does, in the oldest version that can hold it, for older releases' sake."""
+    version = 3 if header[SI]["type"] == "tied" else 2 if f"{SI}.codes" in arrays else 1
     tensors.store(path, staged, KIND, version, header, arrays)
 
 
@@ -226,12 +236,12 @@ class EvFile:
         space: Space | None = None
         if kind := self.header[name]["type"]:
             cls, layout = _LAYOUTS[kind]
-            packed = cls is LinearSpace and f"{name}.codes" in self.arrays
-            stored = {key: axes for key, axes in layout.items() if not packed or key != "basis"}
+            packed = _PACKED_FIELD[kind] if f"{name}.codes" in self.arrays else None
+            stored = {key: axes for key, axes in layout.items() if key != packed}
             fields: dict[str, Any] = {key: self._array(f"{name}.{key}", axes, sizes) for key, axes in stored.items()}
             if packed:
-                shape = sizes["G"], sizes["D"], sizes["K"]
-                fields["basis"] = PackedBasis(self.arrays[f"{name}.codes"], self.arrays[f"{name}.scales"], shape)
+                shape = sizes[layout[packed][0]], sizes["D"], sizes["K"]
+                fields[packed] = PackedBasis(self.arrays[f"{name}.codes"], self.arrays[f"{name}.scales"], shape)
             if cls is LinearSpace:
                 of_gaussian = self._array(f"{name}.of_gaussian", "G", sizes)
                 fields["segments"] = Segments(of_gaussian, self._array(f"{name}.of_dim", "D", sizes))
@@ -245,21 +255,25 @@ def packed_arrays(file: EvFile, count: int | None) -> tuple[dict[str, Any], dict
     """The header and the arrays of a copy of `file` whose eigenvoices are rounded to four bits. Nothing is written.
 
     Only the first `count` eigenvoices, with their eigenvalues and coordinates, are kept, or all if it is None. The
-    header's options record both changes. No model is needed. Any space but a linear one raises KaldiEvError. A `count`
-    above the file's number keeps them all. A file that is packed already loses no more precision.
+    header's options record both changes. No model is needed. A space that is neither linear nor tied raises
+    KaldiEvError. A `count` above the file's number keeps them all. A file that is packed already loses no more
+    precision.
     """
     arrays = dict(file.arrays)
     with tensors.damage_reported(file.path):
-        if file.header[SI]["type"] != "linear":
-            raise KaldiEvError(f"{file.path} holds no linear space, and only those have a four-bit form")
+        if (kind := file.header[SI]["type"]) not in _PACKED_FIELD:
+            raise KaldiEvError(f"{file.path} holds no linear or tied space, and only those have a four-bit form")
+        field, layout = _PACKED_FIELD[kind], _LAYOUTS[kind][1]
         for name in (name for name in (SI, SAT) if file.header[name]["type"]):
-            basis: Array | PackedBasis | None = arrays.pop(f"{name}.basis", None)
+            basis: Array | PackedBasis | None = arrays.pop(f"{name}.{field}", None)
             if basis is None:
-                shape = *arrays[f"{name}.centre"].shape, arrays[f"{name}.eigenvalues"].shape[1]
-                basis = PackedBasis(arrays[f"{name}.codes"], arrays[f"{name}.scales"], shape)
+                codes, size = arrays[f"{name}.codes"], arrays[f"{name}.eigenvalues"].shape[1]
+                shape = len(codes), arrays[f"{name}.centre"].shape[1], size
+                basis = PackedBasis(codes, arrays[f"{name}.scales"], shape)
             packed = PackedBasis.of(basis, count)
             arrays |= {f"{name}.codes": packed.codes, f"{name}.scales": packed.scales}
-            arrays |= {f"{name}.{key}": arrays[f"{name}.{key}"][..., :count] for key in _COMMON}
+            others = (f"{name}.{key}" for key, axes in layout.items() if axes.endswith("K") and key != field)
+            arrays |= {key: arrays[key][..., :count] for key in others}
         changes = {"precision": "4-bit"} | ({"num_eigenvoices": count} if count else {})
         return file.header | {"options": file.header["options"] | changes}, arrays
 

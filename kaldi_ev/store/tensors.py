@@ -17,7 +17,7 @@ from kaldi_ev.files.outputs import writing
 from kaldi_ev.util.arrays import Array
 
 SI, SAT = "plain", "residual"  # what stored keys call the si and the sat part of a file
-_DTYPES = {"F32": "<f4", "F64": "<f8", "I32": "<i4", "I64": "<i8", "U32": "<u4", "U16": "<u2"}
+_DTYPES = {"F16": "<f2", "F32": "<f4", "F64": "<f8", "I32": "<i4", "I64": "<i8", "U32": "<u4", "U16": "<u2", "U8": "u1"}
 _MAX_HEADER = 100_000_000
 QUICK_CHECK_BYTES = 1 << 27  # a larger array is mapped unread, so that a job starts at once
 

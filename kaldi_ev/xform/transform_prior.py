@@ -3,7 +3,10 @@
 docs/auto.md, "Stage 2", has the equations, and spaces/trust.py learns the prior. E is D + 1.
 """
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +31,14 @@ class TransformPrior:
     other_variance: float
     count: float
 
+    def in_half_precision(self) -> TransformPrior:
+        """This prior with its `directions`, which are most of its size, rounded to 16 bits."""
+        return replace(self, directions=self.directions.astype(np.float16))
+
+    @cached_property
+    def _directions(self) -> Array:
+        return self.directions.astype(np.float32, copy=False)
+
     def count_for(self, frames: float) -> float:
         """The frames that the prior is worth against a speaker's `frames`, which is more when those are few.
 
@@ -37,8 +48,8 @@ class TransformPrior:
 
     def _scaled(self, vector: Array, along_directions: Array, elsewhere: float) -> Array:
         """`vector` (D x E), multiplied by one factor along each of the directions, and by another elsewhere."""
-        parts = (along_directions - elsewhere) * (self.directions @ vector.astype(np.float32))
-        return elsewhere * vector + parts.astype(np.float32) @ self.directions
+        parts = (along_directions - elsewhere) * (self._directions @ vector.astype(np.float32))
+        return elsewhere * vector + parts.astype(np.float32) @ self._directions
 
     def solve(self, stats: TransformStats, centre: Array) -> Array:
         """The most probable transform (D, E), given `stats` and this prior around the transform `centre`.

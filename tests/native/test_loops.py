@@ -10,18 +10,19 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from kaldi_ev.model.gmm import Gmm, expand
+from kaldi_ev.model.shortlist import ShortlistScorer, merged_pdfs
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.native import loops, rows
+from kaldi_ev.native import loops, rows, scoring
 from kaldi_ev.spaces.packed import PackedBasis
 from kaldi_ev.spaces.products import Products
-from kaldi_ev.stats.gselect import best_gaussians
+from kaldi_ev.stats.gselect import best_gaussians, best_shortlisted_gaussians
 from kaldi_ev.stats.pdf_post import PdfPost, mixture_stats
 from kaldi_ev.xform.fmllr_solver import TransformStats, solve
 
-SIZES = st.lists(st.sampled_from([1, 1, 2, 5, 6, 7, 17, 96, 97, 130]), min_size=1, max_size=6)
+SIZES = st.lists(st.sampled_from([1, 1, 2, 5, 6, 7, 8, 9, 16, 17, 33, 96, 97, 130]), min_size=1, max_size=6)
 DIMS, FRAMES, SEEDS = (
     st.sampled_from([1, 3, 8, 13, 39, 40]),
-    st.sampled_from([0, 1, 15, 16, 17, 50]),
+    st.sampled_from([0, 1, 15, 16, 17, 32, 33, 50]),
     st.integers(0, 99),
 )
 
@@ -36,6 +37,13 @@ def both(function):
         return compiled, function()
 
 
+@pytest.fixture(params=[8, 16], ids=["256 bits", "512 bits"])
+def each_width(request, monkeypatch):
+    if request.param > scoring.lanes:
+        pytest.skip("this processor lacks AVX-512")
+    monkeypatch.setattr(scoring, "lanes", request.param)
+
+
 def system(sizes, dim, frames, seed):
     random, count = np.random.default_rng(seed), sum(sizes)
     weights = random.random(count) * (random.random(count) > 0.05)
@@ -43,6 +51,7 @@ def system(sizes, dim, frames, seed):
     return gmm, random.normal(0, 1, (frames, dim)).astype(np.float32)
 
 
+@pytest.mark.usefixtures("each_width")
 @settings(max_examples=150)
 @given(SIZES, DIMS, FRAMES, SEEDS, st.sampled_from([0, 0, 30, 1e4, 1e8, 1e30, np.inf, -np.inf, np.nan]))
 @example([1], 1, 0, 0, 0)
@@ -56,6 +65,7 @@ def test_likelihoods(sizes, dim, frames, seed, far):
     np.testing.assert_allclose(found, expected, rtol=2e-6, atol=2e-5)
 
 
+@pytest.mark.usefixtures("each_width")
 @given(SIZES, DIMS, FRAMES, SEEDS, st.sampled_from([0, np.nan, np.inf]))
 @example([130, 130], 1, 17, 0, 0)
 def test_gaussian_selection(sizes, dim, frames, seed, far):
@@ -68,6 +78,44 @@ def test_gaussian_selection(sizes, dim, frames, seed, far):
     frame = np.repeat(np.arange(frames), counts)
     scores, kept = expand(feats[usable]) @ table.T, np.repeat(np.arange(usable.sum()), expected_counts)
     np.testing.assert_allclose(scores[kept, found[usable[frame]]], scores[kept, expected], rtol=1e-6, atol=1e-4)
+
+
+@given(SIZES, DIMS, SEEDS, st.booleans(), st.booleans())
+def test_score_table(sizes, dim, seed, moves, widens):
+    (gmm, _), random = system(sizes, dim, 0, seed), np.random.default_rng(seed)
+    which = random.integers(gmm.num_gaussians, size=7)
+    offsets = random.standard_normal((7, dim), np.float32) if moves else None
+    widened = gmm.with_variances(gmm.variances * random.uniform(1, 3, gmm.means.shape)) if widens else None
+    np.testing.assert_allclose(*both(lambda: gmm.score_table(which, offsets, widened)), rtol=1e-5, atol=1e-5)
+
+
+@given(SIZES, DIMS, SEEDS)
+def test_merged_pdfs(sizes, dim, seed):
+    gmm, _ = system(sizes, dim, 0, seed)
+    np.testing.assert_allclose(*both(lambda: merged_pdfs(gmm, gmm.score_table())), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.usefixtures("each_width")
+@given(SIZES, DIMS, FRAMES, SEEDS)
+def test_shortlisted_likelihoods(sizes, dim, frames, seed):
+    gmm, feats = system(sizes * 4, dim, frames, seed)
+    scorer = ShortlistScorer(gmm, gmm.score_table())
+    found, expected = both(lambda: np.concatenate([np.zeros((0, gmm.num_pdfs)), *scorer(feats)]))
+    np.testing.assert_allclose(found, expected, rtol=2e-6, atol=2e-5)
+
+
+@pytest.mark.usefixtures("each_width")
+@given(SIZES, DIMS, FRAMES, SEEDS)
+def test_selection_from_a_shortlist(sizes, dim, frames, seed):
+    gmm, feats = system(sizes * 11, dim, frames, seed)
+    table, expanded = gmm.score_table(), expand(feats)
+    merged = merged_pdfs(gmm, table)
+    (counts, found), (expected_counts, expected) = both(
+        lambda: best_shortlisted_gaussians(gmm, table, merged, expanded)
+    )
+    assert counts.tolist() == expected_counts.tolist()
+    scores, frame = expanded @ table.T, np.repeat(np.arange(frames), counts)
+    np.testing.assert_allclose(scores[frame, found], scores[frame, expected], rtol=1e-6, atol=1e-4)
 
 
 @given(SIZES, DIMS, FRAMES.filter(bool), SEEDS, st.integers(0, 60), st.booleans())
@@ -109,7 +157,7 @@ def test_packed_eigenvoices(dim, size, count, seed):
         np.testing.assert_allclose(found, np.tensordot(values, basis[which]), atol=1e-3)
     counts = random.random(count, np.float32)
     expected = np.einsum("g,gdk,gdl->kl", counts, basis[which], basis[which])
-    for found in both(lambda: Products(basis).total(which, counts)):
+    for found in both(lambda: Products(basis.__getitem__, 9, size, np.int16).total(which, counts)):
         np.testing.assert_allclose(found, expected, atol=3e-5 * expected.max())
 
 

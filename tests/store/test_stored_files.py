@@ -24,7 +24,7 @@ from kaldi_ev.tables.matrices import read_vector
 from kaldi_ev.tables.table_reader import read_all
 
 V1 = Path(__file__).parent.parent / "data/v1"
-V2 = V1.parent / "v2"  # spaces for the same model
+V2, V3 = V1.parent / "v2", V1.parent / "v3"  # spaces for the same model
 EXPECTED = json.loads((V1 / "weights.json").read_text())
 
 
@@ -55,6 +55,25 @@ def test_the_layout_of_version_2_is_as_documented():
         assert abs((code - 16 * (code > 7)) * scale - value) <= abs(scale) * (1.05 if code == 7 else 0.5)
 
 
+def test_a_tied_eigenspace(cli, tmp_path):
+    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{V1}/ali.ark", f"ark:{tmp_path}/out"
+    cli.ok("adapt", f"--space={V3}/tied.ev", "--input=ali", "--method=ev", "--output=weights", *tables)
+    expected = json.loads((V3 / "weights.json").read_text())["tied"]
+    np.testing.assert_allclose(read_all(tables[-1], read_vector)["u"], expected, atol=2e-3)
+    gmm = load_model(V1 / "final.mdl").gmm
+    tied, linear = (EvFile(path).bind(gmm, gmm, "final.mdl") for path in (V3 / "tied.ev", V2 / "learnt.ev"))
+    np.testing.assert_allclose(tied.sat.widened.variances, linear.sat.widened.variances, rtol=0.005)
+    np.testing.assert_allclose(*(abs(each.transform_prior.directions) for each in (tied, linear)), atol=0.01)
+
+
+def test_converting_a_tied_space_keeps_its_first_eigenvoices(cli, tmp_path):
+    cli.ok("convert", "--num-eigenvoices=1", V3 / "tied.ev", tmp_path / "one.ev")
+    gmm = load_model(V1 / "final.mdl").gmm
+    one, both = (EvFile(path).bind(gmm, gmm, "final.mdl").si.space for path in (tmp_path / "one.ev", V3 / "tied.ev"))
+    np.testing.assert_allclose(one.eigenvoices(gmm.gaussians), both.eigenvoices(gmm.gaussians)[..., :1], atol=1e-6)
+    assert "format-version 3" in cli.ok("info", tmp_path / "one.ev").out
+
+
 def test_converting_keeps_all_else_and_loses_nothing_the_second_time(cli, tmp_path):
     shutil.copy(V1 / "sat.ev", tmp_path / "final.ev")
     for _ in range(2):
@@ -68,7 +87,7 @@ def test_converting_keeps_all_else_and_loses_nothing_the_second_time(cli, tmp_pa
 
 
 def test_converting_refuses_other_spaces_and_other_files(cli, tmp_path):
-    cli.fails("convert", V1 / "kernel.ev", tmp_path / "out", saying=["kernel.ev", "no linear space"])
+    cli.fails("convert", V1 / "kernel.ev", tmp_path / "out", saying=["kernel.ev", "no linear or tied space"])
     (tmp_path / "notes").write_text("mine")
     cli.fails("convert", V1 / "linear.ev", tmp_path / "notes", saying="notes")
     assert contents(tmp_path) == {Path("notes"): b"mine"}
