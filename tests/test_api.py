@@ -100,7 +100,7 @@ def test_bad_features_to_any_method(world, adapter, feats):
         "Adapter.train(gmm, {'a': (feats, None), 'b': 3})",
         "Adapter.train(gmm, speech, num_eigenvoices=1.5)",
         "Adapter.train(gmm, speech, num_eigenvoices='2')",
-        "Adapter.train(gmm, speech, space=None)",
+        "Adapter.train(gmm, speech, space=3)",
         "Adapter.train(gmm, speech, space='cubic')",
         "Adapter.train(gmm, speech, silence_pdfs=[99])",
         "Adapter.train(gmm, speech, silence_pdfs='1:2')",
