@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.native import loops, scoring
+from kaldi_ev.native import loops, score_loops
 from kaldi_ev.util.arrays import (
     ALL,
     Array,
@@ -208,7 +208,10 @@ class PdfScorer:
         """
         for block in even_blocks(len(feats), FRAME_BLOCK):
             frames = expand(feats[block])
-            yield scoring.score_pdfs(self._table, self._gmm.starts, frames) if loops.library else self._by_tiles(frames)
+            if loops.library:
+                yield score_loops.score_pdfs(self._table, self._gmm.starts, frames)
+            else:
+                yield self._by_tiles(frames)
 
     @cached_property
     def _tiles(self) -> list[tuple[Array, Array]]:

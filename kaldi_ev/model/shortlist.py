@@ -6,7 +6,7 @@ import numpy as np
 
 from kaldi_ev import tuning
 from kaldi_ev.model.gmm import FRAME_BLOCK, Gmm, PdfScorer, expand
-from kaldi_ev.native import loops, scoring
+from kaldi_ev.native import loops, score_loops
 from kaldi_ev.util.arrays import Array, even_blocks
 
 
@@ -53,7 +53,7 @@ class ShortlistScorer:
             expanded = expand(feats[block])
             likes, least = rough_scores(self._merged, expanded, tuning.SHORTLIST_SHARE)
             if loops.library:
-                scoring.score_shortlist(self._table, self._gmm.starts, expanded, likes, least)
+                score_loops.score_shortlist(self._table, self._gmm.starts, expanded, likes, least)
             else:  # the same result, though no sooner
                 (exact,) = PdfScorer(self._gmm, self._table)(feats[block])
                 np.copyto(likes, exact, where=likes >= least[:, None])

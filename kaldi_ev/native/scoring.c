@@ -1,4 +1,5 @@
-/* The loops that score a model's Gaussians on many frames. scoring.py calls them. The rules of loops.c hold here too.
+/* The loops that score a model's Gaussians on many frames. score_loops.py calls them.
+ * The rules of loops.c hold here too.
  *
  * A `table` has a row of `width` coefficients for each Gaussian, and a frame's score is its product with that row.
  * `starts` has each pdf's first row, and then the number of rows.

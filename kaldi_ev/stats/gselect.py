@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldi_ev.model.gmm import EXP_FLOOR, FRAME_BLOCK, Gmm, expand
 from kaldi_ev.model.shortlist import is_large, merged_pdfs, rough_scores
-from kaldi_ev.native import loops, scoring
+from kaldi_ev.native import loops, score_loops
 from kaldi_ev.native.rows import dot_rows
 from kaldi_ev.stats.moments import GaussPost
 from kaldi_ev.tuning import GSELECT_BEAM, GSELECT_COUNT, GSELECT_SHORTLIST_SHARE
@@ -26,7 +26,7 @@ def best_gaussians(table: Array, expanded: Array) -> tuple[Array, Array]:
     `gmm.expand`.
     """
     if loops.library:
-        return scoring.select_gaussians(table, expanded, GSELECT_COUNT, GSELECT_BEAM)
+        return score_loops.select_gaussians(table, expanded, GSELECT_COUNT, GSELECT_BEAM)
     return _joined(_best_of(expanded[block] @ table.T) for block in _numpy_blocks(table, expanded))
 
 
@@ -37,7 +37,9 @@ def best_shortlisted_gaussians(gmm: Gmm, table: Array, merged: Array, expanded: 
         frames = expanded[block]
         rough, least = rough_scores(merged, frames, GSELECT_SHORTLIST_SHARE)
         if loops.library:
-            return scoring.select_from_shortlist(table, gmm.starts, frames, rough, least, GSELECT_COUNT, GSELECT_BEAM)
+            return score_loops.select_from_shortlist(
+                table, gmm.starts, frames, rough, least, GSELECT_COUNT, GSELECT_BEAM
+            )
         return _best_of(np.where((rough >= least[:, None])[:, gmm.pdf_of], frames @ table.T, -np.inf))
 
     parts = even_blocks(len(expanded), 2 * FRAME_BLOCK) if loops.library else _numpy_blocks(table, expanded)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from kaldi_ev.model.gmm import Gmm, expand
 from kaldi_ev.model.shortlist import ShortlistScorer, merged_pdfs
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.native import loops, rows, scoring
+from kaldi_ev.native import loops, rows, score_loops
 from kaldi_ev.spaces.packed import PackedBasis
 from kaldi_ev.spaces.products import Products
 from kaldi_ev.stats.gselect import best_gaussians, best_shortlisted_gaussians
@@ -39,9 +39,9 @@ def both(function):
 
 @pytest.fixture(params=[8, 16], ids=["256 bits", "512 bits"])
 def each_width(request, monkeypatch):
-    if request.param > scoring.lanes:
+    if request.param > score_loops.lanes:
         pytest.skip("this processor lacks AVX-512")
-    monkeypatch.setattr(scoring, "lanes", request.param)
+    monkeypatch.setattr(score_loops, "lanes", request.param)
 
 
 def system(sizes, dim, frames, seed):
