@@ -61,8 +61,8 @@ def generate(work: Path, gaussians: int, speakers: int) -> None:
 
 
 def measure(work: Path) -> Iterator[Row]:
-    """For three kinds of space, a row with the cost of the fit, the size of final.ev, and the time to adapt."""
-    for space in ("tied", "linear", "mllr-b"):
+    """For a linear and an mllr-b space, a row with the cost of the fit, the size of final.ev, and the time to adapt."""
+    for space in ("linear", "mllr-b"):
         fit = run(f"kaldi-ev est-space --space={space} lang ali {space} ark:stats", work)
         adapt = f"kaldi-ev adapt --space={space}/final.ev --input=ali ali/final.mdl ark:feats ark:ali.txt ark:/dev/null"
         times = []

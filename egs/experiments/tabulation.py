@@ -166,6 +166,16 @@ def costs() -> Rows:
         yield from ([*row, "", ""][:4] for row in kept(part))
 
 
+def large() -> Rows:
+    """The rows that large.py stored, a line for each measure."""
+    yield "Gaussians", "Measure", "Ours", "Kaldi's", "Ratio"
+    measures = "decoding, CPU seconds", "a job's peak memory, MB", "word errors, %", "`final.ev` and `final.mdl`, MB"
+    for gaussians, *figures in kept(f"large-{LIBRISPEECH}"):
+        for measure, ours, theirs in zip(measures, figures[::2], figures[1::2], strict=True):
+            title = f"{int(gaussians):,}" * (measure == measures[0])
+            yield title, measure, ours, theirs, f"{float(ours) / float(theirs):.2f}"
+
+
 def scale() -> Rows:
     """The rows that scale.py stored."""
     yield "Space", "Fit", "`final.ev`", "`ev` weights: first utterance", "each further", "`auto`, writing a model"
@@ -290,7 +300,7 @@ def chain_cost() -> Rows:
 _CHAIN = chain_speechocean, chain_librispeech, chain_large, chain_cost
 _FINDING = finding, finding_few, finding_groups, finding_scale
 _ACCURACY = headline, against_kaldi, harm, harder, methods, control, takeover, takeover_librispeech
-_SPEED = decoding, costs, scale, many_speakers
+_SPEED = decoding, costs, large, scale, many_speakers
 TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in (*_ACCURACY, *_SPEED, *_FINDING, *_CHAIN)}
 
 
