@@ -13,7 +13,7 @@ steps/align_fmllr_lats.sh --nj "$nj" --cmd "$train_cmd" data/train data/lang exp
 
 lang=exp/chain/lang
 rm -rf $lang exp/chain/tree
-cp -r data/lang $lang
+cp -R data/lang $lang
 steps/nnet3/chain/gen_topo.py "$(<$lang/phones/nonsilence.csl)" "$(<$lang/phones/silence.csl)" >$lang/topo
 steps/nnet3/chain/build_tree.sh --cmd "$train_cmd" --frame-subsampling-factor 3 \
   --context-opts "--context-width=2 --central-position=1" "$leaves" data/train $lang exp/tri3_ali exp/chain/tree
