@@ -46,6 +46,7 @@ class ShortlistScorer:
 
     def __init__(self, gmm: Gmm, table: Array) -> None:
         self._gmm, self._table, self._merged = gmm, table, merged_pdfs(gmm, table)
+        self._exact = PdfScorer(gmm, table)
 
     def __call__(self, feats: Array) -> Iterator[Array]:
         """Yield the log-likelihoods (t, P) for each consecutive block of the frames `feats` (T, D)."""
@@ -55,6 +56,6 @@ class ShortlistScorer:
             if loops.library:
                 score_loops.score_shortlist(self._table, self._gmm.starts, expanded, likes, least)
             else:  # the same result, though no sooner
-                (exact,) = PdfScorer(self._gmm, self._table)(feats[block])
+                (exact,) = self._exact(feats[block])
                 np.copyto(likes, exact, where=likes >= least[:, None])
             yield likes
