@@ -24,7 +24,7 @@ option first_lattice_beam 6.0 "Of the first pass's lattices."
 option quick_first_pass true "With auto, the first pass is adapted too, and keeps 0.3 of --first-max-active."
 option reestimate '' "Adapt again from the adapted lattices, and rescore them.  [default: with auto, unless --fast]"
 option fast false "Narrow every search: about the errors of Kaldi's fMLLR, in a fraction of its time."
-option shortlist true "On a large model, score each frame's unlikely pdfs only roughly."
+option shortlist '' "On a large model, score each frame's unlikely pdfs only roughly.  [default: in the first pass, or with --fast]"
 option max_mem '' "Bytes for determinising a lattice."
 option max_fmllr_jobs 25 "Most jobs that adapt again at one time."
 ignored_options parallel_opts= cleanup=true distribute=true align_beam=10 retry_beam=40 \
@@ -87,6 +87,7 @@ need_plain_paths "$graph" "$data" "$dir" "$si_dir" "$alignment_model" "$adapt_mo
 need_files "$graph/HCLG.fst" "$graph/words.txt" "$graph/phones/silence.csl" "$data/feats.scp"
 [ -d "$src" ] || need_files "$src/final.mdl"
 need_files $alignment_model $adapt_model $final_model
+[[ ${shortlist:-true} =~ ^(true|false)$ ]] || die "--shortlist is true or false, not '$shortlist'"
 ! $one_pass || warn_unused "--one-pass true has no first pass" si_dir alignment_model first_{beam,max_active,lattice_beam}
 finding_flag=--find-speakers=$find_speakers most_jobs=$nj
 if $per_utt; then
@@ -148,8 +149,7 @@ fi
 # What the passes share. No job applies --max-skipped, which is a share of the whole run.
 feats="ark,s,cs:kaldi-ev feats --max-skipped=1 $src $speech/JOB ark:- |"
 silence_flag=--silence-phones=$(id_list "$graph/phones/silence.csl")
-write_likes=(kaldi-ev adapt --output=likes --shortlist="$shortlist" --num-threads="$num_threads" --max-skipped=1
-  "--spk2utt=ark:$spk2utt")
+write_likes=(kaldi-ev adapt --output=likes --num-threads="$num_threads" --max-skipped=1 "--spk2utt=ark:$spk2utt")
 decoder+=("--acoustic-scale=$acwt" --allow-partial=true "--word-symbol-table=$graph/words.txt" ${max_mem:+"--max-mem=$max_mem"})
 runner=(--num-threads "$num_threads" "JOB=1:$jobs")
 
@@ -166,7 +166,7 @@ if [ "$stage" -le 0 ] && ! $one_pass && [ -z "$si_dir" ]; then
   fi
   mkdir -p "$dir.si/log"
   run_jobs "${runner[@]}" "$dir.si/log/decode.JOB.log" \
-    "${write_likes[@]}" "${first_flags[@]}" --one-pass=true "$first_model" "$feats" ark:- \| \
+    "${write_likes[@]}" "${first_flags[@]}" --shortlist="${shortlist:-true}" --one-pass=true "$first_model" "$feats" ark:- \| \
     --allow-empty "${decoder[@]}" $first_search_flags "$first_model" "$graph/HCLG.fst" ark:- ark:- \| \
     gzip -c ">$out/lat.JOB.gz"
   check_logs "$dir.si/log/decode.JOB.log" "$work/data" latgen-faster-mapped --quiet=true --nj="$jobs"
@@ -187,6 +187,7 @@ if [ "$stage" -le $last_stage ]; then
   echo "$me: adapting and decoding"
   # shellcheck disable=SC2206  # a list of flags
   adapt=("${write_likes[@]}" "--write-trans=ark:$out/trans.JOB" "$silence_flag" --incremental="$incremental" $adapt_flags)
+  adapt+=(--shortlist="${shortlist:-$fast}") # rough scores can prune the right path, which only a first pass may lose
   if [ -n "$space" ]; then adapt+=(--space="$space"); else adapt+=(--alignment-model="$alignment_model"); fi
   [ "$final_use" != carried ] || adapt+=(--final-model="$final_model")
   if $one_pass; then

@@ -105,6 +105,10 @@ def test_every_kind_of_system(recipe, system, train, decode):
         ("--quick-first-pass false", "--method=si .* --beam=10.0 --max-active=2000 ", "--beam=13.0 "),
         ("--incremental true", "--method=si .* --beam=10.0 ", "--beam=13.0 "),
         ("--first-max-active 300 --max-active 100 --fast true", "--max-active=200 ", "--max-active=100 "),
+        ("", "--shortlist=true ", "--shortlist=false "),
+        ("--fast true", "--shortlist=true ", "--shortlist=true "),
+        ("--shortlist true", "--shortlist=true ", "--shortlist=true "),
+        ("--fast true --shortlist false", "--shortlist=false ", "--shortlist=false "),
     ],
 )
 def test_only_the_first_pass_is_narrowed_unless_the_user_asks(recipe, tmp_path, options, first, main):
@@ -194,6 +198,7 @@ def test_a_failing_job_stops_the_script_and_keeps_the_old_result(recipe):
         ("--method ev exp/tri3/graph data/test exp/tri3/x", "train_ev.sh"),
         ("exp/mono/graph data/test exp/tri3_ev/x", "was not made for"),
         ("exp/tri2/graph data/test exp/tri3_ev/x", "was not made for"),
+        ("--shortlist yes exp/tri3/graph data/test exp/tri3_ev/x", "--shortlist is true or false, not 'yes'"),
         ("--method evv exp/tri3/graph data/test exp/tri3_ev/x", "the choices are"),
         ("--beam '$(touch x)' exp/tri3/graph data/test exp/tri3_ev/x", "is a number"),
         ("exp/tri3/graph data/test 'exp/tri3_ev/x;y'", "shell character"),
