@@ -52,7 +52,8 @@ class Adaptation:
 
     `source` is where the utterances' posteriors are from, and `form` is what the caller can use of a voice. With
     `with_transform`, each result has a feature transform even if the method only moves means. The method si gives none.
-    A method that is unknown, or does not fit the models or the `form`, raises KaldiEvError.
+    A method that is unknown, or does not fit the models or the `form`, raises KaldiEvError. `ubm_step` is that of
+    a `StatsAccumulator`.
     """
 
     def __init__(
@@ -61,8 +62,9 @@ class Adaptation:
         source: PosteriorSource = PosteriorSource.TRANSCRIPT,
         form: VoiceForm = VoiceForm.BOTH,
         with_transform: bool = False,
+        ubm_step: int = 1,
     ) -> None:
-        self.inputs, self.source = inputs, source
+        self.inputs, self.source, self._ubm_step = inputs, source, ubm_step
         self.chain = Chain.parse(inputs.options.method, form, with_transform)
         self.chain.check(inputs)
         self.adapts = bool(self.chain.steps)  # false for the method `si`
@@ -205,4 +207,4 @@ class Adaptation:
         return other
 
     def _accumulator(self, utterances: Sequence[Utterance], mix: PosteriorMix) -> StatsAccumulator:
-        return StatsAccumulator(self.inputs.models.si_model, self.inputs.pdf_weights, utterances, mix)
+        return StatsAccumulator(self.inputs.models.si_model, self.inputs.pdf_weights, utterances, mix, self._ubm_step)

@@ -21,7 +21,7 @@ from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.method import VoiceForm
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import AdaptOptions, JobOptions, ModeOptions, TableOptions
+from kaldi_ev.options import AdaptOptions, Between, JobOptions, ModeOptions, TableOptions
 from kaldi_ev.pipeline.adapted_table import TableAdapter
 
 log = logging.getLogger(__name__)
@@ -37,6 +37,8 @@ def _warn_of_unused_options(values: dict[str, Any]) -> None:
         opt.warn_unused("cross_validate", "it needs --output=likes, and a first pass over a whole speaker")
     for name in ("input", "first_pass") if values["one_pass"] else ():
         opt.warn_unused(name, "--one-pass=true reads no posteriors")
+    if not values["one_pass"]:
+        opt.warn_unused("frame_step", "it needs --one-pass=true")
     if output != "likes":
         opt.warn_unused("shortlist", "it needs --output=likes")
     if output in ("trans", "weights"):
@@ -53,15 +55,17 @@ def _adaptation(inputs: MethodInputs, values: dict[str, Any]) -> Adaptation:
             raise KaldiEvError("--for-rescoring needs --output=likes, and the posteriors of a decoder's lattices")
         source = PosteriorSource.SECOND_PASS
     _warn_of_unused_options(values)
+    step = values["frame_step"] if values["one_pass"] else 1
     if output == "weights" and not chain.uses_space:
         raise KaldiEvError(f"--method={method} has no weights; auto, ev, robust-ev, sev and rsw have")
     if output == "trans":
-        return Adaptation(inputs.with_options(method=chain.transform_method), source, VoiceForm.TRANSFORM)
+        inputs = inputs.with_options(method=chain.transform_method)
+        return Adaptation(inputs, source, VoiceForm.TRANSFORM, ubm_step=step)
     with_transform = bool(values["write_trans"])
     if with_transform and not chain.transforms and output != "likes":
         raise KaldiEvError(f"with --method={method} the output is for untransformed features; drop --write-trans")
     form = VoiceForm.BOTH if output == "likes" or with_transform else VoiceForm.MEANS
-    return Adaptation(inputs, source, form, with_transform)
+    return Adaptation(inputs, source, form, with_transform, step)
 
 
 @opt.kaldi_command(
@@ -84,6 +88,7 @@ def _adaptation(inputs: MethodInputs, values: dict[str, Any]) -> Adaptation:
     ),
     opt.options(TableOptions),
     opt.options(ModeOptions, without="per_utt"),
+    opt.option("frame-step", 1, Between(1, 100), "With --one-pass=true, estimate from one frame in this many."),
     opt.option(
         "first-pass", None, bool, "Whether the posteriors are a decoder's guesses.  [default: if they are soft]"
     ),

@@ -19,11 +19,11 @@ from kaldi_ev.recipe.exchange import estimator_command
 from kaldi_ev.recipe.job_data import check_text
 from kaldi_ev.recipe.kaldi_scripts import Step
 from kaldi_ev.recipe.model_choice import GivenModels, choose_models, si_model_path
-from kaldi_ev.recipe.script_options import as_bool, as_number
+from kaldi_ev.recipe.script_options import as_bool
+from kaldi_ev.recipe.searches import ADAPTED_FIRST_PASS, FAST_FIRST_PASS, FAST_PASS, Search
 from kaldi_ev.recipe.step_outputs import StepDirectory
 
 log = logging.getLogger(__name__)
-_FEWEST_STATES = 200  # no search is narrowed to fewer
 
 
 @dataclass(frozen=True)
@@ -85,28 +85,6 @@ def check_step(target: StepDirectory, data_dir: Path, models: GivenModels | None
     return "|".join(str(field) if isinstance(field, Path | Search) else in_shell(field) for field in fields)
 
 
-class Search(NamedTuple):
-    """The limits of a decoding pass, spelt as the user gave them."""
-
-    beam: str
-    max_active: str
-    lattice_beam: str
-
-    def narrowed(self, beam_share: float, state_share: float) -> Search:
-        """A cheaper search, with the beam times `beam_share` and the active states times `state_share`.
-
-        The lattice beam shrinks by the square of `beam_share`. The states are never cut to fewer than 200, and a limit
-        that is already lower stays.
-        """
-        beam, states, lattice_beam = map(as_number, self._fields, self)
-        kept = max(states * state_share, min(states, _FEWEST_STATES))
-        return Search(f"{beam_share * beam:g}", str(int(kept)), f"{beam_share * beam_share * lattice_beam:g}")
-
-    def __str__(self) -> str:
-        """The flags for Kaldi's decoder."""
-        return f"--beam={self.beam} --max-active={self.max_active} --lattice-beam={self.lattice_beam}"
-
-
 class DecodingPlan(NamedTuple):
     """How decode_ev.sh is to decode.
 
@@ -147,9 +125,9 @@ def plan_decoding(
         adapts_first = False
     first, search = Search(*options.first_search), Search(*options.search)
     if adapts_first:
-        first = first.narrowed(0.7, 0.2) if options.fast else first.narrowed(1, 0.3)
+        first = first.narrowed(FAST_FIRST_PASS if options.fast else ADAPTED_FIRST_PASS)
     if options.fast:
-        search = search.narrowed(0.8, 0.3)
+        search = search.narrowed(FAST_PASS)
     finds = bool(options.find_speakers) and _can_find(space or models.system / "final.ev", replacing) and bool(space)
     return DecodingPlan(models.system, stand_in, num_iters, reestimates, adapts_first, first, search, finds)
 

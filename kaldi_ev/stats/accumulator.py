@@ -53,13 +53,20 @@ class StatsAccumulator:
     """Holds one speaker's utterances, and makes their statistics against `gmm` anew for each EM iteration.
 
     `posterior_mix` says which posteriors to use: by default the utterances' own, unpruned. Utterances without
-    posteriors are left out, unless all come from the UBM.
+    posteriors are left out, unless all come from the UBM. The UBM's posteriors are taken at every `ubm_step`th frame,
+    which then counts for that many.
     """
 
     def __init__(
-        self, gmm: Gmm, weights: PdfWeights, utterances: Sequence[Utterance], posterior_mix: PosteriorMix | None = None
+        self,
+        gmm: Gmm,
+        weights: PdfWeights,
+        utterances: Sequence[Utterance],
+        posterior_mix: PosteriorMix | None = None,
+        ubm_step: int = 1,
     ) -> None:
         self._gmm, self._weights, self._mix = gmm, weights, posterior_mix or PosteriorMix()
+        self._ubm_step = ubm_step
         ubm_alone = self._mix.ubm_weight == 1
         self._batches = in_batches(utt for utt in utterances if utt.posteriors or ubm_alone)
         self._gselects: dict[Batch, Gselect] = {}
@@ -106,11 +113,11 @@ class StatsAccumulator:
         return self._from_gauss_post(feats, gauss_post, extra)[0], math.nan
 
     def _from_ubm(self, batch: Batch, voice: Voice, extra: ExtraStats) -> tuple[Stats, float]:
-        gmm, feats = self._gmm, batch.feats()
+        gmm, feats = self._gmm, np.ascontiguousarray(batch.feats()[:: self._ubm_step])
         if batch not in self._gselects:
             log_prior = np.log(self._weights.prior).astype(np.float32)[gmm.pdf_of]
             self._gselects[batch] = Gselect.selected(gmm, feats, log_prior, self._weights.ubm[gmm.pdf_of])
-        gselect, share = self._gselects[batch], self._mix.ubm_weight
+        gselect, share = self._gselects[batch], self._mix.ubm_weight * self._ubm_step
         gauss_post = _gauss_post(gselect, feats, voice)
         stats, _ = self._from_gauss_post(feats, gauss_post.scaled(share), extra)
         # Silence counts for little in the likelihood too, with each frame's weight fixed so that iterations compare.

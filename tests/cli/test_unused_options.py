@@ -40,6 +40,15 @@ def test_an_option_that_changes_nothing_is_named(cli, here, command, unused, use
     assert said.count(" is ignored") == 1 and f"{unused.split('=')[0]} is ignored" in said
 
 
+@pytest.mark.parametrize("output", ["trans", "weights"])
+def test_a_frame_step_changes_a_one_pass_estimate(cli, here, output):
+    written = set()
+    for step in (1, 4):
+        assert "ignored" not in cli.ok(*ADAPT, f"--output={output}", f"--frame-step={step}", *TABLES).err
+        written.add((here / "out").read_bytes())
+    assert len(written) == 2
+
+
 def test_the_alignment_model_is_used_together_with_a_space(cli, an4, tmp_path):
     for name in ("final.ev", "final.mdl"):
         shutil.copy(f"exp/tri3_ev/{name}", tmp_path)

@@ -81,6 +81,16 @@ def test_statistics(monkeypatch, voice, ubm_weight, batch, pairs):
     assert stats.posterior_mix == posterior_mix and (not pairs or stats.terms.sum() == pytest.approx(stats.total))
 
 
+def test_a_frame_of_the_ubm_counts_for_those_that_are_stepped_over():
+    utt, voice = speech(12, 1), VOICES["transformed"]
+    repeated = replace(utt, feats=np.repeat(utt.feats[::3], 3, axis=0))
+    accumulator = StatsAccumulator(GMM, WEIGHTS, [utt], PosteriorMix(1.0), ubm_step=3)
+    stats, log_like = accumulator.accumulate(voice, ExtraStats(FINAL))
+    found = *slow.dense(stats, GMM.num_gaussians), stats.outer, log_like
+    for mine, expected in zip(found, by_loops([repeated], voice, 1), strict=True):
+        np.testing.assert_allclose(mine, expected, atol=1e-3)
+
+
 @pytest.mark.parametrize("batch", [4, 99])
 def test_given_gaussian_posteriors_serve_the_unadapted_model_alone(monkeypatch, batch):
     monkeypatch.setattr(batches, "BATCH_FRAMES", batch)

@@ -160,6 +160,7 @@ if [ "$stage" -le 0 ] && ! $one_pass && [ -z "$si_dir" ]; then
     first_model=$adapt_model
     first_flags=(--space="$space" --num-iters=2 --variance-blend="$variance_blend" "$silence_flag"
       --silence-weight="$silence_weight")
+    ! $fast || first_flags+=(--frame-step=4) # neighbouring frames say the same of the speaker
   else
     echo "$me: decoding with the unadapted model"
     first_model=$alignment_model first_flags=(--method=si)
