@@ -16,6 +16,11 @@ RESULTS = Path(os.environ.get("KALDI_EV_RESULTS", ROOT / "egs/experiments/result
 TEST_SET = {"an4": "data/test", "speechocean762": "data/dev", "mini_librispeech": "data/dev"}
 LM_WEIGHTS = {"an4": range(7, 31), "speechocean762": range(12, 31), "mini_librispeech": range(7, 21)}  # of score.sh
 CONFIG = {corpus: "" if corpus == "an4" else "--config conf/decode.config" for corpus in TEST_SET}
+SAT = {  # the arguments with which each run.sh calls train_sat.sh, but for the last
+    "an4": "500 3000 data/train data/lang exp/tri2_ali",
+    "speechocean762": "1000 8000 data/train data/lang exp/tri2_ali",
+    "mini_librispeech": "--config conf/train.config 2500 15000 data/train data/lang exp/tri2_ali",
+}
 Row = Sequence[object]
 
 # A child's peak memory starts at its parent's, so a small process starts the shell, and reports on it.

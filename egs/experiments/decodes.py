@@ -9,10 +9,13 @@ from __future__ import annotations
 
 import re
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
+from pathlib import Path
 from typing import NamedTuple
 
-from bench import CONFIG, LM_WEIGHTS, TEST_SET, enter_recipe, run
+from bench import CONFIG, LM_WEIGHTS, TEST_SET, Row, enter_recipe, keep, run
 from hypotheses import Run, at_best_weight
 
 from kaldi_ev.files.text import read_lists
@@ -49,6 +52,10 @@ RUNS = OF_RECIPE | {
 }
 _LARGER = "speechocean762", "mini_librispeech"
 ONLY_FOR = {"speaker.control": _LARGER, "speaker.bare": _LARGER, "speaker.embedded": ("an4",)}
+SMALL_SPACES = "tied", "mllr-b"
+for space, unit in product(SMALL_SPACES, ("speaker", "cold")):
+    RUNS[f"{unit}.{space}"] = Decode(OURS, f"tri3_{space}/{unit}")
+    ONLY_FOR[f"{unit}.{space}"] = _LARGER
 NARROW = {}  # for errors against time
 for beam, states in ((7, 200), (8, 400), (9, 800)):
     search = f"--beam {beam} --max-active {states} --lattice-beam {beam - 5}"
@@ -80,11 +87,22 @@ def decode(corpus: str, name: str, timed: bool = False) -> None:
     replace(found, seconds=cpu).save(corpus, name)
 
 
+def train_small_spaces() -> Iterator[Row]:
+    """Train SMALL_SPACES. The rows have each final.ev's size over final.mdl's, with the recipe's own first."""
+    for space in ("linear", *SMALL_SPACES):
+        folder = Path("exp/tri3_ev" if space == "linear" else f"exp/tri3_{space}")
+        if space in SMALL_SPACES:
+            run(f"kaldi-ev train --space={space} data/train data/lang exp/tri3_ali {folder}")
+        yield space, f"{(folder / 'final.ev').stat().st_size / (folder / 'final.mdl').stat().st_size:.2f}"
+
+
 def main(folder: str, wanted: str = "") -> None:
     corpus = enter_recipe(folder)
-    for name in filter(re.compile(wanted).search, RUNS):
-        if corpus in ONLY_FOR.get(name, TEST_SET):
-            decode(corpus, name)
+    names = [name for name in RUNS if re.search(wanted, name) and corpus in ONLY_FOR.get(name, TEST_SET)]
+    if any(name.endswith(SMALL_SPACES) for name in names):
+        keep(f"sizes-{corpus}", train_small_spaces())
+    for name in names:
+        decode(corpus, name)
 
 
 if __name__ == "__main__":

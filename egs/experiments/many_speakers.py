@@ -60,7 +60,7 @@ def main(folder: str, speakers: str = "10000", gaussians: str = "960", dim: str 
         generate(work, int(speakers), int(gaussians), int(dim))
     counts = {"some": int(speakers), "all": 10 * int(speakers)}
     costs = {count: run(f"kaldi-ev train data/{name} lang ali ev_{name}", work) for name, count in counts.items()}
-    rows = [(f"{count:,}", f"{cost.cpu:.0f} s, {cost.megabytes:.0f} MB") for count, cost in costs.items()]
+    rows = [(f"{count:,}", f"{cost.cpu:.0f} s", f"{cost.megabytes:.0f} MB") for count, cost in costs.items()]
     keep(f"speakers-{work.name}", rows)
 
 

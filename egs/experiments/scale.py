@@ -61,8 +61,8 @@ def generate(work: Path, gaussians: int, speakers: int) -> None:
 
 
 def measure(work: Path) -> Iterator[Row]:
-    """For a linear and an mllr-b space, a row with the cost of the fit, the size of final.ev, and the time to adapt."""
-    for space in ("linear", "mllr-b"):
+    """For three kinds of space, a row with the cost of the fit, the size of final.ev, and the time to adapt."""
+    for space in ("tied", "linear", "mllr-b"):
         fit = run(f"kaldi-ev est-space --space={space} lang ali {space} ark:stats", work)
         adapt = f"kaldi-ev adapt --space={space}/final.ev --input=ali ali/final.mdl ark:feats ark:ali.txt ark:/dev/null"
         times = []
@@ -70,7 +70,7 @@ def measure(work: Path) -> Iterator[Row]:
             one, many = (run(f"{adapt} {options} {which}", work).cpu for which in ("--spk2utt=ark:one", ""))
             times += [f"{one:.2f} s", f"{(many - one) / (UTTERANCES - 1):.3f} s"]
         size = f"{(work / space / 'final.ev').stat().st_size / 1e6:.1f} MB"
-        yield f"`{space}`", f"{fit.cpu:.0f} s, {fit.megabytes:.0f} MB", size, *times[:2], times[3]
+        yield f"`{space}`", f"{fit.cpu:.0f} s", f"{fit.megabytes:.0f} MB", size, *times[:2], times[3]
 
 
 def main(folder: str, gaussians: str = "150000", speakers: str = "1000") -> None:

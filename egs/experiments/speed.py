@@ -1,9 +1,10 @@
 #!/usr/bin/env python3
 """Our CPU time and memory against Kaldi's, as whole processes on the same files. The rows go under results/.
 
-Usage: egs/experiments/speed.py egs/speechocean762/s5 <part>...
-  tables, growth, scoring, threads, memory, align   a few minutes in all
-  decode, beams                                     up to half an hour each
+Usage: egs/experiments/speed.py egs/<corpus>/s5 <part>...
+  tables, growth, hour, scoring, threads, memory, align   a few minutes in all; for speechocean762
+  sat, speaker, cold, beams                               up to half an hour each
+  decode                                                  speaker and cold
 The recipe's run.sh must have run, and the machine must be idle. egs/experiments/report.py makes the tables.
 """
 
@@ -16,14 +17,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from bench import Cost, Row, enter_recipe, keep, run
+from bench import SAT, Cost, Row, enter_recipe, keep, run
 from decodes import NARROW, decode
 from threadpoolctl import threadpool_limits
 
 import kaldi_ev
 from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.model.gmm import PdfScorer
-from kaldi_ev.tables.matrices import read_integers, read_matrix
+from kaldi_ev.tables.matrices import read_matrix
 from kaldi_ev.tables.table_reader import read_all
 
 # tri3's speaker-independent model serves as a system of its own, as run.sh has left lattices of it.
@@ -36,64 +37,73 @@ gunzip -c exp/tri3/decode_fmllr.si/lat.*.gz | lattice-to-post --acoustic-scale=0
   weight-silence-post 0.01 $(cat data/lang/phones/silence.csl) {MODEL} ark:- ark,scp:{HERE}/post.ark,{HERE}/post.scp
 kaldi-ev train data/train data/lang {HERE} {HERE}/ev"""
 DECODES = {
-    "decode": ["speaker.fmllr", "speaker.auto", "speaker.fast", "cold.basis-50", "cold.auto", "cold.one-pass"],
+    "speaker": ["speaker.fmllr", "speaker.auto", "speaker.fast"],
+    "cold": ["cold.basis-50", "cold.auto", "cold.one-pass"],
     "beams": [*NARROW],
 }
+DECODES["decode"] = DECODES["speaker"] + DECODES["cold"]
 
 
-def _shown(cost: Cost) -> str:
-    return f"{cost.cpu:.1f} s, {cost.megabytes:.0f} MB"
-
-
-def _both(name: str, ours: Cost, theirs: Cost) -> Row:
-    """A row with both costs and the ratio of their CPU times."""
-    return name, _shown(ours), _shown(theirs), f"{ours.cpu / theirs.cpu:.2f}"
+def _both(our_name: str, their_name: str, ours: Cost, theirs: Cost) -> Row:
+    """A row with the two names, the two CPU times, and the two peaks of memory."""
+    seconds, megabytes = (f"{ours.cpu:.1f}", f"{theirs.cpu:.1f}"), (f"{ours.megabytes:.0f}", f"{theirs.megabytes:.0f}")
+    return f"`{our_name}`", f"`{their_name}`", *seconds, *megabytes
 
 
 def tables() -> Iterator[Row]:
     """Rows for our commands on tables against Kaldi's programs: the best of three runs a side, taken in turns."""
     for name, ours, theirs in (
         (
-            "`ev` weights; `gmm-est-basis-fmllr`",
+            "adapt --method=ev --output=weights",
             f"{ADAPT} --method=ev --output=weights {MODEL} {FILES} ark:{OUT}",
             f"gmm-est-basis-fmllr {MODEL} exp/tri3/fmllr.basis {FILES} ark:{OUT}",
         ),
         (
-            "`auto` transforms; `gmm-est-fmllr`",
+            "adapt --output=trans",
             f"{ADAPT} --output=trans {SPEAKERS} {MODEL} {FILES} ark:{OUT}",
             f"gmm-est-fmllr {SPEAKERS} {MODEL} {FILES} ark:{OUT}",
         ),
         (
-            "`acc-stats`; `gmm-acc-stats`",
+            "acc-stats",
             f"kaldi-ev acc-stats {SPEAKERS} {MODEL} {FILES} ark:{OUT}",
             f"gmm-acc-stats {MODEL} {FILES} {OUT}",
         ),
     ):
         turns = [(run(ours), run(theirs)) for _ in range(3)]
-        yield _both(name, *(min(side, key=lambda cost: cost.cpu) for side in zip(*turns, strict=True)))
+        best = (min(side, key=lambda cost: cost.cpu) for side in zip(*turns, strict=True))
+        yield _both(name, theirs.split()[0], *best)
 
 
 def growth() -> Iterator[Row]:
-    """Rows for the cost of the dev set ten times over under new names, and of one utterance of an hour."""
-    import kaldiio
-
+    """Rows for the cost of the dev set ten times over, under new names, against that of the dev set."""
     costs, many = [], f"scp:{HERE}/feats.many scp:{HERE}/post.many"
     for times in (10, 1):
         for name in ("feats", "post"):
             lines = Path(HERE, f"{name}.scp").read_text().splitlines(True)
             Path(HERE, f"{name}.many").write_text("".join(f"{copy}{line}" for copy in range(times) for line in lines))
         costs.append(run(f"{ADAPT} --method=ev --output=weights {MODEL} {many} ark:{OUT}"))
-    yield _both("ten times the speech; once", *costs)
-    run(f"kaldi-ev feats {HERE} data/train ark:{OUT}")
-    alignments = read_all(f"ark:{HERE}/ali.1.gz", read_integers)
-    for name, table in (("feats", read_all(f"ark:{OUT}", read_matrix)), ("ali", alignments)):
-        kaldiio.save_ark(f"{HERE}/hour.{name}", {"hour": np.concatenate([table[k] for k in alignments])[:360_000]})
-    hour = f"ark:{HERE}/hour.feats ark:{HERE}/hour.ali"
-    yield "an hour-long utterance", _shown(run(f"{ADAPT} --input=ali --output=likes {MODEL} {hour} ark:/dev/null"))
+    ten, one = costs
+    yield "CPU time of `adapt` on ten times the speech", f"{ten.cpu / one.cpu:.1f} times as much"
+    yield "memory of `adapt` on ten times the speech", f"{ten.megabytes / one.megabytes:.2f} times as much"
+
+
+def hour() -> Iterator[Row]:
+    """A row for the two decoding scripts at the narrowest beam, on an hour of speech joined into one utterance."""
+    import kaldiio
+
+    data = Path(HERE, "hour")
+    data.mkdir(exist_ok=True)
+    speech = np.concatenate(list(read_all("scp:data/train/feats.scp", read_matrix).values()))[:360_000]
+    kaldiio.save_ark(f"{data}/feats.ark", {"hour": speech}, scp=f"{data}/feats.scp")
+    run(f"echo hour hour | tee {data}/spk2utt >{data}/utt2spk; steps/compute_cmvn_stats.sh {data}")
+    options = "--nj 1 --skip-scoring true --config conf/decode.config"
+    decodes = NARROW["speaker.auto.7"], NARROW["speaker.fmllr.7"]
+    costs = (run(f"{script} {options} exp/tri3/graph {data} exp/{out}_hour") for script, out in decodes)
+    yield _both("decode_ev.sh", "decode_fmllr.sh", *costs)
 
 
 def scoring() -> Iterator[Row]:
-    """A row with the GFLOP/s of scoring all pdfs, against those of a plain matrix product."""
+    """Rows with the GFLOP/s of scoring all pdfs, and those of a plain matrix product."""
     gmm = load_model(MODEL).gmm
     feats = np.concatenate(list(read_all(f"ark:{HERE}/feats.ark", read_matrix).values()))[:30_000]
     square = np.ones((3000, 3000), np.float32)
@@ -105,7 +115,8 @@ def scoring() -> Iterator[Row]:
         end = time.process_time()
     peak = 2 * len(square) ** 3 / (middle - start) / 1e9
     rate = 2 * len(feats) * gmm.score_table().size / (end - middle) / 1e9
-    yield "scoring; a matrix product", f"{rate:.0f} GFLOP/s", f"{peak:.0f} GFLOP/s", f"{rate / peak:.2f}"
+    yield "speed of scoring Gaussians", f"{rate:.0f} GFLOP/s"
+    yield "speed of a plain matrix product, for comparison", f"{peak:.0f} GFLOP/s"
 
 
 def memory() -> Iterator[Row]:
@@ -113,18 +124,21 @@ def memory() -> Iterator[Row]:
 
     A decode's largest process is ours and not Kaldi's decoder, so narrow beams serve.
     """
-    yield "`train`", _shown(run(f"kaldi-ev train data/train data/lang exp/tri3_ali {HERE}/sat"))
+    train = run(f"kaldi-ev train data/train data/lang exp/tri3_ali {HERE}/sat")
+    yield "CPU time of `train`", f"{train.cpu:.0f} s"
+    yield "memory of `train`", f"{train.megabytes:.0f} MB"
     script = "steps_ev/decode_ev.sh --fast true --nj 2 --config conf/decode.config"
-    yield "a decoding job", f"{run(f'{script} exp/tri3/graph data/dev {HERE}/sat/decode').megabytes:.0f} MB"
-    ours, theirs = (Path(f"exp/tri3_ev/final.{kind}").stat().st_size / 1e6 for kind in ("ev", "mdl"))
-    yield "`final.ev`; `final.mdl`", f"{ours:.1f} MB", f"{theirs:.1f} MB", f"{ours / theirs:.1f}"
+    job = run(f"{script} exp/tri3/graph data/dev {HERE}/sat/decode")
+    yield "memory of a decoding job", f"{job.megabytes:.0f} MB"
+    for name in ("final.ev", "final.mdl"):
+        yield f"size of `{name}`", f"{Path('exp/tri3_ev', name).stat().st_size / 1e6:.1f} MB"
 
 
 def threads() -> Iterator[Row]:
-    """A row with the wall time of our part of a one-pass decode, on two threads and on one."""
+    """A row with the wall time of our part of a one-pass decode, on two threads against one."""
     adapt = f"{ADAPT} {SPEAKERS} --one-pass=true --output=likes {MODEL} ark:{HERE}/feats.ark ark:/dev/null"
     one, two = (run(f"{adapt} --num-threads={count}").wall for count in (1, 2))
-    yield "two threads; one (wall)", f"{two:.1f} s", f"{one:.1f} s", f"{two / one:.2f}"
+    yield "wall time of `adapt --output=likes` on two threads", f"{two / one:.2f} of that on one"
 
 
 def align() -> Iterator[Row]:
@@ -135,10 +149,16 @@ def align() -> Iterator[Row]:
     for ending in (".sh", "_lats.sh"):
         scripts = [Path(f"steps_ev/align_ev{ending}"), Path(f"steps/align_fmllr{ending}")]
         costs = [run(f"{each} --nj 2 data/train data/lang exp/tri3_ev {HERE}/{each.stem}") for each in scripts]
-        yield _both("; ".join(f"`{each.name}`" for each in scripts), *costs)
+        yield _both(scripts[0].name, scripts[1].name, *costs)
 
 
-PARTS = {each.__name__: each for each in (tables, growth, scoring, threads, memory, align)}
+def sat(corpus: str) -> Iterator[Row]:
+    """A row with the CPU seconds of train_sat_ev.sh and of train_sat.sh, called as the recipe calls the latter."""
+    scripts = Path("steps_ev/train_sat_ev.sh"), Path("steps/train_sat.sh")
+    yield [f"{run(f'{each} {SAT[corpus]} {HERE}/{each.stem}').cpu:.0f}" for each in scripts]
+
+
+PARTS = {each.__name__: each for each in (tables, growth, hour, scoring, threads, memory, align)}
 
 
 def main(folder: str, *parts: str) -> None:
@@ -149,9 +169,11 @@ def main(folder: str, *parts: str) -> None:
             if not Path(HERE, "ev/final.ev").exists():
                 run(PREPARE)
             keep(part, PARTS[part]())
+        if part == "sat":
+            keep(f"sat-{corpus}", sat(corpus))
         for name in DECODES.get(part, ()):
             decode(corpus, name, timed=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if sys.argv[2:] and set(sys.argv[2:]) <= {*PARTS, *DECODES} else sys.exit(__doc__)
+    main(*sys.argv[1:]) if sys.argv[2:] and set(sys.argv[2:]) <= {*PARTS, *DECODES, "sat"} else sys.exit(__doc__)

@@ -19,6 +19,7 @@ from kaldi_ev.evaluate.scoring import Score
 Rows = Iterator[Row]
 LARGE, SMALL, LIBRISPEECH = "speechocean762", "an4", "mini_librispeech"
 CORPORA = {LARGE: LARGE, SMALL: "AN4", LIBRISPEECH: "LibriSpeech"}
+_LARGER = LARGE, LIBRISPEECH
 TITLES = {"speaker": "whole speaker", "cold": "one utterance"}
 SYSTEMS = {  # each unit's first is Kaldi's best
     "speaker.fmllr": "Kaldi's fMLLR",
@@ -135,35 +136,74 @@ def methods() -> Rows:
 
 def control() -> Rows:
     """Errors of fMLLR and of `auto`, each with and without blending and cross-validation."""
-    corpora = LARGE, LIBRISPEECH
-    yield "Estimate", "Blending and cross-validation", *(cell for each in corpora for cell in (CORPORA[each], "p"))
+    yield "Estimate", "Blending and cross-validation", *(cell for each in _LARGER for cell in (CORPORA[each], "p"))
     for name, label, extras in (
         ("speaker.fmllr", "Kaldi's fMLLR", "no"),
         ("speaker.control", "fMLLR", "yes"),
         ("speaker.bare", "`auto`", "no"),
         ("speaker.auto", "`auto`", "yes"),
     ):
-        yield label, extras, *(cell for corpus in corpora for cell in _cells(corpus, name, "speaker.auto"))
+        yield label, extras, *(cell for corpus in _LARGER for cell in _cells(corpus, name, "speaker.auto"))
 
 
 def decoding() -> Rows:
-    """CPU time of each decoding script, and its ratio to Kaldi's."""
-    yield "Adapted on", "Script", "CPU", "Ratio"
-    peers: dict[str, float] = {}
+    """CPU time of each decoding script on the two larger corpora, and its ratio to Kaldi's."""
+    yield "Adapted on", "Script", *(cell for each in _LARGER for cell in (CORPORA[each], "Ratio"))
+    peers: dict[str, str] = {}
     for name, label in SYSTEMS.items():
         if not name.endswith("unadapted"):
-            unit, seconds = name.split(".")[0], stored(LARGE, name).seconds
-            if not seconds:
-                raise ValueError(f"{name} of {LARGE} is not timed; run egs/experiments/speed.py with `decode`")
-            title = TITLES[unit] * (unit not in peers)
-            yield title, label, f"{seconds:.0f} s", f"{seconds / peers.setdefault(unit, seconds):.2f}"
+            peer = peers.setdefault(unit := name.split(".")[0], name)
+            times = [(_seconds(corpus, name), _seconds(corpus, peer)) for corpus in _LARGER]
+            cells = (cell for own, other in times for cell in (f"{own:.0f} s", f"{own / other:.3f}"))
+            yield TITLES[unit] * (name == peer), label, *cells
+
+
+def _seconds(corpus: str, name: str) -> float:
+    if not (seconds := stored(corpus, name).seconds):
+        raise ValueError(f"{name} of {corpus} is not timed; run egs/experiments/speed.py with `decode`")
+    return seconds
+
+
+def sat() -> Rows:
+    """CPU time of speaker-adaptive training."""
+    yield "Corpus", "`train_sat_ev.sh`", "`train_sat.sh`", "Ratio"
+    for corpus in _LARGER:
+        ours, theirs = map(int, kept(f"sat-{corpus}")[0])
+        yield CORPORA[corpus], f"{ours} s", f"{theirs} s", f"{ours / theirs:.2f}"
+
+
+def _both_sides(*parts: str) -> Rows:
+    """The rows of those parts of speed.py that run a program of ours and one of Kaldi's."""
+    yield "Ours", "Kaldi's", "Our CPU", "Kaldi's CPU", "Ratio", "Our memory", "Kaldi's memory"
+    for *names, ours, theirs, our_peak, their_peak in (row for part in parts for row in kept(part)):
+        ratio, peaks = float(ours) / float(theirs), (f"{int(each):,} MB" for each in (our_peak, their_peak))
+        yield *names, f"{ours} s", f"{theirs} s", f"{ratio:.2f}", *peaks
 
 
 def costs() -> Rows:
-    """The rows that speed.py stored."""
-    yield "Ours; the other", "Ours", "The other", "Ratio"
-    for part in ("tables", "align", "scoring", "threads", "growth", "memory"):
-        yield from ([*row, "", ""][:4] for row in kept(part))
+    """Our commands on tables and our aligning scripts, against Kaldi's."""
+    return _both_sides("tables", "align")
+
+
+def hour() -> Rows:
+    """The decoding scripts on one utterance of an hour."""
+    return _both_sides("hour")
+
+
+def own_costs() -> Rows:
+    """The rows of speed.py that have no peer in Kaldi."""
+    yield "Measure", "Value"
+    for part in ("memory", "growth", "threads", "scoring"):
+        yield from kept(part)
+
+
+def small_spaces() -> Rows:
+    """The size and the errors of the two small kinds of space, beside the linear one."""
+    yield "Corpus", "Space", "`final.ev` over `final.mdl`", "Errors, whole speaker", "Errors, one utterance"
+    for corpus in _LARGER:
+        for space, size in kept(f"sizes-{corpus}"):
+            rates = (stored(corpus, f"{unit}.{space.replace('linear', 'auto')}").score.rate for unit in TITLES)
+            yield CORPORA[corpus] * (space == "linear"), f"`{space}`", size, *(f"{each:.2f}" for each in rates)
 
 
 def large() -> Rows:
@@ -178,13 +218,14 @@ def large() -> Rows:
 
 def scale() -> Rows:
     """The rows that scale.py stored."""
-    yield "Space", "Fit", "`final.ev`", "`ev` weights: first utterance", "each further", "`auto`, writing a model"
+    adapting = "Weights, first utterance", "Weights, each further one", "Model, each further one"
+    yield "Space", "CPU to fit", "Memory to fit", "`final.ev`", *adapting
     yield from kept("scale-150000-1000")
 
 
 def many_speakers() -> Rows:
     """The rows that many_speakers.py stored."""
-    yield "Speakers", "Cost"
+    yield "Speakers", "CPU", "Memory"
     yield from kept("speakers-10000-960-13")
 
 
@@ -204,12 +245,9 @@ def takeover_librispeech() -> Rows:
     yield f"**word errors** (p {p_value('takeover', *sides)})", *(f"**{rate('takeover', side)}**" for side in sides)
 
 
-_FOUND_IN = LARGE, LIBRISPEECH
-
-
 def finding() -> Rows:
     """Errors with the speakers found, and the share of what the true labels gain that they win back."""
-    yield "Speakers", "System", *(cell for each in _FOUND_IN for cell in (CORPORA[each], "p", "Gain won back"))
+    yield "Speakers", "System", *(cell for each in _LARGER for cell in (CORPORA[each], "p", "Gain won back"))
     for name, speakers, system in (
         ("cold", "none: each utterance alone", "`decode_ev.sh`"),
         ("fmllr", "true labels", "Kaldi's fMLLR"),
@@ -219,7 +257,7 @@ def finding() -> Rows:
         ("unlabelled", "none", "the same, in a space with no labels"),
     ):
         cells = []
-        for corpus in _FOUND_IN:
+        for corpus in _LARGER:
             cold, labels, own = (stored(corpus, f"finding.{each}").score.rate for each in ("cold", "labels", name))
             share = "" if name in ("cold", "fmllr", "labels") else f"{(cold - own) / (cold - labels):.0%}"
             cells += [*_cells(corpus, f"finding.{name}", "finding.labels"), share]
@@ -228,15 +266,15 @@ def finding() -> Rows:
 
 def finding_few() -> Rows:
     """Errors with the speakers found, where each has few utterances."""
-    yield "Utterances a speaker, at most", *(cell for each in _FOUND_IN for cell in (CORPORA[each], "p"))
+    yield "Utterances a speaker, at most", *(cell for each in _LARGER for cell in (CORPORA[each], "p"))
     for name, label in (("cold", "cold decoding"), ("few1", "1"), ("few2", "2"), ("few5", "5")):
-        yield label, *(cell for each in _FOUND_IN for cell in _cells(each, f"finding.{name}", "finding.cold"))
+        yield label, *(cell for each in _LARGER for cell in _cells(each, f"finding.{name}", "finding.cold"))
 
 
 def finding_groups() -> Rows:
     """How good the groups are, and what finding them costs."""
     columns = []
-    for corpus in _FOUND_IN:
+    for corpus in _LARGER:
         decoding, added, *quality = kept(f"finding-labelled-{corpus}")[0]
         speakers = len(set(stored(corpus, "finding.labels").score.speakers))
         times = f"{decoding} s", f"{added} s", f"{float(added) / float(decoding):.1%}"
@@ -244,7 +282,7 @@ def finding_groups() -> Rows:
     measures = "speakers found", "purity", "coverage"
     names = "true speakers", *measures, *(f"{each}, in the space with no labels" for each in measures)
     costs = "the decode's own jobs", "all the rest, finding included", "the rest as a share of those jobs"
-    yield "Measure", *(CORPORA[each] for each in _FOUND_IN)
+    yield "Measure", *(CORPORA[each] for each in _LARGER)
     yield from zip((*names, *costs), *columns, strict=True)
 
 
@@ -292,7 +330,7 @@ def chain_large() -> Rows:
 def chain_cost() -> Rows:
     """The CPU time of making each input, for the training set and both test sets."""
     yield "Corpus", "I-vectors", "Our input", "Ratio"
-    for corpus in _FOUND_IN:
+    for corpus in _LARGER:
         theirs, ours = map(float, kept(f"chain-cost-{corpus}")[0])
         yield CORPORA[corpus], f"{theirs:.0f} s", f"{ours:.0f} s", f"{ours / theirs:.2f}"
 
@@ -300,7 +338,7 @@ def chain_cost() -> Rows:
 _CHAIN = chain_speechocean, chain_librispeech, chain_large, chain_cost
 _FINDING = finding, finding_few, finding_groups, finding_scale
 _ACCURACY = headline, against_kaldi, harm, harder, methods, control, takeover, takeover_librispeech
-_SPEED = decoding, costs, large, scale, many_speakers
+_SPEED = decoding, sat, costs, hour, own_costs, small_spaces, large, scale, many_speakers
 TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in (*_ACCURACY, *_SPEED, *_FINDING, *_CHAIN)}
 
 
