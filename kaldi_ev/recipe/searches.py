@@ -6,24 +6,21 @@ from typing import NamedTuple
 
 from kaldi_ev.recipe.script_options import as_number
 
+_FEWEST_STATES = 200  # no search is narrowed to fewer
+
 
 class Narrowing(NamedTuple):
-    """The shares that a cheaper search keeps of the beam, the active states and the lattice beam.
-
-    The states are never cut to fewer than `fewest_states`. `min_active` is the decoder's option, where we set it.
-    """
+    """The shares that a cheaper search keeps of the beam and of the active states, and its own --min-active."""
 
     beam: float
     states: float
-    lattice_beam: float
-    fewest_states: int = 200
     min_active: int | None = None
 
 
-ADAPTED_FIRST_PASS = Narrowing(1, 0.3, 1)
-# Kaldi's decoder prunes nothing while it has under --min-active states, which is 200. A narrow search often has fewer.
-FAST_FIRST_PASS = Narrowing(0.6, 0.15, 0.4, fewest_states=150, min_active=20)
-FAST_PASS = Narrowing(0.8, 0.4, 0.45, min_active=20)
+ADAPTED_FIRST_PASS = Narrowing(1, 0.3)
+# Kaldi's decoder widens its beam to keep --min-active states, which is 200. Only the last pass gains from that.
+FAST_FIRST_PASS = Narrowing(0.7, 0.2, min_active=20)
+FAST_PASS = Narrowing(0.8, 0.3)
 
 
 class Search(NamedTuple):
@@ -35,11 +32,14 @@ class Search(NamedTuple):
     min_active: int | None = None
 
     def narrowed(self, kept: Narrowing) -> Search:
-        """A cheaper search. A limit on the states that is already below `kept.fewest_states` stays."""
+        """A cheaper search, whose lattice beam shrinks by the square of the beam's share.
+
+        The states are never cut to fewer than 200, and a limit that is already lower stays.
+        """
         beam, states, lattice_beam = map(as_number, self._fields, (self.beam, self.max_active, self.lattice_beam))
-        most = int(max(states * kept.states, min(states, kept.fewest_states)))
+        most = int(max(states * kept.states, min(states, _FEWEST_STATES)))
         least = kept.min_active and min(kept.min_active, most)
-        return Search(f"{kept.beam * beam:g}", str(most), f"{kept.lattice_beam * lattice_beam:g}", least)
+        return Search(f"{kept.beam * beam:g}", str(most), f"{kept.beam**2 * lattice_beam:g}", least)
 
     def __str__(self) -> str:
         """The flags for Kaldi's decoder."""

@@ -11,7 +11,7 @@ from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.recipe.job_logs import check_logs, clear_logs
 from kaldi_ev.recipe.model_choice import GivenModels
-from kaldi_ev.recipe.searches import ADAPTED_FIRST_PASS, FAST_PASS, Search
+from kaldi_ev.recipe.searches import ADAPTED_FIRST_PASS, FAST_FIRST_PASS, Search
 from kaldi_ev.recipe.step_plans import StepOptions, plan_aligning, plan_decoding
 
 STEPS = ROOT / "kaldi_ev/recipe/steps"
@@ -109,11 +109,11 @@ def planned(method="auto", space=Path("final.ev"), alignment_model=None, **optio
 def test_a_search_is_narrowed_but_keeps_200_states():
     usual, fast = planned(), planned(fast=True)
     assert (usual.first_search, usual.search) == (Search("10", "600", "6"), MAIN)
-    assert (fast.first_search, fast.search) == (Search("6", "300", "2.4", 20), Search("10.4", "2800", "2.7", 20))
+    assert (fast.first_search, fast.search) == (Search("7", "400", "2.94", 20), Search("10.4", "2100", "3.84"))
     narrowed = [Search("1", states, "1").narrowed(ADAPTED_FIRST_PASS) for states in ("300", "100")]
     assert [each.max_active for each in narrowed] == ["200", "100"]
-    tiny = Search("1", "9", "1").narrowed(FAST_PASS)
-    assert str(tiny) == "--beam=0.8 --max-active=9 --lattice-beam=0.45 --min-active=9"
+    tiny = Search("1", "9", "1").narrowed(FAST_FIRST_PASS)
+    assert str(tiny) == "--beam=0.7 --max-active=9 --lattice-beam=0.49 --min-active=9"
 
 
 @pytest.mark.parametrize(
