@@ -16,6 +16,8 @@ UBM_LAST_COUNT = 1200.0
 # Gaussian selection keeps as many for a frame as Kaldi's UBM recipes do, within this log-likelihood of the best.
 GSELECT_COUNT = 50
 GSELECT_BEAM = 10.0
+# --frame-step is lowered until it leaves this many frames, since short speech has none to spare.
+FEWEST_STEPPED_FRAMES = 1000
 # Lattice posteriors below this are pruned to an even sample of the same mass. Most entries are faint, and
 # each costs as much as a heavy one.
 LEAST_POSTERIOR = 0.7

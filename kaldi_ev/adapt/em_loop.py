@@ -53,7 +53,7 @@ class Adaptation:
     `source` is where the utterances' posteriors are from, and `form` is what the caller can use of a voice. With
     `with_transform`, each result has a feature transform even if the method only moves means. The method si gives none.
     A method that is unknown, or does not fit the models or the `form`, raises KaldiEvError. `ubm_step` is that of
-    a `StatsAccumulator`.
+    a `StatsAccumulator`, and is lowered for a speaker who has little speech.
     """
 
     def __init__(
@@ -207,4 +207,5 @@ class Adaptation:
         return other
 
     def _accumulator(self, utterances: Sequence[Utterance], mix: PosteriorMix) -> StatsAccumulator:
-        return StatsAccumulator(self.inputs.models.si_model, self.inputs.pdf_weights, utterances, mix, self._ubm_step)
+        step = min(self._ubm_step, sum(len(each.feats) for each in utterances) // tuning.FEWEST_STEPPED_FRAMES) or 1
+        return StatsAccumulator(self.inputs.models.si_model, self.inputs.pdf_weights, utterances, mix, step)

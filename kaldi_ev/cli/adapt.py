@@ -88,7 +88,7 @@ def _adaptation(inputs: MethodInputs, values: dict[str, Any]) -> Adaptation:
     ),
     opt.options(TableOptions),
     opt.options(ModeOptions, without="per_utt"),
-    opt.option("frame-step", 1, Between(1, 100), "With --one-pass=true, estimate from one frame in this many."),
+    opt.option("frame-step", 1, Between(1, 100), "With --one-pass=true, use one frame in this many of long speech."),
     opt.option(
         "first-pass", None, bool, "Whether the posteriors are a decoder's guesses.  [default: if they are soft]"
     ),

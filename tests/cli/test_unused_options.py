@@ -40,13 +40,14 @@ def test_an_option_that_changes_nothing_is_named(cli, here, command, unused, use
     assert said.count(" is ignored") == 1 and f"{unused.split('=')[0]} is ignored" in said
 
 
-@pytest.mark.parametrize("output", ["trans", "weights"])
-def test_a_frame_step_changes_a_one_pass_estimate(cli, here, output):
+@pytest.mark.parametrize(("output", "fewest", "results"), [("trans", 9, 2), ("weights", 9, 2), ("trans", 1000, 1)])
+def test_a_frame_step_changes_a_one_pass_estimate_from_long_speech(cli, here, monkeypatch, output, fewest, results):
+    monkeypatch.setattr("kaldi_ev.tuning.FEWEST_STEPPED_FRAMES", fewest)
     written = set()
     for step in (1, 4):
         assert "ignored" not in cli.ok(*ADAPT, f"--output={output}", f"--frame-step={step}", *TABLES).err
         written.add((here / "out").read_bytes())
-    assert len(written) == 2
+    assert len(written) == results
 
 
 def test_the_alignment_model_is_used_together_with_a_space(cli, an4, tmp_path):
