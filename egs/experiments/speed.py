@@ -2,7 +2,7 @@
 """Our CPU time and memory against Kaldi's, as whole processes on the same files. The rows go under results/.
 
 Usage: egs/experiments/speed.py egs/<corpus>/s5 <part>...
-  tables, growth, hour, scoring, threads, memory, align   a few minutes in all; for speechocean762
+  tables, growth, hour, scoring, threads, memory, align   ten minutes in all; for speechocean762
   sat, speaker, cold, beams                               up to half an hour each
   decode                                                  speaker and cold
 The recipe's run.sh must have run, and the machine must be idle. egs/experiments/report.py makes the tables.
