@@ -11,7 +11,6 @@ import re
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,14 +47,13 @@ RUNS = OF_RECIPE | {
     "speaker.control": Decode(f"{OURS} {CONTROL}", "tri3_ev/control"),
     "speaker.bare": Decode(f"{OURS} --cross-validate false --variance-blend 0", "tri3_ev/bare"),
     "speaker.embedded": Decode("kaldi-ev decode", "tri3_ev/embedded"),
+    "speaker.mllr-b": Decode(OURS, "tri3_mllr-b/speaker"),
     "cold.one-pass": Decode(ONE_PASS, "tri3_ev/one_pass"),
+    "cold.mllr-b": Decode(OURS, "tri3_mllr-b/cold"),
 }
 _LARGER = "speechocean762", "mini_librispeech"
-ONLY_FOR = {"speaker.control": _LARGER, "speaker.bare": _LARGER, "speaker.embedded": ("an4",)}
-SMALL_SPACES = "tied", "mllr-b"
-for space, unit in product(SMALL_SPACES, ("speaker", "cold")):
-    RUNS[f"{unit}.{space}"] = Decode(OURS, f"tri3_{space}/{unit}")
-    ONLY_FOR[f"{unit}.{space}"] = _LARGER
+ONLY_FOR: dict[str, tuple[str, ...]] = {"speaker.embedded": ("an4",)}
+ONLY_FOR |= dict.fromkeys(("speaker.control", "speaker.bare", "speaker.mllr-b", "cold.mllr-b"), _LARGER)
 NARROW = {}  # for errors against time
 for beam, states in ((7, 200), (8, 400), (9, 800)):
     search = f"--beam {beam} --max-active {states} --lattice-beam {beam - 5}"
@@ -87,20 +85,18 @@ def decode(corpus: str, name: str, timed: bool = False) -> None:
     replace(found, seconds=cpu).save(corpus, name)
 
 
-def train_small_spaces() -> Iterator[Row]:
-    """Train SMALL_SPACES. The rows have each final.ev's size over final.mdl's, with the recipe's own first."""
-    for space in ("linear", *SMALL_SPACES):
-        folder = Path("exp/tri3_ev" if space == "linear" else f"exp/tri3_{space}")
-        if space in SMALL_SPACES:
-            run(f"kaldi-ev train --space={space} data/train data/lang exp/tri3_ali {folder}")
+def train_small_space() -> Iterator[Row]:
+    """Train the space mllr-b. The rows have final.ev's size over final.mdl's, for the recipe's space and for it."""
+    run("kaldi-ev train --space=mllr-b data/train data/lang exp/tri3_ali exp/tri3_mllr-b")
+    for space, folder in (("linear", Path("exp/tri3_ev")), ("mllr-b", Path("exp/tri3_mllr-b"))):
         yield space, f"{(folder / 'final.ev').stat().st_size / (folder / 'final.mdl').stat().st_size:.2f}"
 
 
 def main(folder: str, wanted: str = "") -> None:
     corpus = enter_recipe(folder)
     names = [name for name in RUNS if re.search(wanted, name) and corpus in ONLY_FOR.get(name, TEST_SET)]
-    if any(name.endswith(SMALL_SPACES) for name in names):
-        keep(f"sizes-{corpus}", train_small_spaces())
+    if any(name.endswith("mllr-b") for name in names):
+        keep(f"sizes-{corpus}", train_small_space())
     for name in names:
         decode(corpus, name)
 

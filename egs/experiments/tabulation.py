@@ -198,7 +198,7 @@ def own_costs() -> Rows:
 
 
 def small_spaces() -> Rows:
-    """The size and the errors of the two small kinds of space, beside the linear one."""
+    """The size and the errors of the space mllr-b, beside the linear one."""
     yield "Corpus", "Space", "`final.ev` over `final.mdl`", "Errors, whole speaker", "Errors, one utterance"
     for corpus in _LARGER:
         for space, size in kept(f"sizes-{corpus}"):
