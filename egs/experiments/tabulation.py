@@ -154,7 +154,7 @@ def decoding() -> Rows:
         if not name.endswith("unadapted"):
             peer = peers.setdefault(unit := name.split(".")[0], name)
             times = [(_seconds(corpus, name), _seconds(corpus, peer)) for corpus in _LARGER]
-            cells = (cell for own, other in times for cell in (f"{own:.0f} s", f"{own / other:.3f}"))
+            cells = (cell for own, other in times for cell in (f"{own:.0f} s", f"{own / other:.2f}"))
             yield TITLES[unit] * (name == peer), label, *cells
 
 
