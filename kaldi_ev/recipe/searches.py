@@ -31,6 +31,12 @@ class Search(NamedTuple):
     lattice_beam: str
     min_active: int | None = None
 
+    @staticmethod
+    def given(limits: tuple[str, ...]) -> Search:
+        """The search with a script's three `limits`, in the order of the fields."""
+        beam, max_active, lattice_beam = limits
+        return Search(beam, max_active, lattice_beam)
+
     def narrowed(self, kept: Narrowing) -> Search:
         """A cheaper search, whose lattice beam shrinks by the square of the beam's share.
 

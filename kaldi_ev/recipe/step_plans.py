@@ -32,7 +32,7 @@ class StepOptions:
 
     `nj` defaults to as many jobs as made the alignments, but no more than there are speakers. The transcripts are
     checked against the words.txt `words`, if that is given and no graphs are reused. `plan` says that the script wants
-    a plan. `first_search` and `search` are the fields of a Search. `find_speakers` is None for a script that has no
+    a plan. `first_search` and `search` are the limits of a Search. `find_speakers` is None for a script that has no
     such option.
     """
 
@@ -123,7 +123,7 @@ def plan_decoding(
     # A first-pass model of the user's own is used as it is, unless it is the one that the space was built for.
     if space and models.alignment_model and not same_bytes(models.alignment_model, si_model_path(space.parent)):
         adapts_first = False
-    first, search = Search(*options.first_search), Search(*options.search)
+    first, search = Search.given(options.first_search), Search.given(options.search)
     if adapts_first:
         first = first.narrowed(FAST_FIRST_PASS if options.fast else ADAPTED_FIRST_PASS)
     if options.fast:

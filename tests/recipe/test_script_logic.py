@@ -103,7 +103,7 @@ def test_the_share_skipped_is_counted_over_all_jobs(cli, tmp_path):
 
 def planned(method="auto", space=Path("final.ev"), alignment_model=None, **options):
     models = GivenModels(Path(), alignment_model=alignment_model)
-    return plan_decoding(StepOptions(method, first_search=FIRST, search=MAIN, **options), models, space)
+    return plan_decoding(StepOptions(method, first_search=FIRST[:3], search=MAIN[:3], **options), models, space)
 
 
 def test_a_search_is_narrowed_but_keeps_200_states():
