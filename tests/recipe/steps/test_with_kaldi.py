@@ -101,7 +101,11 @@ def test_every_kind_of_system(recipe, system, train, decode):
     ("options", "first", "main"),
     [
         ("", "--space=.* --beam=10 --max-active=600 --lattice-beam=6 ", "--beam=13.0 --max-active=7000 "),
-        ("--fast true", "--frame-step=4 .* --beam=7 .* --min-active=20 ", "--beam=10.4 --max-active=2100 "),
+        (
+            "--fast true",
+            "--space=.* --frame-step=4 .* --beam=7 --max-active=400 --lattice-beam=2.94 --min-active=20 ",
+            "--beam=10.4 --max-active=2100 --lattice-beam=3.84 ",
+        ),
         ("--quick-first-pass false", "--method=si .* --beam=10.0 --max-active=2000 ", "--beam=13.0 "),
         ("--incremental true", "--method=si .* --beam=10.0 ", "--beam=13.0 "),
         ("--first-max-active 300 --max-active 100 --fast true", "--max-active=200 ", "--max-active=100 "),
