@@ -64,35 +64,57 @@ def in_shell(value: object) -> str:
 class JobOptions:
     """Options of any job that works through utterances."""
 
-    max_skipped: float = option(0.2, SHARE, "Fail if a larger share of all the utterances is skipped.")
-    num_threads: int = option(1, Between(1, 256), "Threads for each job.")
+    max_skipped: float = option(0.2, SHARE, "Fail if more than this share of the utterances has to be skipped.")
+    num_threads: int = option(1, Between(1, 256), "The number of threads in each job.")
 
 
 @dataclass(frozen=True)
 class TrainOptions:
     """How an eigenspace is built. These options are stored in final.ev."""
 
-    space: str | None = option(None, SPACES, "The kind of eigenspace.  [default: linear; tied for a large model]")
-    reference: str | None = option(None, REFERENCES, "How reference speakers are made.  [default: mllr+map]")
-    fit: str = option("pca", FITS, "PCA of covariances or correlations, or EM.")
-    segments: str = option("", str, "Any of mixture:N, phone:N and feature, joined by commas.")
-    feature_blocks: str = option("", str, "Blocks of dimensions for feature, such as 0,13,26:1-12:14-25,27-38.")
+    space: str | None = option(
+        None,
+        SPACES,
+        f"The kind of eigenspace.  [default: linear, or tied from {tuning.LARGE_MODEL_GAUSSIANS:,} Gaussians]",
+    )
+    reference: str | None = option(
+        None, REFERENCES, "How each training speaker's own means are estimated.  [default: mllr+map]"
+    )
+    fit: str = option(
+        "pca", FITS, "How the eigenvoices are found: by PCA of covariances, by PCA of correlations, or by EM."
+    )
+    segments: str = option(
+        "",
+        str,
+        "Give parts of the model eigenvoices of their own. Name mixture:N, phone:N or feature, or several with commas.",
+    )
+    feature_blocks: str = option(
+        "", str, "The groups of dimensions for --segments=feature, such as 0,13,26:1-12:14-25,27-38."
+    )
     num_eigenvoices: int | None = option(
         None,
         COUNT,
-        f"K.  [default: {tuning.NUM_EIGENVOICES}, and {tuning.SAT_EIGENVOICES} in the second space, or fewer]",
+        "The most eigenvoices to keep. There is always at least one fewer than there are speakers.  "
+        f"[default: {tuning.NUM_EIGENVOICES}, and {tuning.SAT_EIGENVOICES} for transformed features]",
     )
-    precision: str = option("4-bit", PRECISIONS, "Of a linear space's eigenvoices, which are most of final.ev.")
-    tau: float = option(10.0, NOT_NEGATIVE, "MAP's prior count for the references, in frames.")
-    units: str | None = option(None, ("deviations", "means"), "Of PCA.  [default: means for --reference=mllr alone]")
-    regression_classes: int = option(1, Between(1, 256), "Classes of the references' MLLR.")
-    tree_depth: int = option(6, Between(0, 12), "Levels of the Gaussian tree below its root.")
-    kernel_beta: float | None = option(None, Between(1e-5, 10.0), "Of exp(-beta |x - y|^2).  [default: from the data]")
+    precision: str = option("4-bit", PRECISIONS, "How exactly a linear space is stored. With full, it is far larger.")
+    tau: float = option(10.0, NOT_NEGATIVE, "How many frames the prior is worth in each training speaker's MAP.")
+    units: str | None = option(
+        None,
+        ("deviations", "means"),
+        "Whether PCA measures distances in standard deviations, or in the means' own units.  "
+        "[default: deviations, or means with --reference=mllr]",
+    )
+    regression_classes: int = option(1, Between(1, 256), "The number of classes in each training speaker's MLLR.")
+    tree_depth: int = option(6, Between(0, 12), "The depth of the tree of Gaussians that smap, smllr and sev use.")
+    kernel_beta: float | None = option(
+        None, Between(1e-5, 10.0), "The beta of the kernel exp(-beta |x - y|^2).  [default: chosen from the data]"
+    )
     kernel_references: int | None = option(
-        None, Between(2, 10_000), "Most references that a kernel space keeps.  [default: all]"
+        None, Between(2, 10_000), "Merge a kernel space's speakers until at most this many are left.  [default: all]"
     )
-    reference_iters: int = option(1, Between(1, 100), "Most EM iterations for each reference speaker.")
-    learn_priors: bool = option(True, bool, "Learn the discount and the transform's prior from held-out speakers.")
+    reference_iters: int = option(1, Between(1, 100), "The most EM iterations for each training speaker's means.")
+    learn_priors: bool = option(True, bool, "Learn from the training speakers how strong the priors should be.")
     learn_speakers: bool = option(True, bool, "Learn how a speaker's utterances vary, which finding speakers needs.")
 
     def can_tie(self, own_models: bool = False) -> bool:
@@ -111,10 +133,10 @@ class TrainInputs:
     """Files that training may take besides the usual directories. They are not stored in final.ev."""
 
     reference_models: str | None = option(
-        None, str, "Rspecifier of your own reference models, in place of --reference."
+        None, str, "An rspecifier of your own models of the training speakers, to use in place of --reference."
     )
     phone_sets: Path | None = option(
-        None, Path, "Phone sets, one a line, for phone:N.  [default: the lang directory's]"
+        None, Path, "A file with a set of phones on each line, for --segments=phone.  [default: the lang directory's]"
     )
 
 
@@ -127,61 +149,67 @@ class SpaceJobOptions:
     """Options of an aligning or training script that has to build an eigenspace on its way."""
 
     max_speakers: int = option(
-        1000, Between(2, 10**9), "A space that this step builds is from at most so many speakers, evenly spread."
+        1000, Between(2, 10**9), "If this step builds a final.ev, it uses at most this many speakers, evenly spread."
     )
-    space_opts: str = option("", str, "Options of 'kaldi-ev train' for that space.")
+    space_opts: str = option("", str, "Options of 'kaldi-ev train', for a final.ev that this step builds.")
 
 
 @dataclass(frozen=True)
 class AdaptOptions:
     """The adaptation method, and the settings of all the methods."""
 
-    method: str = option("auto", str, "A method, or a chain of them joined by +.")
-    silence_weight: float = option(0.01, SHARE, "What a frame of silence counts for.")
-    tau: float = option(10.0, NOT_NEGATIVE, "MAP's prior count, in frames.")
-    structural_tau: float = option(500.0, NOT_NEGATIVE, "The prior count of each level of smap, in frames.")
-    prior: bool = option(True, bool, "false gives the papers' plain maximum likelihood.")
+    method: str = option("auto", str, "The adaptation method, or several joined by +, as in ev+map.")
+    silence_weight: float = option(0.01, SHARE, "How much a frame of silence counts, where one of speech counts 1.")
+    tau: float = option(10.0, NOT_NEGATIVE, "How many frames the prior of the method map is worth.")
+    structural_tau: float = option(500.0, NOT_NEGATIVE, "How many frames the prior is worth at each level of smap.")
+    prior: bool = option(True, bool, "Put a prior on the eigenvoice weights. With false, they are maximum likelihood.")
     discount: float | None = option(
-        None, POSITIVE, "What a frame counts for against the eigenvalue prior.  [default: from final.ev]"
+        None, POSITIVE, "How much a frame counts against the prior on the weights.  [default: the value in final.ev]"
     )
     num_iters: int | None = option(
-        None,
-        Between(1, 100),
-        "EM iterations.  [default: auto 3, eigenvoices 2, others 1; 1 on lattices' posteriors; auto 2 to align]",
+        None, Between(1, 100), "The number of EM iterations.  [default: 1 to 3, by the method and the posteriors]"
     )
-    mllr_threshold: float = option(1000.0, NOT_NEGATIVE, "Frames that a regression needs.")
-    sev_threshold: float = option(60.0, NOT_NEGATIVE, "Frames that a node of sev needs.")
-    sev_trigger: float = option(1000.0, NOT_NEGATIVE, "Frames in all before sev leaves the root.")
+    mllr_threshold: float = option(1000.0, NOT_NEGATIVE, "The frames that mllr and smllr need for a regression.")
+    sev_threshold: float = option(60.0, NOT_NEGATIVE, "The frames that a node of the tree needs in sev.")
+    sev_trigger: float = option(1000.0, NOT_NEGATIVE, "With fewer frames than this, sev uses only the tree's root.")
     cross_validate: bool | None = option(
-        None, bool, "Then give each utterance MAP from its speaker's other utterances.  [default: with auto]"
+        None,
+        bool,
+        "Refine each utterance's means by MAP on its speaker's other utterances.  "
+        "[default: true for auto without transcripts]",
     )
     variance_blend: float = option(
         tuning.VARIANCE_BLEND, SHARE, "On a SAT system, how far auto moves final.mdl's variances to final.alimdl's."
     )
-    origin_weight: bool = option(False, bool, "ev and sev also estimate a weight for the space's origin.")
+    origin_weight: bool = option(False, bool, "Let ev and sev also estimate a weight for the space's centre.")
     robust_weight: str = option(
-        "held-out", ("held-out", "joint"), "How robust-ev finds the unadapted model's share. In a kernel space, joint."
+        "held-out",
+        ("held-out", "joint"),
+        "How robust-ev finds the unadapted model's share: from held-out pdfs, or together with the weights. "
+        "A kernel space always uses joint.",
     )
-    rsw_weights: str = option("convex", ("convex", "free"), "convex: none is negative, and they sum to 1.")
-    kernel_normalise: bool = option(True, bool, "Give a kernel speaker the length that real ones have.")
-    fmllr_update_type: str = option("full", ("full", "diag", "offset", "none"), "Form of the transform.")
-    fmllr_min_count: float = option(500.0, NOT_NEGATIVE, "Frames that plain fmllr needs.")
+    rsw_weights: str = option(
+        "convex", ("convex", "free"), "With convex, the weights of rsw sum to 1, and none is negative."
+    )
+    kernel_normalise: bool = option(True, bool, "In a kernel space, scale a speaker to the length that real ones have.")
+    fmllr_update_type: str = option("full", ("full", "diag", "offset", "none"), "The form of the feature transform.")
+    fmllr_min_count: float = option(500.0, NOT_NEGATIVE, "The frames that plain fmllr needs. auto needs no minimum.")
 
 
 @dataclass(frozen=True)
 class ModeOptions:
     """Which speech an estimate is from, and whether there is a first pass."""
 
-    per_utt: bool = option(False, bool, "Adapt to each utterance alone.")
-    one_pass: bool = option(False, bool, "Take posteriors from the Gaussians alone, with no first pass.")
-    incremental: bool = option(False, bool, "Give each utterance what its speaker's earlier ones gave.")
+    per_utt: bool = option(False, bool, "Adapt to each utterance alone. The cepstral mean is still the speaker's.")
+    one_pass: bool = option(False, bool, "Adapt without a first pass, from the Gaussians that lie near each frame.")
+    incremental: bool = option(False, bool, "Adapt for each utterance on its speaker's earlier utterances alone.")
 
 
 @dataclass(frozen=True)
 class SpeakerOptions:
     """Where the speakers come from."""
 
-    find_speakers: bool = option(False, bool, "Group the utterances into speakers by sound, and not by utt2spk.")
+    find_speakers: bool = option(False, bool, "Group the utterances into speakers by their sound, and not by utt2spk.")
 
 
 @dataclass(frozen=True)
@@ -189,22 +217,24 @@ class TableOptions:
     """Options of the commands that read features and posteriors from Kaldi's tables."""
 
     spk2utt: str | None = option(
-        None, str, "Rspecifier of speakers' utterances. Without it, each utterance is a speaker."
+        None, str, "An rspecifier of each speaker's utterances. Without it, each utterance is a speaker."
     )
-    input: str = option("post", ("post", "ali", "gpost"), "What the table of posteriors holds.")
-    silence_phones: str | None = option(None, str, "Colon-separated phones that --silence-weight applies to.")
-    silence_weight: float | None = option(None, SHARE, "What a frame of those phones counts for.")
+    input: str = option(
+        "post", ("post", "ali", "gpost"), "Whether POST_RSPECIFIER has posteriors, alignments or Gaussian posteriors."
+    )
+    silence_phones: str | None = option(None, str, "The phone-ids that --silence-weight applies to, joined by colons.")
+    silence_weight: float | None = option(None, SHARE, "How much a frame of those phones counts. Give both or neither.")
 
 
 @dataclass(frozen=True)
 class SearchOptions:
     """The decoder's options for both passes, with the names and defaults of steps/decode_fmllr.sh."""
 
-    acwt: float = option(0.083333, POSITIVE, "Acoustic weight: one over the language model's.")
-    beam: float = option(13.0, POSITIVE, "Search beam.")
-    max_active: int = option(7000, STATES, "Most active states.")
-    first_beam: float = option(10.0, POSITIVE, "Beam of the first pass.")
-    first_max_active: int = option(2000, STATES, "Most active states in the first pass.")
+    acwt: float = option(0.083333, POSITIVE, "The acoustic weight, which is one over the LM weight.")
+    beam: float = option(13.0, POSITIVE, "The beam of the main pass.")
+    max_active: int = option(7000, STATES, "The most active states in the main pass.")
+    first_beam: float = option(10.0, POSITIVE, "The beam of the first pass.")
+    first_max_active: int = option(2000, STATES, "The most active states in the first pass.")
 
 
 FOR_SCRIPTS: dict[str, tuple[type, ...]] = {

@@ -25,9 +25,10 @@ log = logging.getLogger(__name__)
     opt.arguments("model_in", "feats_rspecifier", "post_rspecifier", "stats_wspecifier", kind=str),
 )
 def command(model_in: str, feats_rspecifier: str, post_rspecifier: str, stats_wspecifier: str, **values: Any) -> None:
-    """Write each speaker's occupancies and first moments, for `sum-stats` and `est-space`.
+    """Write each speaker's statistics, for `sum-stats` and `est-space`.
 
-    A speaker of --spk2utt with no usable speech gets an empty entry.
+    The statistics are each Gaussian's count and the sum of its frames. A speaker of --spk2utt with no usable
+    speech gets an empty entry.
     """
     model, tally = load_model(model_in), UtteranceTally(values["max_skipped"])
     gmm, silence_weight = model.gmm, opt.pick(AdaptOptions, values).silence_weight

@@ -16,8 +16,12 @@ log = logging.getLogger(__name__)
 
 
 @opt.kaldi_command(
-    opt.option("job", None, COUNT, "Look in this job's alignments first, and read no more than needed."),
-    opt.option("feats", None, str, "Rspecifier of speaker-independent features.  [default: as ALI_DIR implies]"),
+    opt.option(
+        "job", None, COUNT, "Look for the alignments in this job's archive first, which saves reading the others."
+    ),
+    opt.option(
+        "feats", None, str, "An rspecifier of the speaker-independent features.  [default: made as for ALI_DIR's model]"
+    ),
     opt.options(TrainOptions, *PER_SPEAKER_OPTIONS),
     opt.options(JobOptions),
     opt.arguments("data_dir", "lang_dir"),
@@ -25,9 +29,10 @@ log = logging.getLogger(__name__)
     opt.arguments("stats_wspecifier", kind=str),
 )
 def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str, **values: Any) -> None:
-    """Write the training statistics of DATA_DIR's speakers: one job's part of `train`. `est-space` does the rest.
+    """Write the training statistics of DATA_DIR's speakers.
 
-    --reference, --space, --tau and --tree-depth describe the speaker's model that --reference-iters iterates.
+    This is the part of `train` that can run in several jobs, and `est-space` is the rest. Give both commands the same
+    options for how the space is built.
     """
     data, tally = DataDir.load(data_dir, values["max_skipped"]), UtteranceTally(values["max_skipped"])
     training = TrainingDirs.load(lang_dir, ali_dir, TrainOptions())

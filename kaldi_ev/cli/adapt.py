@@ -70,36 +70,59 @@ def _adaptation(inputs: MethodInputs, values: dict[str, Any]) -> Adaptation:
 
 @opt.kaldi_command(
     opt.options(AdaptOptions, without="silence_weight"),
-    opt.option("space", None, str, "The final.ev to use."),
-    opt.option("output", "gmm", ("gmm", "mdl", "weights", "likes", "trans"), "What to write."),
+    opt.option("space", None, str, "The final.ev to use, or the directory that has it."),
+    opt.option("output", "gmm", ("gmm", "mdl", "weights", "likes", "trans"), "What to write, as listed above."),
     opt.option(
         "for-rescoring",
         False,
         bool,
-        "The posteriors are of adapted lattices, which --output=likes is to rescore. Only their pdfs are scored.",
+        "With --output=likes, score only the pdfs that the posteriors name. That is enough to rescore the adapted "
+        "lattices that the posteriors came from.",
     ),
-    opt.option("shortlist", False, bool, "On a large model, --output=likes scores unlikely pdfs only roughly."),
+    opt.option("shortlist", False, bool, "With --output=likes and a large model, score unlikely pdfs only roughly."),
     opt.option(
-        "write-trans", None, str, "Wspecifier for feature transforms too. Models are then for transformed features."
+        "write-trans",
+        None,
+        str,
+        "A wspecifier for the feature transforms too. The models written are then for transformed features.",
     ),
     opt.option("alignment-model", None, str, "A SAT system's final.alimdl.  [default: the one beside --space]"),
     opt.option(
-        "final-model", None, str, "A model trained further from MODEL_IN, as by MMI, that takes over the adaptation."
+        "final-model",
+        None,
+        str,
+        "Apply the adaptation to this model, which was trained further from MODEL_IN, as by MMI.",
     ),
     opt.options(TableOptions),
     opt.options(ModeOptions, without="per_utt"),
-    opt.option("frame-step", 1, Between(1, 100), "With --one-pass=true, use one frame in this many of long speech."),
     opt.option(
-        "first-pass", None, bool, "Whether the posteriors are a decoder's guesses.  [default: if they are soft]"
+        "frame-step",
+        1,
+        Between(1, 100),
+        "With --one-pass=true, use only one frame in this many, as long as 1,000 frames are left.",
+    ),
+    opt.option(
+        "first-pass",
+        None,
+        bool,
+        "Whether the posteriors are a decoder's guesses, and not of the right transcript.  "
+        "[default: true if frames have several entries]",
     ),
     opt.options(JobOptions),
     opt.arguments("model_in", "feats_rspecifier", kind=str),
     click.argument("rest", nargs=-1, metavar="POST_RSPECIFIER WSPECIFIER"),
 )
 def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **values: Any) -> None:
-    """Adapt to each speaker. Features are speaker-independent ones, also on a SAT system.
+    """Adapt to each speaker, and write the result for Kaldi's programs.
 
-    WSPECIFIER is a folder for --output=mdl. With --one-pass=true, leave out POST_RSPECIFIER.
+    Give speaker-independent features, even on a SAT system. With --one-pass=true, leave out POST_RSPECIFIER.
+
+    \b
+    --output=gmm      writes adapted Gaussians, for gmm-latgen-map.
+    --output=mdl      writes <speaker>.mdl. WSPECIFIER is then a folder.
+    --output=likes    writes log-likelihoods, for latgen-faster-mapped.
+    --output=trans    writes fMLLR matrices, for transform-feats.
+    --output=weights  writes the eigenvoice weights.
     """
     if len(rest) != (1 if values["one_pass"] else 2):
         wanted = "3 arguments with --one-pass=true" if values["one_pass"] else "4 arguments"

@@ -11,14 +11,16 @@ from kaldi_ev.pipeline.recogniser import load_ev_dir
 
 @opt.kaldi_command(
     opt.options(AdaptOptions, "method"),
-    opt.option("graph", None, Path, "A graph directory."),
+    opt.option("graph", None, Path, "Also check that the graph in this directory fits the model."),
     opt.model_folder("ev_dir"),
 )
 def command(ev_dir: Path, method: str, graph: Path | None) -> None:
-    """Say nothing if EV_DIR, the method and the graph go together, and otherwise fail with the reason.
+    """Check that the model in EV_DIR, its final.ev, the method and the graph go together.
 
-    The graph's check is a quick one, so decoding may still refuse it: its words.txt is not checked, nor are the arcs of
-    an HCLG.fst of type vector.
+    If they do, nothing is printed. If they do not, the command fails with the reason.
+
+    The check of the graph is a quick one, so decoding may still refuse the graph. It reads neither words.txt, nor the
+    arcs of an HCLG.fst of the type vector.
     """
     model, inputs = load_ev_dir(ev_dir, [method], AdaptOptions(method), graph)
     Adaptation(inputs)  # fails if the method cannot work with these models

@@ -38,12 +38,25 @@ def _amounts(given: str | None, data: DataDir) -> list[int]:
 
 @opt.kaldi_command(
     opt.option(
-        "methods", "si,map,mllr,fmllr,ev,auto", str, "Joined by commas. The others are tested against the first."
+        "methods",
+        "si,map,mllr,fmllr,ev,auto",
+        str,
+        "The methods, with commas between them. Each is tested against the first.",
     ),
     opt.options(ModeOptions, without="incremental"),
-    opt.option("curve", True, bool, "Also adapt on part of each speaker's first half, and test on the second."),
-    opt.option("amounts", None, str, "The curve's numbers of utterances.  [default: 1,2,4,... up to half]"),
-    opt.option("supervised", False, bool, "The curve adapts on transcripts. The table never does."),
+    opt.option(
+        "curve",
+        True,
+        bool,
+        "Also measure a curve: adapt on each speaker's first few utterances, and test on their second half.",
+    ),
+    opt.option(
+        "amounts",
+        None,
+        str,
+        "How many utterances the curve adapts on at each point.  [default: 1,2,4 and so on, up to half]",
+    ),
+    opt.option("supervised", False, bool, "Let the curve adapt on the transcripts. The table never does."),
     opt.options(SearchOptions),
     opt.options(AdaptOptions, without="method"),
     opt.options(JobOptions),
@@ -51,7 +64,10 @@ def _amounts(given: str | None, data: DataDir) -> list[int]:
     opt.arguments("graph_dir", "data_dir", "out_dir"),
 )
 def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **values: Any) -> None:
-    """Print each method's word error rate. OUT_DIR gets table.txt, curve.txt, curve.png and the hypotheses."""
+    """Decode DATA_DIR with each of several methods, and print their word error rates.
+
+    Kaldi is not needed. OUT_DIR gets table.txt, curve.txt, curve.png and each method's hypotheses.
+    """
     methods = list(dict.fromkeys(method.strip() for method in values["methods"].split(",")))
     warn_unused_by_methods(methods, values)
     options, search = opt.pick(AdaptOptions, values), opt.pick(SearchOptions, values)

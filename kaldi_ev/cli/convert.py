@@ -13,14 +13,17 @@ log = logging.getLogger(__name__)
 
 
 @opt.kaldi_command(
-    opt.option("num-eigenvoices", None, COUNT, "Keep only the first so many.  [default: all]"),
+    opt.option("num-eigenvoices", None, COUNT, "Keep only this many eigenvoices.  [default: all]"),
     opt.arguments("ev_in", "ev_out"),
 )
 def command(ev_in: Path, ev_out: Path, num_eigenvoices: int | None) -> None:
-    """Write the final.ev EV_IN to EV_OUT with its eigenvoices at four bits, as `train` does by default.
+    """Write a smaller copy of the final.ev EV_IN to EV_OUT, with its eigenvoices rounded to four bits.
 
-    Either may be the file or an existing directory, and they may be the same. The space must be linear or tied. There
-    is no way back to full precision.
+    The rounding cannot be undone, so keep EV_IN if you may want it. This is no upgrade: the final.ev of every release
+    opens as it is. `train` already stores four bits by default.
+
+    Each argument is the file, or an existing directory for it. The two may be the same. The space must be linear or
+    tied.
     """
     file, target = EvFile(ev_in, check_all=True), ev_out / "final.ev" if ev_out.is_dir() else ev_out
     refuse_unless_marked(target, MARK)

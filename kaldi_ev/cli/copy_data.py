@@ -12,15 +12,15 @@ from kaldi_ev.options import COUNT
 
 
 @opt.kaldi_command(
-    opt.option("nj", 1, COUNT, "Fail unless there are speakers for this many jobs."),
+    opt.option("nj", 1, COUNT, "Fail if there are fewer speakers than this number of jobs."),
     opt.arguments("data_dir"),
     click.argument("copy_dir", type=opt.PATH, required=False),
 )
 def command(data_dir: Path, copy_dir: Path | None, nj: int) -> None:
     """Check DATA_DIR. If COPY_DIR is given, write its main lists there, sorted and with plain line ends.
 
-    They are utt2spk, spk2utt, and whichever it has of feats.scp, cmvn.scp and text; no other file is copied. COPY_DIR
-    may be DATA_DIR, and the lists that change then go into its .backup.
+    The main lists are utt2spk, spk2utt, feats.scp, cmvn.scp and text. No other file is copied. COPY_DIR may be DATA_DIR
+    itself. The old versions of the lists that change then go into its folder .backup.
 
     The check reads only feats.scp and the lists of speakers, and no features. If spk2utt or feats.scp disagrees with
     utt2spk, that is at most a warning. The copy follows utt2spk, and leaves out features that have no speaker.

@@ -52,16 +52,19 @@ def _with_found_speakers(data: DataDir, finder: SpeakerFinder, tally: UtteranceT
     opt.options(AdaptOptions),
     opt.options(ModeOptions),
     opt.options(SpeakerOptions),
-    opt.option("state-dir", None, Path, "With --incremental: resume speakers from this folder, and save them to it."),
+    opt.option(
+        "state-dir", None, Path, "With --incremental, resume the speakers from this folder, and save them to it."
+    ),
     opt.options(SearchOptions),
     opt.options(JobOptions),
     opt.model_folder("ev_dir"),
     opt.arguments("graph_dir", "data_dir", "decode_dir"),
 )
 def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **values: Any) -> None:
-    """Adapt without transcripts and recognise. Writes DECODE_DIR/hyp.txt.
+    """Adapt to each speaker of DATA_DIR, and write the recognised words to DECODE_DIR/hyp.txt.
 
-    If DATA_DIR has a text, the score is printed and written to DECODE_DIR/wer. If not, our earlier wer is removed.
+    Kaldi is not needed, and no lattices are written. Transcripts are used only to count the errors. If DATA_DIR has a
+    file text, the error rate is printed, and written to DECODE_DIR/wer. If not, an earlier run's wer is removed.
     """
     options, modes, state_dir = opt.pick(AdaptOptions, values), opt.pick(ModeOptions, values), values["state_dir"]
     if state_dir and not modes.incremental:

@@ -12,11 +12,14 @@ from kaldi_ev.options import Between
 
 
 @opt.kaldi_command(
-    opt.option("seed", 0, Between(0, 2**63 - 1), "Of the synthetic corpus."),
+    opt.option("seed", 0, Between(0, 2**63 - 1), "The random seed of the synthetic corpus."),
     click.argument("work_dir", type=opt.PATH, required=False),
 )
 def command(seed: int, work_dir: Path | None) -> None:
-    """Train a space on a synthetic corpus, and decode it unadapted and adapted. WORK_DIR keeps the files."""
+    """Learn eigenvoices from a synthetic corpus, and decode it with and without adaptation.
+
+    The files are kept only if you give a WORK_DIR.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         root = (work_dir or Path(scratch)).absolute()
         click.echo(f"The corpus is synthetic (seed {seed}): real Kaldi files and a real graph, but not speech.")

@@ -34,8 +34,9 @@ log = logging.getLogger(__name__)
 def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tuple[str, ...], **values: Any) -> None:
     """Fit the space to the tables that `acc-train` or `acc-stats` wrote, and write EV_DIR as `train` does.
 
-    A speaker is in one table only: `sum-stats` joins the parts of one who is in several.
-    --reference-iters is only recorded here; `acc-train` runs the iterations.
+    Each speaker must be in one table only. If a speaker is in several, join them first with `sum-stats`.
+
+    --reference-iters is only recorded here. It takes effect in `acc-train`.
     """
     options = opt.pick(TrainOptions, values)
     warn_unused_in_training(options)

@@ -23,7 +23,10 @@ log = logging.getLogger(__name__)
     opt.arguments("feats_wspecifier", kind=str),
 )
 def command(model_dir: Path, data_dir: Path, feats_wspecifier: str, **values: Any) -> None:
-    """Write speaker-independent features, sorted: CMVN, then deltas or splicing and final.mat."""
+    """Write the features of DATA_DIR as the model in MODEL_DIR takes them, sorted by utterance.
+
+    CMVN is applied, and then either deltas, or splicing and final.mat. No speaker's transform is applied.
+    """
     model = load_model(require(model_dir, "final.mdl", "a model directory"))
     data, tally = DataDir.load(data_dir, values["max_skipped"]), UtteranceTally(values["max_skipped"])
     try:

@@ -28,10 +28,12 @@ log = logging.getLogger(__name__)
     opt.arguments("data_dir", "new_data_dir"),
 )
 def command(ev_dir: Path, data_dir: Path, new_data_dir: Path, plot: bool, **values: Any) -> None:
-    """Write the speech of DATA_DIR to NEW_DATA_DIR, with speakers found from its sound, and print their sizes.
+    """Find the speakers of DATA_DIR from its sound, and write NEW_DATA_DIR with the same speech and those speakers.
 
-    DATA_DIR's own speakers are not used. Kaldi needs utterances to sort as their speakers do, so each name gets its
-    speaker's in front; NEW_DATA_DIR/utt2original has the old names. cmvn.scp is of the new speakers.
+    The speakers that DATA_DIR names are not used. The command prints how many speakers it found, and their sizes.
+
+    Kaldi needs utterances to sort as their speakers do, so each utterance's name gets its speaker's in front.
+    NEW_DATA_DIR/utt2original has the old names. The new cmvn.scp is for the new speakers.
     """
     finder, data, tally = SpeakerFinder.load(ev_dir), DataDir.load(data_dir), UtteranceTally(values["max_skipped"])
     if new_data_dir.exists() and new_data_dir.samefile(data_dir):

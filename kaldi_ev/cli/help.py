@@ -1,14 +1,14 @@
 """The layout of a command's --help: what it is for, an example, and its options by kind."""
 
 import sys
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from typing import Any
 
 import click
 
 from kaldi_ev import options
 
-# Each runs in the folder that `kaldi-ev demo <folder>` leaves, after those above it.
+# Each runs in the folder that `kaldi-ev demo <folder>` leaves, after the examples that _NEEDED names for it.
 EXAMPLES = {
     "demo": "demo .",
     "train": "train data/train data/lang exp/mono_ali exp/mono_ev",
@@ -28,6 +28,12 @@ EXAMPLES = {
     "check": "check --graph=exp/mono/graph exp/mono_ev",
     "copy-data": "copy-data data/test data/test_clean",
 }
+_NEEDED = {
+    "adapt": ("feats",),
+    "acc-stats": ("feats",),
+    "sum-stats": ("feats", "acc-stats", "acc-train"),
+    "est-space": ("acc-train",),
+}
 _COMMON, _OTHER = "Common options", "Other options"
 # Each title has a marker option, and then its groups of options. Some names are in two groups, so a command has a
 # section only if it has the marker.
@@ -39,6 +45,21 @@ _SECTIONS: dict[str, tuple[Any, ...]] = {
 }
 _ALWAYS_COMMON = ("method", "space", "num_eigenvoices", "precision", "spk2utt", "per_utt", "one_pass", "num_threads")
 _ALWAYS_OTHER = ("config", "max_skipped", "alignment_model", "final_model", "first_pass", "state_dir")
+
+
+class _Formatter(click.HelpFormatter):
+    """Wraps lines at spaces only. Click would also break at a hyphen, and so cut an option's name in two."""
+
+    _GLUE = "\N{NON-BREAKING HYPHEN}"
+
+    def write_text(self, text: str) -> None:
+        super().write_text(text.replace("-", self._GLUE))
+
+    def write_dl(self, rows: Iterable[tuple[str, str]], col_max: int = 30, col_spacing: int = 2) -> None:
+        super().write_dl([(name, text.replace("-", self._GLUE)) for name, text in rows], col_max, col_spacing)
+
+    def getvalue(self) -> str:
+        return super().getvalue().replace(self._GLUE, "-")
 
 
 def _section(option: click.Option, given: Container[str]) -> str:
@@ -73,17 +94,20 @@ def _method_rows() -> list[tuple[str, str]]:
     return [(name, text.split("\n")[0].removeprefix(f"`{name}`: ")) for name, text in texts.items()]
 
 
-def write_help(command: click.Command, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-    """Write a command's --help: usage, purpose, an example, the options by section, and the methods if it takes any."""
+def help_text(command: click.Command, ctx: click.Context) -> str:
+    """A command's --help: its usage, purpose, an example, the options by section, and the methods if it takes any."""
+    formatter = _Formatter(max_width=ctx.max_content_width)
     command.format_usage(ctx, formatter)
     command.format_help_text(ctx, formatter)
-    with formatter.section("Example, in the folder of `kaldi-ev demo`"):
-        formatter.write(f"  kaldi-ev {EXAMPLES[ctx.info_name or '']}\n")
+    with formatter.section("Example, for the files that `kaldi-ev demo .` writes"):
+        for name in (*_NEEDED.get(ctx.info_name or "", ()), ctx.info_name or ""):
+            formatter.write(f"  kaldi-ev {EXAMPLES[name]}\n")
     given = {each.name or "": each for each in command.get_params(ctx) if isinstance(each, click.Option)}
     for title in (_COMMON, *_SECTIONS, _OTHER):
         if records := [_help_row(each) for each in given.values() if _section(each, given) == title]:
             with formatter.section(title):
                 formatter.write_dl(records)
     if given.keys() & {"method", "methods"}:
-        with formatter.section("Methods, which + joins into a chain"):
+        with formatter.section("Methods (join several with +, and each starts from the one before)"):
             formatter.write_dl(_method_rows())
+    return formatter.getvalue()

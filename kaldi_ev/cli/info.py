@@ -98,8 +98,8 @@ def _facts(name: str | None) -> list[Fact]:
 def command(name: str | None) -> None:
     """Describe NAME, or without it this installation.
 
-    NAME is a model, a model or data directory, a final.ev (whose checksums are verified), a speaker's state, an archive
-    of statistics, weights, transforms, likelihoods or adapted Gaussians, or another file that we wrote.
+    NAME may be a Kaldi model, a model directory, a data directory, or a file that we wrote. Our files include final.ev,
+    a speaker's state, and the archives of `adapt` and `acc-stats`. The checksums of a final.ev are verified.
     """
     for key, value in _facts(name):
         click.echo(f"{key} {value}")

@@ -15,15 +15,25 @@ log = logging.getLogger(__name__)
 
 @opt.kaldi_command(
     opt.option("replace", False, bool, "Make the recipe's own calls of Kaldi's fMLLR and SAT steps use eigenvoices."),
-    opt.option("find-speakers", None, bool, "With --replace: every call finds its speakers.  [default: as before]"),
+    opt.option(
+        "find-speakers",
+        None,
+        bool,
+        "With --replace, make every replaced step find the speakers.  [default: as last set, or else false]",
+    ),
     opt.option("undo", False, bool, "Put the recipe back as it was before --replace."),
     click.argument("recipe_dir", type=opt.PATH, default="."),
 )
 def command(recipe_dir: Path, replace: bool, undo: bool, find_speakers: bool | None) -> None:
-    """Put the recipe scripts into RECIPE_DIR/steps_ev.
+    """Put our scripts into RECIPE_DIR/steps_ev, or switch the recipe to eigenvoices with --replace.
 
-    After an upgrade of kaldi_ev or Kaldi, run it with no option: that also renews an earlier --replace. --replace and
-    --undo leave alone a steps_ev that you installed yourself.
+    RECIPE_DIR is the folder that has steps and run.sh. By default it is the current one.
+
+    After an upgrade of kaldi_ev or Kaldi, run this command with no option. That renews steps_ev, and also any earlier
+    --replace.
+
+    --replace writes steps_ev too if there is none, and --undo then removes it. Both leave alone a steps_ev that was
+    there before.
     """
     if not recipe_dir.is_dir():
         raise KaldiEvError(f"{recipe_dir} is not a folder")

@@ -14,28 +14,28 @@ import click
 from kaldi_ev import __version__
 from kaldi_ev.errors import KaldiEvError
 
-_FOR_PEOPLE = {
-    "train": "Build an eigenspace from a Kaldi system's training alignments.",
+_MAIN = {
+    "install-steps": "Switch a Kaldi recipe to eigenvoices, or put our scripts into it.",
+    "train": "Learn eigenvoices from a Kaldi system's training alignments.",
     "decode": "Adapt and recognise a data directory, with no Kaldi installed.",
     "find-speakers": "Group a data directory's utterances into speakers, by their sound.",
-    "compare": "Compare methods: error rates, significance, adaptation curves.",
-    "plot": "Draw the eigenvalues, and the speakers on the first eigenvoices.",
-    "info": "Describe a model, a directory, or any file of ours.",
-    "convert": "Shrink a final.ev of full precision to four bits.",
+    "compare": "Compare the word errors of several methods on your data.",
+    "plot": "Draw the eigenvalues, and the training speakers on the first two eigenvoices.",
+    "info": "Describe a model, a directory, or a file that we wrote.",
+    "convert": "Make a final.ev smaller, at a loss of precision.",
     "demo": "Train and decode a small synthetic corpus.",
-    "install-steps": "Put steps_ev/ into a Kaldi recipe.",
 }
-_FOR_SCRIPTS = {
-    "adapt": "Adapt to each speaker of a table: models, likelihoods or transforms.",
-    "acc-stats": "Accumulate each speaker's statistics into a table.",
+_FOR_OWN_SCRIPTS = {
+    "adapt": "Adapt to each speaker of a table, and write models, likelihoods or transforms.",
+    "acc-stats": "Accumulate each speaker's statistics from tables.",
     "sum-stats": "Add tables of statistics, speaker by speaker.",
-    "acc-train": "One job of training: the statistics of a data directory's speakers.",
+    "acc-train": "Accumulate the training statistics of a data directory's speakers.",
     "est-space": "Estimate final.ev from tables of statistics.",
-    "feats": "Write a data directory's features as a model directory implies them.",
+    "feats": "Write a data directory's features as a model takes them.",
     "check": "Check that a model directory, a method and a graph go together.",
-    "copy-data": "Check a data directory, and write a copy that Kaldi's scripts can read.",
+    "copy-data": "Check a data directory, and write a clean copy of its main lists.",
 }
-_COMMANDS = _FOR_PEOPLE | _FOR_SCRIPTS
+_COMMANDS = _MAIN | _FOR_OWN_SCRIPTS
 _PRIVATE = "script"  # the Python half of the recipe scripts
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 log = logging.getLogger("kaldi_ev")
@@ -54,7 +54,7 @@ class _Commands(click.Group):
         return importlib.import_module(f"kaldi_ev.cli.{cmd_name.replace('-', '_')}").command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, commands in (("Commands for people", _FOR_PEOPLE), ("Commands for scripts", _FOR_SCRIPTS)):
+        for title, commands in (("Main commands", _MAIN), ("Commands for your own scripts", _FOR_OWN_SCRIPTS)):
             with formatter.section(title):
                 formatter.write_dl(list(commands.items()))
 
@@ -62,7 +62,10 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="kaldi-ev")
 def group() -> None:
-    """Rapid speaker adaptation with eigenvoices for Kaldi's GMM-HMM systems."""
+    """Rapid speaker adaptation with eigenvoices for Kaldi's GMM-HMM systems.
+
+    Each command's --help has an example, and all its options.
+    """
 
 
 class _KaldiStyle(logging.Formatter):

@@ -48,9 +48,9 @@ class KaldiCommand(click.Command):
 
     def format_help(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """Write --help into `formatter`. The command needs an entry in `help.EXAMPLES`."""
-        from kaldi_ev.cli.help import write_help
+        from kaldi_ev.cli.help import help_text
 
-        write_help(self, ctx, formatter)
+        formatter.write(help_text(self, ctx))
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Parse `args`. A boolean `--flag` takes the next word if that is true or false, and otherwise means true."""
@@ -132,7 +132,7 @@ def kaldi_command(*decorators: Decorator) -> Decorator:
     file overrides an earlier one. A setting that the command lacks is ignored, with a warning unless it is one that
     Kaldi's scripts keep in the same files, such as nj.
     """
-    text = "A file of options, as --name=value or as shell (name=value). The command line overrides it."
+    text = "Read options from a file, whose lines are --name=value or name=value. The command line overrides it."
     config = click.option(
         "--config", type=PATH, multiple=True, is_eager=True, expose_value=False, callback=_read_config, help=text
     )

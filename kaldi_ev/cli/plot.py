@@ -17,14 +17,20 @@ from kaldi_ev.store.ev_file import EvFile
 
 
 @opt.kaldi_command(
-    opt.option("data", None, Path, "Where spk2gender and spk2age are.  [default: the copies in EV_DIR]"),
+    opt.option(
+        "data",
+        None,
+        Path,
+        "A data directory whose spk2gender and spk2age label the speakers.  [default: the copies in EV_DIR]",
+    ),
     opt.arguments("ev_dir"),
     click.argument("out_dir", type=opt.PATH, required=False),
 )
 def command(ev_dir: Path, out_dir: Path | None, data: Path | None) -> None:
-    """Write eigenvalues.png and speakers.png into OUT_DIR, or else EV_DIR, and print their paths.
+    """Draw the eigenvalues of EV_DIR's final.ev, and its training speakers on the first two eigenvoices.
 
-    They show the space of the speaker-independent model, and only its first segment if it has several.
+    The pictures are eigenvalues.png and speakers.png, in OUT_DIR or else in EV_DIR. They show the space of the
+    speaker-independent model. If that has several segments, they show the first.
     """
     file = EvFile(require(ev_dir, "final.ev", "a directory made by kaldi-ev train"))
     with tensors.damage_reported(file.path):

@@ -25,7 +25,11 @@ log = logging.getLogger(__name__)
     opt.arguments("ev_dir"),
 )
 def command(data_dir: Path, lang_dir: Path, ali_dir: Path, ev_dir: Path, **values: Any) -> None:
-    """Build an eigenspace from training alignments. EV_DIR becomes ALI_DIR's model directory plus final.ev."""
+    """Learn eigenvoices from the training speakers of DATA_DIR, whose alignments are in ALI_DIR.
+
+    EV_DIR gets a copy of ALI_DIR's model, and the eigenvoices as final.ev. It may also be a directory that has this
+    model already. Kaldi is not needed.
+    """
     options, tally = opt.pick(TrainOptions, values), UtteranceTally(values["max_skipped"])
     check_options(options, bool(values["reference_models"]))
     warn_unused_in_training(options)

@@ -1,4 +1,4 @@
-"""`auto`: eigenvoices, then a transform, then finer means, as the speech allows.
+"""`auto`: estimates eigenvoice weights, then a transform, then finer means, as far as the speech allows.
 
 docs/auto.md has the equations, and tuning.py the constants.
 Every stage always runs, under a prior that is the stage before. With little speech a stage stays

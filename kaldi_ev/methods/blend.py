@@ -1,4 +1,4 @@
-"""`blend`: the variances that `auto` decodes with, for a chain such as `fmllr+blend`. It estimates nothing."""
+"""`blend`: estimates nothing. After fmllr, as in fmllr+blend, it gives the variances that auto decodes with."""
 
 from dataclasses import replace
 

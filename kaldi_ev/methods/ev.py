@@ -1,4 +1,4 @@
-"""`ev`: a point in the eigenspace (Kuhn et al. 2000)."""
+"""`ev`: estimates the weights of the eigenvoices (Kuhn et al. 2000)."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""`fmllr`: a feature transform towards final.mdl. After another method, that method's voice is its prior."""
+"""`fmllr`: estimates a feature transform (Gales 1998). After another method, that one's result is its prior."""
 
 from kaldi_ev import tuning
 from kaldi_ev.methods.method import Method

@@ -1,4 +1,4 @@
-"""`map`: each Gaussian's own mean, with the voice so far as its prior (Gauvain and Lee 1994)."""
+"""`map`: moves each Gaussian's mean towards its own frames (Gauvain and Lee 1994)."""
 
 from kaldi_ev.methods.method import Method
 from kaldi_ev.methods.method_inputs import MethodInputs

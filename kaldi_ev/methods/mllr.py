@@ -1,4 +1,4 @@
-"""`mllr`: a regression of the voice's means (Leggetter and Woodland 1995)."""
+"""`mllr`: moves all the means by one linear regression (Leggetter and Woodland 1995)."""
 
 import numpy as np
 

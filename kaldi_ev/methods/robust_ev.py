@@ -1,4 +1,4 @@
-"""`robust-ev`: eigenvoices interpolated with the unadapted model (Kwok, Mak and Ho 2003, equation 9)."""
+"""`robust-ev`: mixes the result of ev with the unadapted model (Kwok, Mak and Ho 2003, equation 9)."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""`rsw`: reference speaker weighting (Hazen and Glass 1997), with the references as the space holds them."""
+"""`rsw`: mixes the training speakers, as the space holds them (Hazen and Glass 1997)."""
 
 import numpy as np
 

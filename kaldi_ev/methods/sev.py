@@ -1,4 +1,4 @@
-"""`sev`: eigenvoice weights for each well-fed node of the Gaussian tree (Lauri, Illina and Fohr 2003)."""
+"""`sev`: estimates weights for each node of a tree of Gaussians with enough frames (Lauri et al. 2003)."""
 
 from kaldi_ev.methods import ev, mled
 from kaldi_ev.methods.method import EIGENVOICE_SCHEDULE, Method

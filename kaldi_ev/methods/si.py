@@ -1,4 +1,4 @@
-"""`si`: no adaptation."""
+"""`si`: does not adapt."""
 
 from kaldi_ev.methods.method import Method
 from kaldi_ev.methods.method_inputs import MethodInputs

@@ -1,4 +1,4 @@
-"""`smap`: structural MAP (Shinoda and Lee 2001)."""
+"""`smap`: shifts the means down a tree of Gaussians, by structural MAP (Shinoda and Lee 2001)."""
 
 from kaldi_ev.methods import map as map_
 from kaldi_ev.methods.method import Method

@@ -1,4 +1,4 @@
-"""`smllr`: a regression for each well-fed node of the Gaussian tree (Lauri, Illina and Fohr 2003, section 2)."""
+"""`smllr`: estimates a regression for each node of a tree of Gaussians with enough frames (Lauri et al. 2003)."""
 
 from kaldi_ev.methods import mllr
 from kaldi_ev.methods.method import Method

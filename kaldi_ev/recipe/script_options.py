@@ -6,6 +6,7 @@ The scripts declare their options through steps/options.sh, and evaluate the ass
 import os
 import re
 import shlex
+import textwrap
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -15,12 +16,13 @@ from kaldi_ev.options import FOR_SCRIPTS, PER_SPEAKER_OPTIONS, dashed, declared,
 
 _CHECKED_BY_RECEIVER = ("adapt", "train", "space", "kaldi", "ignored")  # groups that a script only passes on
 _NUMBER = re.compile(r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_WIDTH = 110  # of --help
 _COMMON, _SEARCH, _OTHER = "Common options", "Search", "Other options"
 _SECTION_OF_GROUP = {
     "train": "How the space is built",
     "adapt": "Details of the methods",
     "kaldi": "Passed to Kaldi's script",
-    "ignored": "Accepted for Kaldi's sake, and ignored",
+    "ignored": "Accepted so that calls of Kaldi's script still work",
 }
 
 
@@ -60,7 +62,7 @@ def option_table(declarations: Iterable[str]) -> OptionTable:
             table[own.name] = own._replace(group=own.group or table.get(own.name, own).group)
             continue
         for each in (each for cls in FOR_SCRIPTS[declaration] for each in declared(cls)):
-            choices = f" One of {', '.join(map(str, each.kind))}." if type(each.kind) is tuple else ""
+            choices = f" The choices are {', '.join(map(str, each.kind))}." if type(each.kind) is tuple else ""
             table[each.name] = ScriptOption(declaration, each.name, in_shell(each.default), each.help + choices)
     return table
 
@@ -68,10 +70,12 @@ def option_table(declarations: Iterable[str]) -> OptionTable:
 def help_text(table: OptionTable) -> str:
     """The part of a script's --help that follows its usage: the options, in sections."""
     sections = dict.fromkeys((_COMMON, _SEARCH, _OTHER, *_SECTION_OF_GROUP.values()), "")
-    config = ScriptOption("mode", "config", "", "A shell file that sets options. The command line overrides it.")
+    config = ScriptOption("mode", "config", "", "Read options from this shell file. The command line overrides it.")
     for option in (*table.values(), config):
         default = f"  [default: {option.default}]" if option.default else ""
-        sections[option.section] += f"  --{dashed(option.name):20} {option.help}{default}\n"
+        start = f"  --{dashed(option.name):20} "
+        lines = textwrap.wrap(option.help + default, _WIDTH - len(start), break_on_hyphens=False)
+        sections[option.section] += start + f"\n{' ' * len(start)}".join(lines) + "\n"
     return "".join(f"\n{title}:\n{lines}" for title, lines in sections.items() if lines)
 
 

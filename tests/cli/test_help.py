@@ -7,12 +7,13 @@ import pytest
 from helpers import ROOT, shell
 
 from kaldi_ev.cli.help import EXAMPLES
+from kaldi_ev.evaluate.synthetic import write_corpus
 from kaldi_ev.methods.chain import known_methods
 
 
 def test_every_commands_example_runs(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    people, scripts = cli.ok("--help").out.split("Commands for people:")[1].split("Commands for scripts:")
+    people, scripts = cli.ok("--help").out.split("Main commands:")[1].split("Commands for your own scripts:")
     assert set(re.findall(r"^  ([a-z-]+) ", people + scripts, re.MULTILINE)) == set(EXAMPLES)
     assert "  decode " in people and "  acc-train " in scripts
     for name in EXAMPLES:
@@ -27,6 +28,20 @@ def test_every_commands_example_runs(cli, tmp_path, monkeypatch):
     assert all(words in kinds[name] for name, words in expected.items())
     (tmp_path / "exp/mono_ev/decode/hyp.txt").write_text("mine")
     cli.fails("info", "exp/mono_ev/decode/hyp.txt", saying="hyp.txt")
+
+
+@pytest.mark.parametrize("name", ["adapt", "acc-stats", "sum-stats", "est-space"])
+def test_an_example_on_tables_makes_its_own_inputs(cli, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    write_corpus(tmp_path, 0)
+    *earlier, last = re.findall(r"^  kaldi-ev (.*)", cli.ok(name, "--help").out, re.MULTILINE)
+    for line in (EXAMPLES["train"], *earlier, last):
+        cli.ok(*shlex.split(line))
+    assert last.startswith(name)
+
+
+def test_no_line_of_help_ends_inside_an_options_name(cli):
+    assert [name for name in EXAMPLES if re.search(r"-\n", cli.ok(name, "--help").out)] == []
 
 
 def test_common_options_come_first_and_each_method_has_a_line(cli):

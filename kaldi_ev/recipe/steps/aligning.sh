@@ -5,13 +5,13 @@
 # --replace does not use these scripts. They are for what Kaldi's own cannot take, such as a model's zip, lists that
 # an editor has spoilt, or a job with no usable utterance. And they keep the old results until the new are whole.
 
-option cmd run.pl "How jobs run."
-option nj 4 "Jobs."
-option beam 10 "Of the aligner."
-option retry_beam 40 "Its beam for an utterance that fails."
-option boost_silence 1.0 "A factor on the likelihood of optional silence."
+option cmd run.pl "The job runner, such as run.pl or queue.pl."
+option nj 4 "The number of parallel jobs."
+option beam 10 "The beam for aligning."
+option retry_beam 40 "The beam of a second try, for an utterance that fails to align."
+option boost_silence 1.0 "Multiply the likelihood of optional silence by this."
 shared_options space job adapt speakers
-option silence_weight 0.0 "What a frame of silence counts for."
+option silence_weight 0.0 "How much a frame of silence counts, where one of speech counts 1."
 
 echo "$me $*"
 read_options 4 "$@"

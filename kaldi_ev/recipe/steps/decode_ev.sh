@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # shellcheck disable=SC2086  # lists of flags are unquoted
-# Decodes with speaker adaptation, in place of steps/decode_fmllr.sh and its kin. Kaldi's decoder
-# searches; we stream it the adapted likelihoods, so no adapted model touches the disk.
+# Decodes with speaker adaptation, in place of steps/decode_fmllr.sh or steps/decode_basis_fmllr.sh.
+# Kaldi's own decoder does the search. It gets the adapted likelihoods through a pipe, so no adapted model is stored.
 #
 # Usage: steps_ev/decode_ev.sh [options] <graph-dir> <data> <ev-dir>/<decode-dir>
 #  e.g.: steps_ev/decode_ev.sh --nj 8 exp/tri3/graph data/test exp/tri3_ev/decode_test
@@ -10,23 +10,23 @@
 set -euo pipefail
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
-option cmd run.pl "How jobs run."
-option nj 4 "Jobs."
-option stage 0 "0 first pass, 1 to 4 adapted pass, 5 and later scoring."
-option lattice_beam 6.0 "Of the lattices."
-option si_dir '' "A finished first pass to use."
+option cmd run.pl "The job runner, such as run.pl or queue.pl."
+option nj 4 "The number of parallel jobs."
+option stage 0 "Where to start. 0 is the first pass, 1 to 4 are all the main pass, and 5 or more is the scoring."
+option lattice_beam 6.0 "The lattice beam of the main pass."
+option si_dir '' "Use the finished first pass in this directory, and run none."
 option alignment_model '' "The model of the first pass.  [default: final.alimdl, or else final.mdl]"
 option adapt_model '' "The model to adapt, with its final.ev beside it.  [default: final.mdl]"
-option final_model '' "A model trained further, as by MMI, to recognise with.  [default: final.mdl]"
+option final_model '' "The model to recognise with, if it was trained further, as by MMI.  [default: final.mdl]"
 option skip_scoring false "Do not run local/score.sh."
-option scoring_opts '' "For local/score.sh."
-option first_lattice_beam 6.0 "Of the first pass's lattices."
-option quick_first_pass true "With auto, the first pass is adapted too, and keeps 0.3 of --first-max-active."
-option reestimate '' "Adapt again from the adapted lattices, and rescore them.  [default: with auto, unless --fast]"
-option fast false "Narrow every search: about the errors of Kaldi's fMLLR, in a fraction of its time."
-option shortlist '' "On a large model, score each frame's unlikely pdfs only roughly.  [default: in the first pass, or with --fast]"
-option max_mem '' "Bytes for determinising a lattice."
-option max_fmllr_jobs 25 "Most jobs that adapt again at one time."
+option scoring_opts '' "Options for local/score.sh."
+option first_lattice_beam 6.0 "The lattice beam of the first pass."
+option quick_first_pass true "With auto, adapt the first pass too, and give it only 0.3 of --first-max-active."
+option reestimate '' "Adapt again from the main pass's lattices, and rescore them.  [default: true for auto, but false with --fast, --one-pass or --incremental]"
+option fast false "Narrow both searches, and do not adapt again. That is much quicker, and gives up much of the gain over fMLLR."
+option shortlist '' "On a large model, score each frame's unlikely pdfs only roughly.  [default: in the first pass, and with --fast in both]"
+option max_mem '' "The most bytes to use in determinising a lattice."
+option max_fmllr_jobs 25 "The most jobs that run at one time when adapting again."
 ignored_options parallel_opts= cleanup=true distribute=true align_beam=10 retry_beam=40 \
   "scale_opts=--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
 shared_options job search mode adapt speakers

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs steps/get_fmllr_basis.sh, and adds final.ev to a system that has none: the eigenspace is our basis.
+# Runs steps/get_fmllr_basis.sh, and adds final.ev to a system that has none. Our decoding needs only final.ev.
 #
 # Usage: steps_ev/get_basis_ev.sh [options] <data> <lang> <model-dir>
 #  e.g.: steps_ev/get_basis_ev.sh data/train data/lang exp/tri3
@@ -8,10 +8,10 @@
 set -euo pipefail
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
-option cmd run.pl "How jobs run."
-option per_utt true "For Kaldi's basis." kaldi
-option silence_weight 0.01 "For Kaldi's basis." kaldi
-option stage 0 "Has no effect, as in Kaldi's script."
+option cmd run.pl "The job runner, such as run.pl or queue.pl."
+option per_utt true "Learn Kaldi's basis from single utterances, and not from speakers." kaldi
+option silence_weight 0.01 "How much a frame of silence counts in Kaldi's basis." kaldi
+option stage 0 "It has no effect, as in Kaldi's script."
 ignored_options "scale_opts=--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
 shared_options space job speakers
 

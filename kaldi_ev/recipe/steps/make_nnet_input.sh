@@ -9,9 +9,9 @@
 set -euo pipefail
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
-option cmd run.pl "How jobs run."
-option nj 4 "Most jobs."
-option per_utt false "Adapt to each utterance alone."
+option cmd run.pl "The job runner, such as run.pl or queue.pl."
+option nj 4 "The number of parallel jobs."
+option per_utt false "Adapt to each utterance alone. The cepstral mean is still the speaker's."
 option compress true "Compress the archives, as Kaldi's scripts do."
 shared_options job speakers
 

@@ -9,7 +9,7 @@ option() { declarations+=("--declare=${4-}|$1|$2|$3"); }
 # ignored_options <name=Kaldi's default>...: declares options of Kaldi's scripts that have nothing to act on in ours.
 ignored_options() {
   local setting
-  for setting in "$@"; do option "${setting%%=*}" "${setting#*=}" "No effect." ignored; done
+  for setting in "$@"; do option "${setting%%=*}" "${setting#*=}" "It has no effect here." ignored; done
 }
 
 # shared_options <groups...>: declares the options of these groups of FOR_SCRIPTS in kaldi_ev/options.py.

@@ -4,12 +4,13 @@
 # Usage: steps_ev/prepare_mfa.sh [options] <model: zip or folder> <its dictionary> <data> <out-dir>
 #  e.g.: steps_ev/prepare_mfa.sh english_mfa.zip english_mfa.dict data/train data/mfa
 # Reads:  the model, its dictionary, and the data with its text and wav.scp.
-# Leaves: conf, dict, lang and, if there is a wav.scp, data in <out-dir>. A failure removes <out-dir>.
+# Leaves: the folders conf, dict, lang and data in <out-dir>, which must be new. A failure removes <out-dir>.
+#         Without a wav.scp, no features can be made, and there is no folder data.
 set -euo pipefail
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
-option cmd run.pl "How jobs run."
-option nj 1 "Jobs that compute features."
+option cmd run.pl "The job runner, such as run.pl or queue.pl."
+option nj 1 "The number of parallel jobs that compute features."
 
 echo "$me $*"
 read_options 4 "$@"

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # shellcheck disable=SC2086  # lists of flags are unquoted
-# Builds an eigenspace from a system's training alignments.
+# Learns eigenvoices from a system's training alignments, and writes them as final.ev.
 #
 # Usage: steps_ev/train_ev.sh [options] <data> <lang> <ali-dir> <ev-dir>
 #  e.g.: steps_ev/train_ev.sh data/train data/lang exp/tri3_ali exp/tri3_ev
@@ -9,9 +9,9 @@
 set -euo pipefail
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
-option cmd run.pl "How jobs run."
-option nj '' "Jobs.  [default: as many as made the alignments]"
-option stage 0 "0 accumulates, 1 fits the space, and accumulates too if the statistics are gone."
+option cmd run.pl "The job runner, such as run.pl or queue.pl."
+option nj '' "The number of parallel jobs.  [default: as many as made the alignments]"
+option stage 0 "Where to start. 0 accumulates statistics, and 1 fits the space. If the statistics are gone, 1 is the same as 0."
 option cleanup true "Remove the statistics once the fit has succeeded."
 shared_options job train
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Speaker-adaptive training whose transforms have the eigenvoice prior, in place of steps/train_sat.sh.
+# Trains a SAT system in place of steps/train_sat.sh. Eigenvoices give each speaker's transform its prior.
 #
 # The recipe's own train_sat.sh does the training, as after --replace. Here it works on a clean copy of the data and in
 # a private directory, so that the old results stay until the new are whole.
@@ -12,18 +12,18 @@ set -euo pipefail
 . "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
 first_stage=-5
-option cmd run.pl "How jobs run."
-option stage $first_stage "As in steps/train_sat.sh: below 1 the tree and the first model, and then the iteration."
+option cmd run.pl "The job runner, such as run.pl or queue.pl."
+option stage $first_stage "Where to start, as in steps/train_sat.sh. Stages below 1 make the tree and the first model. The others are iterations."
 # These go to the recipe's own script, and only if they are given, so that its defaults hold.
 for setting in exit_stage=-100 num_iters=35 "fmllr_iters=2 4 6 12" "realign_iters=10 20 30" max_iter_inc=25 power=0.2 \
   cluster_thresh=-1 train_tree=true beam=10 retry_beam=40 careful=false boost_silence=1.0 silence_weight=0.0 \
   fmllr_update_type=full "scale_opts=--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" \
   phone_map= {context,tree_stats,cluster_phones,compile_questions}_opts=; do
-  option "${setting%%=*}" "${setting#*=}" "For steps/train_sat.sh." kaldi
+  option "${setting%%=*}" "${setting#*=}" "See steps/train_sat.sh." kaldi
 done
 ignored_options basis_fmllr_opts=
 shared_options space job speakers
-option method auto "The transforms' prior: a method of 'kaldi-ev adapt'." adapt
+option method auto "The method that estimates the transforms. 'kaldi-ev adapt --help' lists the methods." adapt
 
 echo "$me $*"
 read_options 6 "$@"
