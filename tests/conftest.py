@@ -144,7 +144,7 @@ def an4(an4_copy, monkeypatch):
 @pytest.fixture(scope="session")
 def kaldi_root():
     if not os.environ.get("KALDI_ROOT"):
-        pytest.skip("needs a compiled Kaldi: set KALDI_ROOT")
+        pytest.skip("needs Kaldi: set KALDI_ROOT")
     return Path(os.environ["KALDI_ROOT"])
 
 

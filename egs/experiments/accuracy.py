@@ -6,7 +6,6 @@ Usage: egs/experiments/accuracy.py egs/<corpus>/s5 <part>...
   children  a space from adults, tested on children (speechocean762)
   channel   a microphone unlike any in training
   methods   every method and space, on tri1
-  speakers  the training speakers' first two weights, for their picture
 The recipe's run.sh must have run. egs/experiments/report.py makes the tables.
 """
 
@@ -19,7 +18,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from bench import CONFIG, TEST_SET, enter_recipe, keep, run, subset
+from bench import CONFIG, TEST_SET, enter_recipe, run, subset
 from decodes import BASIS_50, FMLLR
 from hypotheses import Run
 from threadpoolctl import threadpool_limits
@@ -35,7 +34,6 @@ from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
 from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, load_ev_dir
 from kaldi_ev.stats.posteriors import Utterance
-from kaldi_ev.store.ev_file import EvFile
 from kaldi_ev.tables.matrices import read_matrix
 from kaldi_ev.tables.table_reader import read_all
 
@@ -177,18 +175,7 @@ def methods(corpus: str) -> None:
             bench.ours(unit, method, name, inputs)
 
 
-def speakers(corpus: str) -> None:
-    """Store each training speaker's first two weights, with their gender and age."""
-    file = EvFile(Path("exp/tri3_ev/final.ev"))
-    labels = [read_keyed(path) for path in map(Path, ("data/train/spk2gender", "data/train/spk2age")) if path.exists()]
-    places = zip(file.header["speakers"], file.coordinates[:, 0, :2], strict=True)
-    keep(
-        f"voices-{corpus}",
-        sorted((f"{x:.2f}", f"{y:.2f}", *(each[name] for each in labels)) for name, (x, y) in places),
-    )
-
-
-PARTS = {each.__name__: each for each in (curve, children, channel, methods, speakers)}
+PARTS = {each.__name__: each for each in (curve, children, channel, methods)}
 
 
 def main(folder: str, *names: str) -> None:

@@ -75,6 +75,19 @@ def enter_recipe(folder: str) -> str:
     return path.parent.name
 
 
+def copy_recipe(copy: Path) -> str:
+    """The shell line that makes a second recipe in `copy`. It shares this one's data, and starts at stage 3."""
+    links = " ".join(str(Path(name).absolute()) for name in ("conf", "local", "data", "mfcc", "utils", "steps"))
+    linking = f"ln -s {links} {copy}; ln -s $PWD/exp/tri2_ali {copy}/exp"
+    return f"mkdir -p {copy}/exp; cp run.sh path.sh cmd.sh {copy}; {linking}"
+
+
+def run_stages(corpus: str, first: int, last: int, nj: int = 2) -> str:
+    """The shell line that runs these stages of a recipe's run.sh. Not for stage 0, which reads the audio."""
+    no_audio = "unused unused" if corpus == "mini_librispeech" else "unused"
+    return f"./run.sh --nj {nj} --stage {first} --stop-stage {last} {no_audio}"
+
+
 def subset(source: str, name: str, speakers: list[str]) -> str:
     """Write the data directory `name` with only these speakers of `source`, and return `name`."""
     run(f"utils/subset_data_dir.sh --spk-list <(printf '%s\\n' {' '.join(speakers)}) {source} {name}")

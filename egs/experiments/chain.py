@@ -14,7 +14,7 @@ import re
 import sys
 from pathlib import Path
 
-from bench import enter_recipe, keep, run
+from bench import copy_recipe, enter_recipe, keep, run, run_stages
 from hypotheses import at_best_weight
 
 from kaldi_ev.files.text import read_lists
@@ -53,11 +53,8 @@ def replaced_recipe(corpus: str) -> Path:
 
     It shares the data, and the chain tree: every row is to have the same tree.
     """
-    links = " ".join(str(Path(name).absolute()) for name in ("conf", "local", "data", "mfcc", "utils", "steps"))
-    copy = f"cp run.sh path.sh cmd.sh {REPLACED}; ln -s {links} {REPLACED}; ln -s $PWD/exp/tri2_ali {REPLACED}/exp"
-    once("copy", f"mkdir -p {REPLACED}/exp; {copy}")
-    no_audio = " ".join(["unused"] * (1 if corpus == "speechocean762" else 2))  # only stage 0 reads the arguments
-    once("sat", f"kaldi-ev install-steps --replace; ./run.sh --nj 1 --stage 3 --stop-stage 3 {no_audio}", REPLACED)
+    once("copy", copy_recipe(REPLACED))
+    once("sat", f"kaldi-ev install-steps --replace; {run_stages(corpus, 3, 3, nj=1)}", REPLACED)
     once("supervision", "local/chain/supervision.sh --nj 1", REPLACED)
     once("tree", f"rm -r exp/chain/tree; ln -s {Path('exp/chain/tree').absolute()} exp/chain/tree", REPLACED)
     return REPLACED

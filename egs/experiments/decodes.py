@@ -51,9 +51,9 @@ RUNS = OF_RECIPE | {
     "cold.one-pass": Decode(ONE_PASS, "tri3_ev/one_pass"),
     "cold.mllr-b": Decode(OURS, "tri3_mllr-b/cold"),
 }
-_LARGER = "speechocean762", "mini_librispeech"
+LARGER = "speechocean762", "mini_librispeech"
 ONLY_FOR: dict[str, tuple[str, ...]] = {"speaker.embedded": ("an4",)}
-ONLY_FOR |= dict.fromkeys(("speaker.control", "speaker.bare", "speaker.mllr-b", "cold.mllr-b"), _LARGER)
+ONLY_FOR |= dict.fromkeys(("speaker.control", "speaker.bare", "speaker.mllr-b", "cold.mllr-b"), LARGER)
 NARROW = {}  # for errors against time
 for beam, states in ((7, 200), (8, 400), (9, 800)):
     search = f"--beam {beam} --max-active {states} --lattice-beam {beam - 5}"

@@ -5,52 +5,123 @@ from __future__ import annotations
 import hashlib
 import io
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from bench import RESULTS, kept
-from tabulation import LARGE, stored
+from tabulation import OCEAN, stored
 
-from kaldi_ev.evaluate import plots
-from kaldi_ev.evaluate.comparison import CurvePoint
+from kaldi_ev.recipe.searches import FAST_PASS
+
+_GREY, _BLUE, _ORANGE, _GREEN, _RED = "0.35", "C0", "C1", "C2", "C3"
+_ADULT_AGE, _RECIPE_BEAM = 18, 11
 
 
-def curve() -> bytes:
-    """A PNG of word errors against seconds of adaptation speech."""
-    amounts = sorted(int(path.suffixes[1][1:]) for path in (RESULTS / LARGE).glob("curve.auto.*"))
-    points = []
-    for name, label in (("", "si"), ("fmllr", "Kaldi's fMLLR"), ("basis", "Kaldi's basis fMLLR"), ("auto", "auto")):
-        for amount in amounts:
-            score = stored(LARGE, f"curve.{name}.{amount}" if name else "curve.unadapted").score
-            points.append(CurvePoint(label, amount, stored(LARGE, f"curve.auto.{amount}").seconds, score))
-    return plots.curve(points, supervised=False)
+def _panels(title: str, count: int = 1, size: tuple[float, float] = (7.5, 4.6)) -> Any:
+    """A new figure with this title, and its panels side by side."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, layout="constrained")
+    figure.suptitle(title, fontsize=11)
+    for panel in (panels := figure.subplots(1, count, squeeze=False)[0]):
+        panel.spines[["top", "right"]].set_visible(False)
+    return panels
+
+
+def _label(panel: Any, text: str, place: tuple[float, float], shift: tuple[int, int], **style: Any) -> None:
+    """Write `text` beside a `place` in the data. `shift` is in points."""
+    panel.annotate(text, place, xytext=shift, textcoords="offset points", **{"fontsize": 9, "va": "center", **style})
+
+
+def _png(panel: Any) -> bytes:
+    panel.figure.savefig(out := io.BytesIO(), dpi=100)
+    return out.getvalue()
+
+
+def vowels() -> bytes:
+    """A PNG of three vowels' spectra, each at three weights of the first eigenvoice."""
+    (_, _, *hertz), *rows = kept(f"vowels-{OCEAN}")
+    words = {"IY": "see", "AE": "cat", "AO": "saw"}
+    panels = _panels("One weight moves every sound: three vowels along the first eigenvoice", len(words), (10, 3.9))
+    for panel, (vowel, word) in zip(panels, words.items(), strict=True):
+        own = (row[1:] for row in rows if row[0] == vowel)
+        for (weight, *decibels), colour in zip(own, (_BLUE, _GREY, _ORANGE), strict=True):
+            label = f"weight {int(weight):+}" if int(weight) else "weight 0, the average voice"
+            panel.semilogx(np.array(hertz, float), np.array(decibels, float), color=colour, label=label)
+        panel.set(title=f'{vowel}, as in "{word}"', xlabel="frequency (Hz)")
+        panel.set_xticks([100, 300, 1000, 3000], ["100", "300", "1,000", "3,000"])
+    panels[0].set_ylabel("dB above the speaker's average spectrum")
+    panel.figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    return _png(panel)
 
 
 def speakers() -> bytes:
-    """A PNG of the training speakers on the first two eigenvoices, by gender and by age."""
-    x, y, gender, age = zip(*kept(f"voices-{LARGE}"), strict=True)
-    return plots.speakers(np.array([x, y], float).T, {"gender": list(gender), "age": list(age)})
+    """A PNG of the training speakers on the first two eigenvoices: men, women and children."""
+    (panel,) = _panels("Each training speaker is a point in the space of voices")
+    rows = kept(f"voices-{OCEAN}")
+    kinds = np.array([gender if int(age) >= _ADULT_AGE else "child" for _, _, gender, age in rows])
+    places = np.array([row[:2] for row in rows], float)
+    for kind, label, colour, marker in (
+        ("m", "men", _BLUE, "s"),
+        ("f", "women", _ORANGE, "o"),
+        ("child", f"children, under {_ADULT_AGE}", _GREEN, "^"),
+    ):
+        panel.scatter(*places[kinds == kind].T, color=colour, marker=marker, label=label)
+    panel.set(xlabel="weight of the first eigenvoice", ylabel="weight of the second eigenvoice")
+    panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return _png(panel)
+
+
+def curve() -> bytes:
+    """A PNG of word errors on other utterances than those adapted on, against the seconds adapted on."""
+    (panel,) = _panels("Adapt on a speaker's first utterances, then recognise ten OTHER utterances (speechocean762)")
+    amounts = sorted(int(path.suffixes[1][1:]) for path in (RESULTS / OCEAN).glob("curve.auto.*"))
+    seconds = [stored(OCEAN, f"curve.auto.{amount}").seconds for amount in amounts]
+    unadapted = stored(OCEAN, "curve.unadapted").score.rate
+    panel.plot(seconds, [unadapted] * len(seconds), "--", color=_GREY)
+    _label(panel, "no adaptation", (seconds[0], unadapted), (0, 8), color=_GREY)
+    for name, label, colour, shift in (
+        ("fmllr", "Kaldi's fMLLR", _BLUE, (10, 4)),
+        ("basis", "Kaldi's basis fMLLR", _ORANGE, (-20, 12)),
+        ("auto", "kaldi_ev", _GREEN, (0, 12)),
+    ):
+        rates = [stored(OCEAN, f"curve.{name}.{amount}").score.rate for amount in amounts]
+        panel.semilogx(seconds, rates, "o-", color=colour)
+        _label(panel, label, (seconds[1], rates[1]), shift, color=colour)
+    panel.set(
+        xlabel="speech adapted on: utterances, and their seconds", ylabel="word errors on the other utterances (%)"
+    )
+    note = "Kaldi's scripts recognise the very utterances\nthat they adapt on. There its transforms do help."
+    panel.text(0.99, 0.97, note, transform=panel.transAxes, ha="right", va="top", fontsize=9, color=_GREY)
+    panel.set_xticks(seconds, [f"{amount}\n{each:.0f} s" for amount, each in zip(amounts, seconds, strict=True)])
+    panel.minorticks_off()
+    return _png(panel)
 
 
 def beams() -> bytes:
-    """A PNG of word errors against CPU time, as the beam widens."""
-    from matplotlib.figure import Figure
-
-    axes = (figure := Figure(figsize=(6.4, 4), layout="constrained")).subplots()
-    for system, label, style in (
-        ("fmllr", "decode_fmllr.sh", "o-"),
-        ("one-pass", "--one-pass true", "s-"),
-        ("auto", "decode_ev.sh", "D-"),
-        ("fast", "--fast true", "*"),
+    """A PNG of word errors against CPU time, with each decode's beam."""
+    (panel,) = _panels("Word errors against decoding time, per speaker (speechocean762)")
+    for system, label, style, colour, shift in (
+        ("fmllr", "Kaldi's decode_fmllr.sh", "o-", _BLUE, (5, 8)),
+        ("one-pass", "decode_ev.sh --one-pass true", "s-", _ORANGE, (-42, -5)),
+        ("auto", "decode_ev.sh", "D-", _GREEN, (7, 5)),
+        ("fast", "decode_ev.sh --fast true", "*", _RED, (-48, -5)),
     ):
-        runs = [stored(LARGE, path.stem) for path in (RESULTS / LARGE).glob(f"speaker.{system}.*")]
-        rates, seconds = zip(*sorted((each.score.rate, each.seconds) for each in runs), strict=True)
-        axes.plot(seconds, rates, style, label=label)
-    axes.set(xlabel="CPU seconds", ylabel="word errors (%)", xlim=0)
-    axes.grid(alpha=0.3)
-    axes.legend()
-    figure.savefig(out := io.BytesIO(), dpi=100)
-    return out.getvalue()
+        names = [path.stem for path in (RESULTS / OCEAN).glob(f"speaker.{system}.*")]
+        points = sorted((stored(OCEAN, name).score.rate, stored(OCEAN, name).seconds, _beam(name)) for name in names)
+        rates, seconds, _ = zip(*points, strict=True)
+        panel.plot(seconds, rates, style, color=colour, label=label, markersize=11 if style == "*" else 6)
+        for rate, time, beam in points:
+            _label(panel, f"beam {beam:g}", (time, rate), shift, color=colour, fontsize=8)
+    panel.set(xlabel="CPU seconds for the whole dev set", ylabel="word errors (%)", xlim=(-25, 540))
+    panel.legend(frameon=False)
+    return _png(panel)
+
+
+def _beam(name: str) -> float:
+    """The beam of a stored decode's main pass: the one in its name, or else the recipe's."""
+    last = name.rpartition(".")[2]
+    return int(last) if last.isdigit() else _RECIPE_BEAM * (FAST_PASS.beam if last == "fast" else 1)
 
 
 class Picture(NamedTuple):
@@ -76,7 +147,8 @@ class Picture(NamedTuple):
 
 
 PICTURES = {
-    "curve": Picture(curve, f"{LARGE}/curve.*"),
-    "speakers": Picture(speakers, f"rows/voices-{LARGE}.tsv"),
-    "beams": Picture(beams, f"{LARGE}/speaker.*"),
+    "vowels": Picture(vowels, f"rows/vowels-{OCEAN}.tsv"),
+    "curve": Picture(curve, f"{OCEAN}/curve.*"),
+    "speakers": Picture(speakers, f"rows/voices-{OCEAN}.tsv"),
+    "beams": Picture(beams, f"{OCEAN}/speaker.*"),
 }

@@ -11,13 +11,14 @@ from __future__ import annotations
 import importlib
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from bench import RESULTS, ROOT, TEST_SET
 from decodes import OF_RECIPE
 from pictures import PICTURES
-from tabulation import SMALL, TABLES, markdown, stored
+from replaced import IN_PLACE_OF
+from tabulation import AN4, TABLES, markdown, stored
 
 PAPERS = ROOT / "egs/papers"
 sys.path.append(str(PAPERS / "local"))
@@ -28,7 +29,7 @@ def section(name: str) -> str:
     if name in TABLES:
         return markdown(name)
     if name == "embedded":
-        return f"`decode` prints `{stored(SMALL, 'speaker.embedded').score}`.\n"
+        return f"On AN4's test set, `kaldi-ev decode` prints `{stored(AN4, 'speaker.embedded').score}`.\n"
     counts = importlib.import_module("claims").Counts.load(PAPERS / f"counts/{name}.json")
     return f"{importlib.import_module(name).report(counts).strip()}\n"
 
@@ -40,10 +41,16 @@ def texts() -> Iterator[tuple[Path, str]]:
         yield page, pattern.sub(lambda found: f"{found[1]}\n{section(found[2])}\n{found[3]}", page.read_text())
     for corpus, data in TEST_SET.items():
         head = f"# Word errors that ./run.sh prints for {data}. docs/results.md has the method and the intervals.\n"
-        head += "# tri3 is Kaldi's, whose .si is unadapted; tri3_ev is ours. A cold utterance is its own speaker.\n"
-        runs = {each.out: stored(corpus, name) for name, each in OF_RECIPE.items()}
-        lines = (f"exp/{out}/wer_{each.lm_weight}:{each.score}\n" for out, each in runs.items())
-        yield ROOT / f"egs/{corpus}/s5/RESULTS", head + "".join(lines)
+        head += "# tri3 is Kaldi's, and tri3_ev is that model with final.ev. A cold utterance is its own speaker.\n"
+        before = _printed(corpus, {name: name for name in OF_RECIPE})
+        after = f"# After `kaldi-ev install-steps --replace` and `./run.sh --stage 3`:\n{_printed(corpus, IN_PLACE_OF)}"
+        yield ROOT / f"egs/{corpus}/s5/RESULTS", f"{head}{before}\n{after}"
+
+
+def _printed(corpus: str, decodes: Mapping[str, str]) -> str:
+    """The lines that run.sh prints. `decodes` maps each stored decode to the one of OF_RECIPE whose folder it has."""
+    runs = {OF_RECIPE[place].out: stored(corpus, name) for name, place in decodes.items()}
+    return "".join(f"exp/{out}/wer_{each.lm_weight}:{each.score}\n" for out, each in runs.items())
 
 
 def update(path: Path, content: bytes | None) -> None:

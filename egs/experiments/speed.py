@@ -3,8 +3,7 @@
 
 Usage: egs/experiments/speed.py egs/<corpus>/s5 <part>...
   tables, growth, hour, scoring, threads, memory, align   ten minutes in all; for speechocean762
-  sat, speaker, cold, beams                               up to half an hour each
-  decode                                                  speaker and cold
+  sat, decode, beams                                      up to half an hour each
 The recipe's run.sh must have run, and the machine must be idle. egs/experiments/report.py makes the tables.
 """
 
@@ -37,11 +36,9 @@ gunzip -c exp/tri3/decode_fmllr.si/lat.*.gz | lattice-to-post --acoustic-scale=0
   weight-silence-post 0.01 $(cat data/lang/phones/silence.csl) {MODEL} ark:- ark,scp:{HERE}/post.ark,{HERE}/post.scp
 kaldi-ev train data/train data/lang {HERE} {HERE}/ev"""
 DECODES = {
-    "speaker": ["speaker.fmllr", "speaker.auto", "speaker.fast"],
-    "cold": ["cold.basis-50", "cold.auto", "cold.one-pass"],
+    "decode": ["speaker.fmllr", "speaker.auto", "speaker.fast", "cold.basis-50", "cold.auto", "cold.one-pass"],
     "beams": [*NARROW],
 }
-DECODES["decode"] = DECODES["speaker"] + DECODES["cold"]
 
 
 def _both(our_name: str, their_name: str, ours: Cost, theirs: Cost) -> Row:

@@ -1,35 +1,39 @@
-"""The manual's tables, from the files under results/. Each function of TABLES yields a heading and then rows."""
+"""The manual's tables, from the files under results/. Each function of TABLES yields a heading and then rows.
+
+Every column has a heading, and every cell holds one thing.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
-from itertools import zip_longest
+from functools import cache, partial
 
 import numpy as np
 from accuracy import METHODS, PEERS, UNITS
 from bench import Row, kept
 from chain import SEEDS
-from decodes import OF_RECIPE
+from decodes import LARGER
 from hypotheses import Run
 from takeover import DECODES
 
 from kaldi_ev.evaluate.scoring import Score
 
 Rows = Iterator[Row]
-LARGE, SMALL, LIBRISPEECH = "speechocean762", "an4", "mini_librispeech"
-CORPORA = {LARGE: LARGE, SMALL: "AN4", LIBRISPEECH: "LibriSpeech"}
-_LARGER = LARGE, LIBRISPEECH
+OCEAN, AN4, LIBRISPEECH = "speechocean762", "an4", "mini_librispeech"
+CORPORA = {OCEAN: OCEAN, LIBRISPEECH: "LibriSpeech", AN4: "AN4"}
 TITLES = {"speaker": "whole speaker", "cold": "one utterance"}
-SYSTEMS = {  # each unit's first is Kaldi's best
+KALDIS = {"speaker": "speaker.fmllr", "cold": "cold.basis-50"}  # Kaldi's best for each unit
+SYSTEMS = {
     "speaker.fmllr": "Kaldi's fMLLR",
     "speaker.unadapted": "unadapted",
-    "speaker.auto": "**`decode_ev.sh`**",
-    "speaker.fast": "`--fast true`",
+    "speaker.replaced": "**after `--replace`**",
+    "speaker.auto": "`decode_ev.sh`",
+    "speaker.fast": "`decode_ev.sh --fast true`",
     "cold.basis-50": "Kaldi's basis fMLLR",
     "cold.unadapted": "unadapted",
-    "cold.auto": "**`decode_ev.sh`**",
-    "cold.one-pass": "`--one-pass true`",
+    "cold.replaced": "**after `--replace`**",
+    "cold.auto": "`decode_ev.sh`",
+    "cold.one-pass": "`decode_ev.sh --one-pass true`",
 }
 CHAIN_INPUTS = {
     "plain": "no adaptation",
@@ -37,20 +41,29 @@ CHAIN_INPUTS = {
     "replaced": "i-vectors, after `--replace`",
     "ev": "**`make_nnet_input.sh`**",
 }
+NONE = "n/a"  # in a cell that would compare a row with itself
+ERRORS = "Word errors (%)", "95% interval", "LM weight", "p"  # the headings for `_errors`
 stored = cache(Run.load)
 
 
-@cache
+def _unit(name: str) -> str:
+    return name.split(".")[0]
+
+
 def rate(corpus: str, name: str) -> str:
-    """A stored decode's word error rate, ± half its 95% interval."""
-    score = stored(corpus, name).score
-    low, high = score.interval()
-    return f"{score.rate:.2f}±{(high - low) / 2:.1f}"
+    """A stored decode's word error rate."""
+    return f"{stored(corpus, name).score.rate:.2f}"
+
+
+@cache
+def interval(corpus: str, name: str) -> str:
+    """The 95% interval of a stored decode's word error rate, over speakers."""
+    return "{:.1f} to {:.1f}".format(*stored(corpus, name).score.interval())
 
 
 def p_value(corpus: str, name: str, other: str) -> str:
-    """The p of a paired test between two stored decodes, as a cell. Empty if they are the same one."""
-    return "" if name == other else _p(stored(corpus, name).score, stored(corpus, other).score)
+    """The p of a paired test between two stored decodes."""
+    return NONE if name == other else _p(stored(corpus, name).score, stored(corpus, other).score)
 
 
 def _p(score: Score, other: Score) -> str:
@@ -58,37 +71,33 @@ def _p(score: Score, other: Score) -> str:
     return "<0.001" if p < 0.001 else f"{p:.2g}"
 
 
+def _errors(corpus: str, name: str, peer: str) -> Row:
+    """The cells under ERRORS for a stored decode. p is against `peer`."""
+    return rate(corpus, name), interval(corpus, name), stored(corpus, name).lm_weight, p_value(corpus, name, peer)
+
+
 def headline() -> Rows:
-    """The README's word errors on the three corpora."""
-    yield "Adapted on", "System", "Printed as", *CORPORA.values()
-    for name, label in (
-        ("speaker.unadapted", "unadapted"),
-        ("cold.basis-50", "Kaldi's basis fMLLR, tuned"),
-        ("cold.auto", "**kaldi_ev**"),
-        ("speaker.fmllr", "Kaldi's fMLLR"),
-        ("speaker.auto", "**kaldi_ev**"),
-    ):
-        title = TITLES[name.split(".")[0]] * label.startswith("Kaldi")
-        yield title, label, f"`{OF_RECIPE[name].out}`", *(rate(corpus, name) for corpus in CORPORA)
+    """The README's word errors: each recipe before and after --replace, and the difference with its interval."""
+    yield "Corpus", "Adapted on", "Unadapted", "Kaldi", "After `--replace`", "Change", "95% interval of the change", "p"
+    for corpus, title in CORPORA.items():
+        for unit, theirs in KALDIS.items():
+            ours = f"{unit}.replaced"
+            after, before = stored(corpus, ours).score, stored(corpus, theirs).score
+            rates = rate(corpus, f"{unit}.unadapted"), rate(corpus, theirs), f"**{rate(corpus, ours)}**"
+            change = f"{after.rate - before.rate:+.1f}", "{:+.1f} to {:+.1f}".format(*after.interval(before))
+            yield title, TITLES[unit], *rates, *change, _p(after, before)
 
 
-def _cells(corpus: str, name: str, peer: str) -> tuple[str, str]:
-    """A decode's error rate with its LM weight, and its p against `peer`."""
-    return f"{rate(corpus, name)} ({stored(corpus, name).lm_weight})", p_value(corpus, name, peer)
-
-
-def against_kaldi() -> Rows:
-    """Each system's errors on each corpus, with p against Kaldi's best for that unit."""
-    yield "Adapted on", "System", *(cell for title in CORPORA.values() for cell in (title, "p"))
-    peers: dict[str, str] = {}
+def against_kaldi(corpus: str) -> Rows:
+    """Each system's errors, with p against Kaldi's best for that unit."""
+    yield "Adapted on", "System", *ERRORS
     for name, label in SYSTEMS.items():
-        peer = peers.setdefault(unit := name.split(".")[0], name)
-        yield TITLES[unit] * (name == peer), label, *(cell for each in CORPORA for cell in _cells(each, name, peer))
+        yield TITLES[_unit(name)], label, *_errors(corpus, name, KALDIS[_unit(name)])
 
 
 def _harmed(corpus: str, name: str) -> list[bool]:
     """For each speaker, whether the decode has significantly more errors than the unadapted one."""
-    adapted, plain = (stored(corpus, each).score for each in (name, f"{name.split('.')[0]}.unadapted"))
+    adapted, plain = (stored(corpus, each).score for each in (name, f"{_unit(name)}.unadapted"))
     found = []
     for mine in (adapted.speakers == each for each in np.unique(adapted.speakers)):
         after, before = (Score(each.words[mine], each.edits[mine]) for each in (adapted, plain))
@@ -98,64 +107,55 @@ def _harmed(corpus: str, name: str) -> list[bool]:
 
 def harm() -> Rows:
     """The number of speakers whom adaptation harms, for Kaldi's method and for ours."""
-    yield "Adapted on", "Kaldi's", "`decode_ev.sh`"
-    for unit, peer in (("speaker", "fmllr"), ("cold", "basis-50")):
-        sides = ([one for corpus in CORPORA for one in _harmed(corpus, f"{unit}.{each}")] for each in (peer, "auto"))
-        yield TITLES[unit], *(f"{sum(side)} of {len(side)}" for side in sides)
+    yield "Adapted on", "Speakers", "Harmed by Kaldi's method", "Harmed after `--replace`", "Harmed by `decode_ev.sh`"
+    for unit, peer in KALDIS.items():
+        names = peer, f"{unit}.replaced", f"{unit}.auto"
+        sides = [[one for corpus in CORPORA for one in _harmed(corpus, name)] for name in names]
+        yield TITLES[unit], len(sides[0]), *map(sum, sides)
 
 
 def harder() -> Rows:
     """Errors on children, and through a new microphone."""
-    yield "Case", "Per", "Kaldi's", "`auto`", "p"
+    yield "Case", "Adapted on", "Errors with fMLLR or basis fMLLR (%)", "Errors with `auto` (%)", "p"
     for label, corpus, part, units in (
-        ("speechocean762's children, a space from adults", LARGE, "children", UNITS),
-        ("AN4, a new microphone", SMALL, "channel", UNITS[1:]),
+        ("children", OCEAN, "children", UNITS),
+        ("a new microphone", AN4, "channel", UNITS[1:]),
     ):
         for unit in units:
             theirs, ours = (f"{part}.{unit}.{each}" for each in (PEERS[unit], "auto"))
-            yield (
-                label * (unit == units[0]),
-                unit,
-                rate(corpus, theirs),
-                rate(corpus, ours),
-                p_value(corpus, ours, theirs),
-            )
+            title = TITLES.get(unit, TITLES["cold"])
+            yield label, title, rate(corpus, theirs), rate(corpus, ours), p_value(corpus, ours, theirs)
 
 
 def methods() -> Rows:
-    """Every method's errors on AN4, in two halves side by side."""
-    yield ("Method", "Per utterance", "Per speaker") * 2
-    rows = [
-        (f"`{name.replace('--', ' --')}`", *(rate(SMALL, f"methods.{unit}.{name}") for unit in UNITS))
-        for name in METHODS
-    ]
-    half = (len(rows) + 1) // 2
-    for left, right in zip_longest(rows[:half], rows[half:], fillvalue=()):
-        yield *left, *right
+    """Every method's errors on AN4."""
+    yield "`--method`", "Option of `train`", "Errors, one utterance (%)", "Errors, whole speaker (%)"
+    for name in METHODS:
+        method, _, option = name.partition("--")
+        yield f"`{method}`", f"`--{option}`" if option else "none", *(rate(AN4, f"methods.{u}.{name}") for u in UNITS)
 
 
 def control() -> Rows:
     """Errors of fMLLR and of `auto`, each with and without blending and cross-validation."""
-    yield "Estimate", "Blending and cross-validation", *(cell for each in _LARGER for cell in (CORPORA[each], "p"))
-    for name, label, extras in (
-        ("speaker.fmllr", "Kaldi's fMLLR", "no"),
-        ("speaker.control", "fMLLR", "yes"),
-        ("speaker.bare", "`auto`", "no"),
-        ("speaker.auto", "`auto`", "yes"),
-    ):
-        yield label, extras, *(cell for corpus in _LARGER for cell in _cells(corpus, name, "speaker.auto"))
+    yield "Corpus", "Estimate", "Blending and cross-validation", *ERRORS
+    for corpus in LARGER:
+        for name, label, extras in (
+            ("speaker.fmllr", "Kaldi's fMLLR", "no"),
+            ("speaker.control", "our fMLLR", "yes"),
+            ("speaker.bare", "`auto`", "no"),
+            ("speaker.auto", "`auto`", "yes"),
+        ):
+            yield CORPORA[corpus], label, extras, *_errors(corpus, name, "speaker.auto")
 
 
 def decoding() -> Rows:
     """CPU time of each decoding script on the two larger corpora, and its ratio to Kaldi's."""
-    yield "Adapted on", "Script", *(cell for each in _LARGER for cell in (CORPORA[each], "Ratio"))
-    peers: dict[str, str] = {}
-    for name, label in SYSTEMS.items():
-        if not name.endswith("unadapted"):
-            peer = peers.setdefault(unit := name.split(".")[0], name)
-            times = [(_seconds(corpus, name), _seconds(corpus, peer)) for corpus in _LARGER]
-            cells = (cell for own, other in times for cell in (f"{own:.0f} s", f"{own / other:.2f}"))
-            yield TITLES[unit] * (name == peer), label, *cells
+    yield "Corpus", "Adapted on", "System", "CPU time", "Ratio to Kaldi's"
+    for corpus in LARGER:
+        for name, label in SYSTEMS.items():
+            if not name.endswith(("unadapted", "replaced")):
+                own, theirs = _seconds(corpus, name), _seconds(corpus, KALDIS[_unit(name)])
+                yield CORPORA[corpus], TITLES[_unit(name)], label, f"{own:.0f} s", f"{own / theirs:.2f}"
 
 
 def _seconds(corpus: str, name: str) -> float:
@@ -167,14 +167,14 @@ def _seconds(corpus: str, name: str) -> float:
 def sat() -> Rows:
     """CPU time of speaker-adaptive training."""
     yield "Corpus", "`train_sat_ev.sh`", "`train_sat.sh`", "Ratio"
-    for corpus in _LARGER:
+    for corpus in LARGER:
         ours, theirs = map(int, kept(f"sat-{corpus}")[0])
         yield CORPORA[corpus], f"{ours} s", f"{theirs} s", f"{ours / theirs:.2f}"
 
 
 def _both_sides(*parts: str) -> Rows:
     """The rows of those parts of speed.py that run a program of ours and one of Kaldi's."""
-    yield "Ours", "Kaldi's", "Our CPU", "Kaldi's CPU", "Ratio", "Our memory", "Kaldi's memory"
+    yield "Ours", "Kaldi's", "Our CPU", "Kaldi's CPU", "CPU ratio", "Our memory", "Kaldi's memory"
     for *names, ours, theirs, our_peak, their_peak in (row for part in parts for row in kept(part)):
         ratio, peaks = float(ours) / float(theirs), (f"{int(each):,} MB" for each in (our_peak, their_peak))
         yield *names, f"{ours} s", f"{theirs} s", f"{ratio:.2f}", *peaks
@@ -199,21 +199,28 @@ def own_costs() -> Rows:
 
 def small_spaces() -> Rows:
     """The size and the errors of the space mllr-b, beside the linear one."""
-    yield "Corpus", "Space", "`final.ev` over `final.mdl`", "Errors, whole speaker", "Errors, one utterance"
-    for corpus in _LARGER:
+    yield "Corpus", "Space", "Size, in times `final.mdl`", "Errors, whole speaker (%)", "Errors, one utterance (%)"
+    for corpus in LARGER:
         for space, size in kept(f"sizes-{corpus}"):
-            rates = (stored(corpus, f"{unit}.{space.replace('linear', 'auto')}").score.rate for unit in TITLES)
-            yield CORPORA[corpus] * (space == "linear"), f"`{space}`", size, *(f"{each:.2f}" for each in rates)
+            rates = (rate(corpus, f"{unit}.{space.replace('linear', 'auto')}") for unit in TITLES)
+            yield CORPORA[corpus], f"`{space}`", size, *rates
 
 
 def large() -> Rows:
-    """The rows that large.py stored, a line for each measure."""
-    yield "Gaussians", "Measure", "Ours", "Kaldi's", "Ratio"
-    measures = "decoding, CPU seconds", "a job's peak memory, MB", "word errors, %", "`final.ev` and `final.mdl`, MB"
+    """The decodes that large.py measured."""
+    yield "Gaussians", "Script", "CPU time", "Ratio to Kaldi's", "Memory of a job", "Word errors (%)"
     for gaussians, *figures in kept(f"large-{LIBRISPEECH}"):
-        for measure, ours, theirs in zip(measures, figures[::2], figures[1::2], strict=True):
-            title = f"{int(gaussians):,}" * (measure == measures[0])
-            yield title, measure, ours, theirs, f"{float(ours) / float(theirs):.2f}"
+        ours, theirs = figures[0:6:2], figures[1:6:2]
+        for script, (seconds, megabytes, errors) in (("`decode_fmllr.sh`", theirs), ("`decode_ev.sh`", ours)):
+            ratio = float(seconds) / float(theirs[0])
+            yield f"{int(gaussians):,}", script, f"{seconds} s", f"{ratio:.2f}", f"{megabytes} MB", errors
+
+
+def large_sizes() -> Rows:
+    """The sizes of the files behind those decodes."""
+    yield "Gaussians", "`final.mdl`", "`final.ev`", "Ratio"
+    for gaussians, *_, space, model in kept(f"large-{LIBRISPEECH}"):
+        yield f"{int(gaussians):,}", f"{model} MB", f"{space} MB", f"{float(space) / float(model):.2f}"
 
 
 def scale() -> Rows:
@@ -225,71 +232,81 @@ def scale() -> Rows:
 
 def many_speakers() -> Rows:
     """The rows that many_speakers.py stored."""
-    yield "Speakers", "CPU", "Memory"
+    yield "Speakers", "CPU time", "Memory"
     yield from kept("speakers-10000-960-13")
 
 
 def takeover() -> Rows:
-    """Errors of Kaldi's AN4 recipe, with its own steps and with ours."""
-    yield "Steps", "SAT", "MMI", "MMI on SAT's transforms", "Utterances with chain supervision"
-    for side, label in (("kaldi", "Kaldi's"), ("ours", "ours")):
-        yield label, *(rate("takeover", f"{side}.{name}") for name in DECODES), kept(f"takeover-{side}")[0][0]
+    """Errors of Kaldi's AN4 and mini_librispeech recipes, before and after --replace."""
+    yield "Recipe", "Decode", "Errors before (%)", "Errors after `--replace` (%)", "p"
+    labels = [("AN4", each) for each in ("SAT", "MMI", "MMI, on the SAT decode's transforms")]
+    for name, label in zip((*DECODES, "librispeech"), (*labels, ("mini_librispeech", "SAT")), strict=True):
+        sides = f"kaldi.{name}", f"ours.{name}"
+        yield *label, *(rate("takeover", side) for side in sides), p_value("takeover", *sides)
+
+
+def takeover_supervision() -> Rows:
+    """The utterances that later stages of Kaldi's AN4 recipe can use, before and after --replace."""
+    yield "Later stage", "Utterances before", "Utterances after `--replace`"
+    sides = (kept(f"takeover-{side}")[0][:2] for side in ("kaldi", "ours"))
+    yield from zip(("chain supervision, of `train`", "`make_fmllr_feats.sh`, of `test`"), *sides, strict=True)
 
 
 def takeover_librispeech() -> Rows:
-    """Each stage's CPU time and the final errors of Kaldi's mini_librispeech, with and without --replace."""
-    stages, sides = kept("takeover-librispeech"), ("kaldi.librispeech", "ours.librispeech")
-    yield "CPU seconds", "Kaldi's", "`--replace`"
+    """Each stage's CPU time in Kaldi's mini_librispeech, before and after --replace."""
+    stages = kept("takeover-librispeech")
+    yield "Stage", "CPU seconds before", "CPU seconds after `--replace`"
     yield from stages
     yield "**all**", *(f"**{sum(int(stage[column]) for stage in stages)}**" for column in (1, 2))
-    yield f"**word errors** (p {p_value('takeover', *sides)})", *(f"**{rate('takeover', side)}**" for side in sides)
 
 
-def finding() -> Rows:
+def finding(corpus: str) -> Rows:
     """Errors with the speakers found, and the share of what the true labels gain that they win back."""
-    yield "Speakers", "System", *(cell for each in _LARGER for cell in (CORPORA[each], "p", "Gain won back"))
-    for name, speakers, system in (
-        ("cold", "none: each utterance alone", "`decode_ev.sh`"),
-        ("fmllr", "true labels", "Kaldi's fMLLR"),
-        ("labels", "true labels", "`decode_ev.sh`"),
+    yield "Labels given", "System", *ERRORS, "Gain won back"
+    for name, labels, system in (
+        ("cold", "none", "`decode_ev.sh`"),
+        ("labels", "true", "`decode_ev.sh`"),
+        ("fmllr", "true", "Kaldi's fMLLR"),
         ("found", "none", "**`--find-speakers true`**"),
-        ("shared", "three to a label", "`--find-speakers true`"),
-        ("unlabelled", "none", "the same, in a space with no labels"),
+        ("shared", "mixed", "`--find-speakers true`"),
+        ("unlabelled", "none, even in training", "`--find-speakers true`"),
     ):
-        cells = []
-        for corpus in _LARGER:
-            cold, labels, own = (stored(corpus, f"finding.{each}").score.rate for each in ("cold", "labels", name))
-            share = "" if name in ("cold", "fmllr", "labels") else f"{(cold - own) / (cold - labels):.0%}"
-            cells += [*_cells(corpus, f"finding.{name}", "finding.labels"), share]
-        yield speakers, system, *cells
+        cold, true, own = (stored(corpus, f"finding.{each}").score.rate for each in ("cold", "labels", name))
+        share = NONE if name in ("cold", "fmllr", "labels") else f"{(cold - own) / (cold - true):.0%}"
+        yield labels, system, *_errors(corpus, f"finding.{name}", "finding.labels"), share
 
 
 def finding_few() -> Rows:
     """Errors with the speakers found, where each has few utterances."""
-    yield "Utterances a speaker, at most", *(cell for each in _LARGER for cell in (CORPORA[each], "p"))
-    for name, label in (("cold", "cold decoding"), ("few1", "1"), ("few2", "2"), ("few5", "5")):
-        yield label, *(cell for each in _LARGER for cell in _cells(each, f"finding.{name}", "finding.cold"))
+    yield "Corpus", "Most utterances of a speaker", *ERRORS
+    for corpus in LARGER:
+        for most in (1, 2, 5):
+            yield CORPORA[corpus], most, *_errors(corpus, f"finding.few{most}", "finding.cold")
 
 
 def finding_groups() -> Rows:
     """How good the groups are, and what finding them costs."""
     columns = []
-    for corpus in _LARGER:
+    for corpus in LARGER:
         decoding, added, *quality = kept(f"finding-labelled-{corpus}")[0]
         speakers = len(set(stored(corpus, "finding.labels").score.speakers))
         times = f"{decoding} s", f"{added} s", f"{float(added) / float(decoding):.1%}"
         columns.append([speakers, *quality, *kept(f"finding-unlabelled-{corpus}")[0], *times])
     measures = "speakers found", "purity", "coverage"
-    names = "true speakers", *measures, *(f"{each}, in the space with no labels" for each in measures)
-    costs = "the decode's own jobs", "all the rest, finding included", "the rest as a share of those jobs"
-    yield "Measure", *(CORPORA[each] for each in _LARGER)
+    names = "true speakers", *measures, *(f"{each}, with no labels in training" for each in measures)
+    costs = (
+        "CPU time of the decoding jobs",
+        "CPU time of all else, finding included",
+        "all else, as a share of those jobs",
+    )
+    yield "Measure", *(CORPORA[each] for each in LARGER)
     yield from zip((*names, *costs), *columns, strict=True)
 
 
 def finding_scale() -> Rows:
     """The cost and the quality of grouping many generated voiceprints."""
     yield "Utterances", "CPU", "Peak memory", "Speakers found", "Purity", "Coverage"
-    for utterances, seconds, megabytes, speakers, *quality in kept(f"finding-scale-{LARGE}"):
+    for utterances, seconds, megabytes, speakers, *quality in kept(f"finding-scale-{OCEAN}"):
         yield f"{int(utterances):,}", f"{seconds} s", f"{int(megabytes):,} MB", f"{int(speakers):,}", *quality
 
 
@@ -300,49 +317,42 @@ def _over_seeds(corpus: str, name: str, seeds: Sequence[str]) -> Score:
     return Score(*map(np.concatenate, parts))
 
 
-def _chain_rows(corpus: str, rows: Sequence[str], seeds: Sequence[str]) -> Rows:
+def chain(corpus: str, rows: Sequence[str] = (*CHAIN_INPUTS,), seeds: Sequence[str] = SEEDS) -> Rows:
     """The errors of chain.py's `rows` over the `seeds`, and how they differ from those with Kaldi's i-vectors."""
-    yield "Adapted on", "Input", "Word errors", *["Seeds"] * (len(seeds) > 1), "Against i-vectors", "p"
+    shown = seeds if len(seeds) > 1 else ()
+    yield "Adapted on", "Input", "Word errors (%)", "Relative change", "p", *(f"Seed {seed}" for seed in shown)
     for unit, title in TITLES.items():
         peer = _over_seeds(corpus, f"{unit}.ivectors", seeds)
         for row in rows:
             score = _over_seeds(corpus, f"{unit}.{row}", seeds)
-            each = ", ".join(f"{_over_seeds(corpus, f'{unit}.{row}', [seed]).rate:.2f}" for seed in seeds)
-            against = ("", "") if row == "ivectors" else (f"{score.rate / peer.rate - 1:+.1%}", _p(score, peer))
-            yield title * (row == rows[0]), CHAIN_INPUTS[row], f"{score.rate:.2f}", *[each] * (len(seeds) > 1), *against
-
-
-def chain_speechocean() -> Rows:
-    """Chain models on speechocean762."""
-    return _chain_rows(LARGE, list(CHAIN_INPUTS), SEEDS)
-
-
-def chain_librispeech() -> Rows:
-    """Chain models on LibriSpeech."""
-    return _chain_rows(LIBRISPEECH, list(CHAIN_INPUTS), SEEDS)
-
-
-def chain_large() -> Rows:
-    """One pair of larger chain models on speechocean762."""
-    return _chain_rows(LARGE, ["ivectors", "ev"], ["large"])
+            against = (NONE, NONE) if row == "ivectors" else (f"{score.rate / peer.rate - 1:+.1%}", _p(score, peer))
+            each = (rate(corpus, f"chain.{unit}.{row}.{seed}") for seed in shown)
+            yield title, CHAIN_INPUTS[row], f"{score.rate:.2f}", *against, *each
 
 
 def chain_cost() -> Rows:
     """The CPU time of making each input, for the training set and both test sets."""
     yield "Corpus", "I-vectors", "Our input", "Ratio"
-    for corpus in _LARGER:
+    for corpus in LARGER:
         theirs, ours = map(float, kept(f"chain-cost-{corpus}")[0])
         yield CORPORA[corpus], f"{theirs:.0f} s", f"{ours:.0f} s", f"{ours / theirs:.2f}"
 
 
-_CHAIN = chain_speechocean, chain_librispeech, chain_large, chain_cost
-_FINDING = finding, finding_few, finding_groups, finding_scale
-_ACCURACY = headline, against_kaldi, harm, harder, methods, control, takeover, takeover_librispeech
-_SPEED = decoding, sat, costs, hour, own_costs, small_spaces, large, scale, many_speakers
-TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in (*_ACCURACY, *_SPEED, *_FINDING, *_CHAIN)}
+_FINDING = finding_few, finding_groups, finding_scale
+_ACCURACY = headline, harm, harder, methods, control, takeover, takeover_supervision
+_SPEED = decoding, sat, costs, hour, own_costs, small_spaces, large, large_sizes, scale, many_speakers
+_ONCE = (*_ACCURACY, *_SPEED, *_FINDING, takeover_librispeech, chain_cost)
+_SUFFIXES = {OCEAN: "speechocean", LIBRISPEECH: "librispeech", AN4: "an4"}
+TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in _ONCE}
+TABLES |= {
+    f"{table.__name__}_{_SUFFIXES[corpus]}": partial(table, corpus)
+    for table, corpora in ((against_kaldi, CORPORA), (finding, LARGER), (chain, LARGER))
+    for corpus in corpora
+}
+TABLES["chain_large"] = partial(chain, OCEAN, ["ivectors", "ev"], ["large"])
 
 
 def markdown(name: str) -> str:
     """The table `name` as Markdown."""
-    head, *rows = ("|" + "".join(f" {cell} |" if cell else " |" for cell in row) + "\n" for row in TABLES[name]())
+    head, *rows = ("|" + "".join(f" {cell} |" for cell in row) + "\n" for row in TABLES[name]())
     return "".join([head, "|---" * (head.count("|") - 1) + "|\n", *rows])

@@ -16,7 +16,7 @@ die() {
   exit 1
 }
 paper=$1 work=$3
-[ -d "${KALDI_ROOT:-}/egs/wsj/s5/steps" ] || die "set KALDI_ROOT to the folder of your compiled Kaldi"
+[ -d "${KALDI_ROOT:-}/egs/wsj/s5/steps" ] || die "set KALDI_ROOT to the folder of Kaldi, as docs/install.md describes"
 python=$(command -v python3) # before path.sh can put another in front
 "$python" -c 'import kaldi_ev' 2>/dev/null || die "$python lacks kaldi_ev: activate the environment that has it"
 case $paper in

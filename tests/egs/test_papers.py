@@ -26,7 +26,7 @@ def test_verdicts_rest_on_the_speakers_differences(local, tmp_path):
             counts.add((name,), f"s{number}", 5 + 2 * number + extra)
     counts.save(tmp_path / "counts.json")
     counts, (a, b, c) = counts.load(tmp_path / "counts.json"), ([(name,)] for name in "abc")
-    assert counts.claim("", "", a, b)[2:] == ["24.00 against 25.00", "-1.00 to -1.00", "holds"]
+    assert counts.claim("", (3, 5), a, b)[1:] == ["-2.0", "-1.00", "-1.00 to -1.00", "holds"]
     verdicts = [counts.claim("", "", *rest)[-1] for rest in ((b, a), (a, c), (a, b, 2), (a, b, 0.5), (a, c, 2))]
     assert verdicts == ["does not hold", "cannot tell", "holds", "does not hold", "cannot tell"]
 

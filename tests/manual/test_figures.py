@@ -25,7 +25,7 @@ def test_the_tables_and_pictures_agree_with_what_is_stored():
 
 
 @pytest.mark.parametrize(
-    ("name", "page"), [("an4/speaker.auto.txt", "README.md"), ("speechocean762/curve.auto.1.txt", "curve.png")]
+    ("name", "page"), [("an4/speaker.replaced.txt", "README.md"), ("speechocean762/curve.auto.1.txt", "curve.png")]
 )
 def test_one_more_error_is_noticed(tmp_path, name, page):
     def worsened(lines):

@@ -4,7 +4,8 @@
 if [ -z "${KALDI_ROOT:-}" ] && [ -L utils ]; then
   KALDI_ROOT=$(cd -P utils/../../../.. && pwd)
 fi
-export KALDI_ROOT=${KALDI_ROOT:?set KALDI_ROOT to the folder of your compiled Kaldi}
+export KALDI_ROOT=${KALDI_ROOT:?set KALDI_ROOT to the folder of Kaldi, as docs/install.md describes}
+# In a Kaldi that is not compiled these folders have no programs, and those on your own PATH serve, such as conda-forge's.
 for folder in tools/openfst/bin src/{bin,featbin,fstbin,gmmbin,latbin,lmbin,ivectorbin,online2bin,nnet3bin,chainbin}; do
   PATH=$KALDI_ROOT/$folder:$PATH
 done

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 Condition = tuple[object, ...]
+Published = tuple[float, float] | str  # the two error rates that a paper compares, or its words if it gives none
 SI: Condition = ("unadapted",)
 _DRAWS = 10_000
 
@@ -61,28 +62,35 @@ class Counts:
 
     def baseline(self) -> str:
         low, high = self.interval([SI])
-        size = f"{len(self.words)} speakers, {self.words.total():,} words"
-        return f"{size}. Unadapted: {self.rate(SI):.2f} ({low:.2f} to {high:.2f})."
+        size = f"The test has {len(self.words)} speakers and {self.words.total():,} words."
+        return f"{size} Unadapted, the error rate is {self.rate(SI):.2f}%, with an interval of {low:.2f} to {high:.2f}."
 
-    def grid(self, modes: Sequence[str], methods: Iterable[str], amounts: Sequence[int], unit: str) -> str:
-        """A row a method, and a column for each amount that was measured in each mode."""
+    def grid(self, mode: str, methods: Iterable[str], amounts: Mapping[int, str]) -> str:
+        """The error rates in one mode: a row for each method, and a column for each amount that was measured.
+
+        `amounts` maps each amount of speech to its heading.
+        """
         methods = list(methods)
-        columns = [(mode, n) for mode in modes for n in amounts if _key((mode, methods[0], n)) in self.errors]
-        head = [f"{mode.capitalize()}, {n}" if n == amounts[0] else str(n) for mode, n in columns]
-        rows = [[method, *(f"{self.rate((mode, method, n)):.2f}" for mode, n in columns)] for method in methods]
-        return table([unit, *head], rows)
+        columns = [amount for amount in amounts if _key((mode, methods[0], amount)) in self.errors]
+        rows = [[method, *(f"{self.rate((mode, method, amount)):.2f}" for amount in columns)] for method in methods]
+        return table([f"Method, {mode}", *(amounts[amount] for amount in columns)], rows)
 
     def claim(
-        self, text: str, paper: str, ones: Sequence[Condition], others: Sequence[Condition], within: float = 0
+        self, text: str, paper: Published, ones: Sequence[Condition], others: Sequence[Condition], within: float = 0
     ) -> list[str]:
-        """That `ones` have fewer errors than `others`; or, with `within`, that they differ by less than that."""
+        """The row for the claim that `ones` have fewer errors than `others`; or differ by less than `within`."""
         low, high = self.interval(ones, others)
         holds, fails = (
             (-within < low and high < within, low > within or high < -within) if within else (high < 0, low > 0)
         )
         verdict = "holds" if holds else "does not hold" if fails else "cannot tell"
-        ours = f"{self.rate(*ones):.2f} against {self.rate(*others):.2f}"
-        return [text, paper, ours, f"{low:+.2f} to {high:+.2f}", verdict]
+        theirs = paper if isinstance(paper, str) else f"{paper[0] - paper[1]:+.1f}"
+        return [text, theirs, f"{self.rate(*ones) - self.rate(*others):+.2f}", f"{low:+.2f} to {high:+.2f}", verdict]
+
+
+def counted(amounts: Iterable[int], unit: str) -> dict[int, str]:
+    """The headings of a grid whose amounts are so many of `unit`, such as a letter."""
+    return {amount: f"{amount} {unit}{'s' * (amount != 1)}" for amount in amounts}
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -91,4 +99,4 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def verdicts(*claims: list[str]) -> str:
-    return table(["Claim", "The paper", "Here", "Interval of the difference", "Verdict"], claims)
+    return table(["Claim", "Difference in the paper", "Difference here", "95% interval here", "Verdict"], claims)

@@ -6,7 +6,7 @@ import string
 from collections.abc import Sequence
 
 import numpy as np
-from claims import SI, Condition, Counts, verdicts
+from claims import SI, Condition, Counts, counted, verdicts
 from whole_words import Fold, Token, folds, read_speakers
 
 from kaldi_ev.adapt.em_loop import Adaptation
@@ -78,14 +78,13 @@ def measure() -> Counts:
     return counts
 
 
-def _sexes(counts: Counts) -> list[str]:
+def _sexes(counts: Counts) -> str:
     from scipy.stats import binomtest
 
     right, speakers = int(counts.facts["sexes right"]), int(counts.facts["speakers"])
     low, high = binomtest(right, speakers).proportion_ci()
-    verdict = "holds" if low > 0.75 else "does not hold" if high < 0.75 else "cannot tell"
-    text = "The first weight tells the sex of more than three speakers in four"
-    return [text, "149 of 150", f"{right} of {speakers}", f"{low:.0%} to {high:.0%} right", verdict]
+    here = f"Here it does for {right} of {speakers}, with an interval of {low:.0%} to {high:.0%}."
+    return f"In the paper, the first weight tells the sex of 149 speakers out of 150.\n{here}"
 
 
 def report(counts: Counts) -> str:
@@ -95,18 +94,18 @@ def report(counts: Counts) -> str:
     five, ten, then_map = "MLED, K=5", "MLED, K=10", "MLED, K=10, then MAP"
     blind = {method: at(method, ALL, "unsupervised") for method in METHODS}
     claims = verdicts(
-        counts.claim("One letter helps (K=5)", "15.6 against 18.7", at(five, 1), [SI]),
-        counts.claim("Four letters help", "13.7 against 18.7", at(five, 4), [SI]),
-        counts.claim("On four letters, MLED beats MAP", "13.7 against more than 18.7", at(five, 4), at("MAP", 4)),
-        counts.claim("On ten letters, MLED beats MLLR", "about 14 against 35.1", at(five, 10), at("MLLR", 10)),
-        counts.claim("On one letter, K=5 beats K=10", "in figure 2", at(five, 1), at(ten, 1)),
-        counts.claim("On all letters, K=10 beats K=1", "11.9 against 15.0", at(ten, ALL), at("MLED, K=1", ALL)),
-        counts.claim("On all letters, MAP after MLED helps", "in figure 2", at(then_map, ALL), at(ten, ALL)),
-        counts.claim("Unsupervised, MLED helps", "13.7 against 18.7", blind[five], [SI]),
-        counts.claim("Unsupervised, MLED beats MAP", "13.7 against 22.2", blind[five], blind["MAP"]),
-        counts.claim("Unsupervised, MLED beats MLLR", "13.7 against 18.5", blind[five], blind["MLLR"]),
-        counts.claim("Unsupervised, MLED is better without MAP", "13.7 against 18.6", blind[ten], blind[then_map]),
-        _sexes(counts),
+        counts.claim("One letter helps (K=5)", (15.6, 18.7), at(five, 1), [SI]),
+        counts.claim("Four letters help", (13.7, 18.7), at(five, 4), [SI]),
+        counts.claim("On four letters, MLED beats MAP", "below -5", at(five, 4), at("MAP", 4)),
+        counts.claim("On ten letters, MLED beats MLLR", "about -21", at(five, 10), at("MLLR", 10)),
+        counts.claim("On one letter, K=5 beats K=10", "only drawn", at(five, 1), at(ten, 1)),
+        counts.claim("On all letters, K=10 beats K=1", (11.9, 15.0), at(ten, ALL), at("MLED, K=1", ALL)),
+        counts.claim("On all letters, MAP after MLED helps", "only drawn", at(then_map, ALL), at(ten, ALL)),
+        counts.claim("Unsupervised, MLED helps", (13.7, 18.7), blind[five], [SI]),
+        counts.claim("Unsupervised, MLED beats MAP", (13.7, 22.2), blind[five], blind["MAP"]),
+        counts.claim("Unsupervised, MLED beats MLLR", (13.7, 18.5), blind[five], blind["MLLR"]),
+        counts.claim("Unsupervised, MLED is better without MAP", (13.7, 18.6), blind[ten], blind[then_map]),
     )
-    grid = counts.grid(MODES, METHODS, AMOUNTS, "Letters").replace(f"| {ALL} ", "| all ")
-    return f"{counts.baseline()} All letters are {counts.facts['letters']:.0f} on average.\n\n{grid}\n\n{claims}"
+    amounts = counted(AMOUNTS, "letter") | {ALL: "all letters"}
+    size = f'{counts.baseline()}\n"All letters" are {counts.facts["letters"]:.0f} on average.'
+    return "\n\n".join([size, *(counts.grid(mode, METHODS, amounts) for mode in MODES), claims, _sexes(counts)])

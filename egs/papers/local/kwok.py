@@ -70,15 +70,12 @@ def measure() -> Counts:
 
 
 def report(counts: Counts) -> str:
-    ev, robust_ev, kev, robust_kev = ([("supervised", f"{form}, K=7", n) for n in FRAMES] for form in FORMS)
+    """The tables. The paper's claims for the robust forms cannot be tested here: docs/papers.md says why."""
+    ev, kev = ([("supervised", f"{form}, K=7", n) for n in FRAMES] for form in ("EV", "KEV"))
     claims = verdicts(
-        counts.claim("The unadapted model beats EV", "3.75 against 4.36", [SI], ev),
-        counts.claim("Robust EV beats EV", "3.74 against 4.36", robust_ev, ev),
-        counts.claim("KEV beats the unadapted model", "3.02 against 3.75", kev, [SI]),
-        counts.claim("KEV beats EV", "3.02 against 4.36", kev, ev),
-        counts.claim("Robust KEV beats KEV", "2.59 against 3.02", robust_kev, kev),
-        counts.claim("Robust KEV beats robust EV", "2.59 against 3.74", robust_kev, robust_ev),
+        counts.claim("The unadapted model beats EV", (3.75, 4.36), [SI], ev),
+        counts.claim("KEV beats the unadapted model", (3.02, 3.75), kev, [SI]),
+        counts.claim("KEV beats EV", (3.02, 4.36), kev, ev),
     )
-    seconds = ", ".join(f"{counts.facts[str(amount)]:.1f}" for amount in FRAMES)
-    grid = counts.grid(["supervised"], METHODS, list(FRAMES), "Seconds")
-    return f"{counts.baseline()} The amounts average {seconds} s.\n\n{grid}\n\n{claims}"
+    grid = counts.grid("supervised", METHODS, {amount: f"{counts.facts[str(amount)]:.1f} s" for amount in FRAMES})
+    return f"{counts.baseline()}\n\n{grid}\n\n{claims}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 
-from claims import SI, Condition, Counts, verdicts
+from claims import SI, Condition, Counts, counted, verdicts
 from triphones import HALF, Bench, heading
 
 from kaldi_ev.adapt.em_loop import Adaptation
@@ -46,39 +46,40 @@ def report(counts: Counts) -> str:
 
     after, before = "smllr+ev smllr+sev", "ev+smllr sev+smllr"
     claims = verdicts(
-        counts.claim("On one utterance, EV helps", "10.2 against 11.4", at(BATCH, "ev", 1), [SI]),
-        counts.claim("On ten, SMLLR beats EV", "9.3 against 10.0", at(BATCH, "smllr", 10), at(BATCH, "ev", 10)),
-        counts.claim("On ten, SEV beats EV", "9.3 against 10.0", at(BATCH, "sev", 10), at(BATCH, "ev", 10)),
+        counts.claim("On one utterance, EV helps", (10.2, 11.4), at(BATCH, "ev", 1), [SI]),
+        counts.claim("On 10 utterances, SMLLR beats EV", (9.3, 10.0), at(BATCH, "smllr", 10), at(BATCH, "ev", 10)),
+        counts.claim("On 10 utterances, SEV beats EV", (9.3, 10.0), at(BATCH, "sev", 10), at(BATCH, "ev", 10)),
         counts.claim(
-            "On ten or more, the chains beat SMLLR",
-            "8.9 against 9.1",
+            "On 10 utterances or more, the chains beat SMLLR",
+            (8.9, 9.1),
             at(BATCH, f"{after} {before}", 10, 15),
             at(BATCH, "smllr", 10, 15),
         ),
         counts.claim(
-            "In batch, the order changes less than 0.5",
-            "9.0 against 8.8",
+            "In batch, SMLLR first is within 0.5 of SMLLR last",
+            (9.0, 8.8),
             at(BATCH, after, 10, 15),
             at(BATCH, before, 10, 15),
             0.5,
         ),
         counts.claim(
-            "Incremental, on 5 and 10: SEV beats EV",
-            "9.4 against 10.0",
+            "Incrementally, SEV beats EV",
+            (9.4, 10.0),
             at(ONLINE, "sev", 5, 10),
             at(ONLINE, "ev", 5, 10),
         ),
         counts.claim(
-            "Likewise, SMLLR is better first than last",
-            "9.2 against 10.2",
+            "Incrementally, SMLLR is better first than last",
+            (9.2, 10.2),
             at(ONLINE, after, 5, 10),
             at(ONLINE, before, 5, 10),
         ),
         counts.claim(
-            "Likewise, `smllr+sev` beats the other six",
-            "9.2 against 9.8",
+            "Incrementally, `smllr+sev` beats the other six",
+            (9.2, 9.8),
             at(ONLINE, "smllr+sev", 5, 10),
             at(ONLINE, f"smllr ev sev smllr+ev {before}", 5, 10),
         ),
     )
-    return f"{heading(counts)}\n\n{counts.grid([BATCH, ONLINE], METHODS, AMOUNTS, 'Utterances')}\n\n{claims}"
+    grids = (counts.grid(mode, METHODS, counted(AMOUNTS, "utterance")) for mode in (BATCH, ONLINE))
+    return "\n\n".join([heading(counts), *grids, claims])

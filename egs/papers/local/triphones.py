@@ -106,4 +106,4 @@ class Bench:
 
 
 def heading(counts: Counts) -> str:
-    return f"{counts.baseline()} An utterance averages {counts.facts['seconds']:.1f} s."
+    return f"{counts.baseline()}\nAn utterance averages {counts.facts['seconds']:.1f} s."

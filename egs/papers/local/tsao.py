@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from claims import Condition, Counts, verdicts
+from claims import Condition, Counts, counted, verdicts
 from triphones import Bench, heading
 
 AMOUNTS, MODES = (2, 4, 8, 15), ("supervised", "unsupervised")
@@ -37,16 +37,16 @@ def _claims(counts: Counts, mode: str) -> list[list[str]]:
         return [(mode, method, amount) for amount in amounts]
 
     claims = (
-        ("from 4 utterances, `mixture:3` beats one space", "table 1", at(MIXTURE), at(ONE)),
-        ("from 4, `feature` beats one space", "by 0.5 to 1", at(FEATURE), at(ONE)),
-        ("from 4, `phone:3` beats one space", "table 2", at("`phone:3`"), at(ONE)),
-        ("from 4, both together beat either", "table 1", at(BOTH), at(MIXTURE) + at(FEATURE)),
-        ("3 clusters beat 6 and 15", "table 1", at(MIXTURE), at("`mixture:6`") + at("`mixture:15`")),
-        ("on 2, one space beats `mixture:3`", "table 1", at(ONE, (2,)), at(MIXTURE, (2,))),
+        ("from 4 utterances, `mixture:3` beats one space", "no single figure", at(MIXTURE), at(ONE)),
+        ("from 4 utterances, `feature` beats one space", "-0.5 to -1", at(FEATURE), at(ONE)),
+        ("from 4 utterances, `phone:3` beats one space", "no single figure", at("`phone:3`"), at(ONE)),
+        ("from 4 utterances, both together beat either", "no single figure", at(BOTH), at(MIXTURE) + at(FEATURE)),
+        ("3 clusters beat 6 and 15", "no single figure", at(MIXTURE), at("`mixture:6`") + at("`mixture:15`")),
+        ("on 2 utterances, one space beats `mixture:3`", "no single figure", at(ONE, (2,)), at(MIXTURE, (2,))),
     )
-    return [counts.claim(f"{mode.capitalize()}: {text}", *rest) for text, *rest in claims]
+    return [counts.claim(f"{mode.capitalize()}, {text}", *rest) for text, *rest in claims]
 
 
 def report(counts: Counts) -> str:
-    grid = counts.grid(MODES, [*SPACES, "MLLR"], AMOUNTS, "Utterances")
-    return f"{heading(counts)}\n\n{grid}\n\n{verdicts(*(claim for mode in MODES for claim in _claims(counts, mode)))}"
+    grids = (counts.grid(mode, [*SPACES, "MLLR"], counted(AMOUNTS, "utterance")) for mode in MODES)
+    return "\n\n".join([heading(counts), *grids, verdicts(*(row for mode in MODES for row in _claims(counts, mode)))])

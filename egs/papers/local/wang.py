@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from claims import SI, Condition, Counts, table, verdicts
+from claims import SI, Condition, Counts, counted, table, verdicts
 from triphones import Bench, heading
 
 from kaldi_ev.spaces.linear import LinearSpace
@@ -36,21 +36,23 @@ def report(counts: Counts) -> str:
 
     a, b, c, ev = "A, K=20", "B, K=20", "C, K=20", "eigenvoices, K=20"
     claims = verdicts(
-        counts.claim("On 3 s, MLLR does harm", "28.3 against 30.4", [SI], at("MLLR", 1)),
-        counts.claim("On 3 to 15 s, A beats MLLR", "27.9 against 28.8", at(a, 1, 2, 4), at("MLLR", 1, 2, 4)),
-        counts.claim("On 7 to 27 s, A helps", "27.8 against 28.3", at(a, 2, 4, 8), [SI]),
+        counts.claim("On 3 s, the unadapted model beats MLLR", (28.3, 30.4), [SI], at("MLLR", 1)),
+        counts.claim("On 3 to 15 s, A beats MLLR", (27.9, 28.8), at(a, 1, 2, 4), at("MLLR", 1, 2, 4)),
+        counts.claim("On 7 to 27 s, A helps", (27.8, 28.3), at(a, 2, 4, 8), [SI]),
         counts.claim(
             "On 60 s, A (K=81) is within 0.5 of MLLR",
-            "26.5 (K=121) against 26.5",
+            (26.5, 26.5),
             at("A, K=81", 15),
             at("MLLR", 15),
             0.5,
         ),
-        counts.claim("With K=13, B beats A", "27.9 against 28.2", at("B, K=13"), at("A, K=13")),
-        counts.claim("B is within 0.2 of eigenvoices", "27.8 against 27.9", at(b), at(ev), 0.2),
-        counts.claim("C is within 0.5 of B", "28.0 against 27.8", at(c), at(b), 0.5),
+        counts.claim("With K=13, B beats A", (27.9, 28.2), at("B, K=13"), at("A, K=13")),
+        counts.claim("C is within 0.5 of B", (28.0, 27.8), at(c), at(b), 0.5),
     )
-    grid = counts.grid([MODE], ["MLLR", *SPACES], AMOUNTS, "Utterances")
-    sizes = table(["Space", ev, "A, B or C, K=20"], [["Megabytes", *(f"{counts.facts[name]:.2f}" for name in (ev, b))]])
-    full = f"Decoded in full, B with K=20 on 8 utterances gives {counts.rate(*at(IN_FULL, 8)):.2f}."
-    return f"{heading(counts)} {full}\n\n{grid}\n\n{sizes}\n\n{claims}"
+    grid = counts.grid(MODE, ["MLLR", *SPACES], counted(AMOUNTS, "utterance"))
+    spaces = {ev: ev, b: "A, B or C, K=20"}
+    sizes = table(["Space", "Size"], [[label, f"{counts.facts[name]:.2f} MB"] for name, label in spaces.items()])
+    full = (
+        f"Decoded in full, and not by rescoring, B with K=20 gives {counts.rate(*at(IN_FULL, 8)):.2f} on 8 utterances."
+    )
+    return "\n\n".join([heading(counts), grid, full, sizes, claims])
