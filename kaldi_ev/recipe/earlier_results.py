@@ -9,6 +9,7 @@ from pathlib import Path
 
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder, back_up, digest
+from kaldi_ev.recipe.installed_files import points_to
 
 log = logging.getLogger(__name__)
 RESULT_NAMES = re.compile(
@@ -39,18 +40,25 @@ def settle(target: Path, backup: Path | None) -> None:
 
     `backup` is what `save` returned. It is removed if that leaves it empty, and otherwise a warning names it.
     """
+    linked = _old_link_targets(target, backup) if backup else set()
     with Outputs() as outputs:
         folder = OutputFolder(target, outputs)
         for name in sorted(_results_not_ours(target, folder), key=lambda name: (target / name).is_symlink()):
             if not backup or not os.path.lexists(backup / name) or digest(backup / name) != digest(target / name):
                 folder.record_as_ours(name)
-            elif not _leads_to_a_copy(backup / name):
+            elif name not in linked and not _leads_to_a_copy(backup / name):
                 (backup / name).unlink()
     for path in (backup / "log", backup, backup.parent) if backup else ():
         if path.is_dir() and not any(path.iterdir()):
             path.rmdir()
     if backup and backup.exists():
         log.warning("the earlier results that this run overwrote are in %s", backup)
+
+
+def _old_link_targets(target: Path, backup: Path) -> set[str]:
+    """The files that the backup must keep even if they are unchanged, because a link that did change led to them."""
+    links = (path for path in backup.iterdir() if path.is_symlink())
+    return {os.readlink(link) for link in links if not points_to(target / link.name, os.readlink(link))}
 
 
 def _leads_to_a_copy(path: Path) -> bool:
