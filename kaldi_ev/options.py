@@ -64,7 +64,11 @@ def in_shell(value: object) -> str:
 class JobOptions:
     """Options of any job that works through utterances."""
 
-    max_skipped: float = option(0.2, SHARE, "Fail if more than this share of the utterances has to be skipped.")
+    max_skipped: float = option(
+        0.2,
+        SHARE,
+        "Fail if more than this share of the utterances is skipped. After --replace, there is no default limit.",
+    )
     num_threads: int = option(1, Between(1, 256), "The number of threads in each job.")
 
 
@@ -75,7 +79,8 @@ class TrainOptions:
     space: str | None = option(
         None,
         SPACES,
-        f"The kind of eigenspace.  [default: linear, or tied from {tuning.LARGE_MODEL_GAUSSIANS:,} Gaussians]",
+        "The kind of eigenspace.  "
+        f"[default: linear, or tied from {tuning.LARGE_MODEL_GAUSSIANS:,} Gaussians if the other options allow it]",
     )
     reference: str | None = option(
         None, REFERENCES, "How each training speaker's own means are estimated.  [default: mllr+map]"
@@ -94,7 +99,7 @@ class TrainOptions:
     num_eigenvoices: int | None = option(
         None,
         COUNT,
-        "The most eigenvoices to keep. There is always at least one fewer than there are speakers.  "
+        "The most eigenvoices to keep. Training finds at most one fewer than there are speakers.  "
         f"[default: {tuning.NUM_EIGENVOICES}, and {tuning.SAT_EIGENVOICES} for transformed features]",
     )
     precision: str = option("4-bit", PRECISIONS, "How exactly a linear space is stored. With full, it is far larger.")
@@ -202,7 +207,9 @@ class ModeOptions:
 
     per_utt: bool = option(False, bool, "Adapt to each utterance alone. The cepstral mean is still the speaker's.")
     one_pass: bool = option(False, bool, "Adapt without a first pass, from the Gaussians that lie near each frame.")
-    incremental: bool = option(False, bool, "Adapt for each utterance on its speaker's earlier utterances alone.")
+    incremental: bool = option(
+        False, bool, "Adapt each utterance on its speaker's earlier ones. The cepstral mean is still the speaker's."
+    )
 
 
 @dataclass(frozen=True)

@@ -31,8 +31,8 @@ log = logging.getLogger(__name__)
 def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str, **values: Any) -> None:
     """Write the training statistics of DATA_DIR's speakers.
 
-    This is the part of `train` that can run in several jobs, and `est-space` is the rest. Give both commands the same
-    options for how the space is built.
+    This is the part of `train` that can run in several jobs, and `est-space` is the rest. If you set an option below
+    for how the space is built, give it to `est-space` too.
     """
     data, tally = DataDir.load(data_dir, values["max_skipped"]), UtteranceTally(values["max_skipped"])
     training = TrainingDirs.load(lang_dir, ali_dir, TrainOptions())

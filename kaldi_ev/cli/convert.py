@@ -17,10 +17,11 @@ log = logging.getLogger(__name__)
     opt.arguments("ev_in", "ev_out"),
 )
 def command(ev_in: Path, ev_out: Path, num_eigenvoices: int | None) -> None:
-    """Write a smaller copy of the final.ev EV_IN to EV_OUT, with its eigenvoices rounded to four bits.
+    """Write a copy of the final.ev EV_IN to EV_OUT, with its eigenvoices rounded to four bits.
 
     The rounding cannot be undone, so keep EV_IN if you may want it. This is no upgrade: the final.ev of every release
-    opens as it is. `train` already stores four bits by default.
+    opens as it is. `train` already stores four bits by default, and such a file shrinks only with
+    --num-eigenvoices.
 
     Each argument is the file, or an existing directory for it. The two may be the same. The space must be linear or
     tied.

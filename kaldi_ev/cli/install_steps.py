@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
         bool,
         "With --replace, make every replaced step find the speakers.  [default: as last set, or else false]",
     ),
-    opt.option("undo", False, bool, "Put the recipe back as it was before --replace."),
+    opt.option("undo", False, bool, "Undo --replace, and put the recipe's own scripts back. Models and results stay."),
     click.argument("recipe_dir", type=opt.PATH, default="."),
 )
 def command(recipe_dir: Path, replace: bool, undo: bool, find_speakers: bool | None) -> None:
@@ -43,7 +43,7 @@ def command(recipe_dir: Path, replace: bool, undo: bool, find_speakers: bool | N
         raise KaldiEvError("--find-speakers needs --replace; the scripts of steps_ev take it as an option")
     if undo:
         done = replacement.undo(recipe_dir)
-        log.info("%s %s", recipe_dir / "steps", "is Kaldi's again" if done else "was not replaced")
+        log.info("%s %s", recipe_dir / "steps", "has your own scripts again" if done else "was not replaced")
     elif replace:
         replacement.replace(recipe_dir, find_speakers)
         log.info("these scripts of %s now use eigenvoices: %s", recipe_dir / "steps", ", ".join(REPLACED))

@@ -22,7 +22,7 @@ _MAIN = {
     "compare": "Compare the word errors of several methods on your data.",
     "plot": "Draw the eigenvalues, and the training speakers on the first two eigenvoices.",
     "info": "Describe a model, a directory, or a file that we wrote.",
-    "convert": "Make a final.ev smaller, at a loss of precision.",
+    "convert": "Round a final.ev to four bits, or keep fewer of its eigenvoices.",
     "demo": "Train and decode a small synthetic corpus.",
 }
 _FOR_OWN_SCRIPTS = {

@@ -157,7 +157,10 @@ def test_aligning_has_the_methods_iterations_and_only_graphs_that_exist(tmp_path
 
 
 def test_the_calls_of_earlier_releases_scripts_give_what_they_gave(cli, here):
-    assert cli.ok("script", "options", "job", "mode").out.splitlines()[1] == "job|num_threads|1|Threads for each job."
+    assert (
+        cli.ok("script", "options", "job", "mode").out.splitlines()[1]
+        == "job|num_threads|1|The number of threads in each job."
+    )
     Path("conf").write_text("beam=$((beam + 1)); other=1; export kept=2\n")
     said = cli.ok("script", "config", "--", "conf", "beam=8", "nj=4").out
     assert said.split("\0") == ["export", "kept", "2", "option", "beam", "9", "end", "", "", ""]

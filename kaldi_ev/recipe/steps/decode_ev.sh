@@ -15,7 +15,7 @@ option nj 4 "The number of parallel jobs."
 option stage 0 "Where to start. 0 is the first pass, 1 to 4 are all the main pass, and 5 or more is the scoring."
 option lattice_beam 6.0 "The lattice beam of the main pass."
 option si_dir '' "Use the finished first pass in this directory, and run none."
-option alignment_model '' "The model of the first pass.  [default: final.alimdl, or else final.mdl]"
+option alignment_model '' "The model of an unadapted first pass. Naming another than the system's own makes that pass unadapted.  [default: final.alimdl, or else final.mdl]"
 option adapt_model '' "The model to adapt, with its final.ev beside it.  [default: final.mdl]"
 option final_model '' "The model to recognise with, if it was trained further, as by MMI.  [default: final.mdl]"
 option skip_scoring false "Do not run local/score.sh."
@@ -23,7 +23,7 @@ option scoring_opts '' "Options for local/score.sh."
 option first_lattice_beam 6.0 "The lattice beam of the first pass."
 option quick_first_pass true "With auto, adapt the first pass too, and give it only 0.3 of --first-max-active."
 option reestimate '' "Adapt again from the main pass's lattices, and rescore them.  [default: true for auto, but false with --fast, --one-pass or --incremental]"
-option fast false "Narrow both searches, and do not adapt again. That is much quicker, and gives up much of the gain over fMLLR."
+option fast false "Narrow the search, and do not adapt again. That is much quicker, and gives up half or all of the gain over fMLLR."
 option shortlist '' "On a large model, score each frame's unlikely pdfs only roughly.  [default: in the first pass, and with --fast in both]"
 option max_mem '' "The most bytes to use in determinising a lattice."
 option max_fmllr_jobs 25 "The most jobs that run at one time when adapting again."
@@ -156,13 +156,13 @@ runner=(--num-threads "$num_threads" "JOB=1:$jobs")
 # Stage 0: the first pass.
 if [ "$stage" -le 0 ] && ! $one_pass && [ -z "$si_dir" ]; then
   if $adapts_first_pass; then
-    echo "$me: decoding with a model adapted in one pass"
+    echo "$me: first pass, with an adapted model"
     first_model=$adapt_model
     first_flags=(--space="$space" --num-iters=2 --variance-blend="$variance_blend" "$silence_flag"
       --silence-weight="$silence_weight")
     ! $fast || first_flags+=(--frame-step=4) # neighbouring frames say the same of the speaker
   else
-    echo "$me: decoding with the unadapted model"
+    echo "$me: first pass, with the unadapted model"
     first_model=$alignment_model first_flags=(--method=si)
   fi
   mkdir -p "$dir.si/log"

@@ -14,6 +14,7 @@ option silence_weight 0.01 "How much a frame of silence counts in Kaldi's basis.
 option stage 0 "It has no effect, as in Kaldi's script."
 ignored_options "scale_opts=--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
 shared_options space job speakers
+option max_skipped 0.2 "It has no effect here."
 
 echo "$me $*"
 read_options 3 "$@"

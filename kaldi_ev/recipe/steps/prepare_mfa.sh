@@ -49,7 +49,7 @@ if [ -f "$data/wav.scp" ]; then
   utils/utt2spk_to_spk2utt.pl "$dir/data/utt2spk" >"$dir/data/spk2utt"
   run_logged "$dir/log/features.log" "${make_features[@]}" --cmd "$cmd" --nj "$nj" --mfcc-config "$dir/conf/mfcc.conf" "$dir/data"
   run_logged "$dir/log/cmvn.log" steps/compute_cmvn_stats.sh "$dir/data"
-  echo "$me: done. To align: steps_ev/align_ev.sh $dir/data $dir/lang $model <ali-dir>"
+  echo "$me: done. To align: steps_ev/align_ev.sh --nj $nj $dir/data $dir/lang $model <ali-dir>"
 else
   warn "$data has no wav.scp, so there is no $dir/data. Make the features with the options in $dir/conf"
 fi
