@@ -71,6 +71,10 @@ def enter_recipe(folder: str) -> str:
     path = Path(folder).resolve()
     if path.parent.name not in TEST_SET or not (path / "exp/tri3_ev/final.ev").exists():
         sys.exit(f"{folder} must be egs/<corpus>/s5, after its run.sh; the corpora are {', '.join(TEST_SET)}")
+    if (path / "steps/.kaldi").exists():
+        sys.exit(
+            f"{folder} is switched by --replace, so its steps are not Kaldi's. Undo that, and run its run.sh again"
+        )
     os.chdir(path)
     return path.parent.name
 

@@ -47,13 +47,18 @@ RUNS = OF_RECIPE | {
     "speaker.control": Decode(f"{OURS} {CONTROL}", "tri3_ev/control"),
     "speaker.bare": Decode(f"{OURS} --cross-validate false --variance-blend 0", "tri3_ev/bare"),
     "speaker.embedded": Decode("kaldi-ev decode", "tri3_ev/embedded"),
-    "speaker.mllr-b": Decode(OURS, "tri3_mllr-b/speaker"),
+    "cold.basis-200": Decode("steps/decode_basis_fmllr.sh", "tri3/basis200_cold"),
     "cold.one-pass": Decode(ONE_PASS, "tri3_ev/one_pass"),
-    "cold.mllr-b": Decode(OURS, "tri3_mllr-b/cold"),
+    "cold.bare": Decode(f"{OURS} --variance-blend 0", "tri3_ev/bare_cold"),
 }
+SMALL_SPACES = "tied", "mllr-b"
+_IN_SMALL_SPACES = {
+    f"{unit}.{space}": Decode(OURS, f"tri3_{space}/{unit}") for space in SMALL_SPACES for unit in ("speaker", "cold")
+}
+RUNS |= _IN_SMALL_SPACES
 LARGER = "speechocean762", "mini_librispeech"
 ONLY_FOR: dict[str, tuple[str, ...]] = {"speaker.embedded": ("an4",)}
-ONLY_FOR |= dict.fromkeys(("speaker.control", "speaker.bare", "speaker.mllr-b", "cold.mllr-b"), LARGER)
+ONLY_FOR |= dict.fromkeys(("speaker.control", "speaker.bare", "cold.bare", *_IN_SMALL_SPACES), LARGER)
 NARROW = {}  # for errors against time
 for beam, states in ((7, 200), (8, 400), (9, 800)):
     search = f"--beam {beam} --max-active {states} --lattice-beam {beam - 5}"
@@ -85,18 +90,20 @@ def decode(corpus: str, name: str, timed: bool = False) -> None:
     replace(found, seconds=cpu).save(corpus, name)
 
 
-def train_small_space() -> Iterator[Row]:
-    """Train the space mllr-b. The rows have final.ev's size over final.mdl's, for the recipe's space and for it."""
-    run("kaldi-ev train --space=mllr-b data/train data/lang exp/tri3_ali exp/tri3_mllr-b")
-    for space, folder in (("linear", Path("exp/tri3_ev")), ("mllr-b", Path("exp/tri3_mllr-b"))):
+def train_small_spaces() -> Iterator[Row]:
+    """Train the SMALL_SPACES. The rows have final.ev's size over final.mdl's, for the recipe's space and for those."""
+    for space in ("linear", *SMALL_SPACES):
+        folder = Path("exp/tri3_ev" if space == "linear" else f"exp/tri3_{space}")
+        if space != "linear":
+            run(f"kaldi-ev train --space={space} data/train data/lang exp/tri3_ali {folder}")
         yield space, f"{(folder / 'final.ev').stat().st_size / (folder / 'final.mdl').stat().st_size:.2f}"
 
 
 def main(folder: str, wanted: str = "") -> None:
     corpus = enter_recipe(folder)
     names = [name for name in RUNS if re.search(wanted, name) and corpus in ONLY_FOR.get(name, TEST_SET)]
-    if any(name.endswith("mllr-b") for name in names):
-        keep(f"sizes-{corpus}", train_small_space())
+    if _IN_SMALL_SPACES.keys() & names:
+        keep(f"sizes-{corpus}", train_small_spaces())
     for name in names:
         decode(corpus, name)
 

@@ -29,7 +29,8 @@ def section(name: str) -> str:
     if name in TABLES:
         return markdown(name)
     if name == "embedded":
-        return f"On AN4's test set, `kaldi-ev decode` prints `{stored(AN4, 'speaker.embedded').score}`.\n"
+        score = stored(AN4, "speaker.embedded").score
+        return f"With `exp/tri3` of our AN4 recipe, `kaldi-ev decode` prints `{score}`.\n"
     counts = importlib.import_module("claims").Counts.load(PAPERS / f"counts/{name}.json")
     return f"{importlib.import_module(name).report(counts).strip()}\n"
 

@@ -30,6 +30,7 @@ SYSTEMS = {
     "speaker.auto": "`decode_ev.sh`",
     "speaker.fast": "`decode_ev.sh --fast true`",
     "cold.basis-50": "Kaldi's basis fMLLR",
+    "cold.basis-200": "basis fMLLR, as shipped",
     "cold.unadapted": "unadapted",
     "cold.replaced": "**after `--replace`**",
     "cold.auto": "`decode_ev.sh`",
@@ -148,12 +149,24 @@ def control() -> Rows:
             yield CORPORA[corpus], label, extras, *_errors(corpus, name, "speaker.auto")
 
 
+def control_cold() -> Rows:
+    """Errors of `auto` on single utterances, with and without blending."""
+    yield "Corpus", "Estimate", "Blending", *ERRORS
+    for corpus in LARGER:
+        for name, label, blends in (
+            ("cold.basis-50", "Kaldi's basis fMLLR", "no"),
+            ("cold.bare", "`auto`", "no"),
+            ("cold.auto", "`auto`", "yes"),
+        ):
+            yield CORPORA[corpus], label, blends, *_errors(corpus, name, "cold.basis-50")
+
+
 def decoding() -> Rows:
     """CPU time of each decoding script on the two larger corpora, and its ratio to Kaldi's."""
     yield "Corpus", "Adapted on", "System", "CPU time", "Ratio to Kaldi's"
     for corpus in LARGER:
         for name, label in SYSTEMS.items():
-            if not name.endswith(("unadapted", "replaced")):
+            if not name.endswith(("unadapted", "replaced", "basis-200")):
                 own, theirs = _seconds(corpus, name), _seconds(corpus, KALDIS[_unit(name)])
                 yield CORPORA[corpus], TITLES[_unit(name)], label, f"{own:.0f} s", f"{own / theirs:.2f}"
 
@@ -198,7 +211,7 @@ def own_costs() -> Rows:
 
 
 def small_spaces() -> Rows:
-    """The size and the errors of the space mllr-b, beside the linear one."""
+    """The size and the errors of the small spaces, beside the linear one."""
     yield "Corpus", "Space", "Size, in times `final.mdl`", "Errors, whole speaker (%)", "Errors, one utterance (%)"
     for corpus in LARGER:
         for space, size in kept(f"sizes-{corpus}"):
@@ -269,7 +282,7 @@ def finding(corpus: str) -> Rows:
         ("fmllr", "true", "Kaldi's fMLLR"),
         ("found", "none", "**`--find-speakers true`**"),
         ("shared", "mixed", "`--find-speakers true`"),
-        ("unlabelled", "none, even in training", "`--find-speakers true`"),
+        ("unlabelled", "none, even for `final.ev`", "`--find-speakers true`"),
     ):
         cold, true, own = (stored(corpus, f"finding.{each}").score.rate for each in ("cold", "labels", name))
         share = NONE if name in ("cold", "fmllr", "labels") else f"{(cold - own) / (cold - true):.0%}"
@@ -293,7 +306,7 @@ def finding_groups() -> Rows:
         times = f"{decoding} s", f"{added} s", f"{float(added) / float(decoding):.1%}"
         columns.append([speakers, *quality, *kept(f"finding-unlabelled-{corpus}")[0], *times])
     measures = "speakers found", "purity", "coverage"
-    names = "true speakers", *measures, *(f"{each}, with no labels in training" for each in measures)
+    names = "true speakers", *measures, *(f"{each}, with no labels for `final.ev`" for each in measures)
     costs = (
         "CPU time of the decoding jobs",
         "CPU time of all else, finding included",
@@ -339,7 +352,7 @@ def chain_cost() -> Rows:
 
 
 _FINDING = finding_few, finding_groups, finding_scale
-_ACCURACY = headline, harm, harder, methods, control, takeover, takeover_supervision
+_ACCURACY = headline, harm, harder, methods, control, control_cold, takeover, takeover_supervision
 _SPEED = decoding, sat, costs, hour, own_costs, small_spaces, large, large_sizes, scale, many_speakers
 _ONCE = (*_ACCURACY, *_SPEED, *_FINDING, takeover_librispeech, chain_cost)
 _SUFFIXES = {OCEAN: "speechocean", LIBRISPEECH: "librispeech", AN4: "an4"}

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,7 @@ def blocks(page, kind="sh"):
 
 
 INSTALL, REPLACE, RECIPE = blocks("README")
-LEARN, DECODE, EMBEDDED, COMPARE = blocks("decoding")
+LEARN, DECODE, WORDS, ALONE, EMBEDDED, COMPARE = blocks("decoding")
 FROM_AUDIO, *TUTORIAL = blocks("tutorial")
 MEASURING = [line for page in ("results", "speed", "papers") for code in blocks(page) for line in code.splitlines()]
 
@@ -57,8 +58,8 @@ def test_every_option_and_file_that_the_manual_names_exists(cli):
     )
     known = set(re.findall(r"--[a-z0-9-]+", helps))
     chain_scripts = "".join(path.read_text() for path in (ROOT / "egs/speechocean762/s5/local/chain").iterdir())
-    of_kaldi = {"--stop-stage", "--online-cmvn", *re.findall(r"--[a-z0-9-]+", chain_scripts)}
-    only_on = {"chain": of_kaldi, "install": of_kaldi}
+    of_kaldi = {"--stop-stage", "--online-cmvn", "--frame-shift", *re.findall(r"--[a-z0-9-]+", chain_scripts)}
+    only_on = dict.fromkeys(("chain", "install", "aligner"), of_kaldi)
     for page, text in PAGES.items():
         spans = " ".join(re.findall(r"`([^`]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL)))
         assert set(re.findall(r"--[a-z][a-z0-9-]+", spans)) <= known | only_on.get(page, set()), page
@@ -79,7 +80,8 @@ def test_no_table_has_an_empty_heading_or_cell(page):
     assert [line for line in page.read_text().splitlines() if re.match(r"(\|.*)?\| *\|", line)] == []
 
 
-def test_python_from_arrays():
+def test_python_from_arrays(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec(blocks("python", "python")[-1], names := {})
     right = np.arange(len(names["pdfs"])), names["pdfs"]
     before = kaldi_ev.Voice(names["gmm"]).log_likelihoods(names["feats"])
@@ -87,12 +89,14 @@ def test_python_from_arrays():
 
 
 def test_python_on_a_kaldi_directory(an4):
-    loading, incremental, _ = blocks("python", "python")
-    checks = "print(len(first), len(adapter.gmm.sizes), (voice.weights != speaker.voice.weights).any())"
-    run(*(code.replace("tri3_ev", "python_ev") for code in blocks("python")))
-    shapes, facts = run("python -", input=loading.replace("tri3_ev", "python_ev") + incremental + checks).splitlines()
-    frames, pdfs, has_moved = facts.split()
-    assert shapes == f"({frames}, {pdfs}) (50,) (40, 41)" and has_moved == "True"
+    run(blocks("python")[0].replace("tri3_ev", "python_ev"))
+    loading, comparing, incremental, _ = blocks("python", "python")
+    same_likes = "assert np.allclose(Voice(voice.model()).log_likelihoods(transformed[0]), likes[0], atol=0.1)\n"
+    has_moved = "assert (voice.weights != speaker.voice.weights).any()"
+    code = loading.replace("tri3_ev", "python_ev") + comparing + same_likes + incremental + has_moved
+    *weights, fits = run("python -", input=code).splitlines()
+    unadapted, adapted = map(float, fits.split()[1::2])
+    assert len(weights) == 10 and adapted > unadapted + 1
 
 
 def test_decoding_without_kaldi(an4):
@@ -114,54 +118,65 @@ def untouched(recipe, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(recipe, tmp_path / "s5", symlinks=True, ignore=left))
 
 
-def unlabelled_audio(folder):
-    """Make a data directory with only a wav.scp of AN4's test set, and return each new name's old one."""
-    names = {f"clip{n:03}": key for n, key in enumerate(sorted(read_lists("data/test/text"), key=lambda k: k[::-1]))}
-    corpus, parts = needs("KALDI_EV_AN4"), ((name, *key.split("-")) for name, key in names.items())
-    Path(folder).mkdir(parents=True)
-    lines = (f"{name} {corpus}/wav/an4test_clstk/{who}/{what}-{who}-b.wav\n" for name, who, what in parts)
-    Path(folder, "wav.scp").write_text("".join(lines))
-    return names
+def an4_recordings():
+    """Each utterance of AN4's test set: its key, its speaker, its WAV file and its words."""
+    for key, words in read_lists("data/test/text").items():
+        who, what = key.split("-")
+        yield key, who, Path(needs("KALDI_EV_AN4"), f"wav/an4test_clstk/{who}/{what}-{who}-b.wav"), words
 
 
 def test_a_switched_recipe_decodes_as_the_decoding_page_does(recipe, untouched):
     Path("run.sh").write_text("steps/decode_fmllr.sh --nj 2 exp/tri3/graph data/test exp/tri3_ev/taken\n")
     Path("run.sh").chmod(0o755)
-    switch, undo = blocks("recipes")
+    keep, switch, compare, undo = (re.sub("exp/tri3(?!_ali)", "exp/tri3_ev", code) for code in blocks("recipes"))
     assert errors_in(run(LEARN, DECODE)) < 42  # 57 unadapted
-    assert REPLACE in switch and "adapting and decoding" in run(switch, undo)
+    run(WORDS, ALONE)
+    assert Score.of(read_lists("data/test/text"), read_lists("hyp.txt")).errors.sum() < 42
+    assert len(read_lists("data/test_alone/cmvn.scp")) == 130 and Path("exp/tri3_ev/decode_alone/wer_14").exists()
+    kaldis = run("./run.sh", "grep WER exp/tri3_ev/taken/wer_* | utils/best_wer.sh", keep)
+    assert REPLACE in switch and "first pass, with an adapted model" in run(switch, undo)
     assert Path("exp/tri3_ev/taken/wer_14").read_text() == Path("exp/tri3_ev/decode/wer_14").read_text()
+    old, new = map(errors_in, run(compare.replace("/decode/", "/taken/")).splitlines())
+    assert old == errors_in(kaldis) != new
     assert os.readlink("steps") == os.readlink(recipe / "steps")
 
 
-def test_the_speakers_page(untouched):
-    names, text = unlabelled_audio("data/clips"), read_lists("data/test/text")
+def test_the_speakers_page(untouched, tmp_path):
+    text, speakers = {}, {}
+    for key, who, wav, words in an4_recordings():
+        (tmp_path / f"{key[::-1]}.wav").symlink_to(wav)
+        text[key[::-1]], speakers[key[::-1]] = words, who
     shutil.copytree(ROOT / "egs/an4/s5/conf", "conf", dirs_exist_ok=True)
-    shown = run(LEARN, *blocks("speakers"))
-    score = Score.of({name: text[key] for name, key in names.items()}, read_lists("clips.txt"))
-    assert "found 10 speakers" in shown and score.errors.sum() < 42 and Path("data/clips_found/speakers.png").exists()
+    shown = run(LEARN, *(code.replace("/path/to/clips", str(tmp_path)) for code in blocks("speakers")))
+    assert "found 10 speakers" in shown and Path("data/clips_found/speakers.png").exists()
+    assert Score.of(text, read_lists("clips.txt")).errors.sum() < 42
+    pairs = Counter((speakers[clip], *found) for clip, found in read_lists("clip2speaker.txt").items())
+    assert sum(count for _, count in pairs.most_common(10)) >= 125  # of 130
 
 
 def test_the_chain_page(recipe):
     making, measuring = blocks("chain")
-    run(making, "utils/validate_data_dir.sh --no-wav data/train_ev")
+    run("echo 0.01 >data/train/frame_shift", making, "utils/validate_data_dir.sh --no-wav data/train_ev")
+    Path("data/train/frame_shift").unlink()
+    assert Path("data/train_ev/frame_shift").exists()
     assert run(". ./path.sh", measuring, "cat data/test_ev/ivectors/ivector_period").split() == ["40", "50", "10"]
     assert max(len(line.split()[1:]) for line in Path("data/train_ev/spk2utt").read_text().splitlines()) == 2
 
 
-def test_the_aligners_page(kaldi_root, an4, tmp_path, monkeypatch):
-    text, names = read_lists("data/test/text"), unlabelled_audio(tmp_path / "data/speech")
-    monkeypatch.chdir(tmp_path)
-    audio = read_lists("data/speech/wav.scp")
-    for name, table in (("wav.scp", audio), ("text", {}), ("utt2spk", {new: [old[:4]] for new, old in names.items()})):
-        lines = (" ".join([old, *table.get(new, text[old])]) + "\n" for new, old in names.items())
-        Path("data/speech", name).write_text("".join(sorted(lines)))
-    shutil.copy(ROOT / "tests/data/mfa/sat.zip", "model.zip")
-    Path("model.dict").write_text(re.sub(r"\(\d\)", "", Path(needs("KALDI_EV_AN4"), "etc/an4.dic").read_text()))
-    run(*blocks("aligner"))
-    words, phones = (Path("exp/mfa_ali", name).read_text().splitlines() for name in ("ctm", "phones.ctm"))
-    assert [line.split()[4] for line in words] == [word for said in text.values() for word in said]
-    assert {"sil", "EH"} <= {line.split()[4] for line in phones}
+def test_the_aligners_page(kaldi_root, an4, tmp_path):
+    said = []
+    for key, who, wav, words in an4_recordings():
+        (name := tmp_path / "corpus" / key.replace("-", "/")).parent.mkdir(parents=True, exist_ok=True)
+        name.with_suffix(".wav").symlink_to(wav)
+        name.with_suffix(".lab").write_text(f"{' '.join(words).lower()}.\r\n")
+        said += [(f"{who}-{name.name}", word) for word in name.with_suffix(".lab").read_text().split()]
+    (tmp_path / "an4.dict").write_text(re.sub(r"\(\d\)", "", Path(needs("KALDI_EV_AN4"), "etc/an4.dic").read_text()))
+    code = "".join(blocks("aligner")).replace("/path/to/corpus", f"{tmp_path}/corpus")
+    code = code.replace("model.zip", f"{ROOT}/tests/data/mfa/sat.zip").replace("model.dict", f"{tmp_path}/an4.dict")
+    run(f"cd {tmp_path}", code)
+    words, phones = ((tmp_path / "aligning/exp/mfa_ali" / name).read_text() for name in ("ctm", "phones.ctm"))
+    assert [tuple(line.split()[::4]) for line in words.splitlines()] == said
+    assert {"sil", "EH"} <= {line.split()[4] for line in phones.splitlines()}
 
 
 def test_a_fresh_clone_gives_the_readmes_figures(kaldi_root, tmp_path):

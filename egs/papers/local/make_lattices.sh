@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The triphone papers use cepstra and their deltas. This moves the recipe's tri2 to those features, as exp/delta, and
+# Three of the papers use cepstra and their deltas. This moves the recipe's tri2 to those features, as exp/delta, and
 # makes its alignments of dev and its wide lattices.
 set -euo pipefail
 from=given/exp/tri2_ali dir=exp/delta

@@ -36,13 +36,13 @@ def _claims(counts: Counts, mode: str) -> list[list[str]]:
     def at(method: str, amounts: tuple[int, ...] = AMOUNTS[1:]) -> list[Condition]:
         return [(mode, method, amount) for amount in amounts]
 
-    claims = (
-        ("from 4 utterances, `mixture:3` beats one space", "no single figure", at(MIXTURE), at(ONE)),
-        ("from 4 utterances, `feature` beats one space", "-0.5 to -1", at(FEATURE), at(ONE)),
-        ("from 4 utterances, `phone:3` beats one space", "no single figure", at("`phone:3`"), at(ONE)),
-        ("from 4 utterances, both together beat either", "no single figure", at(BOTH), at(MIXTURE) + at(FEATURE)),
-        ("3 clusters beat 6 and 15", "no single figure", at(MIXTURE), at("`mixture:6`") + at("`mixture:15`")),
-        ("on 2 utterances, one space beats `mixture:3`", "no single figure", at(ONE, (2,)), at(MIXTURE, (2,))),
+    claims = (  # the paper's rates are averages over its tables 1 and 2, for the same amounts of speech
+        ("from 4 utterances, `mixture:3` beats one space", (47.73, 48.62), at(MIXTURE), at(ONE)),
+        ("from 4 utterances, `feature` beats one space", (47.99, 48.62), at(FEATURE), at(ONE)),
+        ("from 4 utterances, `phone:3` beats one space", (48.41, 48.62), at("`phone:3`"), at(ONE)),
+        ("from 4 utterances, both together beat either", (47.15, 47.86), at(BOTH), at(MIXTURE) + at(FEATURE)),
+        ("3 clusters beat 6 and 15", (47.73, 48.96), at(MIXTURE), at("`mixture:6`") + at("`mixture:15`")),
+        ("on 2 utterances, one space beats `mixture:3`", (49.72, 50.63), at(ONE, (2,)), at(MIXTURE, (2,))),
     )
     return [counts.claim(f"{mode.capitalize()}, {text}", *rest) for text, *rest in claims]
 

@@ -47,7 +47,7 @@ def report(counts: Counts) -> str:
             0.5,
         ),
         counts.claim("With K=13, B beats A", (27.9, 28.2), at("B, K=13"), at("A, K=13")),
-        counts.claim("C is within 0.5 of B", (28.0, 27.8), at(c), at(b), 0.5),
+        counts.claim("C is within 0.5 of B", (27.95, 27.825), at(c), at(b), 0.5),
     )
     grid = counts.grid(MODE, ["MLLR", *SPACES], counted(AMOUNTS, "utterance"))
     spaces = {ev: ev, b: "A, B or C, K=20"}
