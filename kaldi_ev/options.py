@@ -67,7 +67,8 @@ class JobOptions:
     max_skipped: float = option(
         0.2,
         SHARE,
-        "Fail if more than this share of the utterances is skipped. After --replace, there is no default limit.",
+        "Fail if more than this share of the utterances is skipped. "
+        "Kaldi's scripts, after --replace, have no limit unless you give one.",
     )
     num_threads: int = option(1, Between(1, 256), "The number of threads in each job.")
 
@@ -99,7 +100,7 @@ class TrainOptions:
     num_eigenvoices: int | None = option(
         None,
         COUNT,
-        "The most eigenvoices to keep. Training finds at most one fewer than there are speakers.  "
+        "The most eigenvoices to keep. S training speakers give at most S - 1.  "
         f"[default: {tuning.NUM_EIGENVOICES}, and {tuning.SAT_EIGENVOICES} for transformed features]",
     )
     precision: str = option("4-bit", PRECISIONS, "How exactly a linear space is stored. With full, it is far larger.")
