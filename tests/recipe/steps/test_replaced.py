@@ -20,8 +20,8 @@ FAST = "--nj 1 --beam 10 --first-beam 8"
 def test_every_option_of_kaldis_script_is_accepted_by_our_own_too(replaced, script):
     head = Path(f"steps/.kaldi/{script}").read_text().split("parse_options")[0]
     theirs = {name: value.strip('";') for name, value in re.findall(r'^([a-z_]+)=("[^"]*"|\S*)', head, re.MULTILINE)}
-    shown = shell(f"steps_ev/{REPLACED[script].counterpart} --help").stdout
-    ours = dict(re.findall(r"^  --(\S+) .*?(?:  \[default: ([^]]*)\])?$", shown, re.MULTILINE))
+    shown = re.sub(r"\n {3,}", " ", shell(f"steps_ev/{REPLACED[script].counterpart} --help").stdout)  # unwrapped
+    ours = dict(re.findall(r"^  --(\S+) .*?(?: \[default: ([^]]*)\])?$", shown, re.MULTILINE))
     assert len(theirs) > 4
     for name, default in theirs.items() if script != "train_quick.sh" else ():
         is_the_same = default and name not in ("first_lattice_beam", "max_mem", "basis_fmllr_opts")
