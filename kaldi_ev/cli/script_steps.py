@@ -15,6 +15,7 @@ from kaldi_ev.recipe import space_jobs
 from kaldi_ev.recipe.job_data import TextUse, prepare_data
 from kaldi_ev.recipe.job_runner import JobRunner
 from kaldi_ev.recipe.kaldi_scripts import Step
+from kaldi_ev.recipe.mfa_dropped import report_dropped
 from kaldi_ev.recipe.mfa_inputs import write_inputs
 from kaldi_ev.recipe.model_choice import GivenModels
 from kaldi_ev.recipe.step_outputs import StepDirectory
@@ -133,6 +134,13 @@ def mfa_inputs(model: Path, dictionary: Path, data_dir: Path, path: Path) -> Non
     """Write PATH/conf and PATH/dict for MODEL, of the Montreal Forced Aligner, and print prepare_lang.sh's options.
 
     conf has the options of the features. dict is a Kaldi dictionary directory from the aligner's DICTIONARY, with the
-    spellings of its words that DATA_DIR/text has.
+    spellings that DATA_DIR/text has. PATH/text has the aligner's words, and PATH/unknown_words.txt the unknown ones.
     """
     click.echo(" ".join(write_inputs(model, dictionary, data_dir, path)))
+
+
+@click.command()
+@opt.arguments("path")
+def mfa_dropped(path: Path) -> None:
+    """Name each utterance of PATH/data that got no features, with its cause, and list them in PATH/dropped.txt."""
+    report_dropped(path)

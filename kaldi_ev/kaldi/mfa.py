@@ -19,12 +19,14 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files import limits
 from kaldi_ev.files.paths import head_of, present
 from kaldi_ev.files.text import encode_lines, read_phones
+from kaldi_ev.kaldi.mfa_words import WordSettings
 from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.tables.matrices import load_matrix
 
 _MEMBERS = {"final.mdl", "final.alimdl", "final.occs", "tree", "lda.mat", "phones.txt", "meta.json", "meta.yaml"}
 _MOST_PITCH_DIMS = 3
 _POSITIONS = ("_B", "_E", "_I", "_S")
+_OWN_TOKENISERS = ("chinese", "japanese", "korean", "thai")
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,33 @@ class MfaSettings:
         early = "sp" if present(self.folder / "meta.yaml") and not present(self.folder / "meta.json") else None
         defaults = {"optional_silence_phone": "sil", "oov_phone": "spn", "other_noise_phone": early}
         return list(dict.fromkeys(str(name) for key, usual in defaults.items() if (name := self.meta.get(key, usual))))
+
+    @property
+    def word_settings(self) -> WordSettings:
+        """The model's special words and its clitic marker. What it does not record has the aligner's default."""
+        recorded = self.meta.get("dictionaries")
+        if not isinstance(recorded, dict):
+            return WordSettings()
+        names = ("oov_word", "bracketed_word", "laughter_word")
+        chosen = {name: str(recorded[name]) for name in names if recorded.get(name)}
+        return WordSettings(**chosen, clitic_marker=str(recorded.get("clitic_marker", "'") or "")[:1])
+
+    @property
+    def own_tokeniser(self) -> str | None:
+        """The model's language, if the aligner finds that language's words with a tokeniser of its own."""
+        language = str(self.meta.get("language")).lower()
+        if kind := self.meta.get("tokenization"):
+            return None if kind == "simple" else language
+        return language if language in _OWN_TOKENISERS else None
+
+    def silence_value(self, name: str, usual: float) -> float:
+        """A number of the meta file such as `silence_probability`, or `usual` if it has none."""
+        value = self.meta.get(name)
+        if value is None:
+            return usual
+        if type(value) not in (int, float) or not 0 <= value < float("inf"):
+            raise KaldiEvError(f"{self.folder.name}: {name} cannot be {json.dumps(value, default=str)}")
+        return float(value)
 
     @cached_property
     def phones(self) -> dict[int, str] | None:

@@ -1,33 +1,32 @@
-"""The config files and the dictionary directory that Kaldi's scripts need for a Montreal Forced Aligner model."""
+"""The config files, dictionary directory and transcripts that Kaldi needs for a Montreal Forced Aligner model."""
 
 import logging
 import re
-from collections.abc import Collection, Iterable
+from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.paths import present, require
-from kaldi_ev.files.text import encode_lines, read_lines, read_lists, split_words
+from kaldi_ev.files.text import encode_lines, encode_lists, read_lists
 from kaldi_ev.kaldi import mfa
+from kaldi_ev.kaldi.mfa_dictionary import Lexicon, read_dictionary
 from kaldi_ev.kaldi.mfa_features import feature_configs
+from kaldi_ev.recipe.mfa_transcripts import Transcripts
 
 log = logging.getLogger(__name__)
-Lexicon = dict[str, dict[tuple[str, ...], float]]  # each word's pronunciations, with their probabilities
-_UNKNOWN = "<unk>"
-_RESERVED = ("<eps>", "<s>", "</s>", "#0")  # prepare_lang.sh adds these itself
+Tables = dict[str, Iterable[Iterable[object]]]  # the rows of files, by name
+_UNKNOWN_WORDS = "unknown_words.txt"
+_NEARLY_NEVER = 0.0001  # Kaldi takes the logarithm of a silence probability, and of its complement
 
 
 def write_inputs(model_dir: Path, dictionary: Path, data: Path, target: Path) -> list[str]:
-    """Write `target`/conf and `target`/dict for the model, and return the options for utils/prepare_lang.sh.
+    """Write conf, dict, text and unknown_words.txt into `target`, and return the options for utils/prepare_lang.sh.
 
-    conf has the options of the features. dict is a Kaldi dictionary directory, made from the aligner's `dictionary`,
-    with a copy of final.mdl. Entries with phones that the model lacks are dropped with a warning, and probabilities are
-    clipped to [0.01, 1]. <unk> is added, and so is each word in the `text` of the data directory `data` that differs
-    from an entry only by case or by the punctuation around it.
-
-    Files of the same names are overwritten. KaldiEvError is raised if the model is not the aligner's, or if the
-    dictionary has at least as many dropped lines as usable words.
+    conf has the options of the model's features. dict is a Kaldi dictionary directory for the aligner's `dictionary`
+    and the transcripts of the data directory `data`, with a copy of final.mdl and the unknown word in oov.txt. Files of
+    the same names are overwritten. KaldiEvError is raised if the model or the dictionary does not fit.
     """
     require(model_dir, "final.mdl", "a model directory")
     if not (model := mfa.settings(model_dir)):
@@ -40,11 +39,19 @@ def write_inputs(model_dir: Path, dictionary: Path, data: Path, target: Path) ->
     silences = [name for name in model.silence_names if name in phones]
     if len(silences) < 2:
         raise KaldiEvError(f"{model_dir.name} lacks the phones {' and '.join(model.silence_names[:2])}")
-    lexicon = _read_dictionary(dictionary, phones)
-    lexicon.setdefault(_UNKNOWN, {(silences[1],): 1.0})
-    _add_spellings(lexicon, data / "text")
-    tables: dict[str, Iterable[Iterable[object]]] = {
-        "lexiconp.txt": [(word, chance, *said) for word, ways in lexicon.items() for said, chance in ways.items()],
+
+    has_text = present(data / "text")
+    transcripts = Transcripts(
+        read_lists(data / "text") if has_text else {},
+        read_dictionary(dictionary, phones),
+        model.word_settings,
+        silence=silences[0],
+        noise=silences[1],
+    )
+    unknown = transcripts.unknown()
+    tables: Tables = {
+        **_lexicon_tables(transcripts.lexicon(), model),
+        "oov.txt": [[model.word_settings.oov_word]],
         "silence_phones.txt": [[name] for name in silences],
         "optional_silence.txt": [silences[:1]],
         "nonsilence_phones.txt": [[name] for name in phones if name not in silences],
@@ -57,42 +64,65 @@ def write_inputs(model_dir: Path, dictionary: Path, data: Path, target: Path) ->
         outputs.put(target / "dict/final.mdl", (model_dir / "final.mdl").read_bytes())
         for name, options in feature_configs(model).items():
             outputs.put(target / "conf" / name, encode_lines([f"--{key}={value}"] for key, value in options.items()))
-    silence_chance = model.meta.get("silence_probability")
-    return [
-        *("--position-dependent-phones", str(by_position).lower(), "--phone-symbol-table", f"{target}/dict/phones.txt"),
-        *("--sil-prob", str(silence_chance if isinstance(silence_chance, float) else 0.5)),
+        outputs.put(target / _UNKNOWN_WORDS, encode_lines(unknown.most_common()))
+        if has_text:
+            outputs.put(target / "text", encode_lists(transcripts.text))
+
+    if model.own_tokeniser:
+        log.warning(
+            "the aligner finds the words of this model's language, %s, with a tokeniser that we lack. "
+            "The transcripts must already have spaces between the words, as the dictionary divides them",
+            model.own_tokeniser,
+        )
+    _report_unknown(unknown, sum(map(len, transcripts.words.values())), data / "text", target / _UNKNOWN_WORDS)
+    _report_utterances(transcripts, data, target)
+    phone_table = f"{target}/dict/phones.txt"
+    return ["--position-dependent-phones", str(by_position).lower(), "--phone-symbol-table", phone_table]
+
+
+def _lexicon_tables(lexicon: Lexicon, model: mfa.MfaSettings) -> Tables:
+    """The files that give prepare_lang.sh the pronunciations, and the probabilities of silence around them."""
+    usual = model.silence_value("silence_probability", 0.5)
+    plain = []
+    with_silence = []
+    for word, ways in lexicon.items():
+        for phones, weights in ways.items():
+            silence_after = _uncertain(weights.silence_after or usual)
+            plain.append((word, weights.probability, *phones))
+            with_silence.append((word, *weights._replace(silence_after=silence_after), *phones))
+    ends = [
+        ("<s>", _uncertain(model.silence_value("initial_silence_probability", 0.5))),
+        ("</s>_s", model.silence_value("final_silence_correction", 1.0) or 1.0),
+        ("</s>_n", model.silence_value("final_non_silence_correction", 1.0) or 1.0),
+        ("overall", _uncertain(usual)),
     ]
+    return {"lexiconp.txt": plain, "lexiconp_silprob.txt": with_silence, "silprob.txt": ends}
 
 
-def _read_dictionary(path: Path, phones: Collection[str]) -> Lexicon:
-    """Read the entries that have only `phones`.
-
-    A line is a word, up to four numbers of which the first is a probability, and the phones.
-    """
-    lexicon: Lexicon = {}
-    unusable = []
-    for number, line in read_lines(path):
-        word, *said = split_words(line)
-        numbers = []
-        while said and re.fullmatch(r"[\d.]+", said[0]) and said[0] not in phones:
-            numbers.append(said.pop(0))
-        if not said or not all(phone in phones for phone in said):
-            unusable.append(f"line {number}, '{line}'")
-        elif word not in _RESERVED:
-            chance = float(numbers[0]) if numbers and re.fullmatch(r"\d*\.?\d+", numbers[0]) else 1.0
-            lexicon.setdefault(word, {})[tuple(said)] = min(max(chance, 0.01), 1.0)
-    if len(unusable) >= len(lexicon):
-        example = f", such as {unusable[0]}" if unusable else ""
-        raise KaldiEvError(f"{path} is not this model's dictionary: {len(unusable)} lines have other phones{example}")
-    if unusable:
-        log.warning("%s: %d lines have phones that the model lacks, such as %s", path, len(unusable), unusable[0])
-    return lexicon
+def _uncertain(probability: float) -> float:
+    return min(max(probability, _NEARLY_NEVER), 1 - _NEARLY_NEVER)
 
 
-def _add_spellings(lexicon: Lexicon, text: Path) -> None:
-    """Add each spelling in `text` as an entry, since that aligner disregards case, and punctuation around a word."""
-    folded = {word.casefold(): ways for word, ways in lexicon.items()}
-    for word in sorted({word for words in read_lists(text).values() for word in words}) if present(text) else ():
-        ways = folded.get(word.casefold()) or folded.get(re.sub(r"^\W+|\W+$", "", word.casefold()))
-        if ways and word not in _RESERVED:
-            lexicon.setdefault(word, ways)
+def _report_unknown(unknown: Counter[str], total: int, text: Path, listed: Path) -> None:
+    """Say how many of the `total` words were unknown, also if none was."""
+    if not unknown:
+        log.info("%s: 0 of %d words are unknown to the dictionary", text, total)
+        return
+    commonest, _ = unknown.most_common(1)[0]
+    log.warning(
+        "%s: %d of %d words (%.1f%%) are unknown to the dictionary, such as '%s', and are aligned as spoken noise. "
+        "%s lists them",
+        *(text, unknown.total(), total, 100 * unknown.total() / total, commonest, listed),
+    )
+
+
+def _report_utterances(transcripts: Transcripts, data: Path, target: Path) -> None:
+    """Name the utterances that have no words, and those that a user without audio cannot align as they are typed."""
+    if empty := [utterance for utterance, words in transcripts.words.items() if not words]:
+        log.warning("%s: these utterances have no words, and count as silence: %s", data / "text", " ".join(empty))
+    if not present(data / "wav.scp") and (misread := transcripts.misread()):
+        log.warning(
+            "Kaldi reads %s word by word, so brackets or quotes around several words, or unusual spaces, mislead it. "
+            "Use %s in its place, or these utterances get wrong phones: %s",
+            *(data / "text", target / "text", " ".join(misread)),
+        )
