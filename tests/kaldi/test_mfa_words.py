@@ -123,6 +123,15 @@ def test_typed_and_new_transcripts_get_the_same_phones(tmp_path, caplog, typed, 
     assert "wrong phones" not in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("typed", "words"),
+    [("'we've", ["we've"]), ("[uh-huh]", ["[uh-huh]"]), ("you'd've", ["you", "'d", "'ve"])],
+)
+def test_stray_quotes_listed_brackets_and_two_clitics(typed, words):
+    tokeniser = Tokeniser(["we've", "we", "you", "'d", "'ve", "[uh-huh]"], WordSettings())
+    assert tokeniser.words(typed) == words
+
+
 def test_punctuation_alone_is_no_word_or_else_a_pause(tmp_path):
     inputs = Inputs(tmp_path, "a yes — no\n")
     assert inputs.text == {"a": "yes no"}
