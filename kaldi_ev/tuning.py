@@ -124,6 +124,21 @@ WIDENING_EXTRA_COUNT = 5
 WIDENING_MOST_SHARE = 0.8
 MOST_WIDENING = 10
 
+# Features of another kind than the model's. Variances and distances are in units of the model's over all speech.
+
+# A sample of this size is quick, and stands for a data directory.
+CHECKED_UTTERANCES = 20
+MOST_CHECKED_FRAMES = 5000
+# One second shows how the dimensions vary together, and three show how far they range.
+FRAMES_FOR_A_SHAPE, FRAMES_FOR_A_MEAN = 100, 300
+# The median variance along the main axes is 0.3 in loud noise, and up to 1.6 in other speech. CMVN of the variances on
+# one side alone puts it at 0.005 or 200. Below the last value the frames are digital silence.
+LEAST_VARIANCE, MOST_VARIANCE, CONSTANT_VARIANCE = 0.02, 4.0, 1e-6
+# The largest variance is under 400 times the median in one second of speech, and over 1,000 times for filter banks.
+MOST_UNEVEN_VARIANCE = 700.0
+# CMVN moves the mean by 7 to 10. A model whose features had it lies within 1 of zero.
+FAR_MEAN, ZERO_MEAN = 5.0, 2.0
+
 # Voiceprints, for finding speakers (docs/speakers.md). A stored PLDA holds only for the first five values as they are.
 
 # Neighbouring frames say the same of the speaker, and after 15 s more speech changes little.
@@ -154,12 +169,29 @@ FEW_SPEAKERS = 7
 HALF_FRAMES_TRIED = (16.0, 32.0, 64.0, 128.0, 256.0, 512.0, 1024.0)
 USUAL_HALF_FRAMES = 128.0
 
+# Fitting the PLDA to the set that is grouped
+
+# Two utterances of one speaker lie about 1 to 10 apart by this measure, and a louder copy far less.
+COPY_DISTANCE = 0.2
+COPY_NEIGHBOURS = 3
+# A speaker's utterances vary this much more than the halves of one, in clean speech, in noise and on the telephone.
+BEYOND_HALVES = 1.15
+# A round covariance counts for this many gaps: about twice a voiceprint's length.
+ROUND_GAPS = 150
+# A gap's square counts for at most this many times the median one. Those of ordinary speech stay below that.
+LARGEST_GAP = 4.0
+
 # Grouping
 
-# Some speakers vary more than most, and at 1 many of them are split in two. At 0.5, speakers who have few utterances
+# Some speakers vary more than most, and at 1 many of them are split in two. At 0.7, speakers who have few utterances
 # are joined to others.
-VOICEPRINT_TRUST = 0.75
-# What training learnt of one speaker's variation counts for this many utterances, against those that are grouped.
-WITHIN_PRIOR_COUNT = 100.0
+VOICEPRINT_TRUST = 0.83
 # The PLDA is too sure of itself, so the prior on the groups' sizes counts double. That keeps lone utterances apart.
 SIZE_PRIOR_WEIGHT = 2.0
+# Two groups stay apart if their squared distance is this many times what one speaker's would be. At 2, parts of one
+# speaker stay apart. At 3, people in the same loud babble are joined.
+DISTINCT_DISTANCE = 2.5
+# The share of an utterance's variance that more speech does not average out, so that long speakers stay whole.
+SPEAKER_DRIFT = 0.1
+# The set's variance counts for this many utterances, against the scatter within the two groups.
+SCATTER_PRIOR_COUNT = 3.0

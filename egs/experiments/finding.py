@@ -2,8 +2,8 @@
 """Measures --find-speakers on a recipe's test set, with the utterances renamed at random.
 
 Usage: egs/experiments/finding.py egs/<corpus>/s5 [<parts>...]
-The parts are time, baselines, shared, few, unlabelled and scale, or by default all. Two, time and scale, need an idle
-machine.
+The parts are time, baselines, unlabelled and scale, or by default all four. Two, time and scale, need an idle machine.
+A part may also be cv, noise, room or phone, which measures the test set of that name under data/.
 The recipe's run.sh must have run. egs/experiments/report.py makes the tables.
 """
 
@@ -18,6 +18,7 @@ from collections.abc import Mapping
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from bench import CONFIG, LM_WEIGHTS, TEST_SET, enter_recipe, keep, run
@@ -38,26 +39,39 @@ TIMEFORMAT='%U %S'
 """
 
 
-class Experiment:
-    """The parts, on the test set of the recipe that is the working directory."""
+class Search(NamedTuple):
+    """How a test set is decoded and scored."""
 
-    def __init__(self, corpus: str) -> None:
-        self.corpus, self.source = corpus, Path(TEST_SET[corpus])
+    graph: str
+    options: str
+    lm_weights: range
+
+
+CV_SEARCH = Search("exp/tri3/graph_cv", " --acwt 0.04", range(15, 41))
+
+
+class Experiment:
+    """The parts, on a test set of the recipe that is the working directory: the usual one, or a `condition`."""
+
+    def __init__(self, corpus: str, condition: str = "") -> None:
+        self.corpus, self.source = corpus, Path(f"data/{condition}" if condition else TEST_SET[corpus])
+        self.name = f"finding.{condition}".rstrip(".")
         self.speaker_of = read_pairs(self.source / "utt2spk")
         numbers = random.Random(0).sample(range(10**6), len(self.speaker_of))
         self.alias = {utt: f"u{number:06}" for utt, number in zip(self.speaker_of, numbers, strict=True)}
-        self.cold = write_data(self.source, DATA / "cold", self.alias, self.alias)
+        self.cold = write_data(self.source, DATA / f"{self.source.name}_cold", self.alias, self.alias)
+        self.search = CV_SEARCH if condition == "cv" else Search("exp/tri3/graph", "", LM_WEIGHTS[corpus])
 
-    def decode(self, name: str, script: str, data: Path, system: str = "exp/tri3_ev") -> float:
+    def decode(self, name: str, script: str, data: Path, system: str = "exp/tri3_ev", jobs: int = 1) -> float:
         """Decode `data`, store the hypotheses under the test set's own keys, and return the CPU time."""
-        out, graph = f"{system}/finding_{name}", "exp/tri3/graph"
-        command = f"{script} --nj 2 --skip-scoring true {CONFIG[self.corpus]} {graph} {data} {out}"
+        out, (graph, options, lm_weights) = f"{system}/{self.name}.{name}", self.search
+        command = f"{script} --nj {jobs} --skip-scoring true {CONFIG[self.corpus]}{options} {graph} {data} {out}"
         cpu = run(command).cpu
-        best = at_best_weight(command, out, graph, read_lists(data / "text"), LM_WEIGHTS[self.corpus])
+        best = at_best_weight(command, out, graph, read_lists(data / "text"), lm_weights)
         original = {alias: utt for utt, alias in self.alias.items()}
-        words = {original.get(key.rpartition("-")[2], key): said for key, said in best.hypotheses.items()}
+        words = {original.get(key, key): said for key, said in best.hypotheses.items()}
         found = Run.scored(command, read_lists(self.source / "text"), words, lm_weight=best.lm_weight)
-        found.save(self.corpus, f"finding.{name}")
+        found.save(self.corpus, f"{self.name}.{name}")
         return cpu
 
     def quality(self, utt2spk: Path) -> tuple[int, str, str]:
@@ -72,7 +86,7 @@ class Experiment:
         """
         (DATA / "timed.sh").write_text(TIMING_RUNNER)
         (DATA / "job_times").unlink(missing_ok=True)
-        total = self.decode("found", f"{FIND} --cmd 'bash {DATA}/timed.sh'", self.cold)
+        total = self.decode("found", f"{FIND} --cmd 'bash {DATA}/timed.sh'", self.cold, jobs=2)
         decoding = sum(map(float, (DATA / "job_times").read_text().split()))
         run(f"kaldi-ev find-speakers exp/tri3_ev {self.cold} {DATA}/found")
         times = f"{decoding:.1f}", f"{total - decoding:.1f}"
@@ -84,28 +98,15 @@ class Experiment:
         self.decode("cold", OURS, self.cold)
         self.decode("fmllr", "steps/decode_fmllr.sh", self.source, "exp/tri3")
 
-    def shared(self) -> None:
-        """Three speakers at a time share one label, and one mean."""
-        speakers = sorted(set(self.speaker_of.values()))
-        random.Random(0).shuffle(speakers)
-        labels = {utt: f"g{speakers.index(speaker) // 3:03}" for utt, speaker in self.speaker_of.items()}
-        names = {utt: f"{labels[utt]}-{alias}" for utt, alias in self.alias.items()}
-        self.decode("shared", FIND, write_data(self.source, DATA / "shared", names, labels))
-
-    def few(self) -> None:
-        """The test set cut into sets with at most 1, 2 or 5 utterances a speaker. Each set is grouped by itself."""
-        for most in (1, 2, 5):
-            sets: dict[int, dict[str, str]] = {}
-            seen = dict.fromkeys(self.speaker_of.values(), 0)
-            for utt in sorted(self.alias, key=self.alias.__getitem__):
-                sets.setdefault(seen[self.speaker_of[utt]] // most, {})[utt] = self.alias[utt]
-                seen[self.speaker_of[utt]] += 1
-            shutil.rmtree(folder := DATA / f"few{most}", ignore_errors=True)
-            for number, names in sets.items():
-                part = write_data(self.source, folder / f"cold{number}", names, names)
-                run(f"kaldi-ev find-speakers exp/tri3_ev {part} {folder}/found{number}")
-            run(f"utils/combine_data.sh {folder}/all {folder}/found*")
-            self.decode(f"few{most}", OURS, folder / "all")
+    def condition(self) -> None:
+        """Speech unlike the training data: the groups, and the errors with no labels, the true ones and those found."""
+        found = DATA / f"{self.source.name}_found"
+        run(f"kaldi-ev find-speakers exp/tri3_ev {self.cold} {found}")
+        keep(f"finding-{self.source.name}", [self.quality(found / "utt2spk")])
+        self.decode("found", FIND, self.cold)
+        for name, data in (("cold", self.cold), ("labels", self.source)):
+            if not Run.path(self.corpus, f"{self.name}.{name}").exists():  # no change to finding moves these
+                self.decode(name, OURS, data)
 
     def unlabelled(self) -> None:
         """A space from training utterances that are each their own speaker, with their own mean and no transform."""
@@ -114,7 +115,6 @@ class Experiment:
         shutil.rmtree("exp/tri3_ali_bare", ignore_errors=True)
         shutil.copytree("exp/tri3_ali", "exp/tri3_ali_bare", ignore=shutil.ignore_patterns("trans.*", "final.ev"))
         run(f"steps_ev/train_ev.sh {train} data/lang exp/tri3_ali_bare exp/tri3_unlabelled")
-        self.decode("unlabelled", FIND, self.cold, "exp/tri3_unlabelled")
         run(f"kaldi-ev find-speakers exp/tri3_unlabelled {self.cold} {DATA}/found_unlabelled")
         keep(f"finding-unlabelled-{self.corpus}", [self.quality(DATA / "found_unlabelled/utt2spk")])
 
@@ -157,27 +157,32 @@ def group_generated(ev_dir: Path, utterances: int) -> tuple[object, ...]:
     plda, draw = EvFile(ev_dir).plda(), np.random.default_rng(0)
     speakers, frames = draw.permutation(utterances) // 20, draw.integers(60, 250, utterances)
     centres = draw.multivariate_normal(plda.mean, plda.between, utterances // 20, check_valid="ignore")
-    vectors = np.empty((utterances, len(plda.mean)), np.float32)
+    vectors, gaps = np.empty((2, utterances, len(plda.mean)), np.float32)
     for rows in np.array_split(np.arange(utterances), 100):
-        noise = draw.multivariate_normal(0 * plda.mean, plda.within, len(rows))
+        noise, of_halves = draw.multivariate_normal(0 * plda.mean, plda.within, (2, len(rows)))
         vectors[rows] = centres[speakers[rows]] + noise / np.sqrt(plda.reliability(frames[rows]))[:, None]
+        gaps[rows] = of_halves * np.sqrt(2 / plda.reliability(frames[rows] / 2))[:, None]
     with threadpool_limits(1):
         start = time.process_time()
-        found = group_speakers(plda, Voiceprints(vectors, frames))
+        found = group_speakers(plda, Voiceprints(vectors, frames), gaps)
         seconds = time.process_time() - start
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return utterances, f"{seconds:.1f}", f"{megabytes:.0f}", *grouping_quality(found, speakers)
 
 
-PARTS = "time", "baselines", "shared", "few", "unlabelled", "scale"
+PARTS = "time", "baselines", "unlabelled", "scale"
+CONDITIONS = "cv", "noise", "room", "phone"
 
 
 def main(folder: str, *parts: str) -> None:
-    experiment = Experiment(enter_recipe(folder))
+    corpus = enter_recipe(folder)
     for part in parts or PARTS:
-        getattr(experiment, part)()
+        if part in CONDITIONS:
+            Experiment(corpus, part).condition()
+        else:
+            getattr(Experiment(corpus), part)()
 
 
 if __name__ == "__main__":
-    is_usable = len(sys.argv) > 1 and sys.argv[1][0] != "-" and set(sys.argv[2:]) <= set(PARTS)
+    is_usable = len(sys.argv) > 1 and sys.argv[1][0] != "-" and set(sys.argv[2:]) <= {*PARTS, *CONDITIONS}
     main(*sys.argv[1:]) if is_usable else sys.exit(__doc__)

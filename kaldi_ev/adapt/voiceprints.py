@@ -25,8 +25,7 @@ class VoiceprintMaker:
     def __init__(self, eigenspace: Eigenspace) -> None:
         assert eigenspace.si.space is not None
         gmm = eigenspace.si.gmm
-        models = AdaptableModels(gmm, eigenspace.sat.gmm, eigenspace, eigenspace.silence_pdfs)
-        inputs = MethodInputs(models, AdaptOptions("ev", num_iters=1))
+        inputs = MethodInputs(AdaptableModels.of(eigenspace), AdaptOptions("ev", num_iters=1))
         self._adaptation, self._segments = Adaptation(inputs, PosteriorSource.UBM), len(eigenspace.si.space.eigenvalues)
         self._model_mean = ((inputs.pdf_weights.prior[gmm.pdf_of] * gmm.weights) @ gmm.means).astype(np.float32)
 
@@ -40,6 +39,11 @@ class VoiceprintMaker:
         assert weights is not None
         by_eigenvoice = weights.reshape(self._segments, -1).T.ravel()
         return np.r_[excerpt.channel(), by_eigenvoice[: tuning.MOST_VOICEPRINT_WEIGHTS]].astype(np.float32)
+
+    def gap(self, excerpt: Excerpt) -> Array:
+        """The `vector` of the excerpt's first half, less that of its second. A single frame is both its halves."""
+        first, second = excerpt.halves()
+        return self.vector(first or second) - self.vector(second)
 
     def voiceprints(self, excerpts: Sequence[Excerpt]) -> Voiceprints:
         """The `vector` and the length of each of the `excerpts`."""

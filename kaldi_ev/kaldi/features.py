@@ -99,14 +99,19 @@ class FeaturePipeline:
             load_matrix(folder / "final.mat") if splices else None,
         )
 
+    @property
+    def reach(self) -> int:
+        """How many frames to either side a feature depends on."""
+        return self.delta_order * self.delta_window if self.lda is None else max(self.left_context, self.right_context)
+
     def __call__(self, raw: Array, cmvn: Array | None) -> Array:
         """Speaker-independent features (T, D) in float32, from `raw` ones (T, d) and CMVN statistics (2, d + 1).
 
-        If `cmvn` is None nothing is normalised. Statistics of less than one frame give NaN, and no error.
+        Nothing is normalised without `cmvn` and `norm_means`. Statistics of under one frame give NaN, and no error.
         """
         with np.errstate(all="ignore"):  # NaN passes through, to be reported with its utterance
             feats = raw.astype(np.float32)
-            if cmvn is not None:
+            if cmvn is not None and self.norm_means:
                 feats = self._normalised(feats, cmvn)
             if self.lda is None:
                 return add_deltas(feats[:, : self.truncate or None], self.delta_order, self.delta_window)

@@ -37,6 +37,11 @@ class AdaptableModels:
     silence_pdfs: Array
     phone_and_state_of_pdf: tuple[Array, ...] = ()
 
+    @staticmethod
+    def of(eigenspace: Eigenspace) -> AdaptableModels:
+        """The models of an eigenspace, with its silence."""
+        return AdaptableModels(eigenspace.si.gmm, eigenspace.sat.gmm, eigenspace, eigenspace.silence_pdfs)
+
     @cached_property
     def tree(self) -> Tree:
         """The binary tree over the Gaussians: the eigenspace's, or else one that is built now."""
@@ -78,7 +83,7 @@ class MethodInputs:
         if eigenspace is None:
             raise KaldiEvError(
                 f"--method={self.options.method} needs an eigenspace, as in --space=final.ev; "
-                "si, map, smap, mllr, smllr and fmllr need none"
+                "auto, si, map, smap, mllr, smllr and fmllr need none"
             )
         transformed = voice.transform is not None and voice.gmm is self.models.sat_model
         space = (eigenspace.sat if transformed else eigenspace.si).space

@@ -35,10 +35,11 @@ log = logging.getLogger(__name__)
 
 
 class Described(NamedTuple):
-    """An utterance's `key`, its voiceprint `vector`, the `frames` of the excerpt behind that, and its `cmvn` sums."""
+    """An utterance's `key`, its voiceprint `vector` and `gap`, the `frames` of their excerpt, and its `cmvn` sums."""
 
     key: str
     vector: Array
+    gap: Array
     frames: int
     cmvn: Array
 
@@ -55,7 +56,7 @@ class _ColdFeatures:
             return raw
         self.raw = raw
         try:
-            return self._pipeline(raw, cmvn_stats(raw) if self._pipeline.norm_means else None)
+            return self._pipeline(raw, cmvn_stats(raw))
         except KaldiEvError as error:
             raise KaldiEvError(f"{self.name}, entry '{utt}': {error}") from None
 
@@ -97,7 +98,7 @@ class SpeakerFinder:
 
     def _described(self, key: str, feats: Array, raw: Array) -> Described:
         excerpt = Excerpt.of(feats, raw)
-        return Described(key, self.maker.vector(excerpt), len(excerpt), cmvn_stats(raw))
+        return Described(key, self.maker.vector(excerpt), self.maker.gap(excerpt), len(excerpt), cmvn_stats(raw))
 
 
 def require_finder(path: Path) -> EvFile:
@@ -136,8 +137,8 @@ class FoundSpeakers:
         """
         from kaldi_ev.speakers.grouping import group_speakers  # it loads much of SciPy
 
-        keys, prints, cmvn = _as_arrays(described, data)
-        numbers = group_speakers(plda, prints)
+        keys, prints, gaps, cmvn = _as_arrays(described, data)
+        numbers = group_speakers(plda, prints, gaps)
         sums = np.zeros((numbers.max() + 1, *cmvn.shape[1:]))
         np.add.at(sums, numbers, cmvn)
         _keep_unnormalised(sums, data.path / "cmvn.scp")
@@ -161,18 +162,18 @@ class FoundSpeakers:
         )
 
 
-def _as_arrays(described: Iterable[Described], data: DataDir) -> tuple[list[str], Voiceprints, Array]:
-    """The utterances' keys, voiceprints and CMVN statistics. A million small arrays would take twice the memory."""
+def _as_arrays(described: Iterable[Described], data: DataDir) -> tuple[list[str], Voiceprints, Array, Array]:
+    """The utterances' keys, voiceprints, gaps and CMVN sums. A million small arrays would take twice the memory."""
     keys, frames, vectors, cmvn = [], [], bytearray(), bytearray()
     for each in described:
         keys.append(each.key)
         frames.append(each.frames)
-        vectors += each.vector.astype(np.float32).tobytes()
+        vectors += np.array([each.vector, each.gap], np.float32).tobytes()
         cmvn += each.cmvn.tobytes()
     if not keys:
         raise KaldiEvError(f"{data.path} has no usable utterance to find speakers in")
-    prints = Voiceprints(np.frombuffer(vectors, np.float32).reshape(len(keys), -1), np.array(frames))
-    return keys, prints, np.frombuffer(cmvn).reshape(len(keys), 2, -1)
+    whole, gaps = np.frombuffer(vectors, np.float32).reshape(len(keys), 2, -1).swapaxes(0, 1)
+    return keys, Voiceprints(whole, np.array(frames)), gaps, np.frombuffer(cmvn).reshape(len(keys), 2, -1)
 
 
 def _keep_unnormalised(sums: Array, cmvn_scp: Path) -> None:

@@ -10,6 +10,7 @@ import heapq
 import logging
 import re
 import shutil
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +19,7 @@ import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.text import by_key, read_integer_file, read_keyed
+from kaldi_ev.files.text import by_key, encode_lines, read_integer_file, read_keyed, read_lines
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.utterances import UtteranceTally
@@ -69,6 +70,8 @@ class FoundJobs:
     alone/JOB   the same in even parts, with each utterance its own speaker
     split/JOB   the speakers found, each in one job, with CMVN statistics by utterance that give the speaker's mean
     shifts.ark  for each utterance, the features under those statistics less the features under the user's
+    mixed       the user's labels that hold several of the speakers found, a line each
+    pooled.JOB  Kaldi's fMLLR for the labels of the user's jobs, which the step adds if `mixed` is not empty
     num_jobs    the number of jobs in split/
     """
 
@@ -83,6 +86,16 @@ class FoundJobs:
     def jobs(self) -> int:
         """The number of jobs. It is below what was asked for if fewer speakers were found."""
         return read_integer_file(self.folder / "num_jobs")[0]
+
+    @property
+    def mixed_labels(self) -> set[str]:
+        """The user's labels that hold several of the speakers found."""
+        return {label for _, label in read_lines(self.folder / "mixed")}
+
+    @property
+    def pooled(self) -> str:
+        """The name, with JOB, of the transforms from each label's pooled statistics."""
+        return f"{self.folder}/pooled.JOB"
 
     def find(self, inputs: FindingInputs, runner: JobRunner, log_prefix: str, threads: int) -> None:
         """Fill the folder anew, by jobs of `runner`, and log how many speakers were found.
@@ -126,7 +139,7 @@ class FoundJobs:
         with Outputs() as outputs:
             writer = TableWriter(f"ark:{self.folder}/voiceprints.{job}", outputs)
             for each in finder.describe(DataDir.load(self.folder / f"alone/{job}", 1.0), tally, threads):
-                row = np.r_[each.frames, each.cmvn.size, each.cmvn.ravel(), each.vector]
+                row = np.r_[each.frames, each.cmvn.size, each.cmvn.ravel(), each.vector, each.gap]
                 writer.write(each.key, [encode_vector(row)])
         log.info("%s", tally)
 
@@ -134,8 +147,9 @@ class FoundJobs:
         for path in for_each_job(f"{self.folder}/voiceprints.JOB", jobs):
             with Table(ReadSpec(path), read_vector) as table:
                 for key, row in table:
-                    cmvn, vector = np.split(row[2:], [int(row[1])])
-                    yield Described(key, vector, int(row[0]), cmvn)
+                    cmvn, both = np.split(row[2:], [int(row[1])])
+                    vector, gap = np.split(both, 2)
+                    yield Described(key, vector, gap, int(row[0]), cmvn)
 
     def group(self, finder: SpeakerFinder, jobs: int) -> None:
         """The last job of `find`: group the voiceprints of all `jobs`, and write the split, of at most as many."""
@@ -150,6 +164,8 @@ class FoundJobs:
             raise KaldiEvError("no utterance has usable statistics in cmvn.scp; run steps/compute_cmvn_stats.sh again")
         for job, part in enumerate(parts, 1):
             lists.write(self.split / str(job), part)
+        found_under = Counter(label for label, _ in {(user.utt2spk[utt], lists.utt2spk[utt]) for utt in usable})
+        (self.folder / "mixed").write_bytes(encode_lines([label] for label, n in by_key(found_under).items() if n > 1))
         (self.folder / "num_jobs").write_text(f"{len(parts)}\n")
 
     def _write_means(self, user: DataDir, found: DataDir, pipeline: FeaturePipeline) -> list[str]:

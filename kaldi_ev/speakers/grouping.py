@@ -1,4 +1,4 @@
-"""Grouping voiceprints into speakers, with no threshold and no given number.
+"""Grouping voiceprints into speakers, with no given number.
 
 Every utterance starts alone. Round after round, groups merge where that makes the grouping more probable, under the
 PLDA and a Dirichlet process over the groups' sizes. docs/speakers.md, "Method", has the equations.
@@ -6,7 +6,6 @@ PLDA and a Dirichlet process over the groups' sizes. docs/speakers.md, "Method",
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,16 +16,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import digamma, gammaln
 
 from kaldi_ev import tuning
+from kaldi_ev.speakers import neighbours
+from kaldi_ev.speakers.calibration import Calibrated, calibrated, copy_pairs
 from kaldi_ev.speakers.plda import Plda, Voiceprints
 from kaldi_ev.util.arrays import Array, blocks
 
-# A group is compared with those of its block alone, which keeps the time in proportion to the utterances.
-BLOCK_GROUPS = 1024
-TRIAL_UTTERANCES = 30_000  # are plenty to measure how one speaker's voiceprints vary
-_CUTTING_AXES = 32  # blocks are cut along the axes on which speakers differ most
-_CANDIDATES = 6  # the nearest groups of the block, whose merging is scored exactly
+_CANDIDATES = 6  # the nearest groups, which are scored exactly
+_MUCH_LARGER = 4  # a group takes any number of those that are this many times smaller, in one round
 _FEW_MERGES = 0.001  # with several blocks, a round that merges a smaller share of the groups is the last
-_ROWS = 1 << 16  # voiceprints that are projected at a time
+_ROWS = 1 << 11  # groups or utterances that are scored at a time
 
 
 class _Priors(NamedTuple):
@@ -39,40 +37,46 @@ class _Priors(NamedTuple):
 
 @dataclass(frozen=True)
 class _Groups:
-    """Each group's summed voiceprints (n, V) on the PLDA's axes, their summed reliability, and their number."""
+    """Each group's sums over its utterances: of their points (n, V) times reliability, of reliability, and of 1.
+
+    `scatter` is their squared distance from the group's mean, times reliability, summed, and averaged over the axes.
+    """
 
     sums: Array
     reliability: Array
     sizes: Array
+    scatter: Array
+
+    @staticmethod
+    def of(speech: Calibrated, labels: Array) -> _Groups:
+        """The groups that the `labels` make, which are numbered from 0 with no gaps."""
+        member = coo_array((speech.reliability, (labels, np.arange(len(labels))))).tocsr()
+        sums, reliability = member @ speech.points, member.sum(axis=1)
+        squares = member @ np.einsum("nv,nv->n", speech.points, speech.points, dtype=np.float64)
+        scatter = squares - np.einsum("nv,nv->n", sums, sums, dtype=np.float64) / reliability
+        return _Groups(sums, reliability, np.bincount(labels), np.maximum(scatter, 0) / sums.shape[1])
 
     def __len__(self) -> int:
         return len(self.sizes)
 
-    def __getitem__(self, which: Array) -> _Groups:
-        return _Groups(self.sums[which], self.reliability[which], self.sizes[which])
+    def __getitem__(self, which: Array | slice) -> _Groups:
+        return _Groups(self.sums[which], self.reliability[which], self.sizes[which], self.scatter[which])
 
     def __add__(self, other: _Groups) -> _Groups:
-        return _Groups(self.sums + other.sums, self.reliability + other.reliability, self.sizes + other.sizes)
+        """The two together. The scatter stays that around their separate means."""
+        return _Groups(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
 
-    def merged(self, into: Array) -> _Groups:
-        """The groups that result if each of these goes `into` the one of that number."""
-        member = coo_array((np.ones(len(self), np.float32), (into, np.arange(len(self))))).tocsr()
-        return _Groups(member @ self.sums, member @ self.reliability, np.bincount(into, self.sizes))
-
-    def squares(self) -> Array:
-        """The sum (V) over the groups of their squared mean voiceprints, each weighted by its reliability."""
-        return np.einsum("nv,nv,n->v", self.sums, self.sums, 1 / self.reliability, dtype=np.float64)
-
-    def positions(self, spreads: Array) -> Array:
-        """Each group's mean on as many axes as have `spreads`, scaled so that near groups are likely one speaker."""
-        return self.sums[:, : len(spreads)] * np.sqrt(spreads / (1 + spreads)) / self.reliability[:, None]
+    def means(self) -> Array:
+        """Each group's mean point, (n, V)."""
+        return self.sums / self.reliability[:, None]
 
     def log_probability(self, priors: _Priors) -> Array:
         """Each group's term in the log-probability of the grouping, less what every grouping has."""
         spreads, concentration, size_weight = priors
-        precision = 1 + self.reliability[:, None] * spreads
-        evidence = (self.sums**2 * spreads / precision - np.log(precision)).sum(axis=1, dtype=np.float64) / 2
-        return evidence + size_weight * (np.log(concentration) + gammaln(self.sizes))
+        trust = tuning.VOICEPRINT_TRUST
+        precision = 1 + trust * self.reliability[:, None] * spreads
+        evidence = ((trust * self.sums) ** 2 * spreads / precision - np.log(precision)).sum(axis=1, dtype=np.float64)
+        return evidence / 2 + size_weight * (np.log(concentration) + gammaln(self.sizes))
 
 
 def concentration_for(speakers: int, utterances: int) -> float:
@@ -88,94 +92,100 @@ def concentration_for(speakers: int, utterances: int) -> float:
     return float(utterances) if excess(utterances) < 0 else brentq(excess, 1e-6, utterances)
 
 
-def _blocks_of_neighbours(positions: Array, which: Array, most: int, random: np.random.Generator) -> Iterator[Array]:
-    """Cut the groups `which` in two, along a main direction of a random sample, until no part has over `most`."""
-    count = -(-len(which) // most)
-    if count == 1:
-        yield which
-        return
-    sample = positions[random.choice(which, 64)]
-    sample -= sample.mean(axis=0)
-    direction, cut = sample.T @ (sample @ (sample[0] - sample[1])), len(which) * (count // 2) // count
-    for part in np.split(which[np.argpartition(positions[which] @ direction, cut)], [cut]):
-        yield from _blocks_of_neighbours(positions, np.sort(part), most, random)
+def _are_distinct(one: _Groups, other: _Groups) -> Array:
+    """Whether each pair's means lie further apart than the scatter within the two groups can explain.
+
+    The PLDA would join two people whose noise sets both far from all the others. This test sees only their difference.
+    """
+    both = one + other
+    prior = tuning.SCATTER_PRIOR_COUNT
+    variance = (both.scatter + prior) / (both.sizes - 2 + prior)
+    drift = tuning.SPEAKER_DRIFT * both.sizes / both.reliability
+    expected = variance * (1 / one.reliability + 1 / other.reliability + drift)
+    return ((one.means() - other.means()) ** 2).mean(axis=1) > tuning.DISTINCT_DISTANCE * expected
 
 
-def _merges(groups: _Groups, priors: _Priors) -> Array:
-    """The pairs (2, n) of one block's groups to merge now. Each pair raises the probability.
+def _merges(groups: _Groups, near: Array, priors: _Priors) -> Array:
+    """The pairs (2, n) of groups to merge now, of those that are `near` each other. Each pair raises the probability.
 
     A group goes to its best partner if that choice is mutual, or if the partner is much larger.
     """
-    everyone, alone = np.arange(len(groups)), groups.log_probability(priors)
-    positions = groups.positions(priors.spreads)
-    nearness = positions @ positions.T - (positions**2).sum(axis=1) / 2
-    nearness[everyone, everyone] = -np.inf
+    parts = list(blocks(len(groups), _ROWS))
+    alone = np.concatenate([groups[part].log_probability(priors) for part in parts])
+    everyone = np.arange(len(groups))
     partner, best = everyone.copy(), np.zeros(len(groups))
-    for _ in range(min(_CANDIDATES, len(groups) - 1)):
-        other = nearness.argmax(axis=1)
-        nearness[everyone, other] = -np.inf
-        gain = (groups + groups[other]).log_probability(priors) - (alone + alone[other])
+    for other in near.T:
+        gain = -alone - alone[other]
+        for part in parts:
+            mine, theirs = groups[part], groups[other[part]]
+            gain[part] += np.where(_are_distinct(mine, theirs), -np.inf, (mine + theirs).log_probability(priors))
+        gain[other == everyone] = 0
         # Nearness is not symmetric, so each gain is offered to both groups, with the best offer written last.
         takers, givers, gains = np.r_[everyone, other], np.r_[other, everyone], np.r_[gain, gain]
         better = np.flatnonzero(gains > best[takers])
         better = better[np.argsort(gains[better])]
         partner[takers[better]], best[takers[better]] = givers[better], gains[better]
-    joins = (best > 0) & ((partner[partner] == everyone) | (groups.sizes[partner] >= 4 * groups.sizes))
+    joins = (best > 0) & ((partner[partner] == everyone) | (groups.sizes[partner] >= _MUCH_LARGER * groups.sizes))
     return np.stack([everyone[joins], partner[joins]])
 
 
-def _alone(plda: Plda, prints: Voiceprints, order: Array, axes: Array) -> _Groups:
-    """A group for each voiceprint, in this `order`, and on these `axes`."""
-    size = len(axes)
-    reliability = (tuning.VOICEPRINT_TRUST * plda.reliability(prints.frames[order])).astype(np.float32)
-    sums = np.empty((len(order), size), np.float32)
-    for rows in blocks(len(order), _ROWS):
-        sums[rows] = (prints.vectors[order[rows], :size] - plda.mean[:size]) @ axes * reliability[rows, None]
-    return _Groups(sums, reliability, np.ones(len(order)))
+def _moved(speech: Calibrated, labels: Array, groups: _Groups, near: Array, weights: Array) -> Array:
+    """New labels, with each utterance in the group that predicts it best: the rest of its own, or one `near` that.
 
-
-def _merge_all(groups: _Groups, spreads: Array, size_weight: float) -> tuple[Array, Array]:
-    """Merge lone utterances for as long as that helps. Returns each one's speaker, and the scatter within speakers.
-
-    The scatter (V) is the sum of the squared distances from the speakers' means, each weighted by its reliability.
+    This undoes early merges that later ones show to be wrong. Lone utterances neither move nor take any. `weights` (V)
+    are what the axes count for.
     """
-    speakers, random, squares = np.arange(len(groups)), np.random.default_rng(0), groups.squares()
-    while (count := len(groups)) > 1:
-        priors = _Priors(spreads.astype(np.float32), concentration_for(count, len(speakers)), size_weight)
-        main = groups.positions(priors.spreads[:_CUTTING_AXES])
-        pairs = np.hstack(
-            [
-                block[_merges(groups[block], priors)]
-                for block in _blocks_of_neighbours(main, np.arange(count), BLOCK_GROUPS, random)
-            ]
-        )
-        left, into = connected_components(coo_array((np.ones(pairs.shape[1]), pairs), (count, count)), directed=False)
-        groups, speakers = groups.merged(into), into[speakers]
-        if count - left <= _FEW_MERGES * count * (count > BLOCK_GROUPS):
+    means, moved, grouped = groups.means(), labels.copy(), np.flatnonzero(groups.sizes[labels] > 1)
+    for rows in (grouped[part] for part in blocks(len(grouped), _ROWS)):
+        choices, own = np.c_[labels[rows], near[labels[rows]]], speech.reliability[rows]
+        distances = (speech.points[rows, None] - means[choices]) ** 2 @ weights
+        reliability = groups.reliability[choices]
+        rest = reliability[:, 0] - own
+        distances[:, 0] *= (reliability[:, 0] / rest) ** 2
+        reliability[:, 0] = rest
+        variances = 1 / own[:, None] + 1 / reliability
+        costs = distances / variances + weights.sum() * np.log(variances)
+        costs[groups.sizes[choices] == 1] = np.inf
+        moved[rows] = choices[np.arange(len(rows)), costs.argmin(axis=1)]
+    return np.unique(moved, return_inverse=True)[1]
+
+
+def _joined(pairs: Array, count: int) -> Array:
+    """A label for each of `count` things, which is the same for those that the `pairs` (2, n) connect."""
+    return connected_components(coo_array((np.ones(pairs.shape[1]), pairs), (count, count)), directed=False)[1]
+
+
+def _speakers(speech: Calibrated, size_weight: float) -> Array:
+    """Each utterance's speaker, from merging groups for as long as that helps."""
+    labels, random = np.arange(len(speech.points)), np.random.default_rng(0)
+    weights = speech.spreads / (speech.spreads + 1 / np.median(speech.reliability))
+
+    def groups_and_neighbours() -> tuple[_Groups, Array]:
+        groups = _Groups.of(speech, labels)
+        blur = weights.sum() / groups.reliability  # by which a small group seems further off than it is
+        return groups, neighbours.nearest(groups.means() * np.sqrt(weights), _CANDIDATES, random, blur)
+
+    while (count := labels.max() + 1) > 1:
+        priors = _Priors(speech.spreads, concentration_for(count, len(labels)), size_weight)
+        pairs = _merges(*groups_and_neighbours(), priors)
+        negligible = _FEW_MERGES * count if count > neighbours.BLOCK_POINTS else 0
+        if pairs.shape[1] <= negligible:
             break
-    return speakers, np.maximum(squares - groups.squares(), 0) / tuning.VOICEPRINT_TRUST
+        labels = _joined(pairs, count)[labels]
+        labels = _moved(speech, labels, *groups_and_neighbours(), weights)
+    return labels
 
 
-def _within_speakers(alone: _Groups, spreads: Array, size_weight: float) -> Array:
-    """The variance (V) of one speaker's voiceprints, from a trial grouping, under a prior of 1.
-
-    Of very many utterances it takes only one neighbourhood, in which a speaker's are still together.
-    """
-    main, random = alone.positions(spreads[:_CUTTING_AXES].astype(np.float32)), np.random.default_rng(0)
-    trial = next(_blocks_of_neighbours(main, np.arange(len(alone)), TRIAL_UTTERANCES, random))
-    speakers, scatter = _merge_all(alone[trial], spreads, size_weight)
-    further_utterances = len(trial) - (speakers.max() + 1)
-    return (scatter + tuning.WITHIN_PRIOR_COUNT) / (further_utterances + tuning.WITHIN_PRIOR_COUNT)
-
-
-def group_speakers(plda: Plda, prints: Voiceprints, size_weight: float = tuning.SIZE_PRIOR_WEIGHT) -> Array:
+def group_speakers(
+    plda: Plda, prints: Voiceprints, gaps: Array, size_weight: float = tuning.SIZE_PRIOR_WEIGHT
+) -> Array:
     """The number of each voiceprint's speaker, from 0 with no gaps. The order of the voiceprints has no effect.
 
-    New speakers vary more than those that the PLDA was fitted to. So a trial grouping only measures by how much, along
-    each axis, and the real one starts afresh with that. `size_weight` scales the prior on the groups' sizes.
+    `gaps` (U, V) are the voiceprints of the utterances' first halves, less those of their second. Copies of an
+    utterance count once. `size_weight` scales the prior on the groups' sizes.
     """
     order = np.lexsort((*prints.vectors.T[-3:], prints.vectors[:, 0]))
-    axes, spreads = plda.axes(prints.vectors.shape[1])
-    within = _within_speakers(_alone(plda, prints, order, axes), spreads, size_weight)
-    speakers, _ = _merge_all(_alone(plda, prints, order, axes / np.sqrt(within)), spreads / within, size_weight)
-    return speakers[np.argsort(order)]
+    original = _joined(copy_pairs(plda, prints, gaps, order), len(order))
+    one_of_each = order[np.unique(original, return_index=True)[1]]
+    speakers = _speakers(calibrated(plda, prints, gaps, one_of_each), size_weight)
+    return speakers[original][np.argsort(order)]

@@ -36,7 +36,7 @@ def learn_plda(
     prints, halves = (Voiceprints(each.vectors[:, :size], each.frames) for each in (prints, halves))
     of_halves = Plda.fit(halves, np.arange(len(halves.frames)) // 2)
     # A few wrong merges hardly change a covariance, and with the usual caution a small sample would have no merges.
-    found = group_speakers(of_halves, prints, size_weight=1.0)
+    found = group_speakers(of_halves, prints, halves.vectors[::2] - halves.vectors[1::2], size_weight=1.0)
     log.info("few speakers have several utterances; found %d speakers in a sample of %d", found.max() + 1, len(found))
     return Plda.fit(prints, found) if _show_enough(found) else of_halves
 

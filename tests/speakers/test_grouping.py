@@ -6,7 +6,8 @@ from scipy.special import gammaln
 from scipy.stats import multivariate_normal
 
 from kaldi_ev import tuning
-from kaldi_ev.speakers import grouping
+from kaldi_ev.speakers import grouping, neighbours
+from kaldi_ev.speakers.calibration import Calibrated
 from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.speakers.grouping import concentration_for, group_speakers
 from kaldi_ev.speakers.learning import learn_plda
@@ -25,6 +26,16 @@ def draw(sizes, seed=1, plda=TRUE, frames=(20, 400), noise=1.0):
     scatter = random.multivariate_normal(np.zeros(SIZE), plda.within, len(speakers))
     vectors = centres[speakers] + noise * scatter * np.sqrt(1 + plda.half_frames / lengths)[:, None]
     return Voiceprints(vectors.astype(np.float32), lengths), speakers
+
+
+def gaps_for(prints, noise=1.0):
+    """What the halves of these utterances would differ by."""
+    scatter = np.random.default_rng(9).multivariate_normal(np.zeros(SIZE), TRUE.within, len(prints.frames))
+    return (noise * scatter * np.sqrt(2 / TRUE.reliability(prints.frames / 2))[:, None]).astype(np.float32)
+
+
+def found(plda, prints, noise=1.0):
+    return groups_of(group_speakers(plda, prints, gaps_for(prints, noise)))
 
 
 def groups_of(numbers):
@@ -47,14 +58,16 @@ def test_utterances_of_one_length_get_the_usual_law():
 
 def test_a_value_that_never_varies_does_no_harm():
     prints, speakers = draw([6] * 40)
-    prints.vectors[:, 3] = 7
-    assert groups_of(group_speakers(Plda.fit(prints, speakers), prints)) == groups_of(speakers)
+    gaps = gaps_for(prints)
+    prints.vectors[:, 3], gaps[:, 3] = 7, 0
+    assert groups_of(group_speakers(Plda.fit(prints, speakers), prints, gaps)) == groups_of(speakers)
 
 
 def test_the_gain_of_a_merge_is_the_ratio_of_the_two_probabilities():
     prints, _ = draw([2, 3])
     axes, spreads = TRUE.axes(SIZE)
-    alone, priors = grouping._alone(TRUE, prints, np.arange(5), axes), grouping._Priors(spreads, 3.0, 2.0)
+    speech = Calibrated((prints.vectors - TRUE.mean) @ axes, TRUE.reliability(prints.frames), spreads)
+    priors = grouping._Priors(spreads, 3.0, 2.0)
 
     def slow(rows):
         noise = (1 + TRUE.half_frames / prints.frames[rows]) / tuning.VOICEPRINT_TRUST
@@ -62,7 +75,9 @@ def test_the_gain_of_a_merge_is_the_ratio_of_the_two_probabilities():
         evidence = multivariate_normal(np.tile(TRUE.mean, len(rows)), covariance).logpdf(prints.vectors[rows].ravel())
         return evidence + 2 * (np.log(3.0) + gammaln(len(rows)))
 
-    apart, together = (alone.merged(np.array(into)).log_probability(priors) for into in ([0, 0, 1, 1, 1], [0] * 5))
+    apart, together = (
+        grouping._Groups.of(speech, np.array(labels)).log_probability(priors) for labels in ([0, 0, 1, 1, 1], [0] * 5)
+    )
     expected = slow([0, 1, 2, 3, 4]) - slow([0, 1]) - slow([2, 3, 4])
     assert together.sum() - apart.sum() == pytest.approx(expected, rel=1e-4)
 
@@ -76,42 +91,87 @@ def test_the_concentration_expects_the_number_of_speakers():
 @pytest.mark.parametrize("sizes", [[1], [2], [300], [1] * 200, [2] * 100, [150, 40, 9, 3, 2, 1, 1, 1], [20] * 30])
 def test_planted_speakers_are_found_with_no_number_given(sizes):
     prints, speakers = draw(sizes)
-    assert groups_of(group_speakers(TRUE, prints)) == groups_of(speakers)
+    assert found(TRUE, prints) == groups_of(speakers)
 
 
 def test_blocks_lose_few_speakers_and_are_all_that_is_compared(monkeypatch):
     prints, speakers = draw([10] * 300)
-    merges, compared = grouping._merges, []
-    monkeypatch.setattr(grouping, "BLOCK_GROUPS", 100)
-    monkeypatch.setattr(
-        grouping, "_merges", lambda groups, *rest: compared.append(len(groups)) or merges(groups, *rest)
-    )
-    assert len(groups_of(group_speakers(TRUE, prints)) & groups_of(speakers)) >= 290
-    assert max(compared) <= 100 and sum(compared) < 15 * len(speakers)
+    cut, compared = neighbours._blocks, []
+
+    def noted(points, which, random):
+        compared.append(len(which) * (len(which) <= 100))
+        return cut(points, which, random)
+
+    monkeypatch.setattr(neighbours, "BLOCK_POINTS", 100)
+    monkeypatch.setattr(neighbours, "_blocks", noted)
+    assert len(found(TRUE, prints) & groups_of(speakers)) >= 290
+    assert len(speakers) < sum(compared) < 15 * len(speakers)
 
 
 def test_the_order_has_no_effect_even_where_the_speakers_are_in_doubt(monkeypatch):
-    monkeypatch.setattr(grouping, "BLOCK_GROUPS", 64)
-    close = Plda(TRUE.mean, TRUE.between / 20, TRUE.within, TRUE.half_frames)
+    monkeypatch.setattr(neighbours, "BLOCK_POINTS", 64)
+    close = Plda(TRUE.mean, TRUE.between / 12, TRUE.within, TRUE.half_frames)
     prints, speakers = draw([8] * 40, plda=close)
-    order = np.random.default_rng(5).permutation(len(speakers))
-    found = group_speakers(close, prints)
-    assert groups_of(found) != groups_of(speakers)
-    assert group_speakers(close, Voiceprints(prints.vectors[order], prints.frames[order])).tolist() == [*found[order]]
+    order, gaps = np.random.default_rng(5).permutation(len(speakers)), gaps_for(prints)
+    labels = group_speakers(close, prints, gaps)
+    assert groups_of(labels) != groups_of(speakers)
+    shuffled = Voiceprints(prints.vectors[order], prints.frames[order])
+    assert group_speakers(close, shuffled, gaps[order]).tolist() == [*labels[order]]
 
 
-@pytest.mark.parametrize("trial", [30_000, 500])
-def test_speakers_who_vary_more_than_those_of_training_stay_whole(monkeypatch, trial):
-    monkeypatch.setattr(grouping, "TRIAL_UTTERANCES", trial)
+def test_speakers_who_vary_more_than_those_of_training_stay_whole():
     prints, _ = draw([30] * 30, noise=2.2)
-    adapted = group_speakers(TRUE, prints).max() + 1
-    monkeypatch.setattr(tuning, "WITHIN_PRIOR_COUNT", 1e12)
-    assert 30 <= adapted <= 33 and group_speakers(TRUE, prints).max() + 1 > 45
+    assert 30 <= len(found(TRUE, prints, noise=2.2)) <= 33
+    assert len(found(TRUE, prints)) > 45  # if their halves did not show it
+
+
+def test_speakers_whom_noise_makes_alike_and_steady_stay_apart():
+    prints, speakers = draw([8] * 20)
+    muffled = Voiceprints(prints.vectors / 5, prints.frames)
+    assert found(TRUE, muffled, noise=1 / 5) == groups_of(speakers)
+
+
+@pytest.mark.parametrize("sizes", [[1] * 40, [8] * 20, [40]])
+def test_what_a_whole_set_shares_is_no_evidence(sizes):
+    prints, speakers = draw(sizes)
+    assert found(TRUE, Voiceprints(prints.vectors + 100, prints.frames)) == groups_of(speakers)
+
+
+def test_what_some_speakers_share_does_not_join_them():
+    near = Plda(TRUE.mean, TRUE.between / 15, TRUE.within, TRUE.half_frames)
+    prints, speakers = draw([12] * 6, plda=near, frames=(300, 400))
+    prints.vectors[speakers < 3] += 30
+    assert len(found(TRUE, prints)) == 6
+
+
+@pytest.mark.parametrize("sizes", [[1] * 30, [10] * 10])
+def test_copies_change_nothing(sizes):
+    prints, speakers = draw(sizes, plda=Plda(TRUE.mean, TRUE.between / 12, TRUE.within, TRUE.half_frames))
+    gaps, copies = gaps_for(prints), np.repeat(np.arange(len(speakers)), 6)
+    dither = 0.01 * np.random.default_rng(0).normal(size=(len(copies), SIZE)).astype(np.float32)
+    labels = group_speakers(TRUE, Voiceprints(prints.vectors[copies] + dither, prints.frames[copies]), gaps[copies])
+    assert groups_of(labels) == groups_of(group_speakers(TRUE, prints, gaps)[copies])
+
+
+def test_a_few_wild_gaps_do_not_join_everyone():
+    prints, speakers = draw([5] * 20)
+    gaps = gaps_for(prints)
+    gaps[:3] *= 100
+    assert len(groups_of(group_speakers(TRUE, prints, gaps)) & groups_of(speakers)) >= 19
+
+
+def test_an_utterance_in_the_wrong_group_moves():
+    points = np.array([[0.0], [0.2], [5.0], [5.1], [4.9], [20.0]], np.float32)
+    speech, labels = Calibrated(points, np.ones(6, np.float32), np.ones(1)), np.array([0, 0, 0, 1, 1, 2])
+    near = np.array([[1, 2], [0, 2], [0, 1]])
+    moved = grouping._moved(speech, labels, grouping._Groups.of(speech, labels), near, np.ones(1))
+    assert moved.tolist() == [0, 0, 1, 1, 1, 2]
 
 
 def test_a_shorter_voiceprint_takes_the_first_part_of_the_model():
     prints, speakers = draw([10] * 10)
-    assert groups_of(group_speakers(TRUE, Voiceprints(prints.vectors[:, :18], prints.frames))) == groups_of(speakers)
+    short = Voiceprints(prints.vectors[:, :18], prints.frames)
+    assert groups_of(group_speakers(TRUE, short, gaps_for(prints)[:, :18])) == groups_of(speakers)
 
 
 def test_an_excerpt_is_even_and_bounded_and_its_channel_goes_by_loudness():
