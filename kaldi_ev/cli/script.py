@@ -13,6 +13,7 @@ from pathlib import Path
 import click
 
 from kaldi_ev.cli import parsing as opt
+from kaldi_ev.files import paths
 from kaldi_ev.options import JobOptions
 from kaldi_ev.recipe import job_logs, script_options
 
@@ -89,6 +90,13 @@ def config(path: Path, current: tuple[str, ...]) -> None:
     settings, exports = script_options.config_settings(path, _by_name(current))
     rows = [*(("export", *item) for item in exports.items()), *(("option", *item) for item in settings.items())]
     _print("".join(f"{word}\0" for row in [*rows, ("end", "", "")] for word in row))
+
+
+@command.command(name="mix-up")
+@opt.arguments("missing")
+def mix_up(missing: Path) -> None:
+    """Print words to end a message about the file MISSING, if its folder was given in another's place."""
+    _print(paths.mix_up(missing))
 
 
 @command.command(name="clear-logs")

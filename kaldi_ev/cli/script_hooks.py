@@ -69,6 +69,16 @@ def stand_ins(target: Path, data_dir: Path, ali_dir: Path, find_speakers: bool, 
     click.echo(os.fsencode("\n".join(map(str, folders))))
 
 
+@click.option("--nj", type=click.IntRange(1))
+@opt.arguments("data_dir")
+@_hook
+def stand_in_data(target: Path, data_dir: Path, nj: int, find_speakers: bool, **_values: Any) -> None:
+    """Print the data directory that an aligning script is to use, as `stand-ins` does."""
+    with contextlib.suppress(KaldiEvError, OSError):
+        data_dir = ScriptSpeakers(target).stand_in_data(data_dir, nj) if find_speakers else data_dir
+    click.echo(os.fsencode(data_dir))
+
+
 @click.argument("words", nargs=-1)
 @_hook
 def exchange(script: str, target: Path, split: Path, lang: Path, words: tuple[str, ...], **values: Any) -> int:

@@ -7,6 +7,14 @@ from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 
+# For each kind of Kaldi's directories, the files that mark it, and others that it may be asked for.
+_KINDS = {
+    "a data directory": (("feats.scp", "wav.scp", "utt2spk"), ("cmvn.scp", "text")),
+    "a lang directory": (("L.fst",), ("words.txt", "phones.txt", "oov.int", "phones")),
+    "a graph directory": (("HCLG.fst",), ("words.txt", "phones")),
+    "a model directory": (("final.mdl", "tree"), ("final.ev", "ali.1.gz", "lat.1.gz", "num_jobs")),
+}
+
 
 def present(path: Path) -> bool:
     """Whether the optional file or folder `path` exists.
@@ -38,10 +46,18 @@ def require(folder: Path, name: str, kind: str) -> Path:
     """
     require_folder(folder, kind)
     if not present(folder / name):
-        raise KaldiEvError(
-            f"{folder / name} does not exist, so {folder} is not {kind}; check the order of the arguments"
-        )
+        raise KaldiEvError(f"{folder / name} does not exist, so {folder} is not {kind}{mix_up(folder / name)}")
     return folder / name
+
+
+def mix_up(missing: Path) -> str:
+    """Words to end a message about a `missing` file, if its folder is of a kind that never has it. Otherwise empty."""
+    wanted = missing.parent if missing.parent.name == "phones" else missing
+    kinds = [kind for kind, (marks, _) in _KINDS.items() if any(os.path.exists(wanted.parent / each) for each in marks)]
+    usual = [kind for kind, (marks, others) in _KINDS.items() if wanted.name in marks + others]
+    if not kinds or not usual or set(kinds) & set(usual):
+        return ""
+    return f"; {wanted.parent} is {kinds[0]}, so check the order of the arguments"
 
 
 def head_of(path: Path, size: int = 4096) -> bytes:

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 # A space of regressions is enough for a transform's prior, and it is quick to fit however large the model.
 _FOR_ONE_ITERATION = "--space=mllr-c --learn-speakers=false"
 _ON_ALIGNMENTS = ("--input=ali", "--max-skipped=1")  # the share that is skipped is judged over all jobs
+_KALDIS_FMLLR = {"method": "fmllr", "num-iters": "1"}
 
 
 def estimate(
@@ -62,7 +63,8 @@ def estimate(
 def estimate_for_found(job: FmllrJob, regrouped: Regrouped, estimator: Callable[[FmllrJob, Path], float]) -> float:
     """Write the job's transforms as those of the speakers found, and return the share of utterances that were skipped.
 
-    `estimator` is `estimate` with all but its job and split given.
+    `estimator` is `estimate` with all but its job and split given. A label that holds several of those speakers gets
+    Kaldi's fMLLR on all its speech.
     """
     speech = regrouped.speech
     assert speech.features is not None
@@ -70,6 +72,10 @@ def estimate_for_found(job: FmllrJob, regrouped: Regrouped, estimator: Callable[
     own = replace(job, runner=regrouped.runner, alignments=speech.alignments, features=speech.features)
     own = replace(own, earlier_transforms=speech.transforms, spk2utt=f"ark:{speech.split}/JOB/spk2utt")
     skipped = estimator(replace(own, output=f"ark:{transforms}"), speech.split)
+    if regrouped.found.mixed_labels:
+        by_label = replace(job, spk2utt=f"ark:{regrouped.labelled}/JOB/spk2utt", output=f"ark:{regrouped.found.pooled}")
+        log_name = Path(job.log).with_name(Path(job.log).name.replace("JOB", "labels.JOB"))
+        job.runner.run(str(log_name), _command(by_label, None, _KALDIS_FMLLR, threads=1))
     earlier = (job.earlier_transforms, speech.transforms) if job.earlier_transforms and speech.transforms else None
     regrouped.transforms.to_user(transforms, job.output, earlier)
     return skipped

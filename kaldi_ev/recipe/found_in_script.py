@@ -2,8 +2,9 @@
 
 The speakers are found once, when they are first needed, and kept in a scratch folder until the script ends.
 
-Kaldi's programs take one transform for each label of utt2spk. So where labels have several utterances, train_sat.sh
-gets stand-ins for its data and alignment directories, in which every utterance is a speaker with its label's mean.
+Kaldi's programs take one transform for each label of utt2spk. So where labels have several utterances, the script
+gets a stand-in for its data, in which every utterance is a speaker with its label's mean. So it aligns and trains with
+each utterance's own transform.
 """
 
 import logging
@@ -33,11 +34,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Regrouped:
-    """A script's `speech` by the speakers found, the `runner` for their jobs, and the way back for their transforms."""
+    """A script's `speech` by the speakers `found`, the `runner` for their jobs, and the way back for their transforms.
+
+    `labelled` is the script's split with the user's own labels.
+    """
 
     speech: AlignedSpeech
     runner: JobRunner
     transforms: FoundTransforms
+    found: FoundJobs
+    labelled: Path
 
 
 class ScriptSpeakers:
@@ -50,19 +56,27 @@ class ScriptSpeakers:
         """Remove the scratch folder, at the start and at the end of a run."""
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    def stand_ins(self, data_dir: Path, ali_dir: Path) -> tuple[Path, Path]:
-        """The data and alignment directories to give train_sat.sh: the user's own, if no label has two utterances."""
-        data, jobs = DataDir.load(data_dir), count_jobs(ali_dir)
+    def stand_in_data(self, data_dir: Path, jobs: int) -> Path:
+        """The data directory to give a script of so many `jobs`: the user's own, if no label has two utterances."""
+        data = DataDir.load(data_dir)
         if len(data.speakers()) == len(data.utt2spk):
-            return data_dir, ali_dir
+            return data_dir
         prepare_data(data_dir, self._folder, TextUse.ALIGN, jobs, leave_split=True)
-        split, own_data, own_ali = (self._folder / name for name in (f"data/split{jobs}", "own_data", "own_ali"))
+        split, own_data = self._folder / f"data/split{jobs}", self._folder / "own_data"
         _link_files(data_dir, own_data, without=[f"split{jobs}"])
         lists = Lists.of_split(split, jobs)
         for job, part in enumerate(read_parts(split, jobs), 1):
             lists.write_alone(own_data / f"split{jobs}/{job}", list(part))
         later = (data_dir / "feats.scp").stat().st_mtime + 2  # or else the script would split the data again
         os.utime(own_data / f"split{jobs}", (later, later))
+        return own_data
+
+    def stand_ins(self, data_dir: Path, ali_dir: Path) -> tuple[Path, Path]:
+        """The data and alignment directories to give train_sat.sh. The second has a transform for each utterance."""
+        jobs = count_jobs(ali_dir)
+        if (own_data := self.stand_in_data(data_dir, jobs)) == data_dir:
+            return data_dir, ali_dir
+        split, own_ali = self._folder / f"data/split{jobs}", self._folder / "own_ali"
         transforms = numbered(ali_dir, "trans.JOB")
         _link_files(ali_dir, own_ali, without=list(transforms.values()))
         for job in (job for job in transforms if job <= jobs):
@@ -108,7 +122,7 @@ class ScriptSpeakers:
             transforms=speech.transforms and transforms.from_user(speech.transforms),
             features=f"ark,s,cs:kaldi-ev feats --max-skipped=1 {source} {found.split}/JOB ark:- |",
         )
-        return Regrouped(by_found, replace(runner, jobs=found.jobs), transforms)
+        return Regrouped(by_found, replace(runner, jobs=found.jobs), transforms, found, split)
 
 
 def _link_files(source: Path, folder: Path, without: list[str]) -> None:

@@ -62,36 +62,35 @@ class FoundTransforms:
         """Write the found speakers' files `transforms` to `wspecifier`, as transforms for the user's jobs and features.
 
         Each utterance gets an entry, and so does each of the user's labels. A label that holds several found speakers
-        gets the mean of its utterances', with a warning. An utterance with no transform gets the identity.
+        gets its entry of `FoundJobs.pooled`, with a warning. An utterance with no transform gets the identity.
 
-        `earlier` names the user's transforms so far, and what `from_user` made of them. With it, both `transforms` and
-        the results are further ones, to be composed with those.
+        `earlier` names the user's transforms so far, and what `from_user` made of them. With it, `transforms`, the
+        pooled ones and the results are all further ones, to be composed with those.
         """
-        by_speaker = _read(*for_each_job(transforms, self._found.jobs))
+        by_speaker, mixed = _read(*for_each_job(transforms, self._found.jobs)), self._found.mixed_labels
         if earlier:
             so_far = _read(*for_each_job(earlier[1], self._found.jobs))
             by_speaker = {name: by_speaker[name] @ _square(so_far[name]) for name in by_speaker if name in so_far}
-        unchanged, mixed = identity(len(next(iter(self._shifts.values())))), 0
+        unchanged = identity(len(next(iter(self._shifts.values()))))
         for job, part in enumerate(self._user_parts, 1):
-            own = dict.fromkeys(part, unchanged)
-            of_label: dict[str, list[str]] = {label: [] for label in part.values()}
-            for utt in part:
+            own = dict.fromkeys([*part, *part.values()], unchanged)
+            for utt, label in part.items():
                 if (transform := by_speaker.get(self._speaker_of.get(utt, ""))) is not None:
-                    own[utt] = _after_shift(transform, self._shifts[utt])
-                    of_label[part[utt]].append(utt)
-            mixed += sum(len({self._speaker_of[utt] for utt in utts}) > 1 for utts in of_label.values())
-            own |= {label: _mean([own[utt] for utt in utts] or [unchanged]) for label, utts in of_label.items()}
+                    own[utt] = own[label] = _after_shift(transform, self._shifts[utt])
             if earlier:
                 so_far = _read(Path(earlier[0].replace("JOB", str(job))))
                 own = {key: own[key] @ np.linalg.pinv(_square(so_far[key])) for key in own if key in so_far}
+            if its_mixed := mixed & own.keys():
+                pooled = _read(Path(self._found.pooled.replace("JOB", str(job))))
+                own |= {label: pooled.get(label, unchanged) for label in its_mixed}
             write_transforms(wspecifier.replace("JOB", str(job)), own)
         if mixed and not (warned := self._found.folder / "warned").exists():  # SAT training comes here several times
             warned.touch()
             log.warning(
                 "%d speakers of utt2spk hold several that were found. A later stage that reads trans.JOB by utt2spk "
-                "gets one mean transform for each; to give it those found, run it on the output of kaldi-ev "
+                "gets Kaldi's one transform for each; to give it those found, run it on the output of kaldi-ev "
                 "find-speakers",
-                mixed,
+                len(mixed),
             )
 
 
@@ -111,10 +110,6 @@ def write_transforms(wspecifier: str, transforms: Transforms) -> None:
 
 def _read(*paths: Path) -> Transforms:
     return read_all([ReadSpec(path) for path in paths], read_matrix)
-
-
-def _mean(transforms: list[Array]) -> Array:
-    return sum(transforms[1:], transforms[0].astype(np.float64)) / len(transforms)
 
 
 def _square(transform: Array) -> Array:

@@ -131,8 +131,8 @@ def _estimating_body(path: Path, body: str, role: Role) -> str:
     hooked = _STATEMENT.sub(handed_over, body)
     if role.estimates and hooked == body:
         hooked = _say(f"{path} runs no gmm-est-fmllr through $cmd, so its transforms are not eigenvoices'") + body
-    elif role is Role.TRAIN:
-        hooked = f'[ $# -ne 6 ] || eval "$(kaldi_ev_stand_ins "$@")"\n{hooked}'
+    elif role.estimates:
+        hooked = f'eval "$(kaldi_ev_stand_ins "$@")"\n{hooked}'
     if role is Role.ALIGN:
         hooked = f'kaldi_ev_allow_no_graphs "${{3-}}"\n{hooked}'
     return f'[ $# -eq 0 ] || kaldi_ev_begin "${{!#}}"\n{hooked}\nexit\n'

@@ -13,6 +13,7 @@ def test_a_found_speakers_transform_gives_the_users_features_and_comes_back_unch
         (tmp_path / part).mkdir(parents=True)
         (tmp_path / part / "utt2spk").write_text(lines)
     (tmp_path / "found/num_jobs").write_text("1\n")
+    (tmp_path / "found/mixed").touch()
     write_transforms(f"ark:{tmp_path}/found/shifts.ark", shifts)
     write_transforms(f"ark:{tmp_path}/found.1", {"one": transform})
     transforms = FoundTransforms(FoundJobs(tmp_path / "found"), tmp_path / "user", 1)

@@ -116,7 +116,9 @@ if [ "$stage" -le 2 ]; then
     --num-threads="$num_threads" $adapt_flags "$src/final.mdl" \
     "ark,s,cs:kaldi-ev feats --max-skipped=1 $src $speech/JOB ark:- |" "ark,s:$alignments" "ark:$transforms"
   check_logs "$dir/log/fmllr.JOB.log" "$work/data"
-  ! $find_speakers || kaldi-ev script --caller="$me" fit-transforms "$work/found" "$sdata" "$nj" "$work/trans.JOB"
+  ! $find_speakers || fit_transforms "$work/found" "$sdata" "$src" "$dir/log" "$work/trans.JOB" \
+    "ark,s:$work/first/ali.JOB.gz" --input=ali --first-pass=false --alignment-model="$si_model" \
+    --silence-phones="$(id_list "$lang/phones/silence.csl")" "$src/final.mdl"
 fi
 
 if [ "$stage" -le 3 ]; then
@@ -134,8 +136,10 @@ if [ "$stage" -le 3 ]; then
     flags="--acoustic-scale=$acoustic_scale --beam=$final_beam --lattice-beam=$final_beam --max-active=$max_active
       --prune-interval=1000 --allow-partial=false --word-determinize=false"
   fi
+  by_label=--utt2spk=ark:$sdata/JOB/utt2spk
+  ! $find_speakers || by_label= # each utterance has an entry of its own
   run_jobs "JOB=1:$nj" "$log" "${write_feats[@]}" \| \
-    --allow-empty transform-feats "--utt2spk=ark:$sdata/JOB/utt2spk" "ark:$work/trans.JOB" ark:- ark:- \| \
+    --allow-empty transform-feats $by_label "ark:$work/trans.JOB" ark:- ark:- \| \
     --allow-empty $program $flags "$boost $src/final.mdl - |" "$graphs" ark,s,cs:- ark:- \| \
     gzip -c ">$work/part.JOB" '&&' mv "$work/part.JOB" "$work/$result"
   check_logs "$log" "$work/data" $program

@@ -32,8 +32,8 @@ need_files() {
   for file in "$@"; do
     [ -e "$file" ] || [ ! -L "$file" ] || die "$file is a link to $(readlink "$file"), which does not exist"
     [[ $file != */* || ! -f ${file%/*} ]] || die "${file%/*} is a file, where a folder with ${file##*/} is needed." \
-      "Check the order of the arguments. Of the scripts, only the aligning ones take a model's zip"
-    [ -f "$file" ] || die "$file does not exist; check the order of the arguments"
+      "Of the scripts, only the aligning ones take a model's zip"
+    [ -f "$file" ] || die "$file does not exist$(kaldi-ev script mix-up -- "$file")"
   done
 }
 
@@ -92,6 +92,18 @@ prepare_work() {
 # number of those jobs.
 find_speakers_in() {
   kaldi-ev script find-speakers --cmd="$cmd" --nj="$5" --num-threads="$num_threads" "${@:6}" "$1" "$nj" "$2" "$3/find" "$4"
+}
+
+# fit_transforms <folder> <split> <model-dir> <log-dir> <output with JOB> <posteriors> <options of kaldi-ev adapt...>
+# <model>: writes the transforms of the speakers found in <folder> as those of the user's <split>. A label that holds
+# several of them gets Kaldi's fMLLR on all its <posteriors>, under --silence-weight and --fmllr-update-type.
+fit_transforms() {
+  # shellcheck disable=SC2154  # options of the script
+  [ ! -s "$1/mixed" ] || run_jobs "JOB=1:$nj" "$4/fmllr_labels.JOB.log" \
+    kaldi-ev adapt --method=fmllr --output=trans --max-skipped=1 "--spk2utt=ark:$2/JOB/spk2utt" \
+    --silence-weight="$silence_weight" --fmllr-update-type="$fmllr_update_type" "${@:7}" \
+    "ark,s,cs:kaldi-ev feats --max-skipped=1 $3 $2/JOB ark:- |" "$6" "ark:$1/pooled.JOB"
+  kaldi-ev script --caller="$me" fit-transforms "$1" "$2" "$nj" "$5"
 }
 
 # move_results [options of `kaldi-ev script publish`] <step> <dir> <work> <names with JOB...>: moves finished files from

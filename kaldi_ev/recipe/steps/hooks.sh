@@ -41,7 +41,7 @@ kaldi_ev_begin() {
   # shellcheck disable=SC2317,SC2329  # the script calls it
   exit() {
     local kaldi_ev_status=${1-$?}
-    if [ "$BASHPID" = $$ ]; then
+    if [ "$(exec sh -c 'echo "$PPID"')" = $$ ]; then # not in a subshell; bash 3.2 has no $BASHPID
       kaldi_ev_call finish --status="$kaldi_ev_status" --begun="$kaldi_ev_begun" --cmd="${cmd-}" --lang="${lang-}" \
         --split="${sdata-}" --source="${srcdir-}" --ali-dir="${alidir-}" --features="${sifeats-}" \
         -- "$kaldi_ev_target" || kaldi_ev_status=$?
@@ -50,13 +50,18 @@ kaldi_ev_begin() {
   }
 }
 
-# kaldi_ev_stand_ins <the six arguments of train_sat.sh>: prints the bash that sets them, with the data and the
-# alignments that --find-speakers needs. Without that option it prints nothing.
+# kaldi_ev_stand_ins <the script's arguments>: prints the bash that sets them, with the data, and in training the
+# alignments, that --find-speakers needs. Without that option it prints nothing.
 kaldi_ev_stand_ins() {
   local kaldi_ev_folders
   [[ "${kaldi_ev_defaults[*]-} ${kaldi_ev_options[*]-}" == *--find-speakers=* ]] || return 0
-  kaldi_ev_folders=$(kaldi_ev_call stand-ins --ali-dir="$5" -- "$6" "$3") || return 0
-  printf '%q ' set -- "$1" "$2" "${kaldi_ev_folders%$'\n'*}" "$4" "${kaldi_ev_folders#*$'\n'}" "$6"
+  if [ $# -eq 4 ]; then # an aligning script
+    kaldi_ev_folders=$(kaldi_ev_call stand-in-data --nj="${nj-}" -- "$4" "$1") || return 0
+    printf '%q ' set -- "$kaldi_ev_folders" "$2" "$3" "$4"
+  elif [ $# -eq 6 ]; then
+    kaldi_ev_folders=$(kaldi_ev_call stand-ins --ali-dir="$5" -- "$6" "$3") || return 0
+    printf '%q ' set -- "$1" "$2" "${kaldi_ev_folders%$'\n'*}" "$4" "${kaldi_ev_folders#*$'\n'}" "$6"
+  fi
 }
 
 # kaldi_ev_estimate <$cmd and a job that estimates transforms>: runs ours in its place. Once ours has declined, and

@@ -48,6 +48,12 @@ def assert_fits_the_split(folder, kind, data, jobs):
         }
 
 
+def assert_as_good_as_kaldis(transforms, kaldis):
+    """The label's entry is far nearer to Kaldi's than the mean of the utterances' entries is."""
+    mean = np.mean([each for key, each in transforms.items() if key != "all"], axis=0)
+    assert np.abs(transforms["all"] - kaldis).mean() < np.abs(mean - kaldis).mean() * 0.7
+
+
 def best_paths(folder, original=None):
     shell(f"gunzip -c {folder}/lat.*.gz | lattice-best-path --lm-scale=12 ark:- ark,t:paths")
     return {original[key] if original else key: words for key, words in read_lists("paths").items()}
@@ -84,8 +90,8 @@ def test_decoding_gives_what_the_found_directory_gives_in_the_users_names(own_sy
     assert "1 speakers of utt2spk hold several" in shell(f"{command} data/one exp/ev/one").stderr
     assert_fits_the_split("exp/ev/one", "lat", "data/one", 1)
     assert_same_features(later_features("data/one", "exp/ev/one", 1, by_label=False), feats)
-    transforms = matrices("exp/ev/one/trans.1")
-    np.testing.assert_allclose(transforms.pop("all"), np.mean([*transforms.values()], axis=0), atol=1e-4)
+    shell(f"steps/.kaldi/decode_fmllr.sh --nj 1 {DECODE} data/one exp/tri3/one")
+    assert_as_good_as_kaldis(matrices("exp/ev/one/trans.1"), matrices("exp/tri3/one/trans.1")["all"])
     rescored = best_paths("exp/ev/one")
     assert sum(rescored[utt] != paths[utt] for utt in paths) < 4
     shell(f"{command.replace('--nj', '--stage 1 --nj')} data/one exp/ev/one")
@@ -106,6 +112,28 @@ def test_aligning_leaves_the_found_speakers_features(own_system, script):
     cold = later_features("data/cold", "exp/cold", 2)
     gaps = [np.mean([np.abs(side[original[utt]] - theirs[utt]).mean() for utt in theirs]) for side in (ours, cold)]
     assert gaps[0] < gaps[1] / 4
+
+
+@pytest.mark.parametrize("script", ["steps_ev/align_ev.sh", "steps/align_fmllr.sh", "steps/align_fmllr_lats.sh"])
+def test_five_people_under_one_label(own_system, recipe, script):
+    five = subset(recipe / "data/test", "data/five", lambda _, speaker: speaker < "mdz")
+    unlabelled(five, "data/one", lambda _: "all")
+    shell(f"{script} --nj 1 --find-speakers true data/one data/lang exp/ev exp/found")
+    shell("steps/.kaldi/align_fmllr.sh --nj 1 data/one data/lang exp/ev exp/kaldi")
+    np.testing.assert_allclose(*(matrices(f"exp/{each}/trans.1")["all"] for each in ("found", "kaldi")), atol=0.01)
+    assert_fits_the_split("exp/found", "lat" if "lats" in script else "ali", "data/one", 1)
+    if "lats" in script:
+        return
+
+    def alignments(by_label):
+        later_features("data/one", "exp/found", 1, by_label)
+        graphs = "'ark:gunzip -c exp/found/fsts.1.gz |'"
+        scales = "--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40"
+        return shell(f"gmm-align-compiled {scales} exp/ev/final.mdl {graphs} ark:later.ark ark,t:-").stdout
+
+    ours = shell("gunzip -c exp/found/ali.1.gz | copy-int-vector ark:- ark,t:-").stdout
+    assert ours == alignments(by_label=False)
+    assert ours != alignments(by_label=True)
 
 
 def test_with_normalised_variances_a_speaker_has_one_mean_and_each_utterance_its_own_variance(own_system):
