@@ -141,7 +141,7 @@ def copy_model_dir(source: Path, target: OutputFolder, movable: MayMove, phones:
                 raise KaldiEvError(
                     f"{target.path} holds another model: {target.path / name} "
                     f"{'differs from' if exists else 'has no counterpart'} {source / name}, and is not kaldi_ev's to "
-                    "replace. Name a new directory, or check the order of the arguments"
+                    "replace. Name a new directory"
                 )
         if exists:
             target.put(name, (source / name).read_bytes(), movable)

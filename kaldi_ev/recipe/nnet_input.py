@@ -69,7 +69,7 @@ class NnetInputDir:
             raise KaldiEvError(f"{path} is the data directory itself; name a new one")
         has_data = any(present(path / name) for name in ("utt2spk", "feats.scp", "final.mdl", _SPACE_ID))
         if has_data and not OutputFolder(path, Outputs()).owns(_SPACE_ID):
-            raise KaldiEvError(f"{path} holds other data; name a new folder, or check the order of the arguments")
+            raise KaldiEvError(f"{path} holds other data; name a new folder")
 
     def publish(self, data: DataDir, space: Path, work: Path, jobs: int) -> None:
         """Move in what so many `jobs` left in `work`, and write the lists of `data` for the utterances that they did.

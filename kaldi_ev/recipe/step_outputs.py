@@ -53,7 +53,7 @@ class StepDirectory:
             if self.step is Step.SAT and not self.replacing and folder.is_foreign("final.mdl"):
                 raise KaldiEvError(
                     f"{path} holds another model: {path / 'final.mdl'} is not kaldi_ev's to replace. "
-                    "Name a new directory, or check the order of the arguments"
+                    "Name a new directory"
                 )
 
     def _copy_model(self, folder: OutputFolder) -> None:

@@ -39,9 +39,7 @@ def _split(text: str, flags: set[str], role: str) -> tuple[list[str], list[str],
     kinds = [word for word in words if word in ("ark", "scp")]
     if not colon or not kinds:
         kind = "scp" if text.endswith(".scp") else "ark"
-        raise KaldiEvError(
-            f"'{text}' is not {role}: write '{kind}:{text}' if it is a table, or check the order of the arguments"
-        )
+        raise KaldiEvError(f"'{text}' is not {role}: write '{kind}:{text}' if it is a table")
     for word in words:
         if word not in flags and word not in kinds:
             raise KaldiEvError(f"'{text}' is not {role}: '{word}' is none of {', '.join(sorted(flags))}")
