@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from numbers import Integral
 from pathlib import Path
@@ -19,14 +20,14 @@ from kaldi_ev.adapt.training_stats import TrainingAccumulator
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import refuse_unless_marked
-from kaldi_ev.files.paths import require
-from kaldi_ev.kaldi.model_dir import load_models
+from kaldi_ev.files.paths import require_folder
 from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.misfit import misfit
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, TrainOptions
+from kaldi_ev.pipeline.system import load_adaptable
 from kaldi_ev.spaces.build import TrainingModels, build
-from kaldi_ev.spaces.eigenspace import Eigenspace
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 from kaldi_ev.store.ev_file import MARK, EvFile, save_eigenspace
 from kaldi_ev.store.stats_file import STATS_MARK, encode_state, load_state
@@ -62,6 +63,8 @@ def _pdf_ids(gmm: Gmm, values: object, what: str) -> Array:
 
 def _utterance(gmm: Gmm, feats: ArrayLike, pdfs: ArrayLike | None) -> Utterance:
     frames = gmm.frames(feats)
+    if fault := misfit(gmm, frames):
+        warnings.warn(f"the features do not fit the model: {fault}", stacklevel=3)
     if pdfs is None:
         return Utterance("", frames)
     labels = _pdf_ids(gmm, pdfs, "the pdf-ids")
@@ -80,19 +83,20 @@ def _training_speech(gmm: Gmm, name: object, speech: Any) -> Utterance:
 
 
 class Adapter:
-    """A model with its eigenspace, ready to adapt to speakers. Get one from `Adapter.load` or `Adapter.train`.
+    """A model, ready to adapt to speakers. Get one from `Adapter.load` or `Adapter.train`.
 
     `gmm` is the speaker-independent model: final.alimdl on a SAT system.
     """
 
-    def __init__(self, eigenspace: Eigenspace) -> None:
-        self._eigenspace = eigenspace
-        self.gmm = eigenspace.si.gmm
-        self._models = AdaptableModels(self.gmm, eigenspace.sat.gmm, eigenspace, eigenspace.silence_pdfs)
+    def __init__(self, models: AdaptableModels) -> None:
+        self._models = models
+        self.gmm = models.si_model
 
     @classmethod
     def load(cls, path: PathLike, gmm: Gmm | None = None) -> Adapter:
-        """Load a directory that `kaldi-ev train` made, or a file from `save` with the `gmm` that it was trained on.
+        """Load a model directory, or a file from `save` with the `gmm` that it was trained on.
+
+        A directory with no final.ev serves for `auto` and for the methods that need no eigenvoices.
 
         On a SAT system, `gmm` is the speaker-independent model. Given with a directory, it is used in place of the one
         there. A model that the eigenspace was not built for raises KaldiEvError.
@@ -100,10 +104,9 @@ class Adapter:
         with _file(path) as place:
             if gmm is not None:
                 file, name = EvFile(place), "the given model"
-                return cls(file.bind(_expect(gmm, Gmm, "gmm"), file.sat_model_for(gmm, name), name))
-            file = EvFile(require(place, "final.ev", "a directory made by kaldi-ev train, or a file with its gmm"))
-            model, final = load_models(place)
-            return cls(file.bind(model.gmm, final.gmm, final.name))
+                return cls(AdaptableModels.of(file.bind(_expect(gmm, Gmm, "gmm"), file.sat_model_for(gmm, name), name)))
+            require_folder(place, "a model directory, or a file with its gmm")
+            return cls(load_adaptable(place)[1])
 
     @classmethod
     def train(
@@ -135,13 +138,15 @@ class Adapter:
         system = TrainingModels(gmm, gmm, _pdf_ids(gmm, silence, "silence_pdfs").astype(np.int32))
         accumulate = TrainingAccumulator(system, options)
         stats = ((str(name), accumulate([_training_speech(gmm, name, speech)])) for name, speech in speakers.items())
-        return cls(build(system, stats, options))
+        return cls(AdaptableModels.of(build(system, stats, options)))
 
     def save(self, path: PathLike) -> None:
         """Write the eigenspace as a final.ev file, without `gmm`. A file there that is no final.ev is refused."""
+        if self._models.eigenspace is None:
+            raise KaldiEvError("this adapter has no eigenvoices to save: its directory has no final.ev")
         with _file(path) as place, Outputs() as outputs:
             refuse_unless_marked(place, MARK)
-            save_eigenspace(place, outputs.stage(place), self._eigenspace, with_sat_model=True)
+            save_eigenspace(place, outputs.stage(place), self._models.eigenspace, with_sat_model=True)
 
     def _adaptation(self, method: str, ubm: bool) -> Adaptation:
         inputs = MethodInputs(self._models, AdaptOptions(_expect(method, str, "method")))

@@ -198,8 +198,15 @@ class AdaptOptions:
         "convex", ("convex", "free"), "With convex, the weights of rsw sum to 1, and none is negative."
     )
     kernel_normalise: bool = option(True, bool, "In a kernel space, scale a speaker to the length that real ones have.")
-    fmllr_update_type: str = option("full", ("full", "diag", "offset", "none"), "The form of the feature transform.")
+    fmllr_update_type: str = option(
+        "full", ("full", "diag", "offset", "none"), "The form of the feature transform. With none, auto does not adapt."
+    )
     fmllr_min_count: float = option(500.0, NOT_NEGATIVE, "The frames that plain fmllr needs. auto needs no minimum.")
+
+    @property
+    def method_to_run(self) -> str:
+        """The `method`; or si, if that is auto and the update type is none, which is how Kaldi turns adaptation off."""
+        return "si" if self.method == "auto" and self.fmllr_update_type == "none" else self.method
 
 
 @dataclass(frozen=True)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from helpers import matrices
@@ -157,3 +159,29 @@ def test_a_speaker_with_no_speech_is_saved_and_loaded(world, adapter, tmp_path):
     speaker.save(tmp_path / "state")
     voice = kaldi_ev.IncrementalSpeaker(adapter, state=tmp_path / "state").voice
     np.testing.assert_array_equal(voice.model().means, world.gmm.means)
+
+
+@pytest.mark.parametrize(
+    ("space", "method"),
+    [("linear", method) for method in ("auto", "si", "ev", "map", "mllr", "smap", "sev", "rsw", "fmllr+ev")]
+    + [("kernel", "ev"), ("tied", "auto"), ("mllr-b", "auto")],
+)
+def test_voices_adapters_and_speakers_can_be_pickled(world, tmp_path, space, method):
+    speech = {f"s{n}": world.speak(world.speaker(n), 500, n) for n in range(10, 16)}
+    speakers = {name: (each.feats, each.posteriors.label) for name, each in speech.items()}
+    kaldi_ev.Adapter.train(world.gmm, speakers, space=space).save(tmp_path / "final.ev")
+    adapter, feats = kaldi_ev.Adapter.load(tmp_path / "final.ev", world.gmm), world.speak(world.speaker(), 1200).feats
+
+    def copied(thing):
+        return pickle.loads(pickle.dumps(thing))
+
+    voice = adapter.adapt(feats, method=method)
+    likes = voice.log_likelihoods(feats)
+    np.testing.assert_allclose(copied(voice).log_likelihoods(feats), likes, rtol=1e-5)
+    np.testing.assert_allclose(copied(copied(voice)).model().means, voice.model().means, rtol=1e-5)
+    np.testing.assert_array_equal(copied(voice).weights, voice.weights)
+    np.testing.assert_allclose(copied(adapter).adapt(feats, method=method).log_likelihoods(feats), likes, rtol=1e-5)
+    speaker = kaldi_ev.IncrementalSpeaker(adapter, method=method)
+    speaker.add(feats[:600])
+    twin = copied(speaker)
+    np.testing.assert_allclose(*(each.add(feats[600:]).model().means for each in (speaker, twin)), atol=1e-4)

@@ -32,7 +32,8 @@ from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
-from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, load_ev_dir
+from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts
+from kaldi_ev.pipeline.system import load_ev_dir
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.tables.matrices import read_matrix
 from kaldi_ev.tables.table_reader import read_all

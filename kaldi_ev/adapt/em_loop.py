@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import logging
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -65,12 +66,13 @@ class Adaptation:
         ubm_step: int = 1,
     ) -> None:
         self.inputs, self.source, self._ubm_step = inputs, source, ubm_step
-        self.chain = Chain.parse(inputs.options.method, form, with_transform)
+        self.chain = Chain.parse(inputs.options.method_to_run, form, with_transform)
         self.chain.check(inputs)
         self.adapts = bool(self.chain.steps)  # false for the method `si`
         self.unadapted = Voice(inputs.models.si_model)
         self._schedule = self.chain.schedule
-        self._speakers, self._logged_sources = itertools.count(), set[PosteriorSource]()
+        self._speakers = iter(range(sys.maxsize))  # unlike itertools.count, it can be pickled
+        self._logged_sources = set[PosteriorSource]()
 
     def adapt(self, utterances: Sequence[Utterance], check_last: bool = False) -> AdaptationResult:
         """Run EM on one speaker's utterances, starting from the unadapted model.
@@ -174,7 +176,8 @@ class Adaptation:
         if source is not PosteriorSource.FIRST_PASS:
             return PosteriorMix(supervised=source is PosteriorSource.TRANSCRIPT, prune_posteriors=prune)
         frames = sum(float(post.weight @ self.inputs.pdf_weights.given[post.label]) for post in given)
-        return PosteriorMix(self._schedule.ubm_weight(frames), prune_posteriors=prune)
+        ubm_weight = self._schedule.ubm_weight(frames) if self._schedule.ubm_weight else 0.0
+        return PosteriorMix(ubm_weight, prune_posteriors=prune)
 
     def iterations(self, mix: PosteriorMix) -> int:
         """The number of EM iterations for a speaker with these posteriors: --num-iters, or else the method's own.

@@ -9,6 +9,7 @@ from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import COUNT, PER_SPEAKER_OPTIONS, JobOptions, TrainOptions
+from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.store.stats_file import StatsWriter
 
@@ -36,6 +37,8 @@ def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str
     """
     data, tally = DataDir.load(data_dir, values["max_skipped"]), UtteranceTally(values["max_skipped"])
     training = TrainingDirs.load(lang_dir, ali_dir, TrainOptions())
+    if not values["feats"]:
+        check_features(data, ali_dir, training.si_model.gmm)
     with_speech = 0
     with Outputs() as outputs:
         writer = StatsWriter(stats_wspecifier, outputs)

@@ -58,6 +58,11 @@ def _adaptation(inputs: MethodInputs, values: dict[str, Any]) -> Adaptation:
     step = values["frame_step"] if values["one_pass"] else 1
     if output == "weights" and not chain.uses_space:
         raise KaldiEvError(f"--method={method} has no weights; auto, ev, robust-ev, sev and rsw have")
+    if chain.uses_space and not inputs.models.eigenspace and (output == "weights" or not values["alignment_model"]):
+        raise KaldiEvError(
+            f"--method={method} needs an eigenspace, as in --space=final.ev. If the model has none, auto can do "
+            "without for all outputs but weights: give final.alimdl, or else the model again, as --alignment-model"
+        )
     if output == "trans":
         inputs = inputs.with_options(method=chain.transform_method)
         return Adaptation(inputs, source, VoiceForm.TRANSFORM, ubm_step=step)

@@ -11,6 +11,7 @@ from kaldi_ev.kaldi.data_dir import DataDir, open_features
 from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.options import JobOptions
+from kaldi_ev.pipeline.feature_check import check_pipeline
 from kaldi_ev.tables.table_writer import TableWriter
 
 log = logging.getLogger(__name__)
@@ -29,6 +30,7 @@ def command(model_dir: Path, data_dir: Path, feats_wspecifier: str, **values: An
     """
     model = load_model(require(model_dir, "final.mdl", "a model directory"))
     data, tally = DataDir.load(data_dir, values["max_skipped"]), UtteranceTally(values["max_skipped"])
+    check_pipeline(model_dir, model.gmm)
     try:
         with Outputs() as outputs, open_features(data, model_dir) as feats:
             writer = TableWriter(feats_wspecifier, outputs)

@@ -16,6 +16,7 @@ from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.derived_data import ORIGINAL_NAMES, write_regrouped
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import JobOptions
+from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.finding import FoundSpeakers, SpeakerFinder
 
 log = logging.getLogger(__name__)
@@ -39,7 +40,8 @@ def command(ev_dir: Path, data_dir: Path, new_data_dir: Path, plot: bool, **valu
     if new_data_dir.exists() and new_data_dir.samefile(data_dir):
         raise KaldiEvError(f"{new_data_dir} is the data directory itself; name a new one")
     if (new_data_dir / "feats.scp").exists() and not (new_data_dir / ORIGINAL_NAMES).exists():
-        raise KaldiEvError(f"{new_data_dir} holds other data; name a new folder, or check the arguments' order")
+        raise KaldiEvError(f"{new_data_dir} holds other data; name a new folder")
+    check_features(data, ev_dir, finder.si_model.gmm)
     if plot:
         plots.require_matplotlib()
     with Outputs() as outputs:

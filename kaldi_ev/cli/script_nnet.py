@@ -18,8 +18,9 @@ from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.methods.method import VoiceForm
 from kaldi_ev.options import AdaptOptions, JobOptions
+from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.finding import require_finder, suggest_finding
-from kaldi_ev.pipeline.recogniser import load_ev_dir
+from kaldi_ev.pipeline.system import load_ev_dir
 from kaldi_ev.recipe.nnet_input import JobWriter, NnetInputDir
 from kaldi_ev.util.progress import progress
 from kaldi_ev.util.threads import ordered_map
@@ -45,8 +46,9 @@ def check_nnet_input(data_dir: Path, ev_dir: Path, path: Path, nj: int, find_spe
     """Refuse bad inputs, and print the number of jobs, which is at most that of the speakers. Nothing is written."""
     data = DataDir.load(data_dir)
     NnetInputDir(path).check(data)
-    _load(ev_dir)
+    si_model, _ = _load(ev_dir)
     check_features_for(ev_dir, data_dir)
+    check_features(data, ev_dir, si_model.gmm)
     if find_speakers:
         require_finder(ev_dir / "final.ev")
     elif find_speakers is not None:

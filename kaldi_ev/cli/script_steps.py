@@ -43,7 +43,7 @@ def _plain_options(*names: str, **settings: Any) -> opt.Decorator:
 @_plain_options("graph", "alignment-model", "adapt-model", "final-model", type=opt.PATH)
 @click.option("--plan", is_flag=True, help="Print the step's plan too. The options below are for that.")
 @_plain_options("use-graphs", "fast", "one-pass", "incremental", "quick-first-pass", "find-speakers", type=bool)
-@_plain_options("reestimate", "num-iters")
+@_plain_options("reestimate", "fmllr-update-type")
 @_plain_options("first-search", "search", nargs=3, metavar="BEAM MAX_ACTIVE LATTICE_BEAM")
 @opt.arguments("data_dir")
 def check(data_dir: Path, **values: Any) -> None:

@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from kaldi_ev import tuning
 from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.source import to_bytes
@@ -13,6 +16,7 @@ from kaldi_ev.kaldi.model_dir import check_paired
 from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
+from kaldi_ev.model.misfit import misfit, thinned
 from kaldi_ev.options import AdaptOptions
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.store.ev_file import EvFile
@@ -24,6 +28,7 @@ from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.progress import progress
 
 log = logging.getLogger(__name__)
+Speakers = Iterator[tuple[str, list[Utterance]]]
 
 
 def silence_pdfs(model: KaldiModel, values: dict[str, Any]) -> Array:
@@ -67,9 +72,19 @@ def log_transforms_gain(gain: float, frames: float) -> None:
     log.info("Overall fMLLR auxf impr per frame is %.6g over %.0f frames.", gain / max(frames, 1), frames)
 
 
+def _warning_of_misfit(speakers: Speakers, model: KaldiModel, name: str) -> Speakers:
+    """Pass the `speakers` on, and warn if their first utterances, from the table `name`, do not fit the model."""
+    sample: list[Array] = []
+    for speaker, utterances in speakers:
+        sample += [thinned(each.feats) for each in utterances[: tuning.CHECKED_UTTERANCES - len(sample)]]
+        yield speaker, utterances
+    if sample and (fault := misfit(model.gmm, np.concatenate(sample))):
+        log.warning("the features of %s do not fit %s: %s", name, model.name, fault)
+
+
 def read_speakers(
     model: KaldiModel, feats: str, posteriors: str | None, values: dict[str, Any], tally: UtteranceTally
-) -> Iterator[tuple[str, list[Utterance]]]:
+) -> Speakers:
     """Yield each speaker with their utterances, from the rspecifiers `feats` and `posteriors`, grouped by --spk2utt.
 
     `values` are the command's options. Transition-ids are mapped to pdf-ids. Without --spk2utt each utterance is a
@@ -87,7 +102,8 @@ def read_speakers(
             raise KaldiEvError(f"--spk2utt={spec} is empty")
     with Table(feats, read_matrix) as features, Table(posteriors or [], READERS[values["input"]]) as given:
         speech = UtteranceReader(model, features, given if posteriors else None, tally)
-        yield from progress(speech.speakers(spk2utt), len(spk2utt) if spk2utt else None, "speakers")
+        speakers = _warning_of_misfit(speech.speakers(spk2utt), model, features.name)
+        yield from progress(speakers, len(spk2utt) if spk2utt else None, "speakers")
         unused = features.untaken()
         tally.count_unused(unused, f"that are in {features.name} and not in --spk2utt")
         featureless = sorted({*given.untaken()} - {*unused}, key=to_bytes)

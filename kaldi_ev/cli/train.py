@@ -9,6 +9,7 @@ from kaldi_ev.cli.unused_options import warn_unused_in_training
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import JobOptions, TrainInputs, TrainOptions
+from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.spaces.build import check_options
 from kaldi_ev.util.threads import blas_threads
@@ -35,6 +36,7 @@ def command(data_dir: Path, lang_dir: Path, ali_dir: Path, ev_dir: Path, **value
     warn_unused_in_training(options)
     data = DataDir.load(data_dir)
     training = TrainingDirs.load(lang_dir, ali_dir, options, values["phone_sets"])
+    check_features(data, ali_dir, training.si_model.gmm)
     speakers = training.accumulate(data, options, tally, 1)
     with blas_threads(values["num_threads"]):
         eigenspace = training.write(ev_dir, speakers, options, values["reference_models"], data_dir)

@@ -90,6 +90,15 @@ class Transitions:
         np.minimum.at(states, pdf, state)
         return phones, np.unique(phones * (states.max() + 1) + states, return_inverse=True)[1]
 
+    @property
+    def silence_phones(self) -> list[int]:
+        """The phones whose HMM can go back to an earlier state. Kaldi's topologies allow that to silence and noise."""
+        goes_back = [
+            any(destination < number for number, state in enumerate(hmm) for destination, _ in state.arcs)
+            for hmm in self.topologies
+        ]
+        return [phone for phone, topology in self.topology_of.items() if goes_back[topology]]
+
     def has_same_states(self, other: Transitions) -> bool:
         """Whether both models have the same transition states, with the same pdfs."""
         return np.array_equal(self.tuples, other.tuples)

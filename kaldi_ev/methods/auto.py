@@ -31,10 +31,10 @@ def stage_one(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """The voice after stage 1 alone: eigenvoice means, with widened variances (docs/auto.md, "Stage 1").
 
     `voice` must be the unadapted si model. The result has weights, and no transform. With --prior=false the weights are
-    by maximum likelihood; the later stages keep their priors.
+    by maximum likelihood; the later stages keep their priors. With no eigenspace, the voice stays as it is.
     """
     eigenspace = inputs.models.eigenspace
-    return replace(ev.estimate(inputs, stats, voice), widened=eigenspace.si.widened if eigenspace else None)
+    return replace(ev.estimate(inputs, stats, voice), widened=eigenspace.si.widened) if eigenspace else voice
 
 
 def _with_map(stats: Stats, voice: Voice) -> Voice:
@@ -65,14 +65,15 @@ def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """
     first = stage_one(inputs, stats, voice)
     voice, prior_count = _stage_two(inputs, stats, first)
-    assert voice.transform is not None and inputs.models.eigenspace is not None
-    sat_model, sat = inputs.models.sat_model, inputs.models.eigenspace.sat
+    assert voice.transform is not None
+    sat_model, eigenspace = inputs.models.sat_model, inputs.models.eigenspace
+    has_sat_space = bool(eigenspace and eigenspace.sat.space)
     after = stats.transformed(voice.transform, inputs.models.si_model, sat_model)
     # Two estimates of what the transform leaves unexplained: the first stage's means carried through
     # it, and eigenvoices of transformed speakers. The first fades as the transform leaves its prior.
     trust = prior_count / (prior_count + stats.total)
-    carried = tuning.CARRIED_SHARE * trust if sat.space else trust
-    second, transform = ev.estimate(inputs, after, voice) if sat.space else voice, voice.transform
+    carried = tuning.CARRIED_SHARE * trust if has_sat_space else trust
+    second, transform = ev.estimate(inputs, after, voice) if has_sat_space else voice, voice.transform
 
     def offsets(which: Index) -> Array:
         moved = (apply_affine(transform, first.means(which)) - sat_model.means[which]) / sat_model.deviations_of(which)
@@ -114,10 +115,10 @@ METHOD = Method(
         aligning_iterations=tuning.ALIGNING_ITERATIONS,
         adapts_first_pass=True,
         reestimates=True,
-        method_without_space="fmllr",
     ),
     transforms=True,
     variants={VoiceForm.TRANSFORM: estimate_transform, VoiceForm.MEANS: estimate_means},
     options=(*ev.METHOD.options, "variance_blend", "fmllr_update_type"),
     comes_first=True,
+    needs_no_space=True,
 )

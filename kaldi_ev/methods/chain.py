@@ -62,8 +62,13 @@ class Chain:
 
     @property
     def uses_space(self) -> bool:
-        """Whether some step needs an eigenspace."""
+        """Whether some step uses an eigenspace, if there is one."""
         return any(step.space for step in self.steps)
+
+    @property
+    def needs_space(self) -> bool:
+        """Whether some step cannot do without an eigenspace."""
+        return any(step.space and not step.needs_no_space for step in self.steps)
 
     @property
     def transforms(self) -> bool:
@@ -98,7 +103,8 @@ class Chain:
             raise KaldiEvError("--origin-weight does not fit a kernel space, whose origin is no model")
         voice = Voice(inputs.models.si_model)
         for place, step in enumerate(self.steps):
-            if step.space:  # a kernel space cannot start from means that another step has moved
+            if step.space and (inputs.models.eigenspace or not step.needs_no_space):
+                # A kernel space cannot start from means that another step has moved.
                 (inputs.additive_space if place or step.space is AdditiveSpace else inputs.space)(voice)
             if step.transforms and self.transforms:
                 voice = Voice(inputs.models.sat_model, transform=identity(voice.gmm.dim))
@@ -147,5 +153,5 @@ class Chain:
         return self.with_transform and bool(self.steps) and not self.transforms
 
     def _kernel_space(self, inputs: MethodInputs) -> KernelSpace | None:
-        space = inputs.space(Voice(inputs.models.si_model)) if self.uses_space else None
+        space = inputs.space(Voice(inputs.models.si_model)) if self.uses_space and inputs.models.eigenspace else None
         return space if isinstance(space, KernelSpace) else None

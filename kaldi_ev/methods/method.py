@@ -38,12 +38,11 @@ class Schedule:
         aligning_iterations  how many EM iterations there are when aligning, if that differs
         adapts_first_pass    whether the first pass may use a model that was adapted from the UBM's posteriors
         reestimates          whether to estimate again from the adapted lattices, and rescore them
-        method_without_space the method that stands in if there is no final.ev. Without one, that is an error
     """
 
     iterations: int = 1
     prunes_posteriors: bool = False
-    ubm_weight: Callable[[float], float] = lambda _frames: 0.0
+    ubm_weight: Callable[[float], float] | None = None
     warm_up: Estimate | None = None
     warm_up_frames: float = 0.0
     always_has_prior: bool = False
@@ -51,7 +50,6 @@ class Schedule:
     aligning_iterations: int | None = None
     adapts_first_pass: bool = False
     reestimates: bool = False
-    method_without_space: str | None = None
 
 
 # The second iteration has the Gaussian posteriors of the first one's voice.
@@ -63,10 +61,10 @@ class Method:
     """An adaptation method. A module of this folder that has one as `METHOD` is a choice of --method.
 
     `estimate` is its M step: from the inputs, a speaker's statistics and the voice so far, it returns a new voice.
-    `space` is the kind of eigenspace that it needs, if any, and `schedule` says how to run it. `transforms` says that
-    it gives a feature transform, and `variants` replace `estimate` for a caller who can use only part of a voice.
-    `options` names the fields of AdaptOptions that it reads and that not every method does, so that a user who sets one
-    in vain is told. With `comes_first`, no other method may precede it in a chain.
+    `space` is the kind of eigenspace that it uses, if any, and with `needs_no_space` it can do without. `schedule` says
+    how to run it. `transforms` says that it gives a feature transform, and `variants` replace `estimate` for a caller
+    who can use only part of a voice. `options` names the fields of AdaptOptions that it reads and that not every method
+    does, so that a user who sets one in vain is told. With `comes_first`, no other method may precede it in a chain.
     """
 
     name: str
@@ -77,3 +75,4 @@ class Method:
     variants: Mapping[VoiceForm, Estimate] = field(default_factory=dict)
     options: tuple[str, ...] = ()
     comes_first: bool = False
+    needs_no_space: bool = False

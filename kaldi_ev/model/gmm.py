@@ -122,6 +122,22 @@ class Gmm:
         volumes = by_blocks(lambda block: np.log(2 * np.pi * self.variances[block]).sum(axis=1), self.num_gaussians)
         return self.log_weights - 0.5 * volumes
 
+    @cached_property
+    def centre_and_whitening(self) -> tuple[Array, Array]:
+        """The mean (D) of all the model's speech, and the matrix (D, D) that gives that speech unit covariance.
+
+        A pdf counts by its number of Gaussians, since Kaldi gives more to busier ones.
+        """
+        shares = self.weights.astype(np.float64) * self.sizes[self.pdf_of] + 1e-12
+        shares /= shares.sum()
+        parts = list(gaussian_blocks(self.num_gaussians))
+        centre = np.sum([shares[part] @ self.means[part] for part in parts], axis=0)
+        covariance = np.zeros((self.dim, self.dim))
+        for part in parts:
+            offsets = self.means[part] - centre
+            covariance += (offsets.T * shares[part]) @ offsets + np.diag(shares[part] @ self.variances[part])
+        return centre, np.linalg.inv(np.linalg.cholesky(covariance))
+
     def moved(self, offsets: Array, which: Index = ALL) -> Array:
         """The means (n, D), in feature units, of the Gaussians `which` when moved by `offsets` standard deviations."""
         return self.means[which] + self.deviations_of(which) * offsets

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +43,11 @@ class Voice:
     kernel: KernelLikelihoods | None = None
     transform_gain: float = 0.0
     shift_gain: float | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What pickle keeps: the offsets in place of the method's function that gives them, and nothing cached."""
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return state | {"shift": self.shift and self._all_offsets.__getitem__}
 
     def moved(
         self, shift: Callable[[Index], Array] | Array, weights: Array | None = None, gain: float | None = None

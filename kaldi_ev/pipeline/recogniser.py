@@ -15,52 +15,27 @@ from kaldi_ev.adapt.totals import GainTotals
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import MayMove
-from kaldi_ev.files.paths import present, require, same_bytes
+from kaldi_ev.files.paths import present, same_bytes
 from kaldi_ev.files.text import read_lists
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
-from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.graph import Graph, load_graph
-from kaldi_ev.kaldi.lang_dir import check_words, silence_phones
-from kaldi_ev.kaldi.model_dir import load_models
+from kaldi_ev.kaldi.lang_dir import check_words
 from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.kaldi.voices import file_name
-from kaldi_ev.methods.chain import Chain
-from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, ModeOptions, SearchOptions
+from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.search import BestPath, search
+from kaldi_ev.pipeline.system import load_ev_dir
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
-from kaldi_ev.store.ev_file import EvFile
 from kaldi_ev.store.stats_file import encode_state, load_state
 from kaldi_ev.util.progress import progress
 from kaldi_ev.util.threads import ordered_map
 
 log = logging.getLogger(__name__)
 Transcripts = dict[str, list[str]]
-
-
-def load_ev_dir(
-    ev_dir: Path, methods: Sequence[str], options: AdaptOptions, graph_dir: Path | None
-) -> tuple[KaldiModel, MethodInputs]:
-    """Read a model directory, and return its speaker-independent model and the inputs of the methods.
-
-    The directory needs a final.ev only if one of the `methods` uses an eigenspace, but one that is there is always
-    read, and names the silence pdfs. Without one, they come from `graph_dir`, if that is given.
-    """
-    chains = [Chain.parse(method) for method in methods]
-    si_model, sat_model = load_models(ev_dir)
-    FeaturePipeline.load(ev_dir)  # only to refuse bad feature options now
-    if any(chain.uses_space for chain in chains) or present(ev_dir / "final.ev"):
-        path = require(ev_dir, "final.ev", "a directory made by kaldi-ev train")
-        eigenspace = EvFile(path).bind(si_model.gmm, sat_model.gmm, sat_model.name)
-        silence = eigenspace.silence_pdfs
-    else:
-        eigenspace, silence = None, si_model.transitions.pdfs_of(silence_phones(graph_dir) if graph_dir else [])
-    models = AdaptableModels(
-        si_model.gmm, sat_model.gmm, eigenspace, silence, si_model.transitions.phone_and_state_of_pdf
-    )
-    return si_model, MethodInputs(models, options)
 
 
 @dataclass(frozen=True)
@@ -91,6 +66,7 @@ class Recogniser:
         With `per_utt`, each utterance is a speaker. An utterance without usable features is left out, and counted in
         `tally`. At the end, it fails if there were too many of those. A speaker is yielded even if none is left.
         """
+        check_features(data, self.folder, self.si_model.gmm)
         with open_features(data, self.folder) as feats:
             yield from UtteranceReader(self.si_model, feats, None, tally).speakers(data.speakers(per_utt))
         tally.check(data.path)

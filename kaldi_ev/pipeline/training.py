@@ -28,7 +28,9 @@ from kaldi_ev.kaldi.lang_dir import read_phone_sets, silence_phones
 from kaldi_ev.kaldi.model_dir import check_phones, copy_model_dir, job_files, load_models
 from kaldi_ev.kaldi.model_file import KaldiModel, read_any_gmm
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
+from kaldi_ev.model.probe import Probe
 from kaldi_ev.options import TrainOptions
+from kaldi_ev.pipeline.sampler import Sample, Sampler
 from kaldi_ev.spaces.build import SpeakerStats, TrainingModels, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
 from kaldi_ev.speakers.excerpts import Excerpt
@@ -41,7 +43,7 @@ from kaldi_ev.tables.specifiers import ReadSpec
 from kaldi_ev.tables.table_reader import Table
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.progress import progress
-from kaldi_ev.util.sampling import EvenSample, evenly
+from kaldi_ev.util.sampling import EvenSample
 from kaldi_ev.util.threads import ordered_map
 
 log = logging.getLogger(__name__)
@@ -109,9 +111,10 @@ class TrainingDirs:
             ali_files, trans_files = (files and [files[n] for n in places] for files in (ali_files, trans_files))
 
         def summed(
-            name: str, utterances: list[Utterance], transform: Array | None, excerpts: tuple[Excerpt, ...]
+            name: str, utterances: list[Utterance], transform: Array | None, sample: Sample
         ) -> tuple[str, SpeakerStats]:
-            return name, replace(accumulator(utterances, transform, name), excerpts=excerpts)
+            stats = accumulator(utterances, transform, name)
+            return name, replace(stats, excerpts=sample.excerpts, probe=sample.probe)
 
         source = Table(features, read_matrix, wanted=data.utt2spk) if features else open_features(data, self.ali_dir)
         with (
@@ -122,9 +125,9 @@ class TrainingDirs:
         ):
             speech = UtteranceReader(self.si_model, feats, alignments, tally).speakers(speakers)
             lacking: list[str] = []
+            sampler = Sampler(data, raw, None if features else FeaturePipeline.load(self.ali_dir))
             work = (
-                (name, utts, self._take_transform(transforms, name, lacking), _excerpts(utts, raw))
-                for name, utts in speech
+                (name, utts, self._take_transform(transforms, name, lacking), sampler(utts)) for name, utts in speech
             )
             results = ordered_map(lambda item: summed(*item), work, threads)
             yield from progress(results, len(speakers), "speakers")
@@ -168,9 +171,12 @@ class TrainingDirs:
         reference speakers. spk2gender and spk2age are copied from the data directory `data`, for plots.
         """
         sample = EvenSample[tuple[Excerpt, ...]](tuning.MOST_EXCERPTS, len)
+        probe: Probe | None = None
 
         def sampled() -> Iterator[tuple[str, SpeakerStats]]:
+            nonlocal probe
             for name, stats in speakers:
+                probe = probe or stats.probe
                 if stats.excerpts:
                     sample.add(stats.excerpts)
                 yield name, stats
@@ -189,27 +195,12 @@ class TrainingDirs:
                 lambda: stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=scratch)),  # /tmp may be memory
                 self._reference_means(reference_models) if reference_models else None,
             )
+            eigenspace = replace(eigenspace, probe=probe)
             if options.learn_speakers and sample.items:
                 log.info("learning how a speaker's utterances vary")
                 eigenspace = replace(eigenspace, plda=learn_plda(sample.items, VoiceprintMaker(eigenspace).voiceprints))
             save_eigenspace(ev_dir / "final.ev", staged, eigenspace)
         return eigenspace
-
-
-def _excerpts(utterances: list[Utterance], raw: Table[Array]) -> tuple[Excerpt, ...]:
-    """Excerpts of a few of a speaker's aligned `utterances`, given the table of `raw` features.
-
-    With --feats that table may be unreadable, or have other frames. Those utterances are passed over.
-    """
-    least = tuning.EXCERPT_STEP * tuning.FEWEST_EXCERPT_FRAMES
-    usable = [each for each in utterances if each.posteriors and len(each.feats) >= least]
-    excerpts = []
-    for utterance in evenly(usable, tuning.EXCERPTS_A_SPEAKER):
-        with contextlib.suppress(KaldiEvError):
-            frames = raw.take(utterance.key)
-            if frames is not None and len(frames) == len(utterance.feats) and np.isfinite(frames).all():
-                excerpts.append(Excerpt.of(utterance.feats, frames))
-    return tuple(excerpts)
 
 
 def _copy_labels(data: Path | None, target: OutputFolder, movable: MayMove) -> None:

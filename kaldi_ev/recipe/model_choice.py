@@ -14,6 +14,7 @@ from kaldi_ev.kaldi.model_dir import are_paired, load_models
 from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
+from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.options import AdaptOptions
 from kaldi_ev.store.ev_file import EvFile
 
@@ -41,12 +42,16 @@ class FinalModelUse(Enum):
 
 @dataclass(frozen=True)
 class ModelChoice:
-    """The model to adapt, its final.ev if any, how the final model is used, and whether the method uses a space."""
+    """The model to adapt, its final.ev if any, how the final model is used, and whether the method uses a space.
+
+    `si_model` takes the speaker-independent features.
+    """
 
     space: Path | None
     adapt_model: Path
     final_use: FinalModelUse
     uses_space: bool
+    si_model: Gmm
 
 
 def si_model_path(folder: Path) -> Path:
@@ -77,8 +82,7 @@ def choose_models(given: GivenModels, method: str, lenient: bool) -> ModelChoice
     The space is looked for beside the adapt model, in the system's folder, and beside the alignment model, in that
     order. The last is tried only if no adapt model was named. The model to adapt is the one that the space was built
     for, even if the user named another, of which a warning tells. With no space, it is the adapt model or else the
-    system's final.mdl. A missing space is an error only if there is a graph, and the method needs a space and has no
-    `method_without_space`.
+    system's final.mdl. A missing space is an error only if there is a graph, and the method cannot do without.
 
     `lenient` passes over a final.ev that a retrained model has left in the system's folder, which is otherwise an
     error.
@@ -101,9 +105,9 @@ def choose_models(given: GivenModels, method: str, lenient: bool) -> ModelChoice
         file = EvFile(space)
         si_model, _ = file.models(adapt)
         eigenspace = file.bind(si_model.gmm, adapt.gmm, adapt.name)
-        models = AdaptableModels(si_model.gmm, adapt.gmm, eigenspace, eigenspace.silence_pdfs)
+        models = AdaptableModels.of(eigenspace)
         Adaptation(MethodInputs(models, AdaptOptions(method)))  # raises if the method does not fit the space
-    elif given.graph and chain.uses_space and not chain.schedule.method_without_space:
+    elif given.graph and chain.needs_space:
         raise KaldiEvError(f"--method {method} needs {folder / 'final.ev'}; steps_ev/train_ev.sh makes one")
     if given.graph:
         check_graph(given.graph, adapt)
@@ -111,4 +115,4 @@ def choose_models(given: GivenModels, method: str, lenient: bool) -> ModelChoice
     use = FinalModelUse.CARRIED if chain.transforms and are_paired(adapt, final) else FinalModelUse.RESCORE
     if final.gmm.matches(adapt.gmm.fingerprint):
         use = FinalModelUse.SAME
-    return ModelChoice(space, Path(adapt.name), use, chain.uses_space)
+    return ModelChoice(space, Path(adapt.name), use, chain.uses_space, si_model.gmm)

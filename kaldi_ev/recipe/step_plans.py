@@ -13,7 +13,8 @@ from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.kaldi.model_dir import check_phones, count_jobs
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.options import in_shell
+from kaldi_ev.options import AdaptOptions, in_shell
+from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.finding import require_finder, suggest_finding
 from kaldi_ev.recipe.exchange import estimator_command
 from kaldi_ev.recipe.job_data import check_text
@@ -48,7 +49,7 @@ class StepOptions:
     incremental: bool = False
     quick_first_pass: bool = True
     reestimate: str = ""
-    num_iters: str = ""
+    fmllr_update_type: str = "full"
     find_speakers: bool | None = None
 
 
@@ -73,6 +74,8 @@ def check_step(target: StepDirectory, data_dir: Path, models: GivenModels | None
     plan: DecodingPlan | AligningPlan | None = None
     if models and choice:
         check_features_for(models.system, data_dir)
+        if target.step is not Step.SAT:  # there, the recipe's own script makes the features
+            check_features(data, models.system, choice.si_model, choice.space)
         if target.phones:
             check_phones(target.phones.parent, models.system)
         if options.plan and target.step is Step.DECODE:
@@ -88,14 +91,13 @@ def check_step(target: StepDirectory, data_dir: Path, models: GivenModels | None
 class DecodingPlan(NamedTuple):
     """How decode_ev.sh is to decode.
 
-    `system` is the folder that has final.mdl. `stand_in_method` runs in place of --method, for want of a space.
+    `system` is the folder that has final.mdl. `method` is the one to run.
     `reestimates` means to adapt again from the adapted lattices, and rescore them. `adapts_first_pass` means that the
-    first pass has a model adapted with the UBM's posteriors. An empty `num_iters` leaves it to the method.
+    first pass has a model adapted with the UBM's posteriors.
     """
 
     system: Path
-    stand_in_method: str | None
-    num_iters: str
+    method: str
     reestimates: bool
     adapts_first_pass: bool
     first_search: Search
@@ -111,10 +113,8 @@ def plan_decoding(
     The first pass is narrowed if it has an adapted model, and the final pass with `options.fast`. If speakers are to
     be found and the space cannot, that is an error; but only a warning where we are `replacing` Kaldi's script.
     """
-    schedule, num_iters = Chain.parse(options.method).schedule, options.num_iters
-    stand_in = None if space else schedule.method_without_space
-    if stand_in and not options.incremental:
-        num_iters = num_iters or "2"  # the second has the Gaussian posteriors of the first one's transform
+    method = AdaptOptions(options.method, fmllr_update_type=options.fmllr_update_type).method_to_run
+    schedule = Chain.parse(method).schedule
     reestimates = schedule.reestimates and not (options.fast or options.one_pass or options.incremental)
     if options.reestimate:
         reestimates = as_bool("reestimate", options.reestimate)
@@ -129,7 +129,7 @@ def plan_decoding(
     if options.fast:
         search = search.narrowed(FAST_PASS)
     finds = bool(options.find_speakers) and _can_find(space or models.system / "final.ev", replacing) and bool(space)
-    return DecodingPlan(models.system, stand_in, num_iters, reestimates, adapts_first, first, search, finds)
+    return DecodingPlan(models.system, method, reestimates, adapts_first, first, search, finds)
 
 
 def _can_find(space: Path, lenient: bool) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from kaldi_ev import tuning
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.probe import Probe
 from kaldi_ev.model.tree import Tree
 from kaldi_ev.options import FITS, PRECISIONS, REFERENCES, SPACES, TrainOptions
 from kaldi_ev.spaces import fit_ml, held_out
@@ -42,9 +43,9 @@ class SpeakerStats:
     `si` has the statistics of the speaker-independent features. `sat`, if present, has those after the speaker's
     feature transform. `regressions` (2, C, D, D + 1) are the speaker's MLLR matrices minus the identity, for si and for
     sat, which save the fit from estimating them. `pieces` are what the transform's prior is learnt from, and
-    `excerpts` of some utterances what the PLDA is.
+    `excerpts` of some utterances what the PLDA is. `probe` shows how the features were made.
 
-    A sum drops the `regressions`, and keeps the `pieces` and the `excerpts` of only one part.
+    A sum drops the `regressions`, and keeps the `pieces`, the `excerpts` and the `probe` of only one part.
     """
 
     si: Stats
@@ -52,10 +53,12 @@ class SpeakerStats:
     regressions: Array | None = None
     pieces: PieceGradients | None = None
     excerpts: tuple[Excerpt, ...] = ()
+    probe: Probe | None = None
 
     def __add__(self, other: SpeakerStats) -> SpeakerStats:
         sat = self.sat + other.sat if self.sat and other.sat else None
-        return SpeakerStats(self.si + other.si, sat, None, self.pieces or other.pieces, self.excerpts or other.excerpts)
+        of_one = self.pieces or other.pieces, self.excerpts or other.excerpts, self.probe or other.probe
+        return SpeakerStats(self.si + other.si, sat, None, *of_one)
 
 
 @dataclass(frozen=True)

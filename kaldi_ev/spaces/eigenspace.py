@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from kaldi_ev.model.gmm import Gmm
+from kaldi_ev.model.probe import Probe
 from kaldi_ev.model.tree import Tree
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.widening import decoded
@@ -45,7 +46,8 @@ class Eigenspace:
     transform, on final.mdl. `occupancy` (P) is each pdf's training frames, `speakers` names the references, and
     `options` are those of training. `discount` is what a frame counts for against the weights' prior (d0 in
     docs/auto.md, "Stage 1"). `transform_prior` is None where training had no transforms to learn it from. `plda`, for
-    finding speakers, is None where it had no excerpts of their speech.
+    finding speakers, is None where it had no excerpts of their speech. `probe` shows how the training
+    features were made, and is None where training saw no raw ones.
     """
 
     si: ModelSpace
@@ -58,6 +60,7 @@ class Eigenspace:
     options: dict[str, Any]
     transform_prior: TransformPrior | None = None
     plda: Plda | None = None
+    probe: Probe | None = None
 
     def __str__(self) -> str:
         count = self.si.space.eigenvalues.shape[1] if self.si.space else 0

@@ -25,6 +25,7 @@ from kaldi_ev.spaces.tied import TiedSpace
 from kaldi_ev.spaces.transforms import TransformSpace
 from kaldi_ev.speakers.plda import Plda
 from kaldi_ev.store import tensors
+from kaldi_ev.store.probes import probe_arrays, read_probe
 from kaldi_ev.store.tensors import SAT, SI
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.xform.transform_prior import TransformPrior
@@ -85,6 +86,7 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_m
     if plda := eigenspace.plda:
         header["plda"] = {"half_frames": plda.half_frames}
         arrays |= {f"plda.{field}": getattr(plda, field) for field in _PLDA_LAYOUT}
+    arrays |= probe_arrays(eigenspace.probe)
     if with_sat_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
         arrays |= {f"{SAT}.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
     store_arrays(path, staged, header, arrays)
@@ -211,6 +213,7 @@ class EvFile:
                 options=header["options"],
                 transform_prior=self._transform_prior(sizes),
                 plda=self.plda(),
+                probe=read_probe(self.arrays, dim),
             )
 
     def _transform_prior(self, sizes: dict[str, int]) -> TransformPrior | None:

@@ -23,6 +23,7 @@ from kaldi_ev.spaces.trust import PieceGradients
 from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.stats.moments import PosteriorMix, Stats
 from kaldi_ev.store import tensors
+from kaldi_ev.store.probes import probe_arrays, read_probe
 from kaldi_ev.store.tensors import SAT, SI
 from kaldi_ev.tables.matrices import describe
 from kaldi_ev.tables.table_reader import Table
@@ -58,6 +59,7 @@ def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] =
         arrays["regressions"] = stats.regressions
     if stats.pieces:
         arrays |= {f"pieces.{field}": array for field, array in vars(stats.pieces).items()}
+    arrays |= probe_arrays(stats.probe)
     if stats.excerpts:
         arrays["excerpts.lengths"] = np.array(list(map(len, stats.excerpts)), np.int32)
         arrays["excerpts.feats"] = np.concatenate([each.feats for each in stats.excerpts])
@@ -111,7 +113,7 @@ def read_stats(source: ByteSource) -> StoredStats:
         si = replace(_stats(arrays, SI, dim), posterior_mix=mix)
         pieces = _pieces(arrays, dim) if "pieces.frames" in arrays else None
         excerpts = _excerpts(arrays, dim) if "excerpts.lengths" in arrays else ()
-        stats = SpeakerStats(si, sat, arrays.get("regressions"), pieces, excerpts)
+        stats = SpeakerStats(si, sat, arrays.get("regressions"), pieces, excerpts, read_probe(arrays, dim))
         return StoredStats(stats, arrays["fingerprint"], tuple(map(str, header.get("parts", ()))))
 
 

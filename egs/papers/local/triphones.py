@@ -21,8 +21,9 @@ from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, SearchOptions
-from kaldi_ev.pipeline.recogniser import Recogniser, aligned, load_ev_dir
+from kaldi_ev.pipeline.recogniser import Recogniser, aligned
 from kaldi_ev.pipeline.search import BestPath
+from kaldi_ev.pipeline.system import load_ev_dir
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 from kaldi_ev.tables.posterior_tables import read_alignment
 from kaldi_ev.tables.table_reader import read_all

@@ -103,18 +103,20 @@ plan=$(check_inputs decode "$data" "$dir" --plan --system="$src" --graph="$graph
   ${replaces:+--replacing=true} ${words_txt:+--words=$words_txt} ${adapt_model:+--adapt-model=$adapt_model} \
   ${alignment_model:+--alignment-model=$alignment_model} ${final_model:+--final-model=$final_model} \
   --fast="$fast" --one-pass="$one_pass" --incremental="$incremental" --quick-first-pass="$quick_first_pass" \
-  --reestimate="$reestimate" --num-iters="$num_iters" --search "$beam" "$max_active" "$lattice_beam" \
-  --first-search "$first_beam" "$first_max_active" "$first_lattice_beam" $finding_flag)
-IFS='|' read -r nj space adapt_model final_use _ src stand_in_method num_iters reestimate adapts_first_pass \
+  --reestimate="$reestimate" --fmllr-update-type="$fmllr_update_type" \
+  --search "$beam" "$max_active" "$lattice_beam" --first-search "$first_beam" "$first_max_active" "$first_lattice_beam" \
+  $finding_flag)
+IFS='|' read -r nj space adapt_model final_use uses_space src method reestimate adapts_first_pass \
   first_search_flags search_flags find_speakers _ <<<"$plan"
 alignment_model=${alignment_model:-$(si_model_of "$src")} final_model=${final_model:-$src/final.mdl}
-if [ -n "$stand_in_method" ]; then
-  no_space="there is no final.ev for $adapt_model" remedy="steps_ev/train_ev.sh makes one"
-  [ -z "$replaces" ] || $per_utt || $one_pass || $incremental ||
-    give_way "$no_space, so Kaldi's own script runs${own_options:+, without $own_options}. For eigenvoices, $remedy"
-  warn "$no_space, so this is plain fMLLR; $remedy"
-  method=$stand_in_method
+if [ -n "$replaces" ] && ! $per_utt && ! $one_pass && ! $incremental; then # Kaldi's scripts lack these modes
+  kaldis="so Kaldi's own script runs${own_options:+, without $own_options}"
+  [ -n "$space" ] || ! $uses_space ||
+    give_way "there is no final.ev for $adapt_model, $kaldis. For eigenvoices, steps_ev/train_ev.sh makes one"
+  [ "$fmllr_update_type" != none ] || [ -n "$own_options" ] || give_way "--fmllr-update-type is none, $kaldis"
 fi
+[ -n "$space" ] || ! $uses_space ||
+  echo "$me: there is no final.ev for $adapt_model, so this adapts without eigenvoices; steps_ev/train_ev.sh makes one" >&2
 ! $reestimate || need_programs lattice-rescore-mapped
 adapt_flags=$(flags_of adapt)
 
@@ -218,7 +220,8 @@ if [ "$stage" -le $last_stage ]; then
 
   if $find_speakers; then
     deal_lattices "$out" "$jobs" "$sdata" "$nj" "$work"
-    kaldi-ev script --caller="$me" fit-transforms "$out" "$sdata" "$nj" "$work/trans.JOB"
+    fit_transforms "$out" "$sdata" "$src" "$dir/log" "$work/trans.JOB" "$(posteriors_of "$work/lat.JOB.gz")" \
+      --first-pass=true --space="$space" "$silence_flag" "$adapt_model"
     feats=${feats/"$speech"/$sdata}
   fi
 

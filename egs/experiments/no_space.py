@@ -1,0 +1,45 @@
+#!/usr/bin/env python3
+"""Measures decode_ev.sh on a model that has no final.ev, against what Kaldi can do without the training data.
+
+Usage: egs/experiments/no_space.py egs/<corpus>/s5 [<regex of runs>]
+The recipe's run.sh must have run. egs/experiments/report.py makes the table.
+"""
+
+from __future__ import annotations
+
+import re
+import sys
+
+from bench import CONFIG, LM_WEIGHTS, TEST_SET, enter_recipe, run
+from hypotheses import at_best_weight
+
+from kaldi_ev.files.text import read_lists
+
+OURS, FMLLR = "steps_ev/decode_ev.sh", "steps/decode_fmllr.sh"
+# Kaldi's script leaves under 500 frames unadapted, and has no option for it. A diagonal transform needs far fewer.
+MAKE_FROM_50 = f"sed 's/--fmllr-update-type=/--fmllr-min-count=50 &/' {FMLLR} >exp/tri3/fmllr50.sh"
+SAME_FIRST_PASS = "--si-dir exp/tri3/no_space.cold.fmllr.si"
+RUNS = {  # each name starts with its unit, as in decodes.py
+    "speaker.fmllr": FMLLR,
+    "speaker.auto": OURS,
+    "cold.unadapted": "steps/decode.sh --model exp/tri3/final.alimdl",
+    "cold.fmllr": FMLLR,
+    "cold.diagonal": f"bash exp/tri3/fmllr50.sh --fmllr-update-type diag {SAME_FIRST_PASS}",
+    "cold.auto": OURS,
+}
+
+
+def main(folder: str, wanted: str = "") -> None:
+    corpus = enter_recipe(folder)
+    source, graph = TEST_SET[corpus], "exp/tri3/graph"
+    run(MAKE_FROM_50)
+    for name in filter(re.compile(wanted).search, RUNS):
+        data, out = source + "_cold" * name.startswith("cold."), f"exp/tri3/no_space.{name}"
+        command = f"{RUNS[name]} --nj 1 --skip-scoring true {CONFIG[corpus]} {graph} {data} {out}"
+        run(command)
+        best = at_best_weight(command, out, graph, read_lists(f"{source}/text"), LM_WEIGHTS[corpus])
+        best.save(corpus, f"no_space.{name}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:]) if len(sys.argv) in (2, 3) and sys.argv[1][0] != "-" else sys.exit(__doc__)
