@@ -85,6 +85,9 @@ TRANSFORM_PRIOR_COUNT = 1000.0
 # this much speech the prior's count grows with the square of the shortfall, down to the floor.
 TRANSFORM_EASE_COUNT = 2000.0
 TRANSFORM_FLOOR_COUNT = 100.0
+# With no eigenvoices the prior's centre knows nothing of the speaker, and the transform has all to do. A quarter of
+# this serves long utterances better, and five times as much short ones.
+PRIOR_SHARE_WITHOUT_SPACE = 0.02
 # Training has the right transcript, so its transforms need only this share of the prior.
 TRAINING_PRIOR_SHARE = 0.25
 # The prior's statistics come from this many Gaussians drawn by occupancy, so that they cost the same for any model.

@@ -102,7 +102,7 @@ class Experiment:
         """Speech unlike the training data: the groups, and the errors with no labels, the true ones and those found."""
         found = DATA / f"{self.source.name}_found"
         run(f"kaldi-ev find-speakers exp/tri3_ev {self.cold} {found}")
-        keep(f"finding-{self.source.name}", [self.quality(found / "utt2spk")])
+        keep(f"finding-set-{self.source.name}", [self.quality(found / "utt2spk")])
         self.decode("found", FIND, self.cold)
         for name, data in (("cold", self.cold), ("labels", self.source)):
             if not Run.path(self.corpus, f"{self.name}.{name}").exists():  # no change to finding moves these

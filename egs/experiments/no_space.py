@@ -16,15 +16,10 @@ from hypotheses import at_best_weight
 from kaldi_ev.files.text import read_lists
 
 OURS, FMLLR = "steps_ev/decode_ev.sh", "steps/decode_fmllr.sh"
-# Kaldi's script leaves under 500 frames unadapted, and has no option for it. A diagonal transform needs far fewer.
-MAKE_FROM_50 = f"sed 's/--fmllr-update-type=/--fmllr-min-count=50 &/' {FMLLR} >exp/tri3/fmllr50.sh"
-SAME_FIRST_PASS = "--si-dir exp/tri3/no_space.cold.fmllr.si"
-RUNS = {  # each name starts with its unit, as in decodes.py
-    "speaker.fmllr": FMLLR,
+RUNS = {  # each name starts with its unit, as in decodes.py. Kaldi's fMLLR on whole speakers is a run of finding.py
     "speaker.auto": OURS,
     "cold.unadapted": "steps/decode.sh --model exp/tri3/final.alimdl",
-    "cold.fmllr": FMLLR,
-    "cold.diagonal": f"bash exp/tri3/fmllr50.sh --fmllr-update-type diag {SAME_FIRST_PASS}",
+    "cold.fmllr": f"{FMLLR} --si-dir exp/tri3/no_space.cold.unadapted",  # a wider first pass than its own
     "cold.auto": OURS,
 }
 
@@ -32,7 +27,6 @@ RUNS = {  # each name starts with its unit, as in decodes.py
 def main(folder: str, wanted: str = "") -> None:
     corpus = enter_recipe(folder)
     source, graph = TEST_SET[corpus], "exp/tri3/graph"
-    run(MAKE_FROM_50)
     for name in filter(re.compile(wanted).search, RUNS):
         data, out = source + "_cold" * name.startswith("cold."), f"exp/tri3/no_space.{name}"
         command = f"{RUNS[name]} --nj 1 --skip-scoring true {CONFIG[corpus]} {graph} {data} {out}"

@@ -13,6 +13,7 @@ from accuracy import METHODS, PEERS, UNITS
 from bench import Row, kept
 from chain import SEEDS
 from decodes import LARGER
+from finding import CONDITIONS
 from hypotheses import Run
 from takeover import DECODES
 
@@ -281,20 +282,23 @@ def finding(corpus: str) -> Rows:
         ("labels", "true", "`decode_ev.sh`"),
         ("fmllr", "true", "Kaldi's fMLLR"),
         ("found", "none", "**`--find-speakers true`**"),
-        ("shared", "mixed", "`--find-speakers true`"),
-        ("unlabelled", "none, even for `final.ev`", "`--find-speakers true`"),
     ):
         cold, true, own = (stored(corpus, f"finding.{each}").score.rate for each in ("cold", "labels", name))
         share = NONE if name in ("cold", "fmllr", "labels") else f"{(cold - own) / (cold - true):.0%}"
         yield labels, system, *_errors(corpus, f"finding.{name}", "finding.labels"), share
 
 
-def finding_few() -> Rows:
-    """Errors with the speakers found, where each has few utterances."""
-    yield "Corpus", "Most utterances of a speaker", *ERRORS
-    for corpus in LARGER:
-        for most in (1, 2, 5):
-            yield CORPORA[corpus], most, *_errors(corpus, f"finding.few{most}", "finding.cold")
+def finding_conditions() -> Rows:
+    """The groups and the errors on speech unlike the training data."""
+    groups = "True speakers", "Speakers found", "Purity", "Coverage"
+    errors = "Errors, each utterance alone (%)", "Errors, true speakers (%)", "Errors, speakers found (%)"
+    yield "Set", *groups, *errors, "p", "Gain won back"
+    for name in CONDITIONS:
+        runs = [f"finding.{name}.{each}" for each in ("cold", "labels", "found")]
+        cold, true, found = (stored(LIBRISPEECH, each).score for each in runs)
+        share = (cold.rate - found.rate) / (cold.rate - true.rate)
+        quality = len(set(true.speakers)), *kept(f"finding-set-{name}")[0]
+        yield f"`{name}`", *quality, *(rate(LIBRISPEECH, each) for each in runs), _p(found, cold), f"{share:.0%}"
 
 
 def finding_groups() -> Rows:
@@ -351,7 +355,7 @@ def chain_cost() -> Rows:
         yield CORPORA[corpus], f"{theirs:.0f} s", f"{ours:.0f} s", f"{ours / theirs:.2f}"
 
 
-_FINDING = finding_few, finding_groups, finding_scale
+_FINDING = finding_conditions, finding_groups, finding_scale
 _ACCURACY = headline, harm, harder, methods, control, control_cold, takeover, takeover_supervision
 _SPEED = decoding, sat, costs, hour, own_costs, small_spaces, large, large_sizes, scale, many_speakers
 _ONCE = (*_ACCURACY, *_SPEED, *_FINDING, takeover_librispeech, chain_cost)

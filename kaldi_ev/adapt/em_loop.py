@@ -205,8 +205,8 @@ class Adaptation:
         """
         models, other = self.inputs.models, copy.copy(self)
         if models.eigenspace:
-            eigenspace = replace(models.eigenspace, transform_prior=None)
-            other.inputs = MethodInputs(replace(models, eigenspace=eigenspace), self.inputs.options)
+            models = replace(models, eigenspace=replace(models.eigenspace, transform_prior=None))
+        other.inputs = MethodInputs(models, self.inputs.options, for_other_speech=True)
         return other
 
     def _accumulator(self, utterances: Sequence[Utterance], mix: PosteriorMix) -> StatsAccumulator:

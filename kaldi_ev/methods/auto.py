@@ -7,11 +7,14 @@ at its prior, so nothing switches, and nothing dips where one stage takes over f
 
 from dataclasses import replace
 
+import numpy as np
+
 from kaldi_ev import tuning
 from kaldi_ev.methods import ev, fmllr, mllr
 from kaldi_ev.methods import map as map_
 from kaldi_ev.methods.method import Method, Schedule, VoiceForm
 from kaldi_ev.methods.method_inputs import MethodInputs
+from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.stats.moments import Stats
@@ -53,15 +56,29 @@ def _stage_two(inputs: MethodInputs, stats: Stats, first: Voice) -> tuple[Voice,
     if prior and inputs.options.fmllr_update_type == "full":
         return fmllr.with_learnt_prior(inputs, stats, first, prior), prior.count_for(stats.total)
     prior_count = fmllr.prior_count_for(stats.total)
+    if not (inputs.models.eigenspace or inputs.for_other_speech):
+        prior_count *= tuning.PRIOR_SHARE_WITHOUT_SPACE
     return fmllr.with_prior(inputs, stats, first, prior_count), prior_count
+
+
+def _variances(inputs: MethodInputs, trust: float) -> Gmm | None:
+    """The model whose variances the voice gets: `inputs.blended_model`, or None for final.mdl's own.
+
+    With no eigenvoices, a transform that stays at its prior has taken nothing of the speaker out. So the variances then
+    move on towards final.alimdl's, by the prior's share `trust`.
+    """
+    models, blended = inputs.models, inputs.blended_model
+    if models.eigenspace or not blended:
+        return blended
+    towards_si = (models.si_model.variances / blended.variances) ** np.float32(trust)
+    return blended.with_variances(blended.variances * towards_si)
 
 
 def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     """Run all three stages. The voice has a feature transform, and adapted means for the transformed features.
 
     The means mix stage 1's, carried through the transform, with the sat space's estimate (docs/auto.md, "Stage 3"). If
-    the posteriors are of the right transcript, MAP then refines them. The variances are those of
-    `inputs.blended_model`.
+    the posteriors are of the right transcript, MAP then refines them. The variances are `_variances`.
     """
     first = stage_one(inputs, stats, voice)
     voice, prior_count = _stage_two(inputs, stats, first)
@@ -79,7 +96,7 @@ def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
         moved = (apply_affine(transform, first.means(which)) - sat_model.means[which]) / sat_model.deviations_of(which)
         return carried * moved + (1 - carried) * second.offsets(which)
 
-    return _with_map(after, replace(voice.moved(offsets), widened=inputs.blended_model))
+    return _with_map(after, replace(voice.moved(offsets), widened=_variances(inputs, trust)))
 
 
 def estimate_transform(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:

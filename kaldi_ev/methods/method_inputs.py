@@ -65,14 +65,18 @@ class AdaptableModels:
 
 @dataclass(frozen=True, eq=False)
 class MethodInputs:
-    """The models and the options, which every method is given and which are the same for every speaker of a run."""
+    """The models and the options, which every method is given and which are the same for every speaker of a run.
+
+    `for_other_speech` says that a voice will decode other utterances than those that gave it.
+    """
 
     models: AdaptableModels
     options: AdaptOptions
+    for_other_speech: bool = False
 
     def with_options(self, **changes: Any) -> MethodInputs:
         """A copy with some of the options changed."""
-        return MethodInputs(self.models, replace(self.options, **changes))
+        return replace(self, options=replace(self.options, **changes))
 
     def space(self, voice: Voice) -> Space:
         """The space to go on in from `voice`: the sat space if it has a transform and is of the sat model, else the si.

@@ -106,9 +106,9 @@ if [ "$stage" -le 2 ]; then
   echo "$me: estimating transforms"
   if [ -n "$space" ]; then prior_flag=--space=$space; else prior_flag=--alignment-model=$si_model; fi
   if [ -z "$space" ] && $uses_space; then
-    warn "an eigenspace needs two speakers with speech, so these transforms are plain fMLLR"
+    warn "an eigenspace needs two speakers with speech, so auto estimates the transforms without eigenvoices"
     # shellcheck disable=SC2034  # flags_of reads it
-    method=fmllr
+    method=auto
   fi
   adapt_flags=$(flags_of adapt)
   run_jobs --num-threads "$num_threads" "JOB=1:$jobs" "$dir/log/fmllr.JOB.log" \

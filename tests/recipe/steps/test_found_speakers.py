@@ -11,7 +11,8 @@ from helpers import edit, keys_in, matrices, names, shell, subset, unlabelled
 from kaldi_ev.files.text import read_lists, read_pairs
 from kaldi_ev.recipe import replacement
 from kaldi_ev.store.ev_file import EvFile
-from kaldi_ev.tables.matrices import load_matrix
+from kaldi_ev.tables.matrices import encode_matrix, load_matrix, read_matrix
+from kaldi_ev.tables.table_reader import read_all
 
 QUICK = "--num-iters 4 --max-iter-inc 2 --fmllr-iters 2 --realign-iters 3 200 400"
 DECODE = "--skip-scoring true --beam 10 --first-beam 8 exp/tri3/graph"
@@ -136,9 +137,14 @@ def test_five_people_under_one_label(own_system, recipe, script):
     assert ours != alignments(by_label=True)
 
 
-def test_with_normalised_variances_a_speaker_has_one_mean_and_each_utterance_its_own_variance(own_system):
-    for folder in ("exp/ev", "exp/tri3"):
+def test_with_normalised_variances_a_speaker_has_one_mean_and_each_utterance_its_own_variance(own_system, recipe):
+    matrix = load_matrix(Path("exp/ev/final.mat"))
+    deviations = np.concatenate([*read_all("scp:data/test/feats.scp", read_matrix).values()]).std(axis=0)
+    shutil.copytree(recipe / "exp/tri3_ali", "exp/tri3_ali")
+    for folder in ("exp/tri3_ali", "exp/tri3"):  # the same model, for features of unit variance
         Path(folder, "cmvn_opts").write_text("--norm-vars=true\n")
+        Path(folder, "final.mat").write_bytes(b"\0B" + encode_matrix(matrix * np.resize(deviations, matrix.shape[1])))
+    shell(f"rm -r exp/ev; kaldi-ev train {recipe}/data/train data/lang exp/tri3_ali exp/ev")
     unlabelled("data/test", "data/cold")
     shell(
         "steps_ev/align_ev.sh --nj 2 --find-speakers true --method si --max-skipped 1 data/cold data/lang exp/ev exp/a"
