@@ -183,6 +183,10 @@ BEYOND_HALVES = 1.15
 ROUND_GAPS = 150
 # A gap's square counts for at most this many times the median one. Those of ordinary speech stay below that.
 LARGEST_GAP = 4.0
+# Groups that were found leave out their speakers' odd utterances, so those speakers vary this much more than they show.
+BEYOND_GROUPS = 1.25
+# Against such groups, the covariance from the halves counts for this many utterances.
+WITHIN_PRIOR_COUNT = 300.0
 
 # Grouping
 

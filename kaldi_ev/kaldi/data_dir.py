@@ -104,9 +104,8 @@ class DataDir:
             return None
         text = {utt: words for utt, words in read_lists(path).items() if utt in self.utt2spk}
         if missing := [utt for utt in self.utt2spk if utt not in text]:
-            log.warning(
-                "%s lacks %d of the %d utterances, such as '%s'", path, len(missing), len(self.order), missing[0]
-            )
+            names = ", ".join(missing) if text else "all"
+            log.warning("%s lacks %d of the %d utterances: %s", path, len(missing), len(self.order), names)
         return text or None
 
     def cmvn_by_utterance(self) -> Callable[[str], Array | None]:

@@ -113,9 +113,12 @@ class FoundJobs:
         space = self._space(inputs, runner, log_prefix, threads)
         finder = [inputs.system, space, inputs.model or inputs.system / "final.mdl", self.folder]
         describe = ["kaldi-ev", "script", "describe-utterances", f"--num-threads={threads}", "--job=JOB", *finder]
-        runner.run(f"{log_prefix}_voiceprints.JOB.log", describe, threads)
+        logs = runner.run(f"{log_prefix}_voiceprints.JOB.log", describe, threads)
         group = ["kaldi-ev", "script", "group-utterances", f"--nj={runner.jobs}", *finder]
-        for line in re.findall(r"^LOG \(.*?\) (found .*)", runner.run(f"{log_prefix}_speakers.log", group)[0], re.M):
+        said = "\n".join(logs + runner.run(f"{log_prefix}_speakers.log", group))
+        for line in re.findall(r"^WARNING \(.*?\) (skipping .*)", said, re.MULTILINE):  # no later job sees these
+            log.warning("%s", line)
+        for line in re.findall(r"^LOG \(.*?\) (found .*)", said, re.MULTILINE):
             log.info("%s", line)
 
     def _space(self, inputs: FindingInputs, runner: JobRunner, log_prefix: str, threads: int) -> Path:

@@ -93,3 +93,19 @@ def calibrated(plda: Plda, prints: Voiceprints, gaps: Array, rows: Array) -> Cal
     reliability = steadiness * plda.reliability(prints.frames[rows])
     points = _projected(prints.vectors, rows, axes @ turn)
     return Calibrated(points, reliability.astype(np.float32), _between(points, reliability, spreads))
+
+
+def recalibrated(speech: Calibrated, means: Array, labels: Array) -> Calibrated:
+    """`speech` with what a grouping shows of how one speaker's utterances vary, which halves show only in part.
+
+    `labels` has each point's group, and `means` each group's mean.
+    """
+    count, size = speech.points.shape
+    scatter = np.zeros((size, size))
+    for part in blocks(count, _ROWS):
+        offsets = speech.points[part] - means[labels[part]]
+        scatter += (offsets.T * speech.reliability[part]) @ offsets
+    prior = tuning.WITHIN_PRIOR_COUNT
+    within = (tuning.BEYOND_GROUPS * scatter + prior * np.eye(size)) / (count - len(means) + prior)
+    spreads, turn = (each.astype(np.float32) for each in eigh(np.diag(speech.spreads), within))
+    return Calibrated(speech.points @ turn, speech.reliability, np.maximum(spreads, 0))

@@ -17,7 +17,7 @@ from scipy.special import digamma, gammaln
 
 from kaldi_ev import tuning
 from kaldi_ev.speakers import neighbours
-from kaldi_ev.speakers.calibration import Calibrated, calibrated, copy_pairs
+from kaldi_ev.speakers.calibration import Calibrated, calibrated, copy_pairs, recalibrated
 from kaldi_ev.speakers.plda import Plda, Voiceprints
 from kaldi_ev.util.arrays import Array, blocks
 
@@ -155,9 +155,9 @@ def _joined(pairs: Array, count: int) -> Array:
     return connected_components(coo_array((np.ones(pairs.shape[1]), pairs), (count, count)), directed=False)[1]
 
 
-def _speakers(speech: Calibrated, size_weight: float) -> Array:
-    """Each utterance's speaker, from merging groups for as long as that helps."""
-    labels, random = np.arange(len(speech.points)), np.random.default_rng(0)
+def _merged(speech: Calibrated, labels: Array, size_weight: float) -> Array:
+    """New `labels`, from merging their groups for as long as that helps."""
+    random = np.random.default_rng(0)
     weights = speech.spreads / (speech.spreads + 1 / np.median(speech.reliability))
 
     def groups_and_neighbours() -> tuple[_Groups, Array]:
@@ -187,5 +187,8 @@ def group_speakers(
     order = np.lexsort((*prints.vectors.T[-3:], prints.vectors[:, 0]))
     original = _joined(copy_pairs(plda, prints, gaps, order), len(order))
     one_of_each = order[np.unique(original, return_index=True)[1]]
-    speakers = _speakers(calibrated(plda, prints, gaps, one_of_each), size_weight)
+    speech = calibrated(plda, prints, gaps, one_of_each)
+    speakers = _merged(speech, np.arange(len(one_of_each)), size_weight)
+    speech = recalibrated(speech, _Groups.of(speech, speakers).means(), speakers)
+    speakers = _merged(speech, speakers, size_weight)
     return speakers[original][np.argsort(order)]

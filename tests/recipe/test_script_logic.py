@@ -135,10 +135,10 @@ def test_the_passes_follow_the_methods_schedule(options, adapts_first_pass, rees
     assert (plan.first_search == FIRST) != adapts_first_pass
 
 
-def test_without_a_space_fmllr_stands_in_for_auto():
-    assert planned(space=None)[1:3] == ("fmllr", "2") and planned(space=None, num_iters="5").num_iters == "5"
-    assert planned(space=None, incremental=True)[1:3] == ("fmllr", "")
-    assert planned()[1:3] == planned("map", space=None)[1:3] == (None, "")
+def test_auto_runs_without_a_space_but_not_with_the_update_type_none():
+    assert planned(space=None).method == "auto"
+    assert planned(fmllr_update_type="none")[1:4] == ("si", False, False)
+    assert planned("fmllr+ev", fmllr_update_type="none").method == "fmllr+ev"
 
 
 def test_a_first_pass_model_of_the_users_own_is_not_adapted(tmp_path):

@@ -122,7 +122,11 @@ def test_the_order_has_no_effect_even_where_the_speakers_are_in_doubt(monkeypatc
 def test_speakers_who_vary_more_than_those_of_training_stay_whole():
     prints, _ = draw([30] * 30, noise=2.2)
     assert 30 <= len(found(TRUE, prints, noise=2.2)) <= 33
-    assert len(found(TRUE, prints)) > 45  # if their halves did not show it
+
+
+def test_speakers_whose_utterances_vary_more_than_their_halves_stay_whole():
+    prints, _ = draw([30] * 30, noise=1.5)
+    assert 30 <= len(found(TRUE, prints)) <= 32
 
 
 def test_speakers_whom_noise_makes_alike_and_steady_stay_apart():

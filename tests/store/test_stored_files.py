@@ -13,13 +13,14 @@ import numpy as np
 import pytest
 from helpers import contents, matrices
 
-from kaldi_ev import Adapter, IncrementalSpeaker
+from kaldi_ev import Adapter, IncrementalSpeaker, KaldiEvError
 from kaldi_ev.adapt.voiceprints import VoiceprintMaker
 from kaldi_ev.kaldi.model_file import load_model
+from kaldi_ev.pipeline.feature_check import check_pipeline
 from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.store import tensors
 from kaldi_ev.store.ev_file import KIND, EvFile
-from kaldi_ev.store.stats_file import load_state
+from kaldi_ev.store.stats_file import load_state, read_stats
 from kaldi_ev.tables.matrices import read_vector
 from kaldi_ev.tables.table_reader import read_all
 
@@ -206,3 +207,15 @@ def test_info_describes_a_state_and_refuses_a_cut_one(cli, tmp_path):
     assert "kind a speaker's state\ndimension 3\n" in shown and "utterances-named 1\n" in shown
     (tmp_path / "cut.state").write_bytes((V1 / "parts.state").read_bytes()[:-9])
     cli.fails("info", tmp_path / "cut.state", saying=["cut.state", "truncated"])
+
+
+def test_a_probe_in_a_space_and_in_statistics(tmp_path):
+    gmm = load_model(V1 / "final.mdl").gmm
+    shutil.copy(V2 / "probe.ev", tmp_path / "final.ev")
+    (tmp_path / "delta_opts").write_text("--delta-order=0")
+    assert check_pipeline(tmp_path, gmm)
+    (tmp_path / "cmvn_opts").write_text("--norm-means=false")
+    with pytest.raises(KaldiEvError, match="--norm-means=true --norm-vars=false"):
+        check_pipeline(tmp_path, gmm)
+    (stored,) = read_all(f"ark:{V1}/probe.stats", read_stats).values()
+    np.testing.assert_array_equal(stored.stats.probe.feats, EvFile(tmp_path).arrays["probe.feats"])

@@ -194,6 +194,15 @@ def test_a_whole_unchanged_recipe_with_no_labels(small_recipe, label):
     assert "--find-speakers" not in Path("steps/train_sat.sh").read_text()
 
 
+def test_every_utterance_that_is_dropped_is_named(own_system):
+    data = unlabelled("data/test", "data/cold")
+    utts = list(read_pairs(data / "utt2spk"))
+    edit(data / "feats.scp", lambda lines: lines[2:])
+    edit(data / "text", lambda lines: lines[:-2])
+    said = shell(f"steps_ev/align_ev.sh --nj 2 --find-speakers true {data} data/lang exp/ev exp/ali").stderr
+    assert [utt for utt in utts if utt in said] == utts[:2] + utts[-2:]
+
+
 def test_an_older_space_is_refused_by_our_decoder_and_passed_over_under_kaldis_name(small_recipe):
     shell("kaldi-ev install-steps --replace --find-speakers")
     unlabelled("data/test", "data/cold")
