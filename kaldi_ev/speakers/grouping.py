@@ -176,6 +176,27 @@ def _merged(speech: Calibrated, labels: Array, size_weight: float) -> Array:
     return labels
 
 
+def _log_probability(speech: Calibrated, labels: Array, size_weight: float) -> float:
+    """The log-probability of a whole grouping, under the concentration that suits it, less what every grouping has."""
+    count = len(labels)
+    concentration = concentration_for(max(labels.max() + 1, 2), count)
+    of_groups = _Groups.of(speech, labels).log_probability(_Priors(speech.spreads, concentration, size_weight))
+    return of_groups.sum() + size_weight * (gammaln(concentration) - gammaln(concentration + count))
+
+
+def _first_grouping(speech: Calibrated, size_weight: float) -> Array:
+    """Each utterance's group, from merging lone utterances.
+
+    Where no one pair has the evidence to merge, many together may. So if most stay alone, a bolder start is tried too.
+    """
+    alone = np.arange(len(speech.points))
+    careful = _merged(speech, alone, size_weight)
+    if careful.max() <= len(alone) / 2 or size_weight <= 1:
+        return careful
+    bold = _merged(speech, _merged(speech, alone, 1.0), size_weight)
+    return max(careful, bold, key=lambda labels: _log_probability(speech, labels, size_weight))
+
+
 def group_speakers(
     plda: Plda, prints: Voiceprints, gaps: Array, size_weight: float = tuning.SIZE_PRIOR_WEIGHT
 ) -> Array:
@@ -188,7 +209,7 @@ def group_speakers(
     original = _joined(copy_pairs(plda, prints, gaps, order), len(order))
     one_of_each = order[np.unique(original, return_index=True)[1]]
     speech = calibrated(plda, prints, gaps, one_of_each)
-    speakers = _merged(speech, np.arange(len(one_of_each)), size_weight)
+    speakers = _first_grouping(speech, size_weight)
     speech = recalibrated(speech, _Groups.of(speech, speakers).means(), speakers)
     speakers = _merged(speech, speakers, size_weight)
     return speakers[original][np.argsort(order)]

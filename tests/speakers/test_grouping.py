@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 
 from kaldi_ev import tuning
 from kaldi_ev.speakers import grouping, neighbours
-from kaldi_ev.speakers.calibration import Calibrated
+from kaldi_ev.speakers.calibration import Calibrated, calibrated
 from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.speakers.grouping import concentration_for, group_speakers
 from kaldi_ev.speakers.learning import learn_plda
@@ -155,6 +155,14 @@ def test_copies_change_nothing(sizes):
     dither = 0.01 * np.random.default_rng(0).normal(size=(len(copies), SIZE)).astype(np.float32)
     labels = group_speakers(TRUE, Voiceprints(prints.vectors[copies] + dither, prints.frames[copies]), gaps[copies])
     assert groups_of(labels) == groups_of(group_speakers(TRUE, prints, gaps)[copies])
+
+
+def test_speakers_are_found_where_no_one_pair_has_the_evidence():
+    close = Plda(TRUE.mean, TRUE.between / 16, TRUE.within, TRUE.half_frames)
+    prints, _ = draw([30] * 5, plda=close, frames=(60, 70))
+    speech = calibrated(close, prints, gaps_for(prints), np.arange(150))
+    assert grouping._merged(speech, np.arange(150), tuning.SIZE_PRIOR_WEIGHT).max() > 100
+    assert len(found(close, prints)) < 15
 
 
 def test_a_few_wild_gaps_do_not_join_everyone():
