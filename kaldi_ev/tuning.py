@@ -177,8 +177,11 @@ USUAL_HALF_FRAMES = 128.0
 # Two utterances of one speaker lie about 1 to 10 apart by this measure, and a louder copy far less.
 COPY_DISTANCE = 0.2
 COPY_NEIGHBOURS = 3
-# A speaker's utterances vary this much more than the halves of one, in clean speech, in noise and on the telephone.
-BEYOND_HALVES = 1.15
+# A speaker's utterances vary a little more than the halves of one, in clean speech, in noise and on the telephone.
+BEYOND_HALVES = 1.05
+# The quiet frames tell the noise, which may change between a speaker's utterances. That adds this many times their
+# variance. With none, a washing machine splits speakers. With the frames left out, one person alone is split.
+NOISE_DRIFT = 2.0
 # A round covariance counts for this many gaps: about twice a voiceprint's length.
 ROUND_GAPS = 150
 # A gap's square counts for at most this many times the median one. Those of ordinary speech stay below that.

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_ev import tuning
 from kaldi_ev.adapt.voiceprints import VoiceprintMaker
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.paths import present
@@ -138,7 +139,7 @@ class FoundSpeakers:
         from kaldi_ev.speakers.grouping import group_speakers  # it loads much of SciPy
 
         keys, prints, gaps, cmvn = _as_arrays(described, data)
-        numbers = group_speakers(plda, prints, gaps)
+        numbers = group_speakers(plda, prints, gaps, quiet=min(cmvn.shape[2] - 1, tuning.CHANNEL_CEPSTRA))
         sums = np.zeros((numbers.max() + 1, *cmvn.shape[1:]))
         np.add.at(sums, numbers, cmvn)
         _keep_unnormalised(sums, data.path / "cmvn.scp")

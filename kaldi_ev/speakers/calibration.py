@@ -78,8 +78,11 @@ def _between(points: Array, reliability: Array, trained: Array) -> Array:
     return ((1 - share) * trained + share * seen).astype(np.float32)
 
 
-def calibrated(plda: Plda, prints: Voiceprints, gaps: Array, rows: Array) -> Calibrated:
-    """These `rows` of the voiceprints, under the PLDA with their own mean and covariances."""
+def calibrated(plda: Plda, prints: Voiceprints, gaps: Array, rows: Array, quiet: int = 0) -> Calibrated:
+    """These `rows` of the voiceprints, under the PLDA with their own mean and covariances.
+
+    The first `quiet` values are those of the quiet frames, and count for less.
+    """
     axes, spreads = plda.axes(prints.vectors.shape[1])
     noise = _projected(gaps, rows, axes)
     noise *= np.sqrt(plda.reliability(prints.frames[rows] / 2) / 2)[:, None]
@@ -87,7 +90,10 @@ def calibrated(plda: Plda, prints: Voiceprints, gaps: Array, rows: Array) -> Cal
     most = tuning.LARGEST_GAP * np.median(sizes)  # of an utterance that is half silence, or two people's
     noise *= np.sqrt(np.divide(most, sizes, out=np.ones_like(sizes), where=sizes > most))[:, None]
 
-    spreads, turn = eigh(np.diag(spreads), tuning.BEYOND_HALVES * _within(noise))
+    within = tuning.BEYOND_HALVES * _within(noise)
+    quiet_part = np.linalg.inv(axes)[:, :quiet] @ axes[:quiet]
+    within += tuning.NOISE_DRIFT * quiet_part.T @ within @ quiet_part
+    spreads, turn = eigh(np.diag(spreads), within)
     sizes = _mean_squares(noise @ turn.astype(np.float32)) + np.finfo(np.float32).tiny
     steadiness = 2 / (1 + sizes / sizes.mean())  # one gap says little, so it counts as much as the set's average
     reliability = steadiness * plda.reliability(prints.frames[rows])

@@ -198,17 +198,18 @@ def _first_grouping(speech: Calibrated, size_weight: float) -> Array:
 
 
 def group_speakers(
-    plda: Plda, prints: Voiceprints, gaps: Array, size_weight: float = tuning.SIZE_PRIOR_WEIGHT
+    plda: Plda, prints: Voiceprints, gaps: Array, size_weight: float = tuning.SIZE_PRIOR_WEIGHT, quiet: int = 0
 ) -> Array:
     """The number of each voiceprint's speaker, from 0 with no gaps. The order of the voiceprints has no effect.
 
     `gaps` (U, V) are the voiceprints of the utterances' first halves, less those of their second. Copies of an
-    utterance count once. `size_weight` scales the prior on the groups' sizes.
+    utterance count once. `size_weight` scales the prior on the groups' sizes. A voiceprint's first `quiet` values are
+    those of the quiet frames.
     """
     order = np.lexsort((*prints.vectors.T[-3:], prints.vectors[:, 0]))
     original = _joined(copy_pairs(plda, prints, gaps, order), len(order))
     one_of_each = order[np.unique(original, return_index=True)[1]]
-    speech = calibrated(plda, prints, gaps, one_of_each)
+    speech = calibrated(plda, prints, gaps, one_of_each, quiet)
     speakers = _first_grouping(speech, size_weight)
     speech = recalibrated(speech, _Groups.of(speech, speakers).means(), speakers)
     speakers = _merged(speech, speakers, size_weight)

@@ -165,6 +165,18 @@ def test_speakers_are_found_where_no_one_pair_has_the_evidence():
     assert len(found(close, prints)) < 15
 
 
+def test_the_quiet_frames_get_more_variance():
+    prints, _ = draw([5] * 40)
+    arguments = TRUE, prints, gaps_for(prints), np.arange(200)
+
+    def within(quiet):
+        """The variances of the voiceprint's values, which the calibrated axes take for 1."""
+        points = calibrated(*arguments, quiet).points
+        return (np.linalg.lstsq(points, prints.vectors - prints.vectors.mean(axis=0), rcond=None)[0] ** 2).sum(axis=0)
+
+    np.testing.assert_allclose(within(6) / within(0), [3] * 6 + [1] * (SIZE - 6), rtol=0.01)
+
+
 def test_a_few_wild_gaps_do_not_join_everyone():
     prints, speakers = draw([5] * 20)
     gaps = gaps_for(prints)
