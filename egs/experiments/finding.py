@@ -32,6 +32,8 @@ from kaldi_ev.store.ev_file import EvFile
 
 OURS, FIND = "steps_ev/decode_ev.sh", "steps_ev/decode_ev.sh --find-speakers true"
 DATA = Path("data/finding")
+_ALL = "found", "cold", "labels"
+CONDITIONS = {"cv": _ALL[:2], "noise": _ALL, "room": (), "phone": _ALL}  # each test set, and its decodes
 # A job runner that notes the CPU time of each job that a decode would run without finding speakers too.
 TIMING_RUNNER = """case "$*" in *log/find_* | *_lattices.JOB.log*) exec utils/run.pl "$@" ;; esac
 TIMEFORMAT='%U %S'
@@ -102,11 +104,12 @@ class Experiment:
         """Speech unlike the training data: the groups, and the errors with no labels, the true ones and those found."""
         found = DATA / f"{self.source.name}_found"
         run(f"kaldi-ev find-speakers exp/tri3_ev {self.cold} {found}")
-        keep(f"finding-set-{self.source.name}", [self.quality(found / "utt2spk")])
-        self.decode("found", FIND, self.cold)
-        for name, data in (("cold", self.cold), ("labels", self.source)):
-            if not Run.path(self.corpus, f"{self.name}.{name}").exists():  # no change to finding moves these
-                self.decode(name, OURS, data)
+        speakers = len(set(self.speaker_of.values()))
+        keep(f"finding-set-{self.source.name}", [(speakers, *self.quality(found / "utt2spk"))])
+        runs = {"found": (FIND, self.cold), "cold": (OURS, self.cold), "labels": (OURS, self.source)}
+        for name in CONDITIONS[self.source.name]:
+            if name == "found" or not Run.path(self.corpus, f"{self.name}.{name}").exists():  # finding moves no other
+                self.decode(name, *runs[name])
 
     def unlabelled(self) -> None:
         """A space from training utterances that are each their own speaker, with their own mean and no transform."""
@@ -171,7 +174,6 @@ def group_generated(ev_dir: Path, utterances: int) -> tuple[object, ...]:
 
 
 PARTS = "time", "baselines", "unlabelled", "scale"
-CONDITIONS = "cv", "noise", "room", "phone"
 
 
 def main(folder: str, *parts: str) -> None:

@@ -43,6 +43,7 @@ CHAIN_INPUTS = {
     "replaced": "i-vectors, after `--replace`",
     "ev": "**`make_nnet_input.sh`**",
 }
+WITHOUT_SPACE = {"unadapted": "unadapted", "fmllr": "Kaldi's fMLLR", "auto": "**`decode_ev.sh`**"}
 NONE = "n/a"  # in a cell that would compare a row with itself
 ERRORS = "Word errors (%)", "95% interval", "LM weight", "p"  # the headings for `_errors`
 stored = cache(Run.load)
@@ -293,12 +294,27 @@ def finding_conditions() -> Rows:
     groups = "True speakers", "Speakers found", "Purity", "Coverage"
     errors = "Errors, each utterance alone (%)", "Errors, true speakers (%)", "Errors, speakers found (%)"
     yield "Set", *groups, *errors, "p", "Gain won back"
-    for name in CONDITIONS:
-        runs = [f"finding.{name}.{each}" for each in ("cold", "labels", "found")]
-        cold, true, found = (stored(LIBRISPEECH, each).score for each in runs)
-        share = (cold.rate - found.rate) / (cold.rate - true.rate)
-        quality = len(set(true.speakers)), *kept(f"finding-set-{name}")[0]
-        yield f"`{name}`", *quality, *(rate(LIBRISPEECH, each) for each in runs), _p(found, cold), f"{share:.0%}"
+    for name, decodes in CONDITIONS.items():
+        cold, true, found = (
+            stored(LIBRISPEECH, f"finding.{name}.{each}").score if each in decodes else None
+            for each in ("cold", "labels", "found")
+        )
+        rates = (f"{each.rate:.2f}" if each else "not run" for each in (cold, true, found))
+        p = _p(found, cold) if found and cold else NONE
+        share = f"{(cold.rate - found.rate) / (cold.rate - true.rate):.0%}" if cold and true and found else NONE
+        yield f"`{name}`", *kept(f"finding-set-{name}")[0], *rates, p, share
+
+
+def no_space() -> Rows:
+    """Errors on a model with no final.ev, with p against Kaldi's best for that amount of speech."""
+    yield "Corpus", "Adapted on", "System", *ERRORS
+    for corpus in LARGER:
+        cold = [f"no_space.cold.{each}" for each in ("unadapted", "fmllr")]
+        for unit, kaldis in (("speaker", ["finding.fmllr"]), ("cold", cold)):
+            best = min(kaldis, key=lambda name: stored(corpus, name).score.rate)
+            for name in (*kaldis, f"no_space.{unit}.auto"):
+                system = WITHOUT_SPACE[name.rpartition(".")[2]]
+                yield CORPORA[corpus], TITLES[unit], system, *_errors(corpus, name, best)
 
 
 def finding_groups() -> Rows:
@@ -356,7 +372,7 @@ def chain_cost() -> Rows:
 
 
 _FINDING = finding_conditions, finding_groups, finding_scale
-_ACCURACY = headline, harm, harder, methods, control, control_cold, takeover, takeover_supervision
+_ACCURACY = headline, no_space, harm, harder, methods, control, control_cold, takeover, takeover_supervision
 _SPEED = decoding, sat, costs, hour, own_costs, small_spaces, large, large_sizes, scale, many_speakers
 _ONCE = (*_ACCURACY, *_SPEED, *_FINDING, takeover_librispeech, chain_cost)
 _SUFFIXES = {OCEAN: "speechocean", LIBRISPEECH: "librispeech", AN4: "an4"}

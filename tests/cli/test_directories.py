@@ -171,7 +171,7 @@ def test_config_file_yields_to_the_command_line(cli, here):
     ("damage", "command", "words"),
     [
         ({}, ["decode", GRAPH, "exp/ev", "data/test", "out"], "order of the arguments"),
-        ({"data/lang/L.fst": b""}, ["train", "data/lang", "data/train", "exp/mono_ali", "new"], "order of the arguments"),
+        ({"data/lang/L.fst": b""}, ["train", "data/lang", "data/train", "exp/mono_ali", "x"], "order of the arguments"),
         ({}, ["decode", "--method=ev", "exp/mono_ali", GRAPH, "data/test", "out"], "kaldi-ev train"),
         ({}, decode(out="data/test/text/out"), "not a folder"),
         ({}, train("--space=kernel", "--segments=feature"), "--space=linear"),

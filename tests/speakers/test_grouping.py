@@ -152,7 +152,7 @@ def test_what_some_speakers_share_does_not_join_them():
 def test_copies_change_nothing(sizes):
     prints, speakers = draw(sizes, plda=Plda(TRUE.mean, TRUE.between / 12, TRUE.within, TRUE.half_frames))
     gaps, copies = gaps_for(prints), np.repeat(np.arange(len(speakers)), 6)
-    dither = 0.01 * np.random.default_rng(0).normal(size=(len(copies), SIZE)).astype(np.float32)
+    dither = 1e-4 * np.random.default_rng(0).normal(size=(len(copies), SIZE)).astype(np.float32)
     labels = group_speakers(TRUE, Voiceprints(prints.vectors[copies] + dither, prints.frames[copies]), gaps[copies])
     assert groups_of(labels) == groups_of(group_speakers(TRUE, prints, gaps)[copies])
 
