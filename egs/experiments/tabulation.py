@@ -379,9 +379,11 @@ _SUFFIXES = {OCEAN: "speechocean", LIBRISPEECH: "librispeech", AN4: "an4"}
 TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in _ONCE}
 TABLES |= {
     f"{table.__name__}_{_SUFFIXES[corpus]}": partial(table, corpus)
-    for table, corpora in ((against_kaldi, CORPORA), (finding, LARGER), (chain, LARGER))
+    for table, corpora in ((against_kaldi, CORPORA), (finding, LARGER), (chain, [OCEAN]))
     for corpus in corpora
 }
+TABLES["chain_librispeech"] = partial(chain, LIBRISPEECH, ["plain", "ivectors", "ev"])
+TABLES["chain_paired"] = partial(chain, f"paired/{LIBRISPEECH}", ["ivectors", "replaced"])
 TABLES["chain_large"] = partial(chain, OCEAN, ["ivectors", "ev"], ["large"])
 
 
