@@ -126,9 +126,9 @@ class MethodInputs:
     def blended_model(self) -> Gmm | None:
         """final.mdl with variances between its own and final.alimdl's, both widened. None if nothing would change.
 
-        The blend is geometric, and --variance-blend is final.alimdl's share. If the eigenspace has a learnt transform
-        prior, the blend is scaled back to final.mdl's average over speech, so that it wants the same LM weight. With a
-        share of 0, or without SAT, the variances are only widened. See docs/auto.md, "Variances".
+        The blend is geometric, and --variance-blend is final.alimdl's share. It is scaled back to final.mdl's average
+        over speech, so that it wants the same LM weight, unless the eigenspace has no learnt priors. With a share of 0,
+        or without SAT, the variances are only widened. See docs/auto.md, "Variances".
         """
         si_model, sat_model, eigenspace = self.models.si_model, self.models.sat_model, self.models.eigenspace
         share = self.options.variance_blend
@@ -142,7 +142,7 @@ class MethodInputs:
             return own * (si.variances_of(block) / own) ** np.float32(share)
 
         variances = by_blocks(blend, sat_model.num_gaussians)
-        if eigenspace and eigenspace.transform_prior:  # an older final.ev keeps the variances that it had
+        if not eigenspace or eigenspace.transform_prior:  # an older final.ev keeps the variances that it had
             gaussians, speech = self.typical_speech
             excess = speech @ np.log(variances[gaussians] / sat_model.variances[gaussians]).mean(axis=1)
             variances *= np.float32(np.exp(-excess))

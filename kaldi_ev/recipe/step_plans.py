@@ -110,8 +110,8 @@ def plan_decoding(
 ) -> DecodingPlan:
     """Choose the passes and their beams from the method's Schedule, the user's options, and the space, if any.
 
-    The first pass is narrowed if it has an adapted model, and the final pass with `options.fast`. If speakers are to
-    be found and the space cannot, that is an error; but only a warning where we are `replacing` Kaldi's script.
+    The first pass is narrowed if eigenvoices adapt it, and the final pass with `options.fast`. If speakers are to be
+    found and the space cannot, that is an error; but only a warning where we are `replacing` Kaldi's script.
     """
     method = AdaptOptions(options.method, fmllr_update_type=options.fmllr_update_type).method_to_run
     schedule = Chain.parse(method).schedule
@@ -119,12 +119,13 @@ def plan_decoding(
     if options.reestimate:
         reestimates = as_bool("reestimate", options.reestimate)
     # Posteriors of an incremental run must not depend on later utterances.
-    adapts_first = bool(space) and schedule.adapts_first_pass and options.quick_first_pass and not options.incremental
-    # A first-pass model of the user's own is used as it is, unless it is the one that the space was built for.
-    if space and models.alignment_model and not same_bytes(models.alignment_model, si_model_path(space.parent)):
+    adapts_first = schedule.adapts_first_pass and options.quick_first_pass and not options.incremental
+    # A first-pass model of the user's own is used as it is, unless it is the system's.
+    system = space.parent if space else models.system
+    if models.alignment_model and not same_bytes(models.alignment_model, si_model_path(system)):
         adapts_first = False
     first, search = Search.given(options.first_search), Search.given(options.search)
-    if adapts_first:
+    if adapts_first and space:
         first = first.narrowed(FAST_FIRST_PASS if options.fast else ADAPTED_FIRST_PASS)
     if options.fast:
         search = search.narrowed(FAST_PASS)

@@ -126,13 +126,18 @@ def test_a_search_is_narrowed_but_keeps_200_states():
         ({"fast": True}, True, False),
         ({"incremental": True}, False, False),
         ({"quick_first_pass": False}, False, True),
-        ({"space": None}, False, True),
     ],
 )
 def test_the_passes_follow_the_methods_schedule(options, adapts_first_pass, reestimates):
     plan = planned(**options)
     assert (plan.adapts_first_pass, plan.reestimates) == (adapts_first_pass, reestimates)
     assert (plan.first_search == FIRST) != adapts_first_pass
+
+
+def test_without_a_space_the_first_pass_is_adapted_and_keeps_its_width():
+    plan = planned(space=None)
+    assert plan.adapts_first_pass
+    assert plan.first_search == FIRST
 
 
 def test_auto_runs_without_a_space_but_not_with_the_update_type_none():

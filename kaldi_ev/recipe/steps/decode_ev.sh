@@ -21,7 +21,7 @@ option final_model '' "The model to recognise with, if it was trained further, a
 option skip_scoring false "Do not run local/score.sh."
 option scoring_opts '' "Options for local/score.sh."
 option first_lattice_beam 6.0 "The lattice beam of the first pass."
-option quick_first_pass true "With auto, adapt the first pass too, and give it only 0.3 of --first-max-active."
+option quick_first_pass true "With auto, adapt the first pass too. With eigenvoices it then gets only 0.3 of --first-max-active."
 option reestimate '' "Adapt again from the main pass's lattices, and rescore them.  [default: true for auto, but false with --fast, --one-pass or --incremental]"
 option fast false "Narrow the search, and do not adapt again. That is much quicker, but can give up most of the gain over fMLLR."
 option shortlist '' "On a large model, score each frame's unlikely pdfs only roughly.  [default: in the first pass, and with --fast in both]"
@@ -151,6 +151,7 @@ fi
 # What the passes share. No job applies --max-skipped, which is a share of the whole run.
 feats="ark,s,cs:kaldi-ev feats --max-skipped=1 $src $speech/JOB ark:- |"
 silence_flag=--silence-phones=$(id_list "$graph/phones/silence.csl")
+if [ -n "$space" ]; then models_flag=--space=$space; else models_flag=--alignment-model=$alignment_model; fi
 write_likes=(kaldi-ev adapt --output=likes --num-threads="$num_threads" --max-skipped=1 "--spk2utt=ark:$spk2utt")
 decoder+=("--acoustic-scale=$acwt" --allow-partial=true "--word-symbol-table=$graph/words.txt" ${max_mem:+"--max-mem=$max_mem"})
 runner=(--num-threads "$num_threads" "JOB=1:$jobs")
@@ -160,7 +161,7 @@ if [ "$stage" -le 0 ] && ! $one_pass && [ -z "$si_dir" ]; then
   if $adapts_first_pass; then
     echo "$me: first pass, with an adapted model"
     first_model=$adapt_model
-    first_flags=(--space="$space" --num-iters=2 --variance-blend="$variance_blend" "$silence_flag"
+    first_flags=("$models_flag" --num-iters=2 --variance-blend="$variance_blend" "$silence_flag"
       --silence-weight="$silence_weight")
     ! $fast || first_flags+=(--frame-step=4) # neighbouring frames say the same of the speaker
   else
@@ -191,7 +192,7 @@ if [ "$stage" -le $last_stage ]; then
   # shellcheck disable=SC2206  # a list of flags
   adapt=("${write_likes[@]}" "--write-trans=ark:$out/trans.JOB" "$silence_flag" --incremental="$incremental" $adapt_flags)
   adapt+=(--shortlist="${shortlist:-$fast}") # rough scores can prune the right path, which only a first pass may lose
-  if [ -n "$space" ]; then adapt+=(--space="$space"); else adapt+=(--alignment-model="$alignment_model"); fi
+  adapt+=("$models_flag")
   [ "$final_use" != carried ] || adapt+=(--final-model="$final_model")
   if $one_pass; then
     inputs=(--one-pass=true "$adapt_model" "$feats")
