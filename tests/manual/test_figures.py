@@ -41,9 +41,11 @@ def test_one_more_error_is_noticed(tmp_path, name, page):
     ("corpus", "test_set"), [("an4", "test"), ("speechocean762", "dev"), ("mini_librispeech", "dev")]
 )
 def test_the_stored_counts_are_those_of_the_stored_words(shared, corpus, test_set):
-    lines = (shared / corpus.removeprefix("mini_") / "data" / test_set / "text").read_text().splitlines()
-    text = {key: ["O" if (corpus, w) == ("an4", "OH") else w for w in words] for key, *words in map(str.split, lines)}
+    data = shared / corpus.removeprefix("mini_") / "data"
     for path in (RESULTS / corpus).iterdir():
+        own_set = re.search(r"\.(cv|noise|phone|room)\.", path.name)
+        lines = map(str.split, (data / (own_set[1] if own_set else test_set) / "text").read_text().splitlines())
+        text = {key: ["O" if (corpus, w) == ("an4", "OH") else w for w in words] for key, *words in lines}
         rows = [line.split() for line in path.read_text().splitlines()[1:]]
         score = Score.of({row[0]: text[row[0]] for row in rows}, {row[0]: row[5:] for row in rows})
         assert score.errors.tolist() == [sum(map(int, row[2:5])) for row in rows], path
