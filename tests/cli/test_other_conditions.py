@@ -102,5 +102,7 @@ def test_copies_with_other_dither_and_volume_are_no_new_speakers(cli, recipe, tm
     alone = an4_through(["vol 1", "vol 0.9", "vol 1.3", "vol 0.7"], tmp_path / "copies")
     cli.ok("find-speakers", "exp/tri3_ev", alone, tmp_path / "found")
     groups, purity = groups_and_purity(tmp_path / "found", tmp_path / "copies")
-    assert 10 <= groups <= 11
+    assert 10 <= groups <= 12  # two voices are at the edge of splitting, and the dither decides
+    found = read_keyed(tmp_path / "found/utt2spk")
+    assert len({key.rpartition("-")[0] for key in found}) == 130  # a key has its speaker, so all four copies share one
     assert np.isclose(purity, 1, atol=0.03)

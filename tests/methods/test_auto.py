@@ -112,6 +112,8 @@ def test_blend_gives_fmllr_the_variances_between_the_two_models(rough, speech):
     )
     np.testing.assert_array_equal(blended_model.transform, plain.transform)
     expected = rough.sat_model.variances**0.75 * rough.gmm.variances**0.25
+    gaussians, speech_share = rough.inputs().typical_speech
+    expected /= np.exp(speech_share @ np.log(expected / rough.sat_model.variances)[gaussians].mean(axis=1))
     np.testing.assert_allclose(blended_model.model().variances, expected, rtol=1e-5)
     too_short = rough.adapt(rough.speak(0, 30), method="fmllr+blend")
     np.testing.assert_array_equal(too_short.model().variances, rough.gmm.variances)

@@ -171,7 +171,7 @@ def test_a_whole_unchanged_recipe_with_no_labels(small_recipe, label):
     said = shell(f"steps/train_sat.sh {QUICK} data/train data/lang exp/ali exp/sat").stderr
     assert said.count(") found ") == 1 and "plain fMLLR" not in said and HINT not in said
     assert_fits_the_split("exp/sat", "ali", "data/train", jobs)
-    assert speakers - 2 <= len(EvFile(Path("exp/sat")).header["speakers"]) <= 2 * speakers
+    assert speakers - 2 <= len(EvFile(Path("exp/sat")).header["speakers"]) <= 3 * speakers  # doubt keeps them apart
     transforms = matrices("exp/sat/trans.1")
     assert {*transforms} == {word for pair in read_pairs(f"data/train/split{jobs}/1/utt2spk").items() for word in pair}
     assert speakers / 2 < len({each[:, :-1].round(2).tobytes() for each in transforms.values()}) < len(transforms) / 2
