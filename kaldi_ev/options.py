@@ -122,6 +122,12 @@ class TrainOptions:
     reference_iters: int = option(1, Between(1, 100), "The most EM iterations for each training speaker's means.")
     learn_priors: bool = option(True, bool, "Learn from the training speakers how strong the priors should be.")
     learn_speakers: bool = option(True, bool, "Learn how a speaker's utterances vary, which finding speakers needs.")
+    simulate: bool = option(True, bool, "Learn what other rooms, noises and microphones do, from simulated speakers.")
+
+    @property
+    def simulates(self) -> bool:
+        """Whether speakers are to be simulated. Only a linear or a tied space takes environments."""
+        return self.simulate and self.space in (None, "linear", "tied")
 
     def can_tie(self, own_models: bool = False) -> bool:
         """Whether the other options suit a tied space. `own_models` says that --reference-models is given."""
@@ -147,7 +153,7 @@ class TrainInputs:
 
 
 # Those of TrainOptions that act on each speaker's statistics, and not only on the fit.
-PER_SPEAKER_OPTIONS = ("regression_classes", "reference_iters", "reference", "space", "tau", "tree_depth")
+PER_SPEAKER_OPTIONS = ("regression_classes", "reference_iters", "reference", "simulate", "space", "tau", "tree_depth")
 
 
 @dataclass(frozen=True)

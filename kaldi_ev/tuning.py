@@ -127,6 +127,25 @@ WIDENING_EXTRA_COUNT = 5
 WIDENING_MOST_SHARE = 0.8
 MOST_WIDENING = 10
 
+# Simulated speakers, and the environments that are learnt from them
+
+# From 16 to 32 eigenvoices of environments do about equally well. They are packed in eights.
+NUM_ENVIRONMENTS = 24
+# A simulated speaker has about one long utterance, which fixes a regression. Each pdf is to get so many frames in all,
+# within a range of speakers that bounds the time. One stretch of speech serves at most so many speakers.
+SIMULATED_FRAMES = 1200
+SIMULATED_FRAMES_A_PDF = 600
+SIMULATED_RANGE = (200, 1200)
+MOST_TWINS = 8
+# The speech that they are made from: the start of each utterance that gives an excerpt, up to an hour in all.
+PASSAGE_FRAMES_AN_UTTERANCE = 1500
+MOST_PASSAGE_FRAMES = 400_000
+FEWEST_FRAMES_TO_SIMULATE = 6000
+# In frames. It holds a regression or a remainder at zero, and a pdf's change of variance at the average one.
+ENVIRONMENT_PRIOR_COUNT = 30.0
+# Silence changes most, and in full it would take up the directions that speech needs.
+ENVIRONMENT_SILENCE_WEIGHT = 0.3
+
 # Features of another kind than the model's. Variances and distances are in units of the model's over all speech.
 
 # A sample of this size is quick, and stands for a data directory.

@@ -26,7 +26,7 @@ def command(seed: int, work_dir: Path | None) -> None:
         synthetic.write_corpus(root, seed)
         ev_dir = root / "exp/mono_ev"
         folders = root / "data/train", root / "data/lang", root / "exp/mono_ali", ev_dir
-        train.command.main([*map(str, folders)], standalone_mode=False)
+        train.command.main(["--simulate=false", *map(str, folders)], standalone_mode=False)
         for method, label in (("si", "unadapted"), ("auto", "adapted from one utterance")):
             click.echo(f"{label}:")
             folders = ev_dir, root / "exp/mono/graph", root / "data/test", ev_dir / f"decode_{method}"

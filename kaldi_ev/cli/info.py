@@ -17,6 +17,7 @@ from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.native import loops
 from kaldi_ev.store import tensors
 from kaldi_ev.store.descriptions import Fact, describe_output
+from kaldi_ev.store.environment_arrays import count_environments
 from kaldi_ev.store.ev_file import EvFile
 
 
@@ -35,6 +36,7 @@ def _eigenspace_facts(file: EvFile) -> Iterator[Fact]:
         yield "format-version", file.header["version"]
         yield "reference-speakers", len(file.header["speakers"])
         yield "eigenvoices", eigenvalues.shape[1]
+        yield "environment-eigenvoices", count_environments(file.arrays)
         yield "segment-count", eigenvalues.shape[0]
         yield "eigenvalues", " ".join(f"{value:.4g}" for value in eigenvalues.sum(axis=0))
         yield "discount", file.header["discount"]

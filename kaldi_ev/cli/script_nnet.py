@@ -35,7 +35,8 @@ def _load(ev_dir: Path) -> tuple[KaldiModel, Adaptation]:
         raise KaldiEvError(f"{ev_dir} has no final.ev; steps_ev/train_ev.sh makes one")
     options = AdaptOptions()
     si_model, inputs = load_ev_dir(ev_dir, [options.method], options, graph_dir=None)
-    return si_model, Adaptation(inputs, PosteriorSource.UBM, VoiceForm.TRANSFORM)
+    # The network gets only the speaker's weights, so they must go on describing the room and the microphone too.
+    return si_model, Adaptation(inputs.without_environments(), PosteriorSource.UBM, VoiceForm.TRANSFORM)
 
 
 @click.command()

@@ -38,6 +38,7 @@ def warn_unused_in_training(options: TrainOptions) -> None:
         ("kernel_beta", space == "kernel", "--space=kernel"),
         ("kernel_references", space == "kernel", "--space=kernel"),
         ("precision", space == "linear", "--space=linear"),
+        ("simulate", space in ("linear", "tied"), "a linear or a tied space"),
         ("units", options.fit != "pca-corr" and not space.startswith("mllr"), "PCA of the means' covariances"),
         ("tau", "map" in reference, "references that are made by MAP"),
         ("regression_classes", "mllr" in reference, "references that are made by MLLR"),

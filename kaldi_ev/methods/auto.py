@@ -12,6 +12,7 @@ import numpy as np
 from kaldi_ev import tuning
 from kaldi_ev.methods import ev, fmllr, mllr
 from kaldi_ev.methods import map as map_
+from kaldi_ev.methods.first_stage import FirstStage, first_stage
 from kaldi_ev.methods.method import Method, Schedule, VoiceForm
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.gmm import Gmm
@@ -31,13 +32,8 @@ def ubm_weight(count: float) -> float:
 
 
 def stage_one(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
-    """The voice after stage 1 alone: eigenvoice means, with widened variances (docs/auto.md, "Stage 1").
-
-    `voice` must be the unadapted si model. The result has weights, and no transform. With --prior=false the weights are
-    by maximum likelihood; the later stages keep their priors. With no eigenspace, the voice stays as it is.
-    """
-    eigenspace = inputs.models.eigenspace
-    return replace(ev.estimate(inputs, stats, voice), widened=eigenspace.si.widened) if eigenspace else voice
+    """The voice after stage 1 alone: eigenvoice means and widened variances, with weights and no transform."""
+    return first_stage(inputs, stats, voice).voice
 
 
 def _with_map(stats: Stats, voice: Voice) -> Voice:
@@ -46,30 +42,32 @@ def _with_map(stats: Stats, voice: Voice) -> Voice:
     return map_.update(stats, voice, prior_count) if stats.posterior_mix.supervised else voice
 
 
-def _stage_two(inputs: MethodInputs, stats: Stats, first: Voice) -> tuple[Voice, float]:
+def _stage_two(inputs: MethodInputs, stats: Stats, first: FirstStage) -> tuple[Voice, float]:
     """The voice with stage 2's transform, and the count of that transform's prior (docs/auto.md, "Stage 2").
 
-    The prior is centred on the transform that `first`, the voice of stage 1, implies. The learnt prior is over full
-    transforms, so other forms get the fixed one.
+    The prior is centred on the transform that the `first` stage implies. The learnt prior is over full transforms, so
+    other forms get the fixed one.
     """
     prior = inputs.models.eigenspace.transform_prior if inputs.models.eigenspace else None
     if prior and inputs.options.fmllr_update_type == "full":
-        return fmllr.with_learnt_prior(inputs, stats, first, prior), prior.count_for(stats.total)
+        return fmllr.with_learnt_prior(inputs, stats, first.voice, prior, first.transform), prior.count_for(stats.total)
     prior_count = fmllr.prior_count_for(stats.total)
     if not (inputs.models.eigenspace or inputs.for_other_speech):
         prior_count *= tuning.PRIOR_SHARE_WITHOUT_SPACE
-    return fmllr.with_prior(inputs, stats, first, prior_count), prior_count
+    return fmllr.with_prior(inputs, stats, first.voice, prior_count, first.factors), prior_count
 
 
-def _variances(inputs: MethodInputs, trust: float) -> Gmm | None:
-    """The model whose variances the voice gets: `inputs.blended_model`, or None for final.mdl's own.
+def _variances(inputs: MethodInputs, first: FirstStage, trust: float) -> Gmm | None:
+    """The model whose variances the voice gets: `inputs.blended_model` in the `first` stage's environment, or None.
 
     With no eigenvoices, a transform that stays at its prior has taken nothing of the speaker out. So the variances then
     move on towards final.alimdl's, by the prior's share `trust`.
     """
     models, blended = inputs.models, inputs.blended_model
-    if models.eigenspace or not blended:
-        return blended
+    if not blended:
+        return None
+    if models.eigenspace:
+        return first.lasting_variances(blended)
     towards_si = (models.si_model.variances / blended.variances) ** np.float32(trust)
     return blended.with_variances(blended.variances * towards_si)
 
@@ -80,7 +78,7 @@ def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     The means mix stage 1's, carried through the transform, with the sat space's estimate (docs/auto.md, "Stage 3"). If
     the posteriors are of the right transcript, MAP then refines them. The variances are `_variances`.
     """
-    first = stage_one(inputs, stats, voice)
+    first = first_stage(inputs, stats, voice)
     voice, prior_count = _stage_two(inputs, stats, first)
     assert voice.transform is not None
     sat_model, eigenspace = inputs.models.sat_model, inputs.models.eigenspace
@@ -90,13 +88,16 @@ def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
     # it, and eigenvoices of transformed speakers. The first fades as the transform leaves its prior.
     trust = prior_count / (prior_count + stats.total)
     carried = tuning.CARRIED_SHARE * trust if has_sat_space else trust
-    second, transform = ev.estimate(inputs, after, voice) if has_sat_space else voice, voice.transform
+    transform, lasting = voice.transform, first.lasting_offsets
+    rest = after if lasting is None else after.centred_on(lasting[after.gaussians])
+    second = ev.estimate(inputs, rest, voice) if has_sat_space else voice
 
     def offsets(which: Index) -> Array:
-        moved = (apply_affine(transform, first.means(which)) - sat_model.means[which]) / sat_model.deviations_of(which)
-        return carried * moved + (1 - carried) * second.offsets(which)
+        moved = apply_affine(transform, first.voice.means(which)) - sat_model.means[which]
+        own = second.offsets(which) if lasting is None else second.offsets(which) + lasting[which]
+        return carried * (moved / sat_model.deviations_of(which)) + (1 - carried) * own
 
-    return _with_map(after, replace(voice.moved(offsets), widened=_variances(inputs, trust)))
+    return _with_map(after, replace(voice.moved(offsets), widened=_variances(inputs, first, trust)))
 
 
 def estimate_transform(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
@@ -104,7 +105,7 @@ def estimate_transform(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voic
 
     The voice is final.mdl, with its own means and variances, behind the transform. Stage 1 only centres the prior.
     """
-    return _stage_two(inputs, stats, stage_one(inputs, stats, voice))[0]
+    return _stage_two(inputs, stats, first_stage(inputs, stats, voice))[0]
 
 
 def estimate_means(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:

@@ -25,38 +25,48 @@ def _transformed(inputs: MethodInputs, voice: Voice, observed: TransformStats, t
     return Voice(inputs.models.sat_model, transform=transform, weights=voice.weights, transform_gain=gain)
 
 
-def _expected(inputs: MethodInputs, voice: Voice, count: float) -> TransformStats:
-    """The statistics that `count` frames of typical speech, spoken by `voice`, would give."""
+def _expected(inputs: MethodInputs, voice: Voice, count: float, factors: Array | None) -> TransformStats:
+    """The statistics that `count` frames of typical speech, spoken by `voice`, would give.
+
+    Any `factors` (P, D) multiply the variances of that speech.
+    """
     si_model, sat_model = inputs.models.si_model, inputs.models.sat_model
     gaussians, share = inputs.typical_speech
-    source = voice.means(gaussians), si_model.variances[gaussians]
+    variances = si_model.variances[gaussians] * (1 if factors is None else factors[si_model.pdf_of[gaussians]])
     target = sat_model.means[gaussians], sat_model.variances[gaussians]
-    return TransformStats.expected(count * share, source, target)
+    return TransformStats.expected(count * share, (voice.means(gaussians), variances), target)
 
 
-def with_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior_count: float) -> Voice:
+def implied(inputs: MethodInputs, voice: Voice, factors: Array | None = None) -> Array:
+    """The transform that suits typical speech by `voice`, whose variances are multiplied by any `factors` (P, D)."""
+    return solve(_expected(inputs, voice, 1.0, factors), inputs.options.fmllr_update_type, tuning.CENTRE_SWEEPS)
+
+
+def with_prior(
+    inputs: MethodInputs, stats: Stats, voice: Voice, prior_count: float, factors: Array | None = None
+) -> Voice:
     """A voice with an fMLLR transform, estimated under the fixed prior (docs/auto.md, "The fixed prior").
 
-    The prior is the statistics of `prior_count` frames of typical speech, as `voice` would speak them. The result is
-    final.mdl behind the transform: of `voice` it keeps the `weights`, and not the means.
+    The prior is the statistics of `prior_count` frames of typical speech, as `voice` would speak them, with any
+    `factors` as in `implied`. The result is final.mdl behind the transform: of `voice` it keeps the `weights`, and not
+    the means.
 
     --fmllr-update-type applies, and --fmllr-min-count does not.
     """
     observed = TransformStats.observed(stats, inputs.models.si_model, inputs.models.sat_model)
-    total = observed + _expected(inputs, voice, prior_count)
+    total = observed + _expected(inputs, voice, prior_count, factors)
     return _transformed(
         inputs, voice, observed, solve(total, inputs.options.fmllr_update_type, tuning.TRANSFORM_SWEEPS)
     )
 
 
-def with_learnt_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior: TransformPrior) -> Voice:
+def with_learnt_prior(inputs: MethodInputs, stats: Stats, voice: Voice, prior: TransformPrior, centre: Array) -> Voice:
     """A voice with a full fMLLR transform, estimated under the learnt `prior` (docs/auto.md, "Stage 2").
 
-    The prior is centred on the transform that suits typical speech by `voice`. The result is final.mdl behind the
-    transform: of `voice` it keeps the `weights`, and not the means.
+    The prior is about the transform `centre`. The result is final.mdl behind the transform: of `voice` it keeps the
+    `weights`, and not the means.
     """
     observed = TransformStats.observed(stats, inputs.models.si_model, inputs.models.sat_model)
-    centre = solve(_expected(inputs, voice, 1.0), sweeps=tuning.CENTRE_SWEEPS)
     return _transformed(inputs, voice, observed, prior.solve(observed, centre))
 
 

@@ -78,6 +78,11 @@ class MethodInputs:
         """A copy with some of the options changed."""
         return replace(self, options=replace(self.options, **changes))
 
+    def without_environments(self) -> MethodInputs:
+        """A copy that adapts as if no speakers had been simulated."""
+        eigenspace = self.models.eigenspace and replace(self.models.eigenspace, environments=None)
+        return replace(self, models=replace(self.models, eigenspace=eigenspace))
+
     def space(self, voice: Voice) -> Space:
         """The space to go on in from `voice`: the sat space if it has a transform and is of the sat model, else the si.
 

@@ -30,6 +30,7 @@ def regularised_solve(matrix: Array, vector: Array, ridge: float) -> Array:
 
 
 Direction = Callable[[Index], Array]  # one more basis vector, as offsets (n, D) of any Gaussians
+Directions = Callable[[Array], Array]  # several of them at once, (E, n, D)
 
 
 def towards(space: AdditiveSpace, voice: Voice) -> Direction:
@@ -80,21 +81,28 @@ class MledEquations:
     slopes: Array  # (E)
 
     @staticmethod
-    def of(space: AdditiveSpace, stats: Stats, directions: Sequence[Direction] = ()) -> MledEquations:
-        """Sum the quadratic's coefficients from a speaker's statistics."""
-        parts = (vars(MledEquations._of_block(space, part, directions)).values() for part in stats.blocks())
+    def of(
+        space: AdditiveSpace, stats: Stats, directions: Sequence[Direction] = (), more: Directions | None = None
+    ) -> MledEquations:
+        """Sum the quadratic's coefficients from a speaker's statistics. Any `more` directions come after the others."""
+        parts = (vars(MledEquations._of_block(space, part, directions, more)).values() for part in stats.blocks())
         sums: list[Any] = [sum(terms) for terms in zip(*parts, strict=True)]
         return MledEquations(*sums)
 
     @staticmethod
-    def _of_block(space: AdditiveSpace, stats: Stats, directions: Sequence[Direction]) -> MledEquations:
+    def _of_block(
+        space: AdditiveSpace, stats: Stats, directions: Sequence[Direction], more: Directions | None
+    ) -> MledEquations:
         gaussians, centre = stats.gaussians, space.centre_at(stats.gaussians)
         rest = stats.centred_on(centre).first
         vector = space.project(gaussians, rest)
         ways = np.array([way(gaussians) for way in directions], np.float64).reshape(len(directions), *rest.shape)
-        weighted = stats.count[:, None] * ways
+        if more:
+            ways = np.concatenate([ways, more(gaussians)]) if directions else more(gaussians)
+        weighted = stats.count[:, None].astype(ways.dtype) * ways
         cross = np.array([space.project(gaussians, way) for way in weighted]).reshape(-1, *vector.shape)
-        lengths, slopes = np.einsum("egd,fgd->ef", weighted, ways), np.einsum("egd,gd->e", ways, rest)
+        lengths = np.tensordot(weighted, ways, ((1, 2), (1, 2))).astype(np.float64)
+        slopes = np.tensordot(ways, rest.astype(ways.dtype)).astype(np.float64)
         return MledEquations(
             stats.gain(centre), space.curvature(gaussians, stats.count), vector, cross, lengths, slopes
         )
@@ -122,16 +130,32 @@ def solve(
     point has a `gain` only if there are no `directions`. `near` must have an extra weight for each direction.
     """
     sums = MledEquations.of(space, _heavy(stats, ridge), directions)
+    weights, extras = _solution(sums, ridge, near)
+    if directions:
+        return SpacePoint(space, weights, directions, extras)
+    gain = np.vdot(sums.vector - (sums.matrix @ weights[..., None])[..., 0] / 2, weights)
+    return SpacePoint(space, weights, gain=sums.at_centre + float(gain))
+
+
+def solve_with(
+    more: Directions, space: AdditiveSpace, stats: Stats, ridge: float, directions: Sequence[Direction]
+) -> tuple[SpacePoint, Array]:
+    """As `solve`, with `more` directions that are no part of the point. Their weights are the second result."""
+    weights, extras = _solution(MledEquations.of(space, _heavy(stats, ridge), directions, more), ridge)
+    return SpacePoint(space, weights, directions, extras[: len(directions)]), extras[len(directions) :]
+
+
+def _solution(sums: MledEquations, ridge: float, near: SpacePoint | None = None) -> tuple[Array, Array]:
+    """The weights of the eigenvoices, and those of the extra directions, at the top of the quadratic and the prior."""
     weights = regularised_solve(sums.matrix, sums.vector + ridge * near.weights if near else sums.vector, ridge)
-    if not directions:
-        gain = np.vdot(sums.vector - (sums.matrix @ weights[..., None])[..., 0] / 2, weights)
-        return SpacePoint(space, weights, gain=sums.at_centre + float(gain))
+    if not len(sums.slopes):
+        return weights, sums.slopes
     # The extra weights couple the segments. Eliminating the others leaves one equation for each.
     responses = np.array([regularised_solve(sums.matrix, cross, ridge) for cross in sums.cross])
-    curvature = sums.lengths + ridge * np.eye(len(directions)) - np.einsum("emk,fmk->ef", sums.cross, responses)
+    curvature = sums.lengths + ridge * np.eye(len(sums.slopes)) - np.einsum("emk,fmk->ef", sums.cross, responses)
     slopes = sums.slopes - np.tensordot(sums.cross, weights) + (ridge * near.extras if near else 0)
     scale = np.sqrt(np.maximum(np.diag(sums.lengths), 1e-30))
     values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
     new = vectors[:, values > 1e-5]  # what the eigenvoices span already gets no weight
     extras = new @ (new.T @ (slopes / scale) / values[values > 1e-5]) / scale
-    return SpacePoint(space, weights - np.tensordot(extras, responses, 1), directions, extras)
+    return weights - np.tensordot(extras, responses, 1), extras

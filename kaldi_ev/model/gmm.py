@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -73,6 +74,16 @@ class Gmm:
     def with_variances(self, variances: Array) -> Gmm:
         """A new model with these `variances` (G, D), and the same weights and means."""
         return Gmm(self.weights, self.means, variances, self.sizes)
+
+    def scaled(self, factors: Array) -> Gmm:
+        """A model whose variances are these times the positive `factors` (P, D) of their pdfs. It is quick to make."""
+        scaled = copy.copy(self)
+        for name in ("centre_and_whitening", "fingerprint"):
+            vars(scaled).pop(name, None)
+        scaled.variances = factors.take(self.pdf_of, 0)
+        scaled.variances *= self.variances
+        scaled.log_peaks = self.log_peaks - 0.5 * np.log(factors).sum(axis=1)[self.pdf_of]
+        return scaled
 
     def frames(self, feats: ArrayLike) -> Array:
         """A caller's features as an array (T, D) in single precision.

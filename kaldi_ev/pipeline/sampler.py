@@ -11,6 +11,7 @@ from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.features import FeaturePipeline, cmvn_stats
 from kaldi_ev.model.probe import Probe
 from kaldi_ev.speakers.excerpts import Excerpt
+from kaldi_ev.stats.passages import Passage
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.tables.table_reader import Table
 from kaldi_ev.util.arrays import Array
@@ -18,10 +19,18 @@ from kaldi_ev.util.sampling import evenly
 
 
 class Sample(NamedTuple):
-    """The `excerpts` of a few of a speaker's utterances, and the `probe` from the first of those."""
+    """The `excerpts` of a few of a speaker's utterances, the `probe` from the first, and the `passage` from all."""
 
     excerpts: tuple[Excerpt, ...]
     probe: Probe | None
+    passage: Passage | None
+
+
+def _start(utterance: Utterance, raw: Array) -> Passage:
+    """The passage at the start of an aligned utterance."""
+    assert utterance.posteriors
+    pdfs = utterance.posteriors.label[: tuning.PASSAGE_FRAMES_AN_UTTERANCE]
+    return Passage(raw[: len(pdfs)], pdfs)
 
 
 class Sampler:
@@ -40,14 +49,15 @@ class Sampler:
     def __call__(self, utterances: list[Utterance]) -> Sample:
         least = tuning.EXCERPT_STEP * tuning.FEWEST_EXCERPT_FRAMES
         usable = [each for each in utterances if each.posteriors and len(each.feats) >= least]
-        excerpts, probe = [], None
+        excerpts, probe, starts = [], None, []
         for utterance in evenly(usable, tuning.EXCERPTS_A_SPEAKER):
             with contextlib.suppress(KaldiEvError):
                 raw = self._raw.take(utterance.key)
                 if raw is not None and len(raw) == len(utterance.feats) and np.isfinite(raw).all():
                     excerpts.append(Excerpt.of(utterance.feats, raw))
                     probe = probe or self._probe(utterance, raw)
-        return Sample(tuple(excerpts), probe)
+                    starts.append(_start(utterance, raw))
+        return Sample(tuple(excerpts), probe, Passage.joined(starts) if starts else None)
 
     def _probe(self, utterance: Utterance, raw: Array) -> Probe | None:
         cmvn = self._cmvn_of(utterance.key) if self._cmvn_of else None

@@ -31,10 +31,12 @@ from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.model.probe import Probe
 from kaldi_ev.options import TrainOptions
 from kaldi_ev.pipeline.sampler import Sample, Sampler
+from kaldi_ev.pipeline.simulating import with_environments
 from kaldi_ev.spaces.build import SpeakerStats, TrainingModels, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
 from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.speakers.learning import learn_plda
+from kaldi_ev.stats.passages import Passage
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.store.ev_file import MARK, copied_without_ledger, save_eigenspace
 from kaldi_ev.tables.matrices import read_matrix, read_vector
@@ -114,7 +116,8 @@ class TrainingDirs:
             name: str, utterances: list[Utterance], transform: Array | None, sample: Sample
         ) -> tuple[str, SpeakerStats]:
             stats = accumulator(utterances, transform, name)
-            return name, replace(stats, excerpts=sample.excerpts, probe=sample.probe)
+            passage = sample.passage if options.simulates else None
+            return name, replace(stats, excerpts=sample.excerpts, probe=sample.probe, passage=passage)
 
         source = Table(features, read_matrix, wanted=data.utt2spk) if features else open_features(data, self.ali_dir)
         with (
@@ -171,6 +174,7 @@ class TrainingDirs:
         reference speakers. spk2gender and spk2age are copied from the data directory `data`, for plots.
         """
         sample = EvenSample[tuple[Excerpt, ...]](tuning.MOST_EXCERPTS, len)
+        passages = EvenSample[Passage](tuning.MOST_PASSAGE_FRAMES, len)
         probe: Probe | None = None
 
         def sampled() -> Iterator[tuple[str, SpeakerStats]]:
@@ -179,6 +183,8 @@ class TrainingDirs:
                 probe = probe or stats.probe
                 if stats.excerpts:
                     sample.add(stats.excerpts)
+                if stats.passage:
+                    passages.add(stats.passage)
                 yield name, stats
 
         with Outputs() as outputs, contextlib.ExitStack() as stack:
@@ -199,6 +205,8 @@ class TrainingDirs:
             if options.learn_speakers and sample.items:
                 log.info("learning how a speaker's utterances vary")
                 eigenspace = replace(eigenspace, plda=learn_plda(sample.items, VoiceprintMaker(eigenspace).voiceprints))
+            if options.simulates:
+                eigenspace = with_environments(eigenspace, passages.items, FeaturePipeline.load(self.ali_dir))
             save_eigenspace(ev_dir / "final.ev", staged, eigenspace)
         return eigenspace
 

@@ -131,7 +131,8 @@ class FoundJobs:
         models = inputs.system / "final.mdl", si_model_path(inputs.system)
         alignments = self._deal_alignments(inputs.alignments, inputs.jobs, self.folder / "alone", runner.jobs)
         speech = AlignedSpeech(self.folder / "alone", inputs.lang, *models, alignments)
-        built = build_space(speech, runner, self.folder, f"{log_prefix}_alone", SpaceJobOptions(), threads)
+        options = SpaceJobOptions(space_opts="--simulate=false")  # voiceprints use no environments
+        built = build_space(speech, runner, self.folder, f"{log_prefix}_alone", options, threads)
         if not (built and EvFile(self.folder).has_plda):
             raise KaldiEvError("learning to find speakers needs two aligned utterances of half a second or more")
         return self.folder / "final.ev"

@@ -6,10 +6,12 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder, holds_nothing
 from kaldi_ev.files.text import encode_lines, read_keyed, read_pairs
 from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.options import PER_SPEAKER_OPTIONS, SpaceJobOptions
 from kaldi_ev.recipe.job_runner import JobRunner, for_each_job
 from kaldi_ev.store.ev_file import MARK
@@ -75,14 +77,22 @@ def build_space(
     return True
 
 
+def _feature_files(speech: AlignedSpeech) -> tuple[str, ...]:
+    """The files that say how the model's features are made. Given features need no options that we cannot follow."""
+    if speech.features:
+        try:
+            FeaturePipeline.load(speech.model.parent)
+        except KaldiEvError:
+            return "final.mat", "delta_opts"  # which still say which dimensions are deltas
+    return _FEATURE_FILES
+
+
 def _link_system(speech: AlignedSpeech, jobs: int, folder: Path) -> None:
     """Make `folder` an alignment directory of links."""
     sources = {"final.mdl": speech.model, "final.occs": speech.model.with_suffix(".occs")}
     if speech.si_model != speech.model:
         sources["final.alimdl"] = speech.si_model
-    # Beside given features, these say only which dimensions are deltas.
-    names = ("final.mat", "delta_opts") if speech.features else _FEATURE_FILES
-    sources |= {name: speech.model.parent / name for name in names}
+    sources |= {name: speech.model.parent / name for name in _feature_files(speech)}
     for pattern, given in (("ali.JOB.gz", speech.alignments), ("trans.JOB", speech.transforms)):
         if given:
             sources |= dict(zip(map(str, for_each_job(pattern, jobs)), for_each_job(given, jobs), strict=True))

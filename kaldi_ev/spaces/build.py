@@ -26,9 +26,10 @@ from kaldi_ev.spaces.stats_store import Scratch, StatsStore
 from kaldi_ev.spaces.tied import fit_tied
 from kaldi_ev.spaces.transforms import fit_transforms
 from kaldi_ev.spaces.trust import PieceGradients, PriorLearner
-from kaldi_ev.spaces.widening import coded, widening
+from kaldi_ev.spaces.widening import widening
 from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.stats.moments import Stats
+from kaldi_ev.stats.passages import Passage
 from kaldi_ev.util.arrays import Array
 
 log = logging.getLogger(__name__)
@@ -43,9 +44,10 @@ class SpeakerStats:
     `si` has the statistics of the speaker-independent features. `sat`, if present, has those after the speaker's
     feature transform. `regressions` (2, C, D, D + 1) are the speaker's MLLR matrices minus the identity, for si and for
     sat, which save the fit from estimating them. `pieces` are what the transform's prior is learnt from, and
-    `excerpts` of some utterances what the PLDA is. `probe` shows how the features were made.
+    `excerpts` of some utterances what the PLDA is. `probe` shows how the features were made. The `passage` is what
+    speakers are simulated from.
 
-    A sum drops the `regressions`, and keeps the `pieces`, the `excerpts` and the `probe` of only one part.
+    A sum drops the `regressions`, and keeps the last four of only one part.
     """
 
     si: Stats
@@ -54,11 +56,12 @@ class SpeakerStats:
     pieces: PieceGradients | None = None
     excerpts: tuple[Excerpt, ...] = ()
     probe: Probe | None = None
+    passage: Passage | None = None
 
     def __add__(self, other: SpeakerStats) -> SpeakerStats:
         sat = self.sat + other.sat if self.sat and other.sat else None
         of_one = self.pieces or other.pieces, self.excerpts or other.excerpts, self.probe or other.probe
-        return SpeakerStats(self.si + other.si, sat, None, *of_one)
+        return SpeakerStats(self.si + other.si, sat, None, *of_one, self.passage or other.passage)
 
 
 @dataclass(frozen=True)
@@ -225,9 +228,6 @@ def build(
     if learnt_discount and options.fit != "ml":  # that fit chooses its own
         discount = learnt_discount
 
-    # 5. A tied space is small, so what goes with it is rounded too.
-    if options.space == "tied" and si_widening is not None and sat_widening is not None:
-        si_widening, sat_widening = coded(si_widening), coded(sat_widening)
-        prior = prior and prior.in_half_precision()
     spaces = ModelSpace(si_model, si_space, si_widening), ModelSpace(sat_model, sat_space, sat_widening)
-    return Eigenspace(*spaces, tree, occupancy, system.silence_pdfs, names, discount, asdict(options), prior)
+    eigenspace = Eigenspace(*spaces, tree, occupancy, system.silence_pdfs, names, discount, asdict(options), prior)
+    return eigenspace.rounded() if options.space == "tied" else eigenspace  # what goes with a small space is small too

@@ -1,6 +1,8 @@
 """Everything that training learns: the contents of final.ev."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +10,8 @@ from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.probe import Probe
 from kaldi_ev.model.tree import Tree
 from kaldi_ev.spaces.base import Space
-from kaldi_ev.spaces.widening import decoded
+from kaldi_ev.spaces.environments import Environments
+from kaldi_ev.spaces.widening import coded, decoded
 from kaldi_ev.speakers.plda import Plda
 from kaldi_ev.util.arrays import Array, Index, by_blocks
 from kaldi_ev.xform.transform_prior import TransformPrior
@@ -30,6 +33,10 @@ class ModelSpace:
         """The variances (n, D) of the Gaussians `which`, widened if there is a widening."""
         return self.gmm.variances[which] * (1 if self.widening is None else decoded(self.widening[which]))
 
+    def rounded(self) -> ModelSpace:
+        """A copy whose widening takes a byte an element."""
+        return self if self.widening is None else replace(self, widening=coded(decoded(self.widening)))
+
     @cached_property
     def widened(self) -> Gmm | None:
         """The model with its variances widened, or None if there is no widening."""
@@ -46,8 +53,8 @@ class Eigenspace:
     transform, on final.mdl. `occupancy` (P) is each pdf's training frames, `speakers` names the references, and
     `options` are those of training. `discount` is what a frame counts for against the weights' prior (d0 in
     docs/auto.md, "Stage 1"). `transform_prior` is None where training had no transforms to learn it from. `plda`, for
-    finding speakers, is None where it had no excerpts of their speech. `probe` shows how the training
-    features were made, and is None where training saw no raw ones.
+    finding speakers, is None where it had no excerpts of their speech. `probe` shows how the training features were
+    made, and is None where training saw no raw ones. `environments` is None where no speakers were simulated.
     """
 
     si: ModelSpace
@@ -61,6 +68,12 @@ class Eigenspace:
     transform_prior: TransformPrior | None = None
     plda: Plda | None = None
     probe: Probe | None = None
+    environments: Environments | None = None
+
+    def rounded(self) -> Eigenspace:
+        """A copy whose widening and transform prior take less room."""
+        prior = self.transform_prior and self.transform_prior.in_half_precision()
+        return replace(self, si=self.si.rounded(), sat=self.sat.rounded(), transform_prior=prior)
 
     def __str__(self) -> str:
         count = self.si.space.eigenvalues.shape[1] if self.si.space else 0

@@ -25,12 +25,13 @@ from kaldi_ev.spaces.tied import TiedSpace
 from kaldi_ev.spaces.transforms import TransformSpace
 from kaldi_ev.speakers.plda import Plda
 from kaldi_ev.store import tensors
+from kaldi_ev.store.environment_arrays import count_environments, environment_arrays, read_environments
 from kaldi_ev.store.probes import probe_arrays, read_probe
 from kaldi_ev.store.tensors import SAT, SI
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.xform.transform_prior import TransformPrior
 
-KIND, VERSION = "an eigenspace", 3
+KIND, VERSION = "an eigenspace", 4
 MARK = b'{"__metadata__":{"kaldi_ev":'  # near the start of the file
 _GMM_FIELDS = ("weights", "means", "variances")
 # For each type of space, its arrays and their axes: G Gaussians, D dimensions, E = D + 1, K eigenvoices,
@@ -86,7 +87,7 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_m
     if plda := eigenspace.plda:
         header["plda"] = {"half_frames": plda.half_frames}
         arrays |= {f"plda.{field}": getattr(plda, field) for field in _PLDA_LAYOUT}
-    arrays |= probe_arrays(eigenspace.probe)
+    arrays |= probe_arrays(eigenspace.probe) | environment_arrays(eigenspace.environments)
     if with_sat_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
         arrays |= {f"{SAT}.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
     store_arrays(path, staged, header, arrays)
@@ -95,7 +96,7 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_m
 def store_arrays(path: Path, staged: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
     """Write a final.ev as `tensors.store` does, in the oldest version that can hold it, for older releases' sake."""
     version = 3 if header[SI]["type"] == "tied" else 2 if f"{SI}.codes" in arrays else 1
-    tensors.store(path, staged, KIND, version, header, arrays)
+    tensors.store(path, staged, KIND, 4 if count_environments(arrays) else version, header, arrays)
 
 
 class EvFile:
@@ -214,6 +215,7 @@ class EvFile:
                 transform_prior=self._transform_prior(sizes),
                 plda=self.plda(),
                 probe=read_probe(self.arrays, dim),
+                environments=read_environments(self.arrays, si_model),
             )
 
     def _transform_prior(self, sizes: dict[str, int]) -> TransformPrior | None:

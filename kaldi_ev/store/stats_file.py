@@ -22,6 +22,7 @@ from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.spaces.trust import PieceGradients
 from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.stats.moments import PosteriorMix, Stats
+from kaldi_ev.stats.passages import Passage
 from kaldi_ev.store import tensors
 from kaldi_ev.store.probes import probe_arrays, read_probe
 from kaldi_ev.store.tensors import SAT, SI
@@ -60,6 +61,8 @@ def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] =
     if stats.pieces:
         arrays |= {f"pieces.{field}": array for field, array in vars(stats.pieces).items()}
     arrays |= probe_arrays(stats.probe)
+    if stats.passage:
+        arrays |= {f"passage.{field}": array for field, array in vars(stats.passage).items()}
     if stats.excerpts:
         arrays["excerpts.lengths"] = np.array(list(map(len, stats.excerpts)), np.int32)
         arrays["excerpts.feats"] = np.concatenate([each.feats for each in stats.excerpts])
@@ -99,6 +102,13 @@ def _excerpts(arrays: dict[str, Array], dim: int) -> tuple[Excerpt, ...]:
     return tuple(Excerpt(feats[a:b].copy(), cepstra[a:b].copy()) for a, b in itertools.pairwise(edges(lengths)))
 
 
+def _passage(arrays: dict[str, Array]) -> Passage:
+    raw, pdfs = arrays["passage.raw"], arrays["passage.pdfs"]
+    if raw.ndim != 2 or pdfs.shape != (len(raw),):
+        raise ValueError("'passage' has arrays that do not fit together")
+    return Passage(raw.copy(), pdfs.copy())
+
+
 def read_stats(source: ByteSource) -> StoredStats:
     """Read one speaker's statistics, as `encode_stats` wrote them, from a table's entry or a state file."""
     if source.peek(len(STATS_MARK)) != STATS_MARK:
@@ -113,7 +123,8 @@ def read_stats(source: ByteSource) -> StoredStats:
         si = replace(_stats(arrays, SI, dim), posterior_mix=mix)
         pieces = _pieces(arrays, dim) if "pieces.frames" in arrays else None
         excerpts = _excerpts(arrays, dim) if "excerpts.lengths" in arrays else ()
-        stats = SpeakerStats(si, sat, arrays.get("regressions"), pieces, excerpts, read_probe(arrays, dim))
+        passage = _passage(arrays) if "passage.raw" in arrays else None
+        stats = SpeakerStats(si, sat, arrays.get("regressions"), pieces, excerpts, read_probe(arrays, dim), passage)
         return StoredStats(stats, arrays["fingerprint"], tuple(map(str, header.get("parts", ()))))
 
 

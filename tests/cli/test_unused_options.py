@@ -32,6 +32,7 @@ def test_every_option_of_the_methods_is_shared_or_names_its_readers():
         (("decode", "--method=si"), "--sev-trigger=5", "--first-beam=5"),
         (("compare", "--methods=si,map", "--curve=false"), "--rsw-weights=free", "--tau=3"),
         (("train", "--space=mllr-b"), "--tau=3", "--regression-classes=2"),
+        (("train", "--space=kernel"), "--simulate=false", "--tau=3"),
     ],
 )
 def test_an_option_that_changes_nothing_is_named(cli, here, command, unused, used):

@@ -25,7 +25,7 @@ from kaldi_ev.tables.matrices import read_vector
 from kaldi_ev.tables.table_reader import read_all
 
 V1 = Path(__file__).parent.parent / "data/v1"
-V2, V3 = V1.parent / "v2", V1.parent / "v3"  # spaces for the same model
+V2, V3, V4 = (V1.parent / name for name in ("v2", "v3", "v4"))  # spaces for the same model
 EXPECTED = json.loads((V1 / "weights.json").read_text())
 
 
@@ -219,3 +219,27 @@ def test_a_probe_in_a_space_and_in_statistics(tmp_path):
         check_pipeline(tmp_path, gmm)
     (stored,) = read_all(f"ark:{V1}/probe.stats", read_stats).values()
     np.testing.assert_array_equal(stored.stats.probe.feats, EvFile(tmp_path).arrays["probe.feats"])
+
+
+def test_a_space_with_environments_gives_the_same_voice_also_when_converted(cli, tmp_path):
+    gmm, expected = load_model(V1 / "final.mdl").gmm, json.loads((V4 / "first_gaussian.json").read_text())
+    cli.ok("convert", V4 / "environments.ev", tmp_path / "converted.ev")
+    for path in (V4 / "environments.ev", tmp_path / "converted.ev"):
+        assert "format-version 4\n" in cli.ok("info", path).out
+        model = Adapter.load(path, gmm).adapt(matrices(V1 / "feats.ark")["u"]).model()
+        np.testing.assert_allclose([model.means[0], model.variances[0]], list(expected.values()), atol=2e-3)
+
+
+@pytest.mark.parametrize("field", ["regressions", "codes", "scales", "log_factors"])
+def test_environments_that_do_not_fit_the_model_are_damage(cli, tmp_path, field):
+    file, key = EvFile(V4 / "environments.ev"), f"environments.{field}"
+    (tmp_path / "bad.ev").write_bytes(tensors.encode(KIND, 4, file.header, file.arrays | {key: file.arrays[key][1:]}))
+    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{tmp_path}/out"
+    cli.fails("adapt", f"--space={tmp_path}/bad.ev", "--one-pass", *tables, saying="bad.ev is damaged")
+
+
+def test_statistics_keep_their_passage_when_summed(cli, tmp_path):
+    cli.ok("sum-stats", f"ark:{tmp_path}/summed", f"ark:{V1}/passage.stats")
+    (stored,) = read_all(f"ark:{tmp_path}/summed", read_stats).values()
+    np.testing.assert_array_equal(stored.stats.passage.raw, matrices(V1 / "feats.ark")["u"][:8])
+    assert stored.stats.passage.pdfs.tolist() == [0, 0, 1, 1, 2, 2, 3, 3]

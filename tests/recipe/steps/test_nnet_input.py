@@ -8,6 +8,8 @@ import pytest
 from helpers import contents, edit, matrices, names, shell, unlabelled
 
 from kaldi_ev.files.text import read_pairs
+from kaldi_ev.store import tensors
+from kaldi_ev.store.ev_file import KIND, EvFile
 from kaldi_ev.tables.matrices import read_matrix, read_vector
 from kaldi_ev.tables.table_reader import read_all
 
@@ -27,6 +29,13 @@ def read_input(data):
     return matrices("feats.ark"), matrices("w.ark")
 
 
+def write_space_without_environments(path):
+    file = EvFile(Path("exp/tri3_ev"))
+    arrays = {name: array for name, array in file.arrays.items() if not name.startswith("environments.")}
+    assert len(arrays) < len(file.arrays)
+    Path(path).write_bytes(tensors.encode(KIND, file.header["version"], file.header, arrays))
+
+
 def one_pass_by_hand(data, per_utt=False):
     """The features that Kaldi's programs make with the transforms of `kaldi-ev adapt`, and each utterance's weights."""
     labels = f"--utt2spk=ark:{data}/utt2spk"
@@ -36,9 +45,10 @@ def one_pass_by_hand(data, per_utt=False):
         "transform-feats exp/tri3_ev/final.mat ark:- ark:si.ark"
     )
     speakers = "" if per_utt else f"--spk2utt=ark:{data}/spk2utt"
+    write_space_without_environments("speakers.ev")
     for output in ("trans", "weights"):
         shell(
-            f"kaldi-ev adapt --one-pass=true --output={output} {speakers} --space=exp/tri3_ev "
+            f"kaldi-ev adapt --one-pass=true --output={output} {speakers} --space=speakers.ev "
             "--silence-phones=$(cat data/lang/phones/silence.csl) --silence-weight=0.01 "
             f"exp/tri3_ev/final.mdl ark:si.ark ark:{output}.ark"
         )
