@@ -49,7 +49,11 @@ class Search(NamedTuple):
     lm_weights: range
 
 
-CV_SEARCH = Search("exp/tri3/graph_cv", " --acwt 0.04", range(15, 41))
+def search_of(corpus: str, test_set: str) -> Search:
+    """The search for a test set of the recipe. Only cv has a grammar of its own."""
+    if test_set == "cv":
+        return Search("exp/tri3/graph_cv", " --acwt 0.04", range(15, 41))
+    return Search("exp/tri3/graph", "", LM_WEIGHTS[corpus])
 
 
 class Experiment:
@@ -62,7 +66,7 @@ class Experiment:
         numbers = random.Random(0).sample(range(10**6), len(self.speaker_of))
         self.alias = {utt: f"u{number:06}" for utt, number in zip(self.speaker_of, numbers, strict=True)}
         self.cold = write_data(self.source, DATA / f"{self.source.name}_cold", self.alias, self.alias)
-        self.search = CV_SEARCH if condition == "cv" else Search("exp/tri3/graph", "", LM_WEIGHTS[corpus])
+        self.search = search_of(corpus, self.source.name)
 
     def decode(self, name: str, script: str, data: Path, system: str = "exp/tri3_ev", jobs: int = 1) -> float:
         """Decode `data`, store the hypotheses under the test set's own keys, and return the CPU time."""

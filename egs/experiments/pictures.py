@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from bench import RESULTS, kept
-from tabulation import OCEAN, stored
+from conditions import DECIBELS
+from tabulation import AN4, OCEAN, stored
 
 from kaldi_ev.recipe.searches import FAST_PASS
 
@@ -98,6 +99,22 @@ def curve() -> bytes:
     return _png(panel)
 
 
+def noise() -> bytes:
+    """A PNG of word errors against the level of a noise."""
+    (panel,) = _panels("Word errors in pink noise, adapting to one utterance (AN4)")
+    for system, label, style, colour in (
+        ("basis", "Kaldi's basis fMLLR", "s-", _ORANGE),
+        ("unsimulated", "kaldi_ev with --simulate=false", "o--", _GREY),
+        ("auto", "kaldi_ev", "D-", _GREEN),
+    ):
+        rates = [stored(AN4, f"conditions.snr{each}.cold.{system}").score.rate for each in DECIBELS]
+        panel.plot(DECIBELS, rates, style, color=colour, label=label)
+    panel.set(xlabel="signal-to-noise ratio (dB)", ylabel="word errors (%)", ylim=0)
+    panel.invert_xaxis()
+    panel.legend(frameon=False)
+    return _png(panel)
+
+
 def beams() -> bytes:
     """A PNG of word errors against CPU time, with each decode's beam."""
     (panel,) = _panels("Word errors against decoding time, per speaker (speechocean762)")
@@ -150,5 +167,6 @@ PICTURES = {
     "vowels": Picture(vowels, f"rows/vowels-{OCEAN}.tsv"),
     "curve": Picture(curve, f"{OCEAN}/curve.*"),
     "speakers": Picture(speakers, f"rows/voices-{OCEAN}.tsv"),
+    "noise": Picture(noise, f"{AN4}/conditions.snr*"),
     "beams": Picture(beams, f"{OCEAN}/speaker.*"),
 }

@@ -43,6 +43,7 @@ def texts() -> Iterator[tuple[Path, str]]:
     for corpus, data in TEST_SET.items():
         head = f"# Word errors that ./run.sh prints for {data}. docs/results.md has the method and the intervals.\n"
         head += "# tri3 is Kaldi's, and tri3_ev is that model with final.ev. A cold utterance is its own speaker.\n"
+        head += "# Each final.ev is from --simulate=false. By default, the errors with it differ by a few words.\n"
         before = _printed(corpus, {name: name for name in OF_RECIPE})
         after = f"# After `kaldi-ev install-steps --replace` and `./run.sh --stage 3`:\n{_printed(corpus, IN_PLACE_OF)}"
         yield ROOT / f"egs/{corpus}/s5/RESULTS", f"{head}{before}\n{after}"

@@ -12,6 +12,7 @@ import numpy as np
 from accuracy import METHODS, PEERS, UNITS
 from bench import Row, kept
 from chain import SEEDS
+from conditions import ELSEWHERE, runs_of
 from decodes import LARGER
 from finding import CONDITIONS
 from hypotheses import Run
@@ -43,6 +44,7 @@ CHAIN_INPUTS = {
     "replaced": "i-vectors, after `--replace`",
     "ev": "**`make_nnet_input.sh`**",
 }
+KINDS_OF_SPEECH = {"cv": "Common Voice", "noise": "in noise", "phone": "by telephone", "room": "in an echoing room"}
 WITHOUT_SPACE = {"unadapted": "unadapted", "fmllr": "Kaldi's fMLLR", "auto": "**`decode_ev.sh`**"}
 NONE = "n/a"  # in a cell that would compare a row with itself
 ERRORS = "Word errors (%)", "95% interval", "LM weight", "p"  # the headings for `_errors`
@@ -89,6 +91,27 @@ def headline() -> Rows:
             rates = rate(corpus, f"{unit}.unadapted"), rate(corpus, theirs), f"**{rate(corpus, ours)}**"
             change = f"{after.rate - before.rate:+.1f}", "{:+.1f} to {:+.1f}".format(*after.interval(before))
             yield title, TITLES[unit], *rates, *change, _p(after, before)
+
+
+def elsewhere() -> Rows:
+    """The README's word errors on speech unlike the training data."""
+    yield "Speech", "Adapted on", "Kaldi", "kaldi_ev", "Relative change", "p"
+    for unit, peer, test_sets in (("cold", "basis", ELSEWHERE), ("speaker", "fmllr", ELSEWHERE[1:])):
+        for test_set in test_sets:
+            theirs, ours = (stored(LIBRISPEECH, f"conditions.{test_set}.{unit}.{n}").score for n in (peer, "auto"))
+            rates = f"{theirs.rate:.2f}", f"**{ours.rate:.2f}**", f"{ours.rate / theirs.rate - 1:+.0%}"
+            yield KINDS_OF_SPEECH[test_set], TITLES[unit], *rates, _p(ours, theirs)
+
+
+def simulation() -> Rows:
+    """Our errors with and without simulated speakers, on every test set but those of the picture."""
+    yield "Corpus", "Set", "Adapted on", "Errors with `--simulate=false` (%)", "Errors by default (%)", "p"
+    for corpus in (LIBRISPEECH, OCEAN, AN4):
+        for test_set, system in runs_of(corpus):
+            if system.endswith(".auto") and not test_set.startswith("snr"):
+                without, ours = (f"conditions.{test_set}.{_unit(system)}.{each}" for each in ("unsimulated", "auto"))
+                errors = rate(corpus, without), rate(corpus, ours), p_value(corpus, ours, without)
+                yield CORPORA[corpus], f"`{test_set}`", TITLES[_unit(system)], *errors
 
 
 def against_kaldi(corpus: str) -> Rows:
@@ -374,7 +397,7 @@ def chain_cost() -> Rows:
 _FINDING = finding_conditions, finding_groups, finding_scale
 _ACCURACY = headline, no_space, harm, harder, methods, control, control_cold, takeover, takeover_supervision
 _SPEED = decoding, sat, costs, hour, own_costs, small_spaces, large, large_sizes, scale, many_speakers
-_ONCE = (*_ACCURACY, *_SPEED, *_FINDING, takeover_librispeech, chain_cost)
+_ONCE = (*_ACCURACY, *_SPEED, *_FINDING, takeover_librispeech, chain_cost, elsewhere, simulation)
 _SUFFIXES = {OCEAN: "speechocean", LIBRISPEECH: "librispeech", AN4: "an4"}
 TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in _ONCE}
 TABLES |= {

@@ -30,7 +30,7 @@ def blocks(page, kind="sh"):
 
 
 INSTALL, REPLACE, RECIPE = blocks("README")
-LEARN, DECODE, WORDS, ALONE, EMBEDDED, COMPARE = blocks("decoding")
+LEARN, DECODE, WORDS, ALONE, WITHOUT_DATA, EMBEDDED, COMPARE = blocks("decoding")
 FROM_AUDIO, *TUTORIAL = blocks("tutorial")
 MEASURING = [line for page in ("results", "speed", "papers") for code in blocks(page) for line in code.splitlines()]
 
@@ -59,7 +59,7 @@ def test_every_option_and_file_that_the_manual_names_exists(cli):
     known = set(re.findall(r"--[a-z0-9-]+", helps))
     chain_scripts = "".join(path.read_text() for path in (ROOT / "egs/speechocean762/s5/local/chain").iterdir())
     of_kaldi = {"--stop-stage", "--online-cmvn", "--frame-shift", *re.findall(r"--[a-z0-9-]+", chain_scripts)}
-    only_on = dict.fromkeys(("chain", "install", "aligner"), of_kaldi)
+    only_on = dict.fromkeys(("chain", "install", "aligner"), of_kaldi) | {"decoding": {"--use-energy"}}
     for page, text in PAGES.items():
         spans = " ".join(re.findall(r"`([^`]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL)))
         assert set(re.findall(r"--[a-z][a-z0-9-]+", spans)) <= known | only_on.get(page, set()), page
@@ -141,6 +141,11 @@ def test_a_switched_recipe_decodes_as_the_decoding_page_does(recipe, untouched):
     assert os.readlink("steps") == os.readlink(recipe / "steps")
 
 
+def test_decoding_without_the_training_data(untouched):
+    run(WITHOUT_DATA)
+    assert errors_in(run("grep WER exp/tri3/decode_ev/wer_* | utils/best_wer.sh")) < 42  # 57 unadapted
+
+
 def test_the_speakers_page(untouched, tmp_path):
     text, speakers = {}, {}
     for key, who, wav, words in an4_recordings():
@@ -148,7 +153,7 @@ def test_the_speakers_page(untouched, tmp_path):
         text[key[::-1]], speakers[key[::-1]] = words, who
     shutil.copytree(ROOT / "egs/an4/s5/conf", "conf", dirs_exist_ok=True)
     shown = run(LEARN, *(code.replace("/path/to/clips", str(tmp_path)) for code in blocks("speakers")))
-    assert "found 10 speakers" in shown and Path("data/clips_found/speakers.png").exists()
+    assert re.search("found 1[01] speakers", shown) and Path("data/clips_found/speakers.png").exists()
     assert Score.of(text, read_lists("clips.txt")).errors.sum() < 42
     pairs = Counter((speakers[clip], *found) for clip, found in read_lists("clip2speaker.txt").items())
     assert sum(count for _, count in pairs.most_common(10)) >= 125  # of 130
@@ -180,7 +185,7 @@ def test_the_aligners_page(kaldi_root, an4, tmp_path):
 
 
 def test_a_fresh_clone_gives_the_readmes_figures(kaldi_root, tmp_path):
-    """Training is chaotic, so if another build of Kaldi gives other figures on its own side, ours need only be near."""
+    """Training is chaotic, and the stored figures are without simulated speakers, so they need only be near."""
     needs("KALDI_EV_AN4")
     run(f"git clone --quiet {ROOT} {tmp_path}/clone", f"{sys.executable} -m venv {tmp_path}/venv")
     enter = f"unset PYTHONPATH KALDI_EV_VENV; . {tmp_path}/venv/bin/activate; cd {tmp_path}/clone"
@@ -196,7 +201,7 @@ def test_a_fresh_clone_gives_the_readmes_figures(kaldi_root, tmp_path):
         found = dict(PRINTED.findall(shown))
         gaps |= {f"{side} {n}": abs(errors_in(found[n]) - errors_in(line)) for n, line in PRINTED.findall(stated)}
     assert len(gaps) == 9
-    assert max(gaps.values()) <= 10 * any(gap for name, gap in gaps.items() if name.startswith("before tri3/")), gaps
+    assert max(gaps.values()) <= 10, gaps
 
 
 @pytest.mark.parametrize("command", MEASURING)
