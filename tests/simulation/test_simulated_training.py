@@ -9,6 +9,7 @@ from helpers import errors_in, shell, subset
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.features import cmvn_stats
+from kaldi_ev.recipe.space_jobs import AlignedSpeech, _feature_files
 from kaldi_ev.simulation.spectra import FeatureKind
 from kaldi_ev.store.ev_file import EvFile
 from kaldi_ev.tables.matrices import encode_matrix, read_matrix
@@ -84,9 +85,15 @@ def test_features_of_no_known_kind_get_one_line(here, cli):
     assert result.err.count("no speakers are simulated: the raw features look like neither") == 1
 
 
-@pytest.mark.parametrize(("cmvn_opts", "count"), [("", 24), ("--help=false", 0)])
-def test_sat_training_simulates_unless_we_cannot_follow_its_options(replaced, cli, cmvn_opts, count):
+def test_replaced_sat_training_simulates(replaced, cli):
     shell("steps/align_si.sh --nj 2 data/few data/lang exp/tri2 exp/ali")
-    Path("exp/ali/cmvn_opts").write_text(cmvn_opts)
     shell("steps/train_sat.sh --num-iters 3 --fmllr-iters 2 150 400 data/few data/lang exp/ali exp/sat")
-    assert f"environment-eigenvoices {count}\n" in cli.ok("info", "exp/sat/final.ev").out
+    assert "environment-eigenvoices 24\n" in cli.ok("info", "exp/sat/final.ev").out
+
+
+@pytest.mark.parametrize(("cmvn_opts", "is_used"), [("--norm-vars=true", True), ("--cmn-window=300", False)])
+def test_given_features_need_no_options_that_we_cannot_follow(tmp_path, cmvn_opts, is_used):
+    (tmp_path / "cmvn_opts").write_text(cmvn_opts)
+    model = tmp_path / "final.mdl"
+    speech = AlignedSpeech(tmp_path, tmp_path, model, model, "ali.JOB.gz", features="ark:feats.JOB.ark")
+    assert ("cmvn_opts" in _feature_files(speech)) == is_used
