@@ -14,7 +14,7 @@ import sys
 from pathlib import Path
 
 from bench import CONFIG, TEST_SET, enter_recipe, run
-from decodes import BASIS_50, FMLLR, OURS
+from decodes import BASIS_50, CONTROL, FMLLR, OURS
 from finding import search_of, write_data
 from hypotheses import Run, at_best_weight
 
@@ -27,6 +27,7 @@ SYSTEMS = {  # each one's script and model directory
     "speaker.auto": (OURS, "exp/tri3_ev"),
     "speaker.unsimulated": (OURS, "exp/tri3_unsimulated"),
     "speaker.fmllr": (FMLLR, "exp/tri3"),
+    "speaker.control": (f"{OURS} {CONTROL}", "exp/tri3_ev"),  # from the first pass of the run above
 }
 COLD = [name for name in SYSTEMS if name.startswith("cold.")]
 WITH_AND_WITHOUT = [name for name in SYSTEMS if name.endswith((".auto", ".unsimulated"))]
@@ -62,6 +63,7 @@ def decode(corpus: str, test_set: str, system: str) -> None:
         own = {utt: utt for utt in read_pairs(data / "utt2spk")}
         data = write_data(data, Path("data", name), own, own)
     script, folder = SYSTEMS[system]
+    script = script.replace("exp/tri3/decode_fmllr", f"exp/tri3/conditions.{test_set}.speaker.fmllr")
     if system.endswith("unsimulated") and not Path(folder, "final.ev").exists():
         run(f"steps_ev/train_ev.sh --simulate false data/train data/lang exp/tri3_ali {folder}")
     (graph, options, lm_weights), out = search_of(corpus, test_set), f"{folder}/{name}"

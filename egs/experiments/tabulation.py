@@ -114,6 +114,14 @@ def simulation() -> Rows:
                 yield CORPORA[corpus], f"`{test_set}`", TITLES[_unit(system)], *errors
 
 
+def control_elsewhere() -> Rows:
+    """Whole speakers unlike the training data: what needs no eigenvoices, against all of auto."""
+    yield "Set", "Errors of the control (%)", "Errors of `auto` (%)", "p"
+    for test_set in ELSEWHERE[1:]:
+        names = [f"conditions.{test_set}.speaker.{each}" for each in ("control", "auto")]
+        yield f"`{test_set}`", *(rate(LIBRISPEECH, name) for name in names), p_value(LIBRISPEECH, *names)
+
+
 def against_kaldi(corpus: str) -> Rows:
     """Each system's errors, with p against Kaldi's best for that unit."""
     yield "Adapted on", "System", *ERRORS
@@ -397,7 +405,7 @@ def chain_cost() -> Rows:
 _FINDING = finding_conditions, finding_groups, finding_scale
 _ACCURACY = headline, no_space, harm, harder, methods, control, control_cold, takeover, takeover_supervision
 _SPEED = decoding, sat, costs, hour, own_costs, small_spaces, large, large_sizes, scale, many_speakers
-_ONCE = (*_ACCURACY, *_SPEED, *_FINDING, takeover_librispeech, chain_cost, elsewhere, simulation)
+_ONCE = (*_ACCURACY, *_SPEED, *_FINDING, takeover_librispeech, chain_cost, elsewhere, simulation, control_elsewhere)
 _SUFFIXES = {OCEAN: "speechocean", LIBRISPEECH: "librispeech", AN4: "an4"}
 TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in _ONCE}
 TABLES |= {
