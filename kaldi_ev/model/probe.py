@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.util.arrays import Array
 
 CONTEXT = 16  # raw frames on each side of those that are compared. Kaldi's recipes look at most nine frames away
@@ -33,7 +34,10 @@ class Probe:
 
     def is_made_by(self, pipeline: Callable[[Array, Array], Array]) -> bool:
         """Whether `pipeline`, given the raw frames and the CMVN statistics, makes the same features."""
-        made = pipeline(self.raw, self.cmvn)[CONTEXT:-CONTEXT]
+        try:
+            made = pipeline(self.raw, self.cmvn)[CONTEXT:-CONTEXT]
+        except KaldiEvError:  # it cannot even take such frames
+            return False
         if made.shape != self.feats.shape:
             return False
         return bool(np.linalg.norm(made - self.feats) <= _TOLERANCE * np.linalg.norm(self.feats))

@@ -39,9 +39,9 @@ def check_pipeline(model_dir: Path, gmm: Gmm, space: Path | None = None) -> bool
     pipeline, probe = FeaturePipeline.load(model_dir), _probe(space or model_dir / "final.ev", gmm)
     if not probe or pipeline.reach > CONTEXT:
         return False
-    if _repeats(pipeline, probe):
+    if probe.is_made_by(pipeline):
         return True
-    remedy = _cmvn_remedy(pipeline, lambda other: _repeats(other, probe)) or (
+    remedy = _cmvn_remedy(pipeline, probe.is_made_by) or (
         "Its cmvn_opts, delta_opts, splice_opts and final.mat must say what training did. If they cannot, use the "
         "recipe's own scripts"
     )
@@ -64,13 +64,6 @@ def _probe(path: Path, gmm: Gmm) -> Probe | None:
         if file.fits(si_model=gmm) or file.fits(sat_model=gmm):
             return read_probe(file.arrays, gmm.dim)
     return None
-
-
-def _repeats(pipeline: FeaturePipeline, probe: Probe) -> bool:
-    """Whether `pipeline` makes the probe's features."""
-    with contextlib.suppress(KaldiEvError):
-        return probe.is_made_by(pipeline)
-    return False
 
 
 def _cmvn_remedy(pipeline: FeaturePipeline, fits: Callable[[FeaturePipeline], bool]) -> str:

@@ -7,9 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from kaldi_ev import tuning
-from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.kaldi.features import FeaturePipeline, cmvn_stats
-from kaldi_ev.model.probe import Probe
 from kaldi_ev.simulation.fit_environments import fit_environments
 from kaldi_ev.simulation.spectra import FeatureKind
 from kaldi_ev.simulation.twins import Simulation
@@ -17,13 +15,6 @@ from kaldi_ev.spaces.eigenspace import Eigenspace
 from kaldi_ev.stats.passages import Passage
 
 log = logging.getLogger(__name__)
-
-
-def _makes_the_features(pipeline: FeaturePipeline, probe: Probe | None) -> bool:
-    try:
-        return bool(probe and probe.is_made_by(pipeline))
-    except KaldiEvError:
-        return False
 
 
 def with_environments(eigenspace: Eigenspace, passages: Sequence[Passage], pipeline: FeaturePipeline) -> Eigenspace:
@@ -35,7 +26,7 @@ def with_environments(eigenspace: Eigenspace, passages: Sequence[Passage], pipel
     if not kind:
         log.warning("no speakers are simulated: the raw features look like neither MFCCs nor log filter banks")
         return eigenspace
-    if not _makes_the_features(pipeline, eigenspace.probe):
+    if not (eigenspace.probe and eigenspace.probe.is_made_by(pipeline)):
         log.warning("no speakers are simulated: the model's directory does not say how its features were made")
         return eigenspace
     gmm = eigenspace.si.gmm

@@ -23,12 +23,6 @@ _LOUDNESS_DEVIATION = (1.0, 6.0)
 _SHAPE_DEVIATION = (0.8, 4.0)
 
 
-def _log_sum(bands: Array) -> Array:
-    """The log of each frame's total energy."""
-    peak = bands.max(axis=1)
-    return peak + np.log(np.exp(bands - peak[:, None]).sum(axis=1))
-
-
 @dataclass(frozen=True)
 class FeatureKind:
     """Raw features whose first `size` values describe the spectrum. Any others, such as pitch, are left alone.
@@ -81,7 +75,7 @@ class FeatureKind:
         """The log mel energies (T, bands) of `raw` frames. Those from MFCCs are smooth over frequency."""
         bands = raw[:, : self.size] @ self._to_bands
         if self.has_energy:
-            bands += (raw[:, 0] - _log_sum(bands))[:, None]
+            bands += (raw[:, 0] - np.logaddexp.reduce(bands, axis=1))[:, None]
         return bands
 
     def features(self, bands: Array, raw: Array) -> Array:
@@ -89,5 +83,5 @@ class FeatureKind:
         changed = raw.copy()
         changed[:, : self.size] = bands @ self._to_features
         if self.has_energy:
-            changed[:, 0] = _log_sum(bands)
+            changed[:, 0] = np.logaddexp.reduce(bands, axis=1)
         return changed

@@ -29,6 +29,13 @@ V2, V3, V4 = (V1.parent / name for name in ("v2", "v3", "v4"))  # spaces for the
 EXPECTED = json.loads((V1 / "weights.json").read_text())
 
 
+def assert_damaged(cli, folder, file, arrays):
+    """`file` with these `arrays` in place of its own is refused."""
+    (folder / "bad.ev").write_bytes(tensors.encode(KIND, file.header["version"], file.header, arrays))
+    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{folder}/out"
+    cli.fails("adapt", f"--space={folder}/bad.ev", "--one-pass", *tables, saying="bad.ev is damaged")
+
+
 @pytest.mark.parametrize("name", ["linear", "segments", "ml", "kernel", "mllr-a", "mllr-b", "mllr-c"])
 def test_eigenspaces(cli, tmp_path, name):
     tables = f"ark:{V1}/feats.ark", f"ark:{V1}/ali.ark", f"ark:{tmp_path}/out"
@@ -97,9 +104,7 @@ def test_converting_refuses_other_spaces_and_other_files(cli, tmp_path):
 def test_packed_arrays_of_the_wrong_shape_are_damage(cli, tmp_path):
     file = EvFile(V2 / "linear.ev")
     arrays = file.arrays | {"plain.codes": file.arrays["plain.codes"][:, :, :4]}
-    (tmp_path / "bad.ev").write_bytes(tensors.encode(KIND, 2, file.header, arrays))
-    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{tmp_path}/out"
-    cli.fails("adapt", f"--space={tmp_path}/bad.ev", "--one-pass", *tables, saying="bad.ev is damaged")
+    assert_damaged(cli, tmp_path, file, arrays)
 
 
 def test_speaker_state():
@@ -174,9 +179,7 @@ def test_a_stored_plda_is_of_the_voiceprints_that_are_made_today(cli, tmp_path):
 def test_a_plda_that_is_no_covariance_is_damage(cli, tmp_path):
     file = EvFile(V2 / "plda.ev")
     arrays = file.arrays | {"plda.within": -file.arrays["plda.within"]}
-    (tmp_path / "bad.ev").write_bytes(tensors.encode(KIND, 2, file.header, arrays))
-    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{tmp_path}/out"
-    cli.fails("adapt", f"--space={tmp_path}/bad.ev", "--one-pass", *tables, saying="bad.ev is damaged")
+    assert_damaged(cli, tmp_path, file, arrays)
 
 
 def test_statistics_with_pieces_give_those_priors_again(cli, tmp_path):
@@ -192,9 +195,7 @@ def test_statistics_with_pieces_give_those_priors_again(cli, tmp_path):
 @pytest.mark.parametrize("field", ["whitening", "directions", "variances"])
 def test_a_prior_whose_arrays_do_not_fit_is_damage(cli, tmp_path, field):
     file, key = EvFile(V2 / "learnt.ev"), f"transform_prior.{field}"
-    (tmp_path / "bad.ev").write_bytes(tensors.encode(KIND, 2, file.header, file.arrays | {key: file.arrays[key][1:]}))
-    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{tmp_path}/out"
-    cli.fails("adapt", f"--space={tmp_path}/bad.ev", "--one-pass", *tables, saying="bad.ev is damaged")
+    assert_damaged(cli, tmp_path, file, file.arrays | {key: file.arrays[key][1:]})
 
 
 def test_a_newer_version_asks_for_an_upgrade(cli, tmp_path):
@@ -233,9 +234,7 @@ def test_a_space_with_environments_gives_the_same_voice_also_when_converted(cli,
 @pytest.mark.parametrize("field", ["regressions", "codes", "scales", "log_factors"])
 def test_environments_that_do_not_fit_the_model_are_damage(cli, tmp_path, field):
     file, key = EvFile(V4 / "environments.ev"), f"environments.{field}"
-    (tmp_path / "bad.ev").write_bytes(tensors.encode(KIND, 4, file.header, file.arrays | {key: file.arrays[key][1:]}))
-    tables = V1 / "final.mdl", f"ark:{V1}/feats.ark", f"ark:{tmp_path}/out"
-    cli.fails("adapt", f"--space={tmp_path}/bad.ev", "--one-pass", *tables, saying="bad.ev is damaged")
+    assert_damaged(cli, tmp_path, file, file.arrays | {key: file.arrays[key][1:]})
 
 
 def test_statistics_keep_their_passage_when_summed(cli, tmp_path):
