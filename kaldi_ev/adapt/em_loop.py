@@ -93,6 +93,7 @@ class Adaptation:
             needed = self.chain.needed_stats(self.inputs, is_warm_up=bool(warm_up), is_last=not remaining)
             stats, log_like = accumulator.accumulate(result.voice, needed)
             log_likes.append(log_like)
+            del result  # its voice is several times the model's size, and so is the next
 
             # M step
             if warm_up:

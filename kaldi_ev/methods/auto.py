@@ -19,7 +19,7 @@ from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.stats.moments import Stats
-from kaldi_ev.util.arrays import Array, Index, apply_affine
+from kaldi_ev.util.arrays import Array, Index, apply_affine, by_blocks
 
 
 def ubm_weight(count: float) -> float:
@@ -97,7 +97,9 @@ def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
         own = second.offsets(which) if lasting is None else second.offsets(which) + lasting[which]
         return carried * (moved / sat_model.deviations_of(which)) + (1 - carried) * own
 
-    return _with_map(after, replace(voice.moved(offsets), widened=_variances(inputs, first, trust)))
+    # With an environment, `offsets` holds on to four arrays of the model's size, where its results are only one.
+    shift = offsets if lasting is None else by_blocks(offsets, sat_model.num_gaussians)
+    return _with_map(after, replace(voice.moved(shift), widened=_variances(inputs, first, trust)))
 
 
 def estimate_transform(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:

@@ -99,10 +99,12 @@ class MledEquations:
         ways = np.array([way(gaussians) for way in directions], np.float64).reshape(len(directions), *rest.shape)
         if more:
             ways = np.concatenate([ways, more(gaussians)]) if directions else more(gaussians)
-        weighted = stats.count[:, None].astype(ways.dtype) * ways
-        cross = np.array([space.project(gaussians, way) for way in weighted]).reshape(-1, *vector.shape)
-        lengths = np.tensordot(weighted, ways, ((1, 2), (1, 2))).astype(np.float64)
         slopes = np.tensordot(ways, rest.astype(ways.dtype)).astype(np.float64)
+        roots = np.sqrt(stats.count)[:, None].astype(ways.dtype)
+        ways *= roots  # in place, since the environments make this a job's largest temporary array
+        cross = np.array([space.project(gaussians, roots * way) for way in ways]).reshape(-1, *vector.shape)
+        flat = ways.reshape(len(ways), rest.size)
+        lengths = (flat @ flat.T).astype(np.float64)
         return MledEquations(
             stats.gain(centre), space.curvature(gaussians, stats.count), vector, cross, lengths, slopes
         )
