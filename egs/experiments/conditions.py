@@ -15,8 +15,9 @@ from pathlib import Path
 
 from bench import CONFIG, TEST_SET, enter_recipe, run
 from decodes import BASIS_50, CONTROL, FMLLR, OURS
-from finding import search_of, write_data
+from finding import FIND, search_of, write_data
 from hypotheses import Run, at_best_weight
+from retraining import DATA, MODEL, retrain
 
 from kaldi_ev.files.text import read_lists, read_pairs
 
@@ -30,8 +31,15 @@ SYSTEMS = {  # each one's script and model directory
     "speaker.control": (f"{OURS} {CONTROL}", "exp/tri3_ev"),  # from the first pass of the run above
 }
 COLD = [name for name in SYSTEMS if name.startswith("cold.")]
+RETRAINED = {"cold.retrained-basis": (BASIS_50, str(MODEL)), "cold.retrained-auto": (OURS, f"{MODEL}_ev")}
+FOUND = {"cold.found": (FIND, "exp/tri3_ev")}
+TRAIN_EV = {  # the arguments of train_ev.sh, for each space that run.sh does not build
+    "exp/tri3_unsimulated": "--simulate false data/train data/lang exp/tri3_ali",
+    f"{MODEL}_ev": f"{DATA} data/lang {MODEL}",
+}
 WITH_AND_WITHOUT = [name for name in SYSTEMS if name.endswith((".auto", ".unsimulated"))]
 ELSEWHERE = "cv", "noise", "phone", "room"  # LibriSpeech's sets. Most of cv's speakers have too little to be adapted to
+WITH_FINDING = "dev", "cv", "noise", "phone"
 DECIBELS = 30, 25, 20, 15, 10, 5  # by which AN4's test speech is above a noise
 
 
@@ -40,6 +48,9 @@ def runs_of(corpus: str) -> list[tuple[str, str]]:
     runs = [(Path(TEST_SET[corpus]).name, system) for system in WITH_AND_WITHOUT]
     if corpus == "mini_librispeech":
         runs += [*itertools.product(ELSEWHERE[:1], COLD), *itertools.product(ELSEWHERE[1:], SYSTEMS)]
+        runs += [*itertools.product(ELSEWHERE, RETRAINED), *itertools.product(WITH_FINDING, FOUND)]
+    if corpus == "speechocean762":
+        runs += itertools.product(["dev"], FOUND)
     if corpus == "an4":
         runs += itertools.product((f"snr{each}" for each in DECIBELS), COLD)
     return runs
@@ -59,13 +70,15 @@ def decode(corpus: str, test_set: str, system: str) -> None:
     data, name = Path("data", test_set), f"conditions.{test_set}.{system}"
     if test_set.startswith("snr") and not (data / "feats.scp").exists():
         add_noise(TEST_SET[corpus], data, test_set.removeprefix("snr"))
-    if system in COLD:
+    if system.startswith("cold."):
         own = {utt: utt for utt in read_pairs(data / "utt2spk")}
         data = write_data(data, Path("data", name), own, own)
-    script, folder = SYSTEMS[system]
+    script, folder = (SYSTEMS | RETRAINED | FOUND)[system]
     script = script.replace("exp/tri3/decode_fmllr", f"exp/tri3/conditions.{test_set}.speaker.fmllr")
-    if system.endswith("unsimulated") and not Path(folder, "final.ev").exists():
-        run(f"steps_ev/train_ev.sh --simulate false data/train data/lang exp/tri3_ali {folder}")
+    if system in RETRAINED and not (MODEL / "fmllr.basis").exists():
+        retrain()
+    if folder in TRAIN_EV and not Path(folder, "final.ev").exists():
+        run(f"steps_ev/train_ev.sh {TRAIN_EV[folder]} {folder}")
     (graph, options, lm_weights), out = search_of(corpus, test_set), f"{folder}/{name}"
     command = f"{script} --nj 1 --skip-scoring true {CONFIG[corpus]}{options} {graph} {data} {out}"
     cost = run(command)

@@ -3,7 +3,7 @@
 
 Usage: egs/experiments/finding.py egs/<corpus>/s5 [<parts>...]
 The parts are time, baselines, unlabelled and scale, or by default all four. Two, time and scale, need an idle machine.
-A part may also be cv, noise, room or phone, which measures the test set of that name under data/.
+A part may also be cv, noise, room or phone, which groups the test set of that name under data/.
 The recipe's run.sh must have run. egs/experiments/report.py makes the tables.
 """
 
@@ -32,8 +32,7 @@ from kaldi_ev.store.ev_file import EvFile
 
 OURS, FIND = "steps_ev/decode_ev.sh", "steps_ev/decode_ev.sh --find-speakers true"
 DATA = Path("data/finding")
-_ALL = "found", "cold", "labels"
-CONDITIONS = {"cv": _ALL[:2], "noise": _ALL, "room": (), "phone": _ALL}  # each test set, and its decodes
+CONDITIONS = "cv", "noise", "room", "phone"
 # A job runner that notes the CPU time of each job that a decode would run without finding speakers too.
 TIMING_RUNNER = """case "$*" in *log/find_* | *_lattices.JOB.log*) exec utils/run.pl "$@" ;; esac
 TIMEFORMAT='%U %S'
@@ -61,7 +60,6 @@ class Experiment:
 
     def __init__(self, corpus: str, condition: str = "") -> None:
         self.corpus, self.source = corpus, Path(f"data/{condition}" if condition else TEST_SET[corpus])
-        self.name = f"finding.{condition}".rstrip(".")
         self.speaker_of = read_pairs(self.source / "utt2spk")
         numbers = random.Random(0).sample(range(10**6), len(self.speaker_of))
         self.alias = {utt: f"u{number:06}" for utt, number in zip(self.speaker_of, numbers, strict=True)}
@@ -70,14 +68,14 @@ class Experiment:
 
     def decode(self, name: str, script: str, data: Path, system: str = "exp/tri3_ev", jobs: int = 1) -> float:
         """Decode `data`, store the hypotheses under the test set's own keys, and return the CPU time."""
-        out, (graph, options, lm_weights) = f"{system}/{self.name}.{name}", self.search
+        out, (graph, options, lm_weights) = f"{system}/finding.{name}", self.search
         command = f"{script} --nj {jobs} --skip-scoring true {CONFIG[self.corpus]}{options} {graph} {data} {out}"
         cpu = run(command).cpu
         best = at_best_weight(command, out, graph, read_lists(data / "text"), lm_weights)
         original = {alias: utt for utt, alias in self.alias.items()}
         words = {original.get(key, key): said for key, said in best.hypotheses.items()}
         found = Run.scored(command, read_lists(self.source / "text"), words, lm_weight=best.lm_weight)
-        found.save(self.corpus, f"{self.name}.{name}")
+        found.save(self.corpus, f"finding.{name}")
         return cpu
 
     def quality(self, utt2spk: Path) -> tuple[int, str, str]:
@@ -105,15 +103,11 @@ class Experiment:
         self.decode("fmllr", "steps/decode_fmllr.sh", self.source, "exp/tri3")
 
     def condition(self) -> None:
-        """Speech unlike the training data: the groups, and the errors with no labels, the true ones and those found."""
+        """Speech unlike the training data: the groups. conditions.py has the errors."""
         found = DATA / f"{self.source.name}_found"
         run(f"kaldi-ev find-speakers exp/tri3_ev {self.cold} {found}")
         speakers = len(set(self.speaker_of.values()))
         keep(f"finding-set-{self.source.name}", [(speakers, *self.quality(found / "utt2spk"))])
-        runs = {"found": (FIND, self.cold), "cold": (OURS, self.cold), "labels": (OURS, self.source)}
-        for name in CONDITIONS[self.source.name]:
-            if name == "found" or not Run.path(self.corpus, f"{self.name}.{name}").exists():  # finding moves no other
-                self.decode(name, *runs[name])
 
     def unlabelled(self) -> None:
         """A space from training utterances that are each their own speaker, with their own mean and no transform."""

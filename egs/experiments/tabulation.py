@@ -12,7 +12,7 @@ import numpy as np
 from accuracy import METHODS, PEERS, UNITS
 from bench import Row, kept
 from chain import SEEDS
-from conditions import ELSEWHERE, runs_of
+from conditions import ELSEWHERE, WITH_FINDING, runs_of
 from decodes import LARGER
 from finding import CONDITIONS
 from hypotheses import Run
@@ -120,6 +120,29 @@ def control_elsewhere() -> Rows:
     for test_set in ELSEWHERE[1:]:
         names = [f"conditions.{test_set}.speaker.{each}" for each in ("control", "auto")]
         yield f"`{test_set}`", *(rate(LIBRISPEECH, name) for name in names), p_value(LIBRISPEECH, *names)
+
+
+def retrained() -> Rows:
+    """Cold utterances: Kaldi on a model that was trained again on simulated speech, and we on both models."""
+    yield "Set", "Kaldi, retrained model (%)", "Ours, original model (%)", "p", "Ours, retrained model (%)", "p"
+    for test_set in ELSEWHERE:
+        kaldis, *ours = (f"conditions.{test_set}.cold.{each}" for each in ("retrained-basis", "auto", "retrained-auto"))
+        cells = (cell for name in ours for cell in (rate(LIBRISPEECH, name), p_value(LIBRISPEECH, name, kaldis)))
+        yield f"`{test_set}`", rate(LIBRISPEECH, kaldis), *cells
+
+
+def simulated_decoding() -> Rows:
+    """The cost of decoding cold utterances with simulated speakers, against basis fMLLR."""
+    yield "Set", "Our CPU", "Kaldi's CPU", "CPU ratio", "Our memory", "Kaldi's memory"
+    for name, ours, kaldis, *memory in kept("conditions-decoding"):
+        yield f"`{name}`", f"{ours} s", f"{kaldis} s", f"{int(ours) / int(kaldis):.2f}", *(f"{mb} MB" for mb in memory)
+
+
+def simulated_training() -> Rows:
+    """The simulation's part in the time of training."""
+    yield "Copies of the training set", "CPU time of `kaldi-ev train`", "Of that, the simulation"
+    for times, *seconds in kept("conditions-training"):
+        yield times, *(f"{each} s" for each in seconds)
 
 
 def against_kaldi(corpus: str) -> Rows:
@@ -321,19 +344,23 @@ def finding(corpus: str) -> Rows:
 
 
 def finding_conditions() -> Rows:
-    """The groups and the errors on speech unlike the training data."""
-    groups = "True speakers", "Speakers found", "Purity", "Coverage"
+    """The groups that are found in speech unlike the training data."""
+    yield "Set", "True speakers", "Speakers found", "Purity", "Coverage"
+    for name in CONDITIONS:
+        yield f"`{name}`", *kept(f"finding-set-{name}")[0]
+
+
+def finding_simulated() -> Rows:
+    """The errors of speakers who were found, with simulated speakers in final.ev."""
     errors = "Errors, each utterance alone (%)", "Errors, true speakers (%)", "Errors, speakers found (%)"
-    yield "Set", *groups, *errors, "p", "Gain won back"
-    for name, decodes in CONDITIONS.items():
-        cold, true, found = (
-            stored(LIBRISPEECH, f"finding.{name}.{each}").score if each in decodes else None
-            for each in ("cold", "labels", "found")
-        )
-        rates = (f"{each.rate:.2f}" if each else "not run" for each in (cold, true, found))
-        p = _p(found, cold) if found and cold else NONE
-        share = f"{(cold.rate - found.rate) / (cold.rate - true.rate):.0%}" if cold and true and found else NONE
-        yield f"`{name}`", *kept(f"finding-set-{name}")[0], *rates, p, share
+    yield "Corpus", "Set", *errors, "p", "Gain won back"
+    for corpus, name in ((OCEAN, "dev"), *((LIBRISPEECH, name) for name in WITH_FINDING)):
+        cold, found = (stored(corpus, f"conditions.{name}.cold.{each}").score for each in ("auto", "found"))
+        true, share = "not run", NONE
+        if (name, "speaker.auto") in runs_of(corpus):
+            best = stored(corpus, f"conditions.{name}.speaker.auto").score.rate
+            true, share = f"{best:.2f}", f"{(cold.rate - found.rate) / (cold.rate - best):.0%}"
+        yield CORPORA[corpus], f"`{name}`", f"{cold.rate:.2f}", true, f"{found.rate:.2f}", _p(found, cold), share
 
 
 def no_space() -> Rows:
@@ -394,6 +421,15 @@ def chain(corpus: str, rows: Sequence[str] = (*CHAIN_INPUTS,), seeds: Sequence[s
             yield title, CHAIN_INPUTS[row], f"{score.rate:.2f}", *against, *each
 
 
+def chain_simulated() -> Rows:
+    """One chain model on our input from a final.ev with simulated speakers, against the three seeds without."""
+    yield "Adapted on", "Errors without, three seeds (%)", "Errors with simulated speakers (%)", "p"
+    for unit, title in TITLES.items():
+        without = _over_seeds(OCEAN, f"{unit}.ev", SEEDS)
+        ours = _over_seeds(f"simulated/{OCEAN}", f"{unit}.ev", SEEDS[:1] * len(SEEDS))
+        yield title, f"{without.rate:.2f}", f"{ours.rate:.2f}", _p(ours, without)
+
+
 def chain_cost() -> Rows:
     """The CPU time of making each input, for the training set and both test sets."""
     yield "Corpus", "I-vectors", "Our input", "Ratio"
@@ -402,10 +438,11 @@ def chain_cost() -> Rows:
         yield CORPORA[corpus], f"{theirs:.0f} s", f"{ours:.0f} s", f"{ours / theirs:.2f}"
 
 
-_FINDING = finding_conditions, finding_groups, finding_scale
+_SIMULATED = elsewhere, simulation, control_elsewhere, retrained, simulated_decoding, simulated_training
+_FINDING = finding_conditions, finding_simulated, finding_groups, finding_scale
 _ACCURACY = headline, no_space, harm, harder, methods, control, control_cold, takeover, takeover_supervision
 _SPEED = decoding, sat, costs, hour, own_costs, small_spaces, large, large_sizes, scale, many_speakers
-_ONCE = (*_ACCURACY, *_SPEED, *_FINDING, takeover_librispeech, chain_cost, elsewhere, simulation, control_elsewhere)
+_ONCE = (*_ACCURACY, *_SPEED, *_FINDING, *_SIMULATED, takeover_librispeech, chain_cost, chain_simulated)
 _SUFFIXES = {OCEAN: "speechocean", LIBRISPEECH: "librispeech", AN4: "an4"}
 TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in _ONCE}
 TABLES |= {
