@@ -6,6 +6,7 @@ import contextlib
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,19 +19,20 @@ from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.adapt.training_stats import TrainingAccumulator
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import refuse_unless_marked
+from kaldi_ev.files.outputs import Outputs, refuse_other_kind
 from kaldi_ev.files.paths import require_folder
 from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.misfit import misfit
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import AdaptOptions, TrainOptions
+from kaldi_ev.options import AdaptOptions, PassOptions, PlanOptions, SearchOptions, TrainOptions, dashed, declared
+from kaldi_ev.pipeline.recogniser import EmbeddedDecoder
 from kaldi_ev.pipeline.system import load_adaptable
 from kaldi_ev.spaces.build import TrainingModels, build
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 from kaldi_ev.store.ev_file import MARK, EvFile, save_eigenspace
 from kaldi_ev.store.stats_file import STATS_MARK, encode_state, load_state
+from kaldi_ev.usage.parsing import parse
 from kaldi_ev.util.arrays import Array, whole_numbers
 
 PathLike = str | os.PathLike[str]
@@ -145,7 +147,7 @@ class Adapter:
         if self._models.eigenspace is None:
             raise KaldiEvError("this adapter has no eigenvoices to save: its directory has no final.ev")
         with _file(path) as place, Outputs() as outputs:
-            refuse_unless_marked(place, MARK)
+            refuse_other_kind(place, MARK)
             save_eigenspace(place, outputs.stage(place), self._models.eigenspace, with_sat_model=True)
 
     def _adaptation(self, method: str, ubm: bool) -> Adaptation:
@@ -159,6 +161,28 @@ class Adapter:
         in `kaldi-ev adapt`, and the other options have their defaults.
         """
         return self._adaptation(method, pdfs is None).adapt([_utterance(self.gmm, feats, pdfs)]).voice
+
+
+class Recogniser:
+    """A model directory and a decoding graph, ready to adapt and recognise. Get one from `Recogniser.load`."""
+
+    def __init__(self, decoder: EmbeddedDecoder) -> None:
+        self._decoder = decoder
+
+    @classmethod
+    def load(cls, ev_dir: PathLike, graph_dir: PathLike, **options: float | str) -> Recogniser:
+        """Load the two directories. The `options` are those of `kaldi-ev decode` for the method and the search."""
+        known = [each.name for group in (AdaptOptions, SearchOptions, PassOptions) for each in declared(group)]
+        words = [f"--{dashed(name)}={value}" for name, value in options.items()]
+        with _file(ev_dir) as models, _file(graph_dir) as graph:
+            return cls(EmbeddedDecoder.load(models, graph, parse(PlanOptions, words, [*known, "one_pass"])))
+
+    def decode(self, utterances: Iterable[ArrayLike]) -> list[list[str]]:
+        """Adapt to one speaker, and return the words of each of their `utterances` (frames, dimensions)."""
+        gmm, speech = self._decoder.si_model.gmm, []
+        for number, feats in enumerate(utterances if isinstance(utterances, Iterable) else [utterances]):
+            speech.append(replace(_utterance(gmm, feats, None), key=str(number)))
+        return list(self._decoder.decode_speaker("", speech)[0].values())
 
 
 class IncrementalSpeaker:
@@ -196,5 +220,5 @@ class IncrementalSpeaker:
         A file there that does not hold statistics of ours is refused.
         """
         with _file(path) as place, Outputs() as outputs:
-            refuse_unless_marked(place, STATS_MARK)
+            refuse_other_kind(place, STATS_MARK)
             outputs.put(place, encode_state(self._state.stats, [*self._state.heard], self._gmm))

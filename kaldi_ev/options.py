@@ -1,15 +1,16 @@
 """Every option that more than one command or script takes, declared once.
 
-A field's name, default, kind and help become `--name` in the commands and in the recipe scripts. An option
-of a single command is declared in that command. Nothing here may import NumPy: the scripts ask for these often.
+A field's name, default, kind and help become `--name` in the commands and in the steps. An option of a single
+command is declared in that command. A class that derives from several of these has all their options.
 """
 
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from kaldi_ev import tuning
 
+T = TypeVar("T")
 SPACES = ("tied", "linear", "kernel", "mllr-a", "mllr-b", "mllr-c")
 REFERENCES = ("mllr+map", "map", "smap", "mllr", "ml")
 FITS = ("pca", "pca-corr", "ml")
@@ -25,7 +26,9 @@ class Between(NamedTuple):
 
 Kind = Between | tuple[str, ...] | type  # a range, the choices, or one of bool, str and Path
 NOT_NEGATIVE, POSITIVE, SHARE = Between(0.0, 1e12), Between(1e-6, 1e6), Between(0.0, 1.0)
-COUNT, STATES = Between(1, 1_000_000), Between(2, 2**31 - 1)
+COUNT, STATES, STAGE = Between(1, 1_000_000), Between(2, 2**31 - 1), Between(-1_000_000, 1_000_000)
+IGNORED = "It has no effect here."  # the help of an option that only Kaldi's script has a use for
+PASSED_ON = "See Kaldi's script, whose own default holds."
 
 
 class Option(NamedTuple):
@@ -48,6 +51,18 @@ def option(default: Any, kind: Kind, text: str) -> Any:
 def declared(group: type) -> list[Option]:
     """The options that one of the dataclasses below declares, in order."""
     return [Option(f.name, f.default, f.metadata["kind"], f.metadata["help"]) for f in fields(group)]
+
+
+def part(group: type[T], options: object) -> T:
+    """The options of one `group`, out of `options` whose class derives from it."""
+    return group(**{each.name: getattr(options, each.name) for each in declared(group)})
+
+
+def changed(options: Any) -> dict[str, Any]:
+    """Those of the `options` that are not at their defaults, by name."""
+    return {
+        each.name: value for each in declared(type(options)) if (value := getattr(options, each.name)) != each.default
+    }
 
 
 def dashed(name: str) -> str:
@@ -150,6 +165,11 @@ class TrainInputs:
     phone_sets: Path | None = option(
         None, Path, "A file with a set of phones on each line, for --segments=phone.  [default: the lang directory's]"
     )
+
+
+@dataclass(frozen=True)
+class SpaceOptions(TrainInputs, TrainOptions):
+    """All the options of building a space."""
 
 
 # Those of TrainOptions that act on each speaker's statistics, and not only on the fit.
@@ -258,12 +278,52 @@ class SearchOptions:
     first_max_active: int = option(2000, STATES, "The most active states in the first pass.")
 
 
-FOR_SCRIPTS: dict[str, tuple[type, ...]] = {
-    "job": (JobOptions,),
-    "train": (TrainOptions, TrainInputs),
-    "space": (SpaceJobOptions,),
-    "adapt": (AdaptOptions,),
-    "mode": (ModeOptions,),
-    "speakers": (SpeakerOptions,),
-    "search": (SearchOptions,),
-}
+@dataclass(frozen=True)
+class PassOptions:
+    """What the passes of a decode may save."""
+
+    quick_first_pass: bool = option(
+        True, bool, "With auto, adapt the first pass too. With eigenvoices it then gets only 0.3 of --first-max-active."
+    )
+    fast: bool = option(
+        False,
+        bool,
+        "Narrow the search, and do not adapt again. That is much quicker, but can give up most of the gain over fMLLR.",
+    )
+    shortlist: bool | None = option(
+        None,
+        bool,
+        "On a large model, score each frame's unlikely pdfs only roughly.  "
+        "[default: in the first pass, and with --fast in both]",
+    )
+
+
+@dataclass(frozen=True)
+class LatticeOptions:
+    """Options of a decode that only a decoder with lattices has a use for."""
+
+    lattice_beam: float = option(6.0, POSITIVE, "The lattice beam of the main pass.")
+    first_lattice_beam: float = option(6.0, POSITIVE, "The lattice beam of the first pass.")
+    reestimate: bool | None = option(
+        None,
+        bool,
+        "Adapt again from the main pass's lattices, and rescore them.  "
+        "[default: true for auto, but false with --fast, --one-pass or --incremental]",
+    )
+
+
+@dataclass(frozen=True)
+class PlanOptions(LatticeOptions, PassOptions, SearchOptions, ModeOptions, AdaptOptions):
+    """All that the plan of a decode depends on."""
+
+
+@dataclass(frozen=True)
+class EstimatingOptions(JobOptions, SpeakerOptions, SpaceJobOptions, AdaptOptions):
+    """Options of a step that estimates transforms from alignments."""
+
+
+@dataclass(frozen=True)
+class RunnerOptions:
+    """How a step runs its jobs."""
+
+    cmd: str = option("run.pl", str, "The job runner, such as run.pl or queue.pl.")

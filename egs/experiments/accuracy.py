@@ -31,14 +31,17 @@ from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import AdaptOptions, SearchOptions
-from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts
+from kaldi_ev.options import AdaptOptions, PlanOptions
+from kaldi_ev.pipeline.recogniser import EmbeddedDecoder, Transcripts
 from kaldi_ev.pipeline.system import load_ev_dir
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.tables.matrices import read_matrix
 from kaldi_ev.tables.table_reader import read_all
 
-SEARCH = {"an4": SearchOptions(acwt=1 / 14), "speechocean762": SearchOptions(0.0556, 11.0, 2000, 10.0, 1000)}
+SEARCH = {
+    "an4": PlanOptions(acwt=1 / 14),
+    "speechocean762": PlanOptions(acwt=0.0556, beam=11.0, max_active=2000, first_max_active=1000),
+}
 UNITS = ("utterance", "speaker")  # an utterance keeps its speaker's mean
 PEERS = {"utterance": "basis", "speaker": "fmllr"}
 SCRIPTS = {"fmllr": FMLLR, "basis": BASIS_50}
@@ -57,7 +60,8 @@ class Bench:
         self.folder, graph = f"exp/accuracy/{part}", f"exp/{system}/graph"
         run(f"[ -f {graph}/HCLG.fst ] || utils/mkgraph.sh data/lang exp/{system} {graph}")
         run(f"kaldi-ev train {train} data/lang exp/{system}_ali {self.folder}")
-        self.recogniser = Recogniser.load(Path(self.folder), Path(graph), ["auto"], AdaptOptions(), SEARCH[corpus])
+        options = replace(SEARCH[corpus], quick_first_pass=False)  # one unadapted first pass serves every method
+        self.recogniser = EmbeddedDecoder.load(Path(self.folder), Path(graph), options)
         directory = DataDir.load(Path(self.data))
         self.text = directory.text() or {}
         self.speakers = dict(self.recogniser.speakers(directory, False, UtteranceTally()))

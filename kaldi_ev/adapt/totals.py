@@ -1,7 +1,11 @@
 """The likelihood gain of a whole run, for a command's log."""
 
+import logging
+
 from kaldi_ev.adapt.em_loop import AdaptationResult
 from kaldi_ev.util.gains import Gains
+
+log = logging.getLogger(__name__)
 
 
 class GainTotals:
@@ -17,6 +21,11 @@ class GainTotals:
         self.frames += adapted.frames
         self.gain += adapted.gain
         self.iterations.add(adapted.gains, adapted.frames)
+
+    def report_as_fmllr(self) -> None:
+        """Log the gain in the words of gmm-est-fmllr, which steps/info/gmm_dir_info.pl looks for."""
+        gain = self.gain / max(self.frames, 1)
+        log.info("Overall fMLLR auxf impr per frame is %.6g over %.0f frames.", gain, self.frames)
 
     def __str__(self) -> str:
         gain = self.gain / max(self.frames, 1)

@@ -3,7 +3,6 @@
 import logging
 from typing import Any
 
-from kaldi_ev.cli import parsing as opt
 from kaldi_ev.cli.speaker_tables import read_speakers, silence_pdfs
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.model_file import load_model
@@ -14,6 +13,7 @@ from kaldi_ev.options import AdaptOptions, JobOptions, TableOptions
 from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.stats.accumulator import StatsAccumulator
 from kaldi_ev.store.stats_file import StatsWriter
+from kaldi_ev.usage import parsing as opt
 from kaldi_ev.util.threads import ordered_map
 
 log = logging.getLogger(__name__)

@@ -4,14 +4,12 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from kaldi_ev.cli import parsing as opt
-from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import COUNT, PER_SPEAKER_OPTIONS, JobOptions, TrainOptions
 from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.training import TrainingDirs
-from kaldi_ev.store.stats_file import StatsWriter
+from kaldi_ev.usage import parsing as opt
 
 log = logging.getLogger(__name__)
 
@@ -39,11 +37,7 @@ def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str
     training = TrainingDirs.load(lang_dir, ali_dir, TrainOptions())
     if not values["feats"]:
         check_features(data, ali_dir, training.si_model.gmm)
-    with_speech = 0
-    with Outputs() as outputs:
-        writer = StatsWriter(stats_wspecifier, outputs)
-        options, threads = opt.pick(TrainOptions, values), values["num_threads"]
-        for speaker, stats in training.accumulate(data, options, tally, threads, values["job"], values["feats"]):
-            writer.write(speaker, stats, training.si_model.gmm.fingerprint)
-            with_speech += stats.si.total >= 1
+    options = opt.pick(TrainOptions, values)
+    speakers = training.accumulate(data, options, tally, values["num_threads"], values["job"], values["feats"])
+    with_speech = training.write_stats(speakers, stats_wspecifier)
     log.info("%s; %d speakers with speech", tally, with_speech)

@@ -7,10 +7,7 @@ import click
 
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.posterior_source import PosteriorSource
-from kaldi_ev.adapt.totals import GainTotals
-from kaldi_ev.cli import parsing as opt
-from kaldi_ev.cli.speaker_tables import load_method_inputs, log_transforms_gain, read_speakers
-from kaldi_ev.cli.unused_options import warn_unused_by_methods
+from kaldi_ev.cli.speaker_tables import load_method_inputs, read_speakers
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.kaldi.model_dir import check_paired
@@ -20,9 +17,10 @@ from kaldi_ev.kaldi.voices import VoiceWriter
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.method import VoiceForm
 from kaldi_ev.methods.method_inputs import MethodInputs
-from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, Between, JobOptions, ModeOptions, TableOptions
 from kaldi_ev.pipeline.adapted_table import TableAdapter
+from kaldi_ev.usage import parsing as opt
+from kaldi_ev.usage.unused_options import warn_unused_by_methods
 
 log = logging.getLogger(__name__)
 _SOURCES = {True: PosteriorSource.FIRST_PASS, False: PosteriorSource.TRANSCRIPT, None: PosteriorSource.UNDECLARED}
@@ -31,18 +29,18 @@ _SOURCES = {True: PosteriorSource.FIRST_PASS, False: PosteriorSource.TRANSCRIPT,
 def _warn_of_unused_options(values: dict[str, Any]) -> None:
     output, chain = values["output"], Chain.parse(values["method"])
     for_transform = [chain.transform_method] if output == "trans" or values["write_trans"] else []
-    warn_unused_by_methods([values["method"], *for_transform], values)
+    warn_unused_by_methods([values["method"], *for_transform], values["incremental"])
     has_first_pass = not (values["incremental"] or values["one_pass"])
     if values["cross_validate"] and not (output == "likes" and values["spk2utt"] and has_first_pass):
-        opt.warn_unused("cross_validate", "it needs --output=likes, and a first pass over a whole speaker")
-    for name in ("input", "first_pass") if values["one_pass"] else ():
-        opt.warn_unused(name, "--one-pass=true reads no posteriors")
-    if not values["one_pass"]:
-        opt.warn_unused("frame_step", "it needs --one-pass=true")
+        opt.warn_unused("it needs --output=likes, and a first pass over a whole speaker", "cross_validate")
+    if values["one_pass"]:
+        opt.warn_unused("--one-pass=true reads no posteriors", "input", "first_pass")
+    else:
+        opt.warn_unused("it needs --one-pass=true", "frame_step")
     if output != "likes":
-        opt.warn_unused("shortlist", "it needs --output=likes")
+        opt.warn_unused("it needs --output=likes", "shortlist")
     if output in ("trans", "weights"):
-        opt.warn_unused("final_model", f"--output={output} holds no model")
+        opt.warn_unused(f"--output={output} holds no model", "final_model")
 
 
 def _adaptation(inputs: MethodInputs, values: dict[str, Any]) -> Adaptation:
@@ -132,7 +130,8 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
     if len(rest) != (1 if values["one_pass"] else 2):
         wanted = "3 arguments with --one-pass=true" if values["one_pass"] else "4 arguments"
         raise click.UsageError(f"expected {wanted}, and got {len(rest) + 2}", click.get_current_context())
-    model, tally, totals = load_model(model_in), UtteranceTally(values["max_skipped"]), GainTotals()
+    model = load_model(model_in)
+    tally = UtteranceTally(values["max_skipped"])
     adaptation, output = _adaptation(load_method_inputs(model, values), values), values["output"]
     further = load_model(values["final_model"]) if values["final_model"] else None
     if further:
@@ -142,11 +141,5 @@ def command(model_in: str, feats_rspecifier: str, rest: tuple[str, ...], **value
         transforms = VoiceWriter("trans", values["write_trans"], model, outputs) if values["write_trans"] else None
         adapter = TableAdapter(adaptation, writer, values["incremental"], further, values["num_threads"])
         posteriors = None if values["one_pass"] else rest[0]
-        for speaker, adapted in adapter.write(read_speakers(model, feats_rspecifier, posteriors, values, tally)):
-            if transforms:
-                transforms.write(transforms.encode(speaker, Voice(model.gmm, transform=adapted.transform), []))
-            totals.add(adapted)
-    totals.iterations.report()
-    if output == "trans":
-        log_transforms_gain(totals.gain, totals.frames)
+        totals = adapter.write(read_speakers(model, feats_rspecifier, posteriors, values, tally), transforms)
     log.info("%s; %s", tally, totals)

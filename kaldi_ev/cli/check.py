@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from kaldi_ev.adapt.em_loop import Adaptation
-from kaldi_ev.cli import parsing as opt
 from kaldi_ev.kaldi.graph import check_graph
 from kaldi_ev.options import AdaptOptions
 from kaldi_ev.pipeline.system import load_ev_dir
+from kaldi_ev.usage import parsing as opt
 
 
 @opt.kaldi_command(

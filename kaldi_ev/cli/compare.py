@@ -6,8 +6,6 @@ from typing import Any
 
 import click
 
-from kaldi_ev.cli import parsing as opt
-from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate.comparison import Comparison, default_amounts
 from kaldi_ev.evaluate.comparison_dir import run_comparison
@@ -16,8 +14,10 @@ from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.text import parse_integers
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.options import AdaptOptions, JobOptions, ModeOptions, SearchOptions
-from kaldi_ev.pipeline.recogniser import Recogniser
+from kaldi_ev.options import AdaptOptions, JobOptions, ModeOptions, PlanOptions, SearchOptions
+from kaldi_ev.pipeline.recogniser import EmbeddedDecoder
+from kaldi_ev.usage import parsing as opt
+from kaldi_ev.usage.unused_options import warn_unused_by_methods
 from kaldi_ev.util.threads import blas_threads
 
 log = logging.getLogger(__name__)
@@ -69,16 +69,16 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **valu
     Kaldi is not needed. OUT_DIR gets table.txt, curve.txt, curve.png and each method's hypotheses.
     """
     methods = list(dict.fromkeys(method.strip() for method in values["methods"].split(",")))
-    warn_unused_by_methods(methods, values)
-    options, search = opt.pick(AdaptOptions, values), opt.pick(SearchOptions, values)
-    recogniser = Recogniser.load(ev_dir, graph_dir, methods, options, search)
+    warn_unused_by_methods(methods)
+    # One unadapted first pass serves every method, and knows nothing of the speech that the curve holds out.
+    options = opt.pick(PlanOptions, values | {"quick_first_pass": False})
+    recogniser = EmbeddedDecoder.load(ev_dir, graph_dir, options, methods)
     data, tally = DataDir.load(data_dir), UtteranceTally(values["max_skipped"])
     references, words_known = recogniser.references(data)
     if references is None:
         raise KaldiEvError(f"{data_dir / 'text'}, with the utterances of {data_dir}, is needed to count errors")
     if not values["curve"]:
-        for name in ("amounts", "supervised"):
-            opt.warn_unused(name, "it is for the curve")
+        opt.warn_unused("it is for the curve", "amounts", "supervised")
     amounts = _amounts(values["amounts"], data) if values["curve"] else []
     if values["curve"] and not amounts:
         log.warning("no curve: it needs speakers with two utterances or more")

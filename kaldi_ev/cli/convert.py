@@ -3,11 +3,11 @@
 import logging
 from pathlib import Path
 
-from kaldi_ev.cli import parsing as opt
-from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import refuse_unless_marked
+from kaldi_ev.files.outputs import Outputs, refuse_other_kind
 from kaldi_ev.options import COUNT
-from kaldi_ev.store.ev_file import MARK, EvFile, packed_arrays, store_arrays
+from kaldi_ev.store import tensors
+from kaldi_ev.store.ev_file import KIND, MARK, VERSION, EvFile, packed_arrays
+from kaldi_ev.usage import parsing as opt
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +27,8 @@ def command(ev_in: Path, ev_out: Path, num_eigenvoices: int | None) -> None:
     tied.
     """
     file, target = EvFile(ev_in, check_all=True), ev_out / "final.ev" if ev_out.is_dir() else ev_out
-    refuse_unless_marked(target, MARK)
+    refuse_other_kind(target, MARK)
     before = file.path.stat().st_size
     with Outputs() as outputs:
-        store_arrays(target, outputs.stage(target), *packed_arrays(file, num_eigenvoices))
+        tensors.store(target, outputs.stage(target), KIND, VERSION, *packed_arrays(file, num_eigenvoices))
     log.info("wrote %s: %.1f MB, from %.1f", target, target.stat().st_size / 1e6, before / 1e6)

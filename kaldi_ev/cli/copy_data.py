@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
-from kaldi_ev.cli import parsing as opt
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.kaldi.data_dir import DataDir, copy_data
 from kaldi_ev.options import COUNT
+from kaldi_ev.usage import parsing as opt
 
 
 @opt.kaldi_command(
@@ -28,5 +28,6 @@ def command(data_dir: Path, copy_dir: Path | None, nj: int) -> None:
     data = DataDir.load(data_dir)
     data.check_jobs(nj)
     if copy_dir:
+        is_in_place = copy_dir.exists() and copy_dir.samefile(data_dir)
         with Outputs() as outputs:
-            copy_data(data, OutputFolder(copy_dir, outputs))
+            copy_data(data, OutputFolder(copy_dir, outputs, refuses=not is_in_place))

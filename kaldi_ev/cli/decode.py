@@ -1,43 +1,44 @@
 """`kaldi-ev decode`: adapt and recognise with the embedded decoder."""
 
 import logging
-import re
 from pathlib import Path
 from typing import Any
 
 import click
 
-from kaldi_ev.cli import parsing as opt
-from kaldi_ev.cli.unused_options import warn_unused_by_methods
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
-from kaldi_ev.files.paths import head_of
 from kaldi_ev.files.text import encode_lines, encode_lists
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.options import AdaptOptions, JobOptions, ModeOptions, SearchOptions, SpeakerOptions
+from kaldi_ev.options import (
+    AdaptOptions,
+    JobOptions,
+    ModeOptions,
+    PassOptions,
+    PlanOptions,
+    SearchOptions,
+    SpeakerOptions,
+)
 from kaldi_ev.pipeline.finding import FoundSpeakers, SpeakerFinder, suggest_finding
-from kaldi_ev.pipeline.recogniser import DirectoryDecoder, Recogniser
+from kaldi_ev.pipeline.recogniser import DirectoryDecoder, EmbeddedDecoder
+from kaldi_ev.usage import parsing as opt
+from kaldi_ev.usage.unused_options import warn_unused_by_methods
 
 log = logging.getLogger(__name__)
 
 
-def _is_score(path: Path) -> bool:
-    """Whether the file is the one line that we write as `wer`. Kaldi's compute-wer writes three."""
-    return bool(re.fullmatch(rb"%WER [^\n]*\]\n", head_of(path)))
-
-
-def _warn_of_unused_options(modes: ModeOptions, values: dict[str, Any]) -> None:
-    has_first_pass = not (modes.incremental or modes.one_pass)
-    if modes.incremental:
-        opt.warn_unused("one_pass", "--incremental=true has no first pass in any case")
-    if values["cross_validate"] and (modes.per_utt or not has_first_pass):
-        opt.warn_unused("cross_validate", "it needs a first pass over a whole speaker")
-    warn_unused_by_methods([values["method"]], values)
-    for name in () if has_first_pass else ("first_beam", "first_max_active"):
-        opt.warn_unused(name, "there is no first pass")
+def _warn_of_unused_options(options: PlanOptions) -> None:
+    has_first_pass = not (options.incremental or options.one_pass)
+    if options.incremental:
+        opt.warn_unused("--incremental=true has no first pass in any case", "one_pass")
+    if options.cross_validate and (options.per_utt or not has_first_pass):
+        opt.warn_unused("it needs a first pass over a whole speaker", "cross_validate")
+    warn_unused_by_methods([options.method], options.incremental)
+    if not has_first_pass:
+        opt.warn_unused("there is no first pass", "first_beam", "first_max_active", "quick_first_pass")
 
 
 def _with_found_speakers(data: DataDir, finder: SpeakerFinder, tally: UtteranceTally, threads: int) -> DataDir:
@@ -56,6 +57,7 @@ def _with_found_speakers(data: DataDir, finder: SpeakerFinder, tally: UtteranceT
         "state-dir", None, Path, "With --incremental, resume the speakers from this folder, and save them to it."
     ),
     opt.options(SearchOptions),
+    opt.options(PassOptions),
     opt.options(JobOptions),
     opt.model_folder("ev_dir"),
     opt.arguments("graph_dir", "data_dir", "decode_dir"),
@@ -66,23 +68,23 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
     Kaldi is not needed, and no lattices are written. Transcripts are used only to count the errors. If DATA_DIR has a
     file text, the error rate is printed, and written to DECODE_DIR/wer. If not, an earlier run's wer is removed.
     """
-    options, modes, state_dir = opt.pick(AdaptOptions, values), opt.pick(ModeOptions, values), values["state_dir"]
-    if state_dir and not modes.incremental:
+    options, state_dir = opt.pick(PlanOptions, values), values["state_dir"]
+    if state_dir and not options.incremental:
         raise KaldiEvError("--state-dir needs --incremental=true")
-    if values["find_speakers"] and (state_dir or modes.per_utt):
+    if values["find_speakers"] and (state_dir or options.per_utt):
         raise KaldiEvError("--find-speakers goes with neither --per-utt nor --state-dir, which needs lasting speakers")
-    _warn_of_unused_options(modes, values)
-    recogniser = Recogniser.load(ev_dir, graph_dir, [options.method], options, opt.pick(SearchOptions, values))
-    decoder = DirectoryDecoder(recogniser, modes, state_dir)
+    _warn_of_unused_options(options)
+    recogniser = EmbeddedDecoder.load(ev_dir, graph_dir, options)
+    decoder = DirectoryDecoder(recogniser, options, state_dir)
     data, tally = DataDir.load(data_dir), UtteranceTally(values["max_skipped"])
     references, words_known = recogniser.references(data)
     with Outputs() as outputs:
         target = OutputFolder(decode_dir, outputs)
-        write_words = target.open("hyp.txt", recogniser.hypotheses_test(data))
-        write_score = target.open("wer", _is_score) if references else None
+        write_words = target.open("hyp.txt")
+        write_score = target.open("wer") if references else None
         if values["find_speakers"]:
             data = _with_found_speakers(data, SpeakerFinder.load(ev_dir), tally, values["num_threads"])
-        elif not modes.per_utt:
+        elif not options.per_utt:
             suggest_finding(len(data.utt2spk), len(data.speakers()), "--find-speakers=true")
         hypotheses = decoder.decode(data, tally, outputs, values["num_threads"])
         write_words(encode_lists(hypotheses))

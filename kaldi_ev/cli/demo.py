@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 
 from kaldi_ev.cli import decode, train
-from kaldi_ev.cli import parsing as opt
 from kaldi_ev.evaluate import synthetic
 from kaldi_ev.options import Between
+from kaldi_ev.usage import parsing as opt
 
 
 @opt.kaldi_command(

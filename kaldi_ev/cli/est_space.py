@@ -1,21 +1,15 @@
 """`kaldi-ev est-space`: fit a space to tables of statistics."""
 
 import logging
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
-from kaldi_ev.cli import parsing as opt
-from kaldi_ev.cli.unused_options import warn_unused_in_training
 from kaldi_ev.options import JobOptions, TrainInputs, TrainOptions
 from kaldi_ev.pipeline.training import TrainingDirs
-from kaldi_ev.spaces.build import SpeakerStats
-from kaldi_ev.store.stats_file import read_stats, stats_for
-from kaldi_ev.tables.specifiers import parse_rspecifier
-from kaldi_ev.tables.table_reader import Table
-from kaldi_ev.util.progress import progress
+from kaldi_ev.usage import parsing as opt
+from kaldi_ev.usage.unused_options import warn_unused_in_training
 from kaldi_ev.util.threads import blas_threads
 
 log = logging.getLogger(__name__)
@@ -41,12 +35,7 @@ def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tupl
     options = opt.pick(TrainOptions, values)
     warn_unused_in_training(options)
     training = TrainingDirs.load(lang_dir, ali_dir, options, values["phone_sets"])
-
-    def speakers() -> Iterator[tuple[str, SpeakerStats]]:
-        with Table([parse_rspecifier(spec) for spec in stats_rspecifiers], read_stats) as table:
-            for name, stamped in progress(table, None, "speakers read"):
-                yield name, stats_for(training.si_model.gmm, stamped, table.name, training.si_model.name)
-
+    speakers = training.read_stats(stats_rspecifiers)
     with blas_threads(values["num_threads"]):
-        eigenspace = training.write(ev_dir, speakers(), options, values["reference_models"], values["data"])
+        eigenspace = training.write(ev_dir, speakers, options, values["reference_models"], values["data"])
     log.info("wrote %s: %s", ev_dir / "final.ev", eigenspace)

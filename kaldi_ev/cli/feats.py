@@ -4,7 +4,6 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from kaldi_ev.cli import parsing as opt
 from kaldi_ev.files.outputs import Outputs, ReaderGoneError, discard_stdout
 from kaldi_ev.files.paths import require
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
@@ -13,6 +12,7 @@ from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.options import JobOptions
 from kaldi_ev.pipeline.feature_check import check_pipeline
 from kaldi_ev.tables.table_writer import TableWriter
+from kaldi_ev.usage import parsing as opt
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import click
 
-from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate import plots
 from kaldi_ev.files.outputs import Outputs
@@ -18,6 +17,7 @@ from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import JobOptions
 from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.finding import FoundSpeakers, SpeakerFinder
+from kaldi_ev.usage import parsing as opt
 
 log = logging.getLogger(__name__)
 
@@ -39,14 +39,14 @@ def command(ev_dir: Path, data_dir: Path, new_data_dir: Path, plot: bool, **valu
     finder, data, tally = SpeakerFinder.load(ev_dir), DataDir.load(data_dir), UtteranceTally(values["max_skipped"])
     if new_data_dir.exists() and new_data_dir.samefile(data_dir):
         raise KaldiEvError(f"{new_data_dir} is the data directory itself; name a new one")
-    if (new_data_dir / "feats.scp").exists() and not (new_data_dir / ORIGINAL_NAMES).exists():
+    has_data = any((new_data_dir / name).exists() for name in ("utt2spk", "feats.scp"))
+    if has_data and not (new_data_dir / ORIGINAL_NAMES).exists():
         raise KaldiEvError(f"{new_data_dir} holds other data; name a new folder")
     check_features(data, ev_dir, finder.si_model.gmm)
     if plot:
         plots.require_matplotlib()
     with Outputs() as outputs:
         target = OutputFolder(new_data_dir, outputs)
-        target.check("utt2spk")  # before the work
         found = FoundSpeakers.among(data, finder.describe(data, tally, values["num_threads"]), finder.plda)
         if plot:
             speakers = [found.data.utt2spk[utt] for utt in found.data.order]

@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 
 from kaldi_ev import __version__
-from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.paths import head_of, present
 from kaldi_ev.kaldi import mfa
@@ -19,6 +18,7 @@ from kaldi_ev.store import tensors
 from kaldi_ev.store.descriptions import Fact, describe_output
 from kaldi_ev.store.environment_arrays import count_environments
 from kaldi_ev.store.ev_file import EvFile
+from kaldi_ev.usage import parsing as opt
 
 
 def _model_facts(model: KaldiModel) -> Iterator[Fact]:

@@ -5,10 +5,9 @@ from pathlib import Path
 
 import click
 
-from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.recipe import replacement
-from kaldi_ev.recipe.kaldi_scripts import REPLACED
+from kaldi_ev.replace import replacement
+from kaldi_ev.usage import parsing as opt
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +44,8 @@ def command(recipe_dir: Path, replace: bool, undo: bool, find_speakers: bool | N
         done = replacement.undo(recipe_dir)
         log.info("%s %s", recipe_dir / "steps", "has your own scripts again" if done else "was not replaced")
     elif replace:
-        replacement.replace(recipe_dir, find_speakers)
-        log.info("these scripts of %s now use eigenvoices: %s", recipe_dir / "steps", ", ".join(REPLACED))
+        switched = replacement.replace(recipe_dir, find_speakers)
+        log.info("these scripts of %s now use eigenvoices: %s", recipe_dir / "steps", ", ".join(switched) or "none")
     else:
         replacement.install(recipe_dir)
         log.info("wrote %s", recipe_dir / "steps_ev")

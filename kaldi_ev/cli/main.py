@@ -36,7 +36,7 @@ _FOR_OWN_SCRIPTS = {
     "copy-data": "Check a data directory, and write a clean copy of its main lists.",
 }
 _COMMANDS = _MAIN | _FOR_OWN_SCRIPTS
-_PRIVATE = "script"  # the Python half of the recipe scripts
+_PRIVATE = ("step", "replaced", "job")  # what the stubs, the wrappers and the job runner call
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 log = logging.getLogger("kaldi_ev")
 
@@ -48,9 +48,11 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in (*_COMMANDS, _PRIVATE):
+        if cmd_name == "script":
+            raise KaldiEvError("this recipe's scripts are from an earlier release; run kaldi-ev install-steps")
+        if cmd_name not in (*_COMMANDS, *_PRIVATE):
             return None
-        _log_as(f"kaldi-ev {cmd_name}")
+        log_as(f"kaldi-ev {cmd_name}")
         return importlib.import_module(f"kaldi_ev.cli.{cmd_name.replace('-', '_')}").command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -76,7 +78,7 @@ class _KaldiStyle(logging.Formatter):
         return f"{level} {super().format(record)}"
 
 
-def _log_as(program: str) -> None:
+def log_as(program: str) -> None:
     """Send the package's log to standard error, under the name `program`."""
     handler = logging.StreamHandler()
     handler.setFormatter(_KaldiStyle(f"({program}) %(message)s"))
@@ -89,7 +91,7 @@ def run(arguments: list[str]) -> int:
 
     A failure is logged on standard error as an ERROR line. It gives 1, a bad command line 2, and a signal 130.
     """
-    _log_as("kaldi-ev")
+    log_as("kaldi-ev")
     try:
         status = group.main(arguments or ["--help"], "kaldi-ev", standalone_mode=False)
         sys.stdout.flush()

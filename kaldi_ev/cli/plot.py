@@ -4,7 +4,6 @@ from pathlib import Path
 
 import click
 
-from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate import plots
 from kaldi_ev.files.outputs import Outputs
@@ -14,6 +13,7 @@ from kaldi_ev.files.text import read_pairs
 from kaldi_ev.kaldi.data_dir import SPEAKER_LABELS
 from kaldi_ev.store import tensors
 from kaldi_ev.store.ev_file import EvFile
+from kaldi_ev.usage import parsing as opt
 
 
 @opt.kaldi_command(
@@ -49,6 +49,6 @@ def command(ev_dir: Path, out_dir: Path | None, data: Path | None) -> None:
     with Outputs() as outputs:
         target = OutputFolder(out_dir or ev_dir, outputs)
         for name, picture in pictures.items():
-            target.put(name, picture, plots.looks_ours)
+            target.put(name, picture)
     for name in pictures:
         click.echo((out_dir or ev_dir) / name)

@@ -8,22 +8,21 @@ from typing import Any
 import numpy as np
 
 from kaldi_ev import tuning
-from kaldi_ev.cli import parsing as opt
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.source import to_bytes
 from kaldi_ev.files.text import parse_integers, read_spk2utt
-from kaldi_ev.kaldi.model_dir import check_paired
-from kaldi_ev.kaldi.model_file import KaldiModel, load_model
+from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
-from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
+from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.misfit import misfit, thinned
 from kaldi_ev.options import AdaptOptions
+from kaldi_ev.pipeline.system import adaptable_around
 from kaldi_ev.stats.posteriors import Utterance
-from kaldi_ev.store.ev_file import EvFile
 from kaldi_ev.tables.matrices import read_matrix
 from kaldi_ev.tables.posterior_tables import READERS
 from kaldi_ev.tables.specifiers import parse_rspecifier
 from kaldi_ev.tables.table_reader import Table
+from kaldi_ev.usage import parsing as opt
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.progress import progress
 
@@ -45,31 +44,10 @@ def silence_pdfs(model: KaldiModel, values: dict[str, Any]) -> Array:
 
 
 def load_method_inputs(model: KaldiModel, values: dict[str, Any]) -> MethodInputs:
-    """The inputs of the methods, for `model` and a command's options `values`. This reads the files that they name.
-
-    With --space, `model` may be either side of a SAT system, and the other is found as `EvFile.models` finds it.
-    Otherwise `model` is the sat model, and the si model is --alignment-model, or else `model` too.
-    """
-    options, silence = opt.pick(AdaptOptions, values), silence_pdfs(model, values)
-    si_model, sat_model, eigenspace = model, model, None
-    alignment_model = load_model(values["alignment_model"]) if values["alignment_model"] else None
-    if values["space"]:
-        file = EvFile(Path(values["space"]))
-        si_model, sat_model = file.models(model, alignment_model)
-        eigenspace = file.bind(si_model.gmm, sat_model.gmm, model.name)
-    elif alignment_model:
-        si_model = alignment_model
-        check_paired(si_model, sat_model)
-    models = AdaptableModels(si_model.gmm, sat_model.gmm, eigenspace, silence, model.transitions.phone_and_state_of_pdf)
-    return MethodInputs(models, options)
-
-
-def log_transforms_gain(gain: float, frames: float) -> None:
-    """Log the transforms' total `gain`, divided by `frames`, in the words of gmm-est-fmllr.
-
-    steps/info/gmm_dir_info.pl looks for that line.
-    """
-    log.info("Overall fMLLR auxf impr per frame is %.6g over %.0f frames.", gain / max(frames, 1), frames)
+    """The inputs of the methods, for `model` and a command's options `values`. This reads the files that they name."""
+    space = Path(values["space"]) if values["space"] else None
+    models = adaptable_around(model, space, values["alignment_model"], silence_pdfs(model, values))
+    return MethodInputs(models, opt.pick(AdaptOptions, values))
 
 
 def _warning_of_misfit(speakers: Speakers, model: KaldiModel, name: str) -> Speakers:
@@ -87,10 +65,7 @@ def read_speakers(
 ) -> Speakers:
     """Yield each speaker with their utterances, from the rspecifiers `feats` and `posteriors`, grouped by --spk2utt.
 
-    `values` are the command's options. Transition-ids are mapped to pdf-ids. Without --spk2utt each utterance is a
-    speaker. An utterance whose features are missing, empty or not finite is left out, and one with unusable posteriors
-    comes without any. `tally` counts both, and fails at the end if they are too many. A fault that would spoil every
-    utterance, such as the wrong dimension, raises KaldiEvError at once.
+    `values` are the command's options. `tally` counts the unusable utterances, and fails at the end if too many were.
     """
     names = [parse_rspecifier(spec).name for spec in (feats, posteriors, values["spk2utt"]) if spec and ":" in spec]
     if names.count("-") + (model.name == "standard input") > 1:

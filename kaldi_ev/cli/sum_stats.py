@@ -4,9 +4,9 @@ import logging
 
 import click
 
-from kaldi_ev.cli import parsing as opt
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.store.stats_file import StatsWriter, merged_by_speaker
+from kaldi_ev.usage import parsing as opt
 
 log = logging.getLogger(__name__)
 

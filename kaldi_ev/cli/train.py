@@ -4,14 +4,14 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from kaldi_ev.cli import parsing as opt
-from kaldi_ev.cli.unused_options import warn_unused_in_training
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import JobOptions, TrainInputs, TrainOptions
 from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.spaces.build import check_options
+from kaldi_ev.usage import parsing as opt
+from kaldi_ev.usage.unused_options import warn_unused_in_training
 from kaldi_ev.util.threads import blas_threads
 
 log = logging.getLogger(__name__)

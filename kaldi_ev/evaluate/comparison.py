@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.pipeline.recogniser import Recogniser, Transcripts, aligned
+from kaldi_ev.pipeline.recogniser import EmbeddedDecoder, Transcripts, aligned
 from kaldi_ev.pipeline.search import paths_saying, search, sorted_by_word
 from kaldi_ev.stats.posteriors import Utterance
 
@@ -43,7 +43,7 @@ class Comparison:
     amount. `hypotheses` is keyed by method and amount, and the table's amount is WHOLE.
     """
 
-    recogniser: Recogniser
+    recogniser: EmbeddedDecoder
     methods: list[str]
     references: Transcripts
     utt2spk: dict[str, str]
@@ -108,7 +108,8 @@ class Comparison:
         if paths is None:
             log.warning("the graph cannot say the transcript of '%s', so it is not adapted on", utterance.key)
             return utterance
-        wide = replace(self.recogniser.options, beam=200.0)
+        assert self.recogniser.plan.main.search
+        wide = self.recogniser.plan.main.search._replace(beam=200.0)
         return aligned(utterance, search(paths, Voice(self.recogniser.si_model.gmm).likes(utterance.feats), wide))
 
     def table(self) -> dict[str, Score]:

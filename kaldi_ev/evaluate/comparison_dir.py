@@ -1,13 +1,10 @@
 """The directory that `compare` writes: table.txt, each method's hypotheses, curve.txt and curve.png."""
 
 import logging
-import re
-from pathlib import Path
 
 from kaldi_ev.evaluate import plots
 from kaldi_ev.evaluate.comparison import WHOLE, Comparison, CurvePoint, format_curve, format_table
 from kaldi_ev.files.ownership import OutputFolder
-from kaldi_ev.files.paths import head_of
 from kaldi_ev.files.text import encode_lists
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
@@ -16,31 +13,16 @@ from kaldi_ev.util.progress import progress
 log = logging.getLogger(__name__)
 
 
-def _is_table(path: Path) -> bool:
-    """Whether the file starts with the heading of our table.txt or curve.txt."""
-    return bool(re.match(rb"method [^\n]* 95%-interval ", head_of(path)))
-
-
-_CURVE_FILES = {"curve.txt": _is_table, "curve.png": plots.looks_ours}  # each with how to know an earlier run's
-
-
 def run_comparison(
     comparison: Comparison, data: DataDir, tally: UtteranceTally, target: OutputFolder, words_known: bool
 ) -> str:
     """Give every speaker of `data` to `comparison`, write its files into `target`, and return its tables as text.
 
-    The files' names are claimed first, so that a file in the way stops the run before any decoding. `words_known` says
-    that the graph has the transcripts' words, so that very many errors deserve a warning. Skipped utterances are
-    counted in `tally`. An earlier run's curve is removed if there is no new one.
-
-    Without matplotlib there is a warning and no curve.png. The files appear only when `target`'s outputs end well.
+    `words_known` says that the graph has the transcripts' words, so that very many errors deserve a warning.
     """
     recogniser = comparison.recogniser
-    write_table, is_hypotheses = target.open("table.txt", _is_table), recogniser.hypotheses_test(data)
-    write_words = {method: target.open(f"hyp.{method}.txt", is_hypotheses) for method in comparison.methods}
-    if comparison.amounts:
-        for name, movable in _CURVE_FILES.items():
-            target.check(name, movable)
+    write_table = target.open("table.txt")
+    write_words = {method: target.open(f"hyp.{method}.txt") for method in comparison.methods}
 
     for _, utterances in progress(recogniser.speakers(data, False, tally), len(data.speakers()), "speakers compared"):
         comparison.add_speaker(utterances)
@@ -60,12 +42,12 @@ def run_comparison(
 def _write_curve(target: OutputFolder, points: list[CurvePoint], supervised: bool) -> str:
     """Write the curve's files, and drop an earlier run's where there is no new one. Returns the text to print."""
     if not points:
-        for name in _CURVE_FILES:
-            target.drop(name)
+        target.drop("curve.txt")
+        target.drop("curve.png")
         return ""
-    target.put("curve.txt", (text := format_curve(points)).encode(), _is_table)
+    target.put("curve.txt", (text := format_curve(points)).encode())
     try:
-        target.put("curve.png", plots.curve(points, supervised), plots.looks_ours)
+        target.put("curve.png", plots.curve(points, supervised))
     except plots.NoPlotsError as error:
         log.warning("%s", error)
         target.drop("curve.png")

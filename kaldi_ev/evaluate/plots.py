@@ -2,17 +2,14 @@
 
 import io
 import math
-import struct
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate.comparison import CurvePoint
-from kaldi_ev.files.paths import head_of
 from kaldi_ev.util.arrays import Array
 
 _MARKERS = "osD^vP<X>*"
@@ -48,15 +45,6 @@ def _png(figure: Any) -> bytes:
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a script that the font lacks
         figure.savefig(out, format="png", metadata={"Software": None})
     return out.getvalue()
-
-
-def looks_ours(path: Path) -> bool:
-    """Whether the file is a PNG with the height and the resolution of ours, for when no ledger lists it.
-
-    A missing or unreadable file gives False.
-    """
-    head = head_of(path, 64)
-    return head.startswith(b"\x89PNG") and head[20:24] == struct.pack(">I", 462) and struct.pack(">I", 4331) in head
 
 
 def _legend(panel: Any, handles: list[Any], names: Sequence[str], **placing: Any) -> None:

@@ -15,7 +15,6 @@ from numpy.random import Generator
 
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
-from kaldi_ev.files.paths import head_of
 from kaldi_ev.files.text import encode_lines
 from kaldi_ev.kaldi.model_file import Mixtures, encode_model
 from kaldi_ev.kaldi.transitions import HmmState, Transitions
@@ -144,8 +143,7 @@ def write_corpus(root: Path, seed: int = 0) -> None:
         files[lang / "phones/silence.csl"] = b"1\n"
     files[root / "exp/mono/graph/HCLG.fst"] = _graph(language)
 
-    has_corpus = head_of(root / "feats/train.ark").startswith(b"train00-00 \0B")
     with Outputs() as outputs:
-        folders = {parent: OutputFolder(parent, outputs) for parent in dict.fromkeys(path.parent for path in files)}
-        for path, data in files.items():  # the corpus of a release that kept no ledger may be moved aside
-            folders[path.parent].put(path.name, data, lambda old: has_corpus and not folders[old.parent].has_ledger)
+        folders = {parent: OutputFolder(parent, outputs, refuses=True) for parent in {path.parent for path in files}}
+        for path, data in files.items():
+            folders[path.parent].put(path.name, data)

@@ -1,6 +1,5 @@
 """Opening what Kaldi calls an rxfilename: a file, `file:offset`, `-`, or `command |`."""
 
-import codecs
 import contextlib
 import gzip
 import io
@@ -16,7 +15,7 @@ from typing import IO, Any, TypeVar, cast
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files import limits
-from kaldi_ev.files.source import ByteSource, to_bytes
+from kaldi_ev.files.source import ByteSource
 
 T = TypeVar("T")
 
@@ -37,9 +36,8 @@ def pipe_failure(command: str, status: int) -> KaldiEvError:
 def open_input(name: str | Path) -> contextlib.AbstractContextManager[ByteSource]:
     """A context that reads the rxfilename `name`. A `Path` is always a file, and never a pipe, an offset or stdin.
 
-    Gzip, a byte-order mark, UTF-16 and UTF-32 are undone, except at an offset. Leaving the context reads a command's
-    output to the end, and raises KaldiEvError if the command failed. A status of 141 (SIGPIPE, as from a stage that
-    `head` cut off) is no failure. An empty name is stdin, as `-` is.
+    Gzip is undone, except at an offset. Leaving the context reads a command's output to the end, and raises
+    KaldiEvError if the command failed.
     """
     if isinstance(name, Path):
         return _file(str(name), 0)
@@ -108,19 +106,7 @@ class _Rest(io.RawIOBase):
 
 
 def _unwrapped(source: ByteSource) -> ByteSource:
-    """`source` without what other tools do to a file: gzip, a byte-order mark, UTF-16 or UTF-32."""
-    if source.peek(3) == b"\x1f\x8b\x08":
-        source = ByteSource(cast(IO[bytes], gzip.GzipFile(fileobj=_Rest(source), mode="rb")), source.name)
-    head = source.peek(4)
-    if head.startswith(codecs.BOM_UTF8):
-        source.read(3)
-        source.had_bom = True
-    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32" if head in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE) else "utf-16"
-        try:
-            data = to_bytes(_Rest(source).read().decode(encoding))
-        except UnicodeError:
-            source.fail(f"starts like {encoding} text but is not; save it as UTF-8")
-        source = ByteSource(io.BytesIO(data), source.name, len(data))
-        source.had_bom = True
-    return source
+    """`source`, unzipped if it is gzipped."""
+    if source.peek(3) != b"\x1f\x8b\x08":
+        return source
+    return ByteSource(cast(IO[bytes], gzip.GzipFile(fileobj=_Rest(source), mode="rb")), source.name)

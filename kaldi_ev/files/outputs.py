@@ -17,6 +17,7 @@ from typing import IO, Any, cast
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.inputs import pipe_failure, start_shell
+from kaldi_ev.files.paths import head_of
 
 Write = Callable[[Any], None]  # appends bytes to an output
 
@@ -42,12 +43,10 @@ class Outputs:
     """All the outputs of one command, as a context: files take their names only if the context ends well.
 
     Until then they lie in a hidden folder on the same file system. A process holds a lock on its folder, so that the
-    next run can tell what a killed one left behind, and remove it. In a `rehearsal` no file takes its name: it only
-    shows whether the outputs would be refused.
+    next run can tell what a killed one left behind, and remove it.
     """
 
-    def __init__(self, rehearsal: bool = False) -> None:
-        self._rehearsal = rehearsal
+    def __init__(self) -> None:
         self._streams = contextlib.ExitStack()
         self._cleanup = contextlib.ExitStack()
         self._stages: dict[Path, Path] = {}  # each folder's hidden scratch folder
@@ -61,7 +60,7 @@ class Outputs:
     def __exit__(self, *failure: Any) -> None:
         with self._cleanup:
             self._streams.__exit__(*failure)
-            if failure[0] is None and not self._rehearsal:
+            if failure[0] is None:
                 self._commit()
 
     def stage(self, path: Path) -> Path:
@@ -82,37 +81,23 @@ class Outputs:
         staged = self._moves[path] = self._stages[folder] / str(next(self._numbers))
         return staged
 
-    def staged(self, path: Path) -> Path:
-        """The scratch file that is to become `path`, which must already be one of the outputs."""
-        return cast(Path, self._moves[path])
-
     def adopt(self, path: Path, finished: Path) -> None:
         """Rename the existing file `finished` to `path` at the end. Both must be on one file system."""
         self._moves[path] = finished
 
     def before_commit(self, hook: Callable[[], None]) -> None:
-        """Have `hook` called if the context ends well, when every file is whole and none has its name yet.
-
-        It is not called in a rehearsal. If it raises, no file takes its name.
-        """
+        """Have `hook` called if the context ends well, when every file is whole and none has its name yet."""
         self._hooks.append(hook)
 
-    def put(self, path: Path, data: bytes, executable: bool = False) -> None:
-        """Write `data` as the file that becomes `path` at the end. In a rehearsal nothing is written or checked."""
-        if self._rehearsal:
-            return
+    def put(self, path: Path, data: bytes) -> None:
+        """Write `data` as the file that becomes `path` at the end."""
         with writing(path):
-            staged = self.stage(path)
-            staged.touch(0o777 if executable else 0o666)
-            staged.write_bytes(data)
+            self.stage(path).write_bytes(data)
 
-    def open_file(self, path: Path) -> Write:
-        """Start the file that becomes `path`, and return a function that appends bytes to it.
-
-        Opening early finds a place that cannot be written before the work is done.
-        """
-        with writing(path):
-            return self._streams.enter_context(_stream(self.stage(path).open("wb"), str(path), close=True))
+    def open_staged(self, staged: Path, name: object) -> Write:
+        """Open a file from `stage`, called `name` in messages, and return a function that appends bytes to it."""
+        with writing(name):
+            return self._streams.enter_context(_stream(staged.open("wb"), str(name), close=True))
 
     def remove(self, path: Path) -> None:
         """Remove the file `path` at the end, unless it is also one of the outputs."""
@@ -137,7 +122,7 @@ class Outputs:
             if not _is_device(path):
                 _refuse_model(path)
                 path = self.stage(path.resolve())
-            return self._streams.enter_context(_stream(path.open("wb"), name, close=True))
+        return self.open_staged(path, name)
 
     def _new_stage(self, folder: Path) -> Path:
         """Make and lock a hidden scratch folder in `folder`, after removing those of killed runs."""
@@ -175,13 +160,16 @@ def discard_stdout() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
+def refuse_other_kind(path: Path, mark: bytes) -> None:
+    """Raise KaldiEvError if an output that the user named holds something else than the format with this `mark`."""
+    if (head := head_of(path)) and mark not in head:
+        raise KaldiEvError(f"cannot write {path}: it holds another kind of file; move it, or write elsewhere")
+
+
 def _refuse_model(path: Path) -> None:
     """Raise KaldiEvError if `path` is a model, tree or final.ev. A wspecifier may name any other file, as in Kaldi."""
-    if path.is_file():
-        with path.open("rb") as file:
-            head = file.read(64)
-        if re.match(rb'(\0B)?(<TransitionModel>|ContextDependency)|.{8}\{"__metadata__"', head, re.DOTALL):
-            raise KaldiEvError(f"cannot write {path}: it holds a model; check the order of the arguments")
+    if re.match(rb'(\0B)?(<TransitionModel>|ContextDependency)|.{8}\{"__metadata__"', head_of(path), re.DOTALL):
+        raise KaldiEvError(f"cannot write {path}: it holds a model; check the order of the arguments")
 
 
 def _is_device(path: Path) -> bool:

@@ -46,11 +46,18 @@ def require(folder: Path, name: str, kind: str) -> Path:
     """
     require_folder(folder, kind)
     if not present(folder / name):
-        raise KaldiEvError(f"{folder / name} does not exist, so {folder} is not {kind}{mix_up(folder / name)}")
+        raise KaldiEvError(f"{folder / name} does not exist, so {folder} is not {kind}{_mix_up(folder / name)}")
     return folder / name
 
 
-def mix_up(missing: Path) -> str:
+def require_files(*paths: Path | None) -> None:
+    """Raise KaldiEvError unless each of the `paths` that is not None exists."""
+    for path in filter(None, paths):
+        if not present(path):
+            raise KaldiEvError(f"{path} does not exist{_mix_up(path)}")
+
+
+def _mix_up(missing: Path) -> str:
     """Words to end a message about a `missing` file, if its folder is of a kind that never has it. Otherwise empty."""
     wanted = missing.parent if missing.parent.name == "phones" else missing
     kinds = [kind for kind, (marks, _) in _KINDS.items() if any(os.path.exists(wanted.parent / each) for each in marks)]
@@ -84,3 +91,9 @@ def numbered(folder: Path, pattern: str) -> dict[int, str]:
     names = (path.name for path in folder.glob(f"{before}*{after}"))
     found = {name.removeprefix(before).removesuffix(after): name for name in names}
     return dict(sorted((int(job), name) for job, name in found.items() if job.isascii() and job.isdigit()))
+
+
+def remove_if_empty(folder: Path) -> None:
+    """Remove `folder` if it is an empty folder that can be removed. A link to one stays."""
+    with contextlib.suppress(OSError):
+        folder.rmdir()

@@ -1,10 +1,13 @@
 """A byte stream with look-ahead, and Kaldi's basic types read from it."""
 
+import contextlib
 import io
 import re
 import struct
 import zlib
 from typing import IO, NoReturn
+
+import webencodings
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files import limits
@@ -42,7 +45,6 @@ class ByteSource:
         self.name = name
         self.entry: str | None = None  # the key being read, for messages
         self.binary = False  # whether the object being read is in Kaldi's binary form
-        self.had_bom = False  # the stream began with a byte-order mark
         self.is_file = size is not None  # neither a pipe nor gzipped, so `skip` is cheap
         self._stream = stream
         self._unread = size  # bytes of the stream that are not yet in the buffer, if known
@@ -71,6 +73,15 @@ class ByteSource:
             self.fail(f"truncated: it needs {count} more bytes, and the stream holds {len(data)}")
         self._at += count
         return data
+
+    def text(self) -> str:
+        """Consume all that is left as text: UTF-16 after a byte-order mark, and otherwise as `to_text` gives it."""
+        with contextlib.suppress(UnicodeError):
+            raw = self.read(len(self.peek(limits.MAX_TEXT_BYTES)))
+            text: str = webencodings.decode(raw, "utf-8", "surrogateescape")[0]
+            if "\0" not in text:
+                return text
+        self.fail("expected text, found a binary file, UTF-32, or UTF-16 without a byte-order mark; save it as UTF-8")
 
     def skip(self, count: int) -> None:
         """Consume `count` bytes, and fail if fewer are left. In a plain file it seeks, unless a tape is running."""

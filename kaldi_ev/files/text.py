@@ -1,6 +1,5 @@
 """Kaldi's line-by-line text files, as any editor may have saved them."""
 
-import codecs
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import TypeVar
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files import limits
 from kaldi_ev.files.inputs import open_input
-from kaldi_ev.files.source import to_bytes, to_text
+from kaldi_ev.files.source import to_bytes
 
 T = TypeVar("T")
 _BLANK = " \t\r\n\f\v"  # Kaldi splits at these alone: a no-break space is part of a word
@@ -32,20 +31,12 @@ def split_words(text: str, max_splits: int = 0) -> list[str]:
 def read_lines(name: str | Path) -> list[tuple[int, str]]:
     """The number, from 1, and the stripped text of each line that is not blank, in the rxfilename `name`.
 
-    Lines may end in LF, CR LF or CR. Comments are kept, and bytes that are not UTF-8 pass unchanged. A binary file is
-    an error.
+    Lines may end in LF, CR LF or CR. A byte-order mark starts a line too, since `cat` leaves one for each file.
     """
-    lines: list[bytes] = []
     with open_input(name) as source:
-        while head := source.peek(limits.MAX_KEY_BYTES):
-            if b"\0" in head or b"\0" in (line := source.line()):
-                source.fail("expected text, found a binary file, or UTF-16 without a byte-order mark")
-            line = line.removesuffix(b"\r")
-            if source.had_bom:  # another such file may have been appended to a last line that had no end
-                line = line.removeprefix(codecs.BOM_UTF8).replace(codecs.BOM_UTF8, b"\r")
-            lines += line.split(b"\r")
-    texts = (to_text(line).lstrip("\ufeff").strip(_BLANK) for line in lines)
-    return [(number, text) for number, text in enumerate(texts, 1) if text]
+        text = source.text()
+    lines = (line.strip(_BLANK) for line in re.split("\r?\n\ufeff?|\r\ufeff?|\ufeff", text))
+    return [(number, line) for number, line in enumerate(lines, 1) if line]
 
 
 def read_keyed(name: str | Path) -> dict[str, str]:

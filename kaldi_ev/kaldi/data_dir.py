@@ -140,23 +140,11 @@ class DataDir:
 def copy_data(data: DataDir, target: OutputFolder) -> None:
     """Write the cleaned utt2spk, spk2utt, feats.scp, cmvn.scp and text of `data` into `target`, but no archive.
 
-    A list that `data` lacks is removed from `target`, if we wrote it. If `target` is the data directory itself, or an
-    old copy of it with no ledger, the lists that change are first moved into its backup.
+    A list that `data` lacks is removed from `target`, if we wrote it.
     """
-
-    def movable(_path: Path) -> bool:
-        """Whether `target` is the data directory itself, or looks like a copy of it with no ledger."""
-        if target.path.samefile(data.path):
-            return True
-        only_lists = all(path.name in _LISTS for path in target.path.glob("[!.]*") if path.is_file())
-        with contextlib.suppress(KaldiEvError):
-            if only_lists and not target.has_ledger:
-                return not data.utt2spk.keys().isdisjoint(read_keyed(target.path / "utt2spk"))
-        return False
-
     for name in _LISTS:
         if name in ("utt2spk", "spk2utt") or present(data.path / name):
-            target.put(name, data.cleaned(name), movable)
+            target.put(name, data.cleaned(name))
         else:
             target.drop(name)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from kaldi_ev.files.ownership import MayMove, OutputFolder, always, never
+from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import present
 from kaldi_ev.files.source import to_bytes
 from kaldi_ev.files.text import by_key, encode_lines, encode_lists, read_keyed, split_words
@@ -24,24 +24,23 @@ def write_regrouped(data: DataDir, target: OutputFolder) -> None:
     Kaldi needs the utterances to sort as their speakers do, so each name gets its speaker's in front. The file
     utt2original has the old names. Without `segments`, the recordings are renamed likewise. Utterances that `data`
     lacks are left out, and so are files about the old speakers, such as spk2gender. Features and audio are not copied.
-    Such files that we wrote into `target` before, and that `data.path` now lacks, are removed.
     """
     names = {utt: f"{speaker}-{utt}" for utt, speaker in data.utt2spk.items()}
     files = {name: (data.path / name).read_bytes() for name in _matching(data.path, _FEATURE_OPTIONS)}
     files[ORIGINAL_NAMES] = _renamed({utt: utt for utt in names}, names)
-    _write(_lists(data, names, target) | files, target, never)
+    _write(_lists(data, names, target) | files, target)
 
 
 def write_with_features(data: DataDir, tables: Mapping[str, Mapping[str, str]], target: OutputFolder) -> None:
     """Write the directory `data.path` into `target`, with other features and the CMVN statistics that `data` holds.
 
     `tables` are files by utterance, such as the new feats.scp, that take the place of the directory's own. Utterances
-    that `data` lacks are left out. Any list in `target` that we did not write goes into the backup.
+    that `data` lacks are left out.
     """
     names, speakers = ({key: key for key in keys} for keys in (data.utt2spk, data.speakers()))
     files = {name: _renamed(read_keyed(data.path / name), speakers) for name in _matching(data.path, _BY_SPEAKER)}
     files |= _lists(data, names, target) | {name: _renamed(table, names) for name, table in tables.items()}
-    _write(files, target, always)
+    _write(files, target)
 
 
 def _lists(data: DataDir, names: Mapping[str, str], target: OutputFolder) -> dict[str, bytes]:
@@ -59,13 +58,13 @@ def _lists(data: DataDir, names: Mapping[str, str], target: OutputFolder) -> dic
     return files
 
 
-def _write(files: Mapping[str, bytes], target: OutputFolder, movable: MayMove) -> None:
+def _write(files: Mapping[str, bytes], target: OutputFolder) -> None:
     """Put the `files` into `target`, and drop its other lists, which are of earlier data."""
     for name, contents in files.items():
-        target.put(name, contents, movable)
+        target.put(name, contents)
     kinds = _BY_UTTERANCE + _BY_RECORDING + _BY_SPEAKER + _UNCHANGED + _FEATURE_OPTIONS
     for name in {*_matching(target.path, kinds)} - files.keys():
-        target.drop(name, movable)
+        target.clear(name)
 
 
 def _matching(folder: Path, patterns: tuple[str, ...]) -> Iterator[str]:

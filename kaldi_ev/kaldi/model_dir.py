@@ -6,7 +6,8 @@ import os
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.ownership import MayMove, OutputFolder
+from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import numbered, present, require, same_bytes
 from kaldi_ev.files.text import read_integer_file, read_options, read_phones
 from kaldi_ev.kaldi import mfa
@@ -28,6 +29,11 @@ def load_models(folder: Path) -> tuple[KaldiModel, KaldiModel]:
     si = load_model(folder / "final.alimdl") if present(folder / "final.alimdl") else sat
     check_paired(si, sat)
     return si, sat
+
+
+def si_model_path(folder: Path) -> Path:
+    """The model in `folder` for speaker-independent features: final.alimdl, or else final.mdl."""
+    return folder / ("final.alimdl" if (folder / "final.alimdl").is_file() else "final.mdl")
 
 
 def are_paired(one: KaldiModel, other: KaldiModel) -> bool:
@@ -110,53 +116,40 @@ def _means_the_same(one: Path, other: Path) -> bool:
     return False
 
 
-def copy_model_dir(source: Path, target: OutputFolder, movable: MayMove, phones: Path | None = None) -> None:
-    """Copy the models, tree and feature options of `source` into `target`, and remove those that `source` lacks.
+def refuse_other_model(source: Path, target: Path) -> None:
+    """Raise KaldiEvError if `target` holds another model than `source` does, unless that is only a copy of ours."""
+    folder = OutputFolder(target, Outputs())
+    was_trained = (target / "final.mdl").is_symlink()  # training leaves a link, and a copy never does
+    made_by_us = meta.kaldi_files() if (meta := mfa.settings(source)) else {}
+    for name in _SYSTEM_FILES:
+        is_precious = folder.is_foreign(name) or (was_trained and os.path.lexists(target / name))
+        if is_precious and name not in made_by_us and not _means_the_same(source / name, target / name):
+            relation = "differs from" if present(source / name) else "has no counterpart"
+            raise KaldiEvError(
+                f"{target} holds another model: {target / name} {relation} {source / name}, and is not kaldi_ev's to "
+                "replace. Name a new directory"
+            )
 
-    full.mat, final.occs and phones.txt come along, and `phones` is a phones.txt to copy in place of that of `source`. A
-    model of the Montreal Forced Aligner gets Kaldi's files of options. Nothing happens if `target` is `source`.
 
-    A foreign file, one that we did not write, stays if it means the same. One that differs goes into the backup if the
-    rule `movable` passes it, and otherwise raises KaldiEvError. But a foreign full.mat, final.occs or phones.txt stays,
-    unless it is movable and a foreign final.mdl is being replaced. If the final.mdl of `target` is a link, as
-    training leaves it, and its model differs from that of `source`, then all the files of `target` count as foreign,
-    in the caller's later writes too.
+def copy_model_dir(source: Path, target: OutputFolder, phones: Path | None = None) -> None:
+    """Copy the models, tree and feature options of `source` into `target`, after `refuse_other_model`.
+
+    `phones` is a phones.txt to copy in place of the model's. Foreign files stay, since they are of the same model.
     """
     if target.path.exists() and target.path.samefile(source):
         return
-    old_model = target.path / "final.mdl"
-    if old_model.is_symlink() and not _means_the_same(source / "final.mdl", old_model):
-        target.ignore_ledger()  # training leaves a link and a copy never does, so this system exists nowhere else
-    translated = meta.kaldi_files() if (meta := mfa.settings(source)) else {}
-    for name in _SYSTEM_FILES:
-        if name in translated:
-            target.put(name, translated[name], movable)
+    refuse_other_model(source, target.path)
+    files = meta.kaldi_files() if (meta := mfa.settings(source)) else {}
+    if phones:
+        files["phones.txt"] = phones.read_bytes()
+    for name in (*_SYSTEM_FILES, *_EXTRA_FILES):
+        if target.is_foreign(name) and (name in _EXTRA_FILES or name not in files):
             continue
-        exists = present(source / name)
-        if target.is_foreign(name):
-            if _means_the_same(source / name, target.path / name):
-                target.record_if_movable(name, movable)
-                continue
-            if not target.may_move(name, movable):
-                raise KaldiEvError(
-                    f"{target.path} holds another model: {target.path / name} "
-                    f"{'differs from' if exists else 'has no counterpart'} {source / name}, and is not kaldi_ev's to "
-                    "replace. Name a new directory"
-                )
-        if exists:
-            target.put(name, (source / name).read_bytes(), movable)
+        if name in files:
+            target.put(name, files[name])
+        elif (source / name).is_file():
+            target.put(name, (source / name).read_bytes())
         else:
-            target.drop(name, movable)
-    replaced = target.is_foreign("final.mdl") and not _means_the_same(source / "final.mdl", old_model)
-    for name in _EXTRA_FILES:
-        path = phones if phones and name == "phones.txt" else source / name
-        if target.is_foreign(name) and not (replaced and target.may_move(name, movable)):
-            target.record_if_movable(name, movable)
-        elif name in translated and path != phones:
-            target.put(name, translated[name], movable)
-        elif path.is_file():
-            target.put(name, path.read_bytes(), movable)
-        else:
-            if os.path.lexists(path):
-                log.warning("%s is a dead link or a folder, and is not copied", path)
-            target.drop(name, movable)
+            if os.path.lexists(source / name):
+                log.warning("%s is a dead link or a folder, and is not copied", source / name)
+            target.drop(name)

@@ -1,6 +1,5 @@
 """Writing adapted speakers in the forms that Kaldi's programs read."""
 
-import contextlib
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -9,9 +8,9 @@ import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import AttributeFolder
+from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.source import to_bytes
-from kaldi_ev.kaldi.model_file import KaldiModel, Mixtures, encode_mixtures, encode_model, load_model
+from kaldi_ev.kaldi.model_file import KaldiModel, Mixtures, encode_mixtures, encode_model
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.stats.rescoring import likes_for_rescoring
@@ -58,7 +57,7 @@ class VoiceWriter:
         if output == "mdl" and (destination.startswith(("ark:", "ark,", "scp:", "scp,")) or destination in ("", "-")):
             raise KaldiEvError(f"--output=mdl writes into a folder, and '{destination}' is a wspecifier")
         self.output, self._model, self._for_rescoring, self._shortlist = output, model, for_rescoring, shortlist
-        self._folder = AttributeFolder(Path(destination), outputs) if output == "mdl" else None
+        self._folder = OutputFolder(Path(destination), outputs) if output == "mdl" else None
         self._table = None if output == "mdl" else TableWriter(destination, outputs)
 
     def encode(self, speaker: str, voice: Voice, utterances: Sequence[Utterance]) -> list[Entry]:
@@ -89,24 +88,12 @@ class VoiceWriter:
             return likes_for_rescoring(voice, utterance)
         return voice.likes(utterance.feats, self._shortlist)
 
-    def _is_adapted_copy(self, path: Path) -> bool:
-        """Whether `path` looks like an earlier run's model that has lost its extended attribute, as by being copied."""
-        if path.is_symlink() or path.name == "final.mdl" or (path.parent / "tree").exists():
-            return False
-        with contextlib.suppress(KaldiEvError):
-            found, mine = load_model(path), self._model
-            return found.transitions.has_same_states(mine.transitions) and not found.gmm.matches(mine.gmm.fingerprint)
-        return False
-
     def write(self, entries: Iterable[Entry]) -> None:
-        """Write what `encode` returned: into the table, or as `<speaker>.mdl` in the folder.
-
-        Files take their names when `outputs` ends well. A .mdl that already has the same bytes is left alone, whoever
-        wrote it. Any other foreign .mdl in the way goes into the backup if it looks like an adapted copy of the model,
-        and otherwise raises KaldiEvError.
-        """
+        """Write what `encode` returned: into the table, or as `<speaker>.mdl` in the folder."""
         for key, pieces in entries:
-            if self._folder:
-                self._folder.put(file_name(key, ".mdl"), b"".join(pieces), self._is_adapted_copy)
-            elif self._table:
+            if self._table:
                 self._table.write(key, pieces)
+            elif self._folder:
+                if key == "final" and (self._folder.path / "final.mdl").exists():
+                    raise KaldiEvError(f"the speaker 'final' would displace {self._folder.path / 'final.mdl'}")
+                self._folder.put(file_name(key, ".mdl"), b"".join(pieces))

@@ -1,12 +1,13 @@
 """Adapting to the speakers of a table, and writing each one's model, likelihoods, weights or transform."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import starmap
 
 from kaldi_ev.adapt.em_loop import Adaptation, AdaptationResult
 from kaldi_ev.adapt.online import OnlineState
+from kaldi_ev.adapt.totals import GainTotals
 from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.kaldi.voices import Entry, VoiceWriter
 from kaldi_ev.model.voice import Voice
@@ -33,15 +34,23 @@ class TableAdapter:
     def __post_init__(self) -> None:
         self._voice_to_write = lru_cache(maxsize=1)(self._carried)  # a speaker's utterances may share a voice
 
-    def write(self, speakers: Iterable[tuple[str, list[Utterance]]]) -> Iterator[tuple[str, AdaptationResult]]:
-        """Adapt to each speaker and write their entries, in order. Yields the speaker's name and result after that.
+    def write(
+        self, speakers: Iterable[tuple[str, list[Utterance]]], transforms: VoiceWriter | None = None
+    ) -> GainTotals:
+        """Adapt to each speaker, and write their entries in order, and their feature transform to `transforms`.
 
-        Nothing is done until it is iterated. Likelihoods are written for each utterance, under that utterance's
-        cross-validated voice if the method has such. With `incremental`, the result is from all the speaker's
-        utterances. A speaker with no usable speech is adapted on none and still written; where entries are by
-        utterance, one with no utterances has no entry. The results do not hold the adapted voices.
+        Likelihoods are written for each utterance, under its cross-validated voice if the method has such.
         """
-        return starmap(self._written, ordered_map(lambda item: self._adapt(*item), speakers, self.threads))
+        totals, gmm = GainTotals(), self.adaptation.inputs.models.sat_model
+        adapted = ordered_map(lambda item: self._adapt(*item), speakers, self.threads)
+        for speaker, result in starmap(self._written, adapted):
+            if transforms:
+                transforms.write(transforms.encode(speaker, Voice(gmm, transform=result.transform), []))
+            totals.add(result)
+        totals.iterations.report()
+        if self.writer.output == "trans":
+            totals.report_as_fmllr()
+        return totals
 
     def _written(
         self, speaker: str, entries: Iterable[Entry], outcome: AdaptationResult | OnlineState

@@ -1,22 +1,18 @@
-"""Recognition with the embedded decoder: a first pass, adaptation, and the adapted pass."""
+"""Recognition with the embedded decoder. It follows the `Plan`, but has no lattices, and so no pass that rescores."""
 
 from __future__ import annotations
 
-import contextlib
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from kaldi_ev.adapt.em_loop import Adaptation, AdaptationResult
 from kaldi_ev.adapt.online import OnlineState
-from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.adapt.totals import GainTotals
-from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import MayMove
-from kaldi_ev.files.paths import present, same_bytes
-from kaldi_ev.files.text import read_lists
+from kaldi_ev.files.paths import present
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
 from kaldi_ev.kaldi.graph import Graph, load_graph
 from kaldi_ev.kaldi.lang_dir import check_words
@@ -25,8 +21,9 @@ from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.kaldi.voices import file_name
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import AdaptOptions, ModeOptions, SearchOptions
+from kaldi_ev.options import AdaptOptions, ModeOptions, PlanOptions, part
 from kaldi_ev.pipeline.feature_check import check_features
+from kaldi_ev.pipeline.plan import Pass, Plan
 from kaldi_ev.pipeline.search import BestPath, search
 from kaldi_ev.pipeline.system import load_ev_dir
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
@@ -39,7 +36,7 @@ Transcripts = dict[str, list[str]]
 
 
 @dataclass(frozen=True)
-class Recogniser:
+class EmbeddedDecoder:
     """A model directory and a decoding graph, loaded and ready to recognise utterances with any voice.
 
     `folder` is the model directory.
@@ -50,22 +47,27 @@ class Recogniser:
     inputs: MethodInputs
     graph_dir: Path
     graph: Graph
-    options: SearchOptions
+    plan: Plan
 
     @staticmethod
-    def load(
-        ev_dir: Path, graph_dir: Path, methods: Sequence[str], adapt: AdaptOptions, options: SearchOptions
-    ) -> Recogniser:
-        """Read `ev_dir` as `load_ev_dir` does, with `methods` and their options `adapt`, and the graph."""
-        si_model, inputs = load_ev_dir(ev_dir, methods, adapt, graph_dir)
-        return Recogniser(ev_dir, si_model, inputs, graph_dir, load_graph(graph_dir, si_model), options)
+    def load(ev_dir: Path, graph_dir: Path, options: PlanOptions, methods: Sequence[str] = ()) -> EmbeddedDecoder:
+        """Read a model directory and a graph. `methods` are all that will be used, if not only that of the options."""
+        si_model, inputs = load_ev_dir(ev_dir, methods or [options.method], part(AdaptOptions, options), graph_dir)
+        plan = Plan.of(options, has_space=bool(inputs.models.eigenspace))
+        return EmbeddedDecoder(ev_dir, si_model, inputs, graph_dir, load_graph(graph_dir, si_model), plan)
+
+    @cached_property
+    def adaptation(self) -> Adaptation:
+        """That of the main pass."""
+        return self.plan.main.adaptation(self.inputs.models)
+
+    @cached_property
+    def _first_adaptation(self) -> Adaptation:
+        assert self.plan.first
+        return self.plan.first.adaptation(self.inputs.models)
 
     def speakers(self, data: DataDir, per_utt: bool, tally: UtteranceTally) -> Iterator[tuple[str, list[Utterance]]]:
-        """Yield each speaker of `data` with their utterances: speaker-independent features, and no posteriors.
-
-        With `per_utt`, each utterance is a speaker. An utterance without usable features is left out, and counted in
-        `tally`. At the end, it fails if there were too many of those. A speaker is yielded even if none is left.
-        """
+        """Yield each speaker of `data` with their usable utterances. The others are counted in `tally`."""
         check_features(data, self.folder, self.si_model.gmm)
         with open_features(data, self.folder) as feats:
             yield from UtteranceReader(self.si_model, feats, None, tally).speakers(data.speakers(per_utt))
@@ -80,25 +82,11 @@ class Recogniser:
         words = self.graph.words.values()
         return text, text is None or check_words(text, data.path / "text", words, self.graph_dir / "words.txt")
 
-    def hypotheses_test(self, data: DataDir) -> MayMove:
-        """A test of whether an unrecorded file looks like our hypotheses for `data`, and so may be moved aside.
-
-        Such a file is sorted, has only the graph's words, and is neither a link nor a copy of the data's `text`.
-        """
-
-        def is_hypotheses(path: Path) -> bool:
-            with contextlib.suppress(KaldiEvError):
-                if not path.is_symlink() and not same_bytes(path, data.path / "text"):
-                    found = read_lists(path)
-                    said = {word for words in found.values() for word in words}
-                    return bool(said) and said <= set(self.graph.words.values()) and list(found) == sorted(found)
-            return False
-
-        return is_hypotheses
-
-    def best_path(self, voice: Voice, utterance: Utterance) -> BestPath:
-        """Decode one utterance with `voice`, at the final pass's beam."""
-        return search(self.graph.fst, voice.likes(utterance.feats), self.options)
+    def best_path(self, voice: Voice, utterance: Utterance, within: Pass | None = None) -> BestPath:
+        """Decode one utterance with `voice`, `within` the limits of the main pass or of another."""
+        within = within or self.plan.main
+        assert within.search
+        return search(self.graph.fst, voice.likes(utterance.feats, within.shortlist), within.search)
 
     def words(self, path: BestPath, key: str) -> list[str]:
         """The words along `path`, as text. If the search found no path, it warns, naming the utterance `key`."""
@@ -106,14 +94,19 @@ class Recogniser:
             log.warning("no path through the graph survived for utterance '%s'; try a wider --beam", key)
         return [self.graph.words[word] for word in path.words]
 
-    def first_pass(self, utterances: Sequence[Utterance]) -> list[Utterance]:
-        """Copies of the utterances whose posteriors are the unadapted model's best paths, at the first pass's beam.
+    def first_pass(self, utterances: Sequence[Utterance]) -> Sequence[Utterance]:
+        """One speaker's utterances, with the best paths of the first pass as their posteriors, if the plan has one."""
+        if not self.plan.first:
+            return utterances
+        voice = self._first_adaptation.adapt(utterances).voice
+        return [aligned(utterance, self.best_path(voice, utterance, self.plan.first)) for utterance in utterances]
 
-        An utterance for which no path survived has no posteriors.
-        """
-        voice, options = Voice(self.si_model.gmm), self.options
-        narrow = replace(options, beam=options.first_beam, max_active=options.first_max_active)
-        return [aligned(utt, search(self.graph.fst, voice.likes(utt.feats), narrow)) for utt in utterances]
+    def decode_speaker(self, speaker: str, utterances: Sequence[Utterance]) -> tuple[Transcripts, AdaptationResult]:
+        """Run the plan on one speaker. Returns each utterance's words, and the result of adapting."""
+        if self.adaptation.adapts:
+            utterances = self.first_pass(utterances)
+        adapted = self.adaptation.adapt_speaker(speaker, utterances)
+        return self.recognise(self.adaptation.voices(adapted.voice, utterances), utterances), adapted
 
     def recognise(self, voices: Voice | Iterable[Voice], utterances: Sequence[Utterance]) -> Transcripts:
         """The words that the final pass finds in each utterance, by key. `voices` is one for all, or one for each."""
@@ -141,10 +134,9 @@ class DirectoryDecoder:
     the likelihood gains, and `repeats` is the number of utterances that the saved states had heard already.
     """
 
-    def __init__(self, recogniser: Recogniser, modes: ModeOptions, state_dir: Path | None) -> None:
+    def __init__(self, recogniser: EmbeddedDecoder, modes: ModeOptions, state_dir: Path | None) -> None:
         self._recogniser, self._modes, self._state_dir = recogniser, modes, state_dir
-        source = PosteriorSource.UBM if modes.one_pass else PosteriorSource.FIRST_PASS
-        self._adaptation = Adaptation(recogniser.inputs, source)
+        self._adaptation = recogniser.adaptation
         self.totals, self.repeats = GainTotals(), 0
 
     def decode(self, data: DataDir, tally: UtteranceTally, outputs: Outputs, threads: int) -> Transcripts:
@@ -168,15 +160,11 @@ class DirectoryDecoder:
         self, speaker: str, utterances: list[Utterance]
     ) -> tuple[str, Transcripts, AdaptationResult, OnlineState | None]:
         """One thread's work: the speaker's words, the result of adapting to them, and their state if incremental."""
-        recogniser, adaptation = self._recogniser, self._adaptation
         if self._modes.incremental:
             state = self._resumed_state(speaker)
-            words = recogniser.recognise_incrementally(state, utterances)
+            words = self._recogniser.recognise_incrementally(state, utterances)
             return speaker, words, state.adapted, state
-        if adaptation.adapts and not self._modes.one_pass:
-            utterances = recogniser.first_pass(utterances)
-        adapted = adaptation.adapt_speaker(speaker, utterances)
-        return speaker, recogniser.recognise(adaptation.voices(adapted.voice, utterances), utterances), adapted, None
+        return speaker, *self._recogniser.decode_speaker(speaker, utterances), None
 
     def _resumed_state(self, speaker: str) -> OnlineState:
         """The speaker's saved state, or an empty one if there is none."""

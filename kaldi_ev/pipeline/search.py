@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_ev.options import SearchOptions
+from kaldi_ev.pipeline.plan import Search
 from kaldi_ev.util.arrays import Array
 
 _MIN_ACTIVE = 200
@@ -18,22 +18,21 @@ class BestPath(NamedTuple):
     pdfs: Array
 
 
-def search(fst: Any, likes: Iterable[Array], options: SearchOptions) -> BestPath:
+def search(fst: Any, likes: Iterable[Array], limits: Search) -> BestPath:
     """The best path through a graph whose input labels are pdf-ids plus one, by Kaldi's FasterDecoder.
 
-    `likes` are the unscaled log-likelihoods of one utterance, in consecutive pieces of shape (frames, pdfs). They are
-    multiplied by `options.acwt` here. The first pass's options are not read. If no path reaches a final state, the best
-    of the others is taken.
+    `likes` are the unscaled log-likelihoods of one utterance, in consecutive pieces of shape (frames, pdfs). If no path
+    reaches a final state, the best of the others is taken.
     """
     import kaldi_decoder
     import kaldifst
 
-    min_active = min(_MIN_ACTIVE, options.max_active - 1)
-    config = kaldi_decoder.FasterDecoderOptions(options.beam, options.max_active, min_active)
+    min_active = min(limits.min_active or _MIN_ACTIVE, limits.max_active - 1)
+    config = kaldi_decoder.FasterDecoderOptions(limits.beam, limits.max_active, min_active)
     decoder = kaldi_decoder.FasterDecoder(fst, config)
     decoder.init_decoding()
     for piece in likes:
-        scaled = np.multiply(piece, np.float32(options.acwt), order="C")  # the decodable does not copy it
+        scaled = np.multiply(piece, np.float32(limits.acwt), order="C")  # the decodable does not copy it
         decoder.advance_decoding(kaldi_decoder.DecodableCtc(scaled, decoder.num_frames_decoded()))
     found, path = decoder.get_best_path()
     labels, words = kaldifst.get_linear_symbol_sequence(path)[1:3] if found else ([], [])

@@ -7,12 +7,13 @@ from pathlib import Path
 from kaldi_ev.files.paths import present, require
 from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.lang_dir import silence_phones
-from kaldi_ev.kaldi.model_dir import load_models
-from kaldi_ev.kaldi.model_file import KaldiModel
+from kaldi_ev.kaldi.model_dir import check_paired, load_models
+from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.options import AdaptOptions
 from kaldi_ev.store.ev_file import EvFile
+from kaldi_ev.util.arrays import Array
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +32,24 @@ def load_adaptable(ev_dir: Path, graph_dir: Path | None = None) -> tuple[KaldiMo
         silence = transitions.pdfs_of(silence_phones(graph_dir) if graph_dir else transitions.silence_phones)
     models = AdaptableModels(si_model.gmm, sat_model.gmm, eigenspace, silence, transitions.phone_and_state_of_pdf)
     return si_model, models
+
+
+def adaptable_around(
+    model: KaldiModel, space: Path | None, alignment_model: Path | str | None, silence_pdfs: Array
+) -> AdaptableModels:
+    """All that the methods need, from files that the caller names one by one.
+
+    With a `space`, `model` may be either side of a SAT system. Without, the si model is `alignment_model` or `model`.
+    """
+    given_si = load_model(alignment_model) if alignment_model else None
+    si_model, sat_model, eigenspace = given_si or model, model, None
+    if space:
+        file = EvFile(space)
+        si_model, sat_model = file.models(model, given_si)
+        eigenspace = file.bind(si_model.gmm, sat_model.gmm, model.name)
+    check_paired(si_model, sat_model)
+    groups = model.transitions.phone_and_state_of_pdf
+    return AdaptableModels(si_model.gmm, sat_model.gmm, eigenspace, silence_pdfs, groups)
 
 
 def load_ev_dir(

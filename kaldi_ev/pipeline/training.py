@@ -18,7 +18,7 @@ from kaldi_ev.adapt.voiceprints import VoiceprintMaker
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.inputs import read_object
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import MayMove, OutputFolder, holds_nothing
+from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import numbered, present, require, require_folder
 from kaldi_ev.files.text import encode_lines, read_pairs
 from kaldi_ev.kaldi.data_dir import SPEAKER_LABELS, DataDir, open_features
@@ -38,10 +38,11 @@ from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.speakers.learning import learn_plda
 from kaldi_ev.stats.passages import Passage
 from kaldi_ev.stats.posteriors import Utterance
-from kaldi_ev.store.ev_file import MARK, copied_without_ledger, save_eigenspace
+from kaldi_ev.store.ev_file import save_eigenspace
+from kaldi_ev.store.stats_file import StatsWriter, read_stats, stats_for
 from kaldi_ev.tables.matrices import read_matrix, read_vector
 from kaldi_ev.tables.posterior_tables import read_alignment
-from kaldi_ev.tables.specifiers import ReadSpec
+from kaldi_ev.tables.specifiers import ReadSpec, parse_rspecifier
 from kaldi_ev.tables.table_reader import Table
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.progress import progress
@@ -142,6 +143,22 @@ class TrainingDirs:
             )
         tally.check(data.path)
 
+    def write_stats(self, speakers: Iterable[tuple[str, SpeakerStats]], wspecifier: str) -> int:
+        """Write what `accumulate` yields as a table, and return the number of speakers who have speech."""
+        with_speech = 0
+        with Outputs() as outputs:
+            writer = StatsWriter(wspecifier, outputs)
+            for name, stats in speakers:
+                writer.write(name, stats, self.si_model.gmm.fingerprint)
+                with_speech += stats.si.total >= 1
+        return with_speech
+
+    def read_stats(self, rspecifiers: Iterable[str]) -> Iterator[tuple[str, SpeakerStats]]:
+        """Yield each speaker with their statistics, from tables that must be of this model."""
+        with Table([parse_rspecifier(spec) for spec in rspecifiers], read_stats) as table:
+            for name, stamped in progress(table, None, "speakers read"):
+                yield name, stats_for(self.si_model.gmm, stamped, table.name, self.si_model.name)
+
     def _take_transform(self, transforms: Table[Array], speaker: str, lacking: list[str]) -> Array | None:
         """The speaker's fMLLR transform, checked. A speaker who has none is appended to `lacking`."""
         transform, dim = transforms.take(speaker), self.si_model.gmm.dim
@@ -188,11 +205,10 @@ class TrainingDirs:
                 yield name, stats
 
         with Outputs() as outputs, contextlib.ExitStack() as stack:
-            target = OutputFolder(ev_dir, outputs, mark=MARK)
-            movable = copied_without_ledger(target)
-            copy_model_dir(self.ali_dir, target, movable)
-            _copy_labels(data, target, movable)
-            staged = target.stage("final.ev", holds_nothing)
+            target = OutputFolder(ev_dir, outputs)
+            copy_model_dir(self.ali_dir, target)
+            _copy_labels(data, target)
+            staged = target.stage("final.ev")
             scratch = next(folder for folder in (ev_dir, *ev_dir.absolute().parents) if folder.is_dir())
             eigenspace = build(
                 self.models,
@@ -211,7 +227,7 @@ class TrainingDirs:
         return eigenspace
 
 
-def _copy_labels(data: Path | None, target: OutputFolder, movable: MayMove) -> None:
+def _copy_labels(data: Path | None, target: OutputFolder) -> None:
     """Copy spk2gender and spk2age from `data`, and drop our earlier copy of one that it lacks.
 
     Labels serve only plots, so a bad file never stops training, and ours never displace somebody's own.
@@ -219,7 +235,7 @@ def _copy_labels(data: Path | None, target: OutputFolder, movable: MayMove) -> N
     if data:
         require_folder(data, "a data directory")
     for name in SPEAKER_LABELS:
-        if target.is_foreign(name) and not target.may_move(name, movable):
+        if target.is_foreign(name):
             continue
         try:
             labels = read_pairs(data / name) if data and os.path.lexists(data / name) else None
@@ -229,4 +245,4 @@ def _copy_labels(data: Path | None, target: OutputFolder, movable: MayMove) -> N
         if labels is None:
             target.drop(name)
         else:
-            target.put(name, encode_lines(labels.items()), movable)
+            target.put(name, encode_lines(labels.items()))

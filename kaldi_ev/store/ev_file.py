@@ -3,15 +3,13 @@
 A new layout needs a new VERSION, a reader for the old, and samples under tests/data.
 """
 
-import contextlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.ownership import MayMove, OutputFolder, never
-from kaldi_ev.files.paths import head_of, present
+from kaldi_ev.files.paths import present
 from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.tree import Tree
@@ -25,7 +23,7 @@ from kaldi_ev.spaces.tied import TiedSpace
 from kaldi_ev.spaces.transforms import TransformSpace
 from kaldi_ev.speakers.plda import Plda
 from kaldi_ev.store import tensors
-from kaldi_ev.store.environment_arrays import count_environments, environment_arrays, read_environments
+from kaldi_ev.store.environment_arrays import environment_arrays, read_environments
 from kaldi_ev.store.probes import probe_arrays, read_probe
 from kaldi_ev.store.tensors import SAT, SI
 from kaldi_ev.util.arrays import Array
@@ -90,13 +88,7 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_m
     arrays |= probe_arrays(eigenspace.probe) | environment_arrays(eigenspace.environments)
     if with_sat_model and not eigenspace.sat.gmm.matches(eigenspace.si.gmm.fingerprint):
         arrays |= {f"{SAT}.{field}": getattr(eigenspace.sat.gmm, field) for field in _GMM_FIELDS}
-    store_arrays(path, staged, header, arrays)
-
-
-def store_arrays(path: Path, staged: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
-    """Write a final.ev as `tensors.store` does, in the oldest version that can hold it, for older releases' sake."""
-    version = 3 if header[SI]["type"] == "tied" else 2 if f"{SI}.codes" in arrays else 1
-    tensors.store(path, staged, KIND, 4 if count_environments(arrays) else version, header, arrays)
+    tensors.store(path, staged, KIND, VERSION, header, arrays)
 
 
 class EvFile:
@@ -281,20 +273,3 @@ def packed_arrays(file: EvFile, count: int | None) -> tuple[dict[str, Any], dict
             arrays |= {key: arrays[key][..., :count] for key in others}
         changes = {"precision": "4-bit"} | ({"num_eigenvoices": count} if count else {})
         return file.header | {"options": file.header["options"] | changes}, arrays
-
-
-def copied_without_ledger(target: OutputFolder) -> MayMove:
-    """A `MayMove` rule that says whether a file in `target` is a copy made by an early release, and may be backed up.
-
-    Those releases kept no ledger, so in a folder that has one no file passes. Their folders are known by our command in
-    an alignment's log, or by having no alignments and a final.ev that fits final.mdl. In such a folder every file
-    passes but a link.
-    """
-    if target.has_ledger:
-        return never
-    folder = target.path
-    copied = b"kaldi-ev adapt" in head_of(folder / "log/fmllr.1.log")
-    if not copied and not (folder / "ali.1.gz").exists():
-        with contextlib.suppress(KaldiEvError):
-            copied = EvFile(folder / "final.ev").fits(sat_model=load_model(folder / "final.mdl").gmm)
-    return lambda path: copied and not path.is_symlink()

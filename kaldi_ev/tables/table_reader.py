@@ -5,6 +5,7 @@ Any order serves: entries that are read too early wait in a temporary file.
 
 from __future__ import annotations
 
+import codecs
 import collections
 import contextlib
 import io
@@ -145,7 +146,7 @@ class Table(Generic[T]):
         """Yield the key, the value and the stored bytes of each entry."""
         _refuse_single_object(source)
         while not source.at_end():
-            word = source.word()
+            word = source.word().removeprefix(codecs.BOM_UTF8)
             if re.search(rb"[\x00-\x1f\x7f]", word):
                 place = "as the first key" if source.entry is None else "after this entry"
                 source.fail(f"found {shown(word)} {place}: not a table of this kind, or a damaged one")

@@ -6,7 +6,7 @@ import shlex
 import pytest
 from helpers import ROOT, shell
 
-from kaldi_ev.cli.help import EXAMPLES
+from kaldi_ev.usage.help import EXAMPLES
 from kaldi_ev.evaluate.synthetic import write_corpus
 from kaldi_ev.methods.chain import known_methods
 

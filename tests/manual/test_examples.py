@@ -12,7 +12,7 @@ import pytest
 from helpers import ROOT, errors_in, shell
 
 import kaldi_ev
-from kaldi_ev.cli.help import EXAMPLES
+from kaldi_ev.usage.help import EXAMPLES
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.files.text import read_lists
 

@@ -20,8 +20,8 @@ from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import AdaptOptions, SearchOptions
-from kaldi_ev.pipeline.recogniser import Recogniser, aligned
+from kaldi_ev.options import AdaptOptions, PlanOptions
+from kaldi_ev.pipeline.recogniser import EmbeddedDecoder, aligned
 from kaldi_ev.pipeline.search import BestPath
 from kaldi_ev.pipeline.system import load_ev_dir
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
@@ -29,14 +29,14 @@ from kaldi_ev.tables.posterior_tables import read_alignment
 from kaldi_ev.tables.table_reader import read_all
 
 PUBLISHED = "--precision=full --num-eigenvoices=50"  # where an experiment says nothing else
-MODEL, SEARCH = Path("exp/delta"), SearchOptions(0.0556, 11.0, 2000)
+MODEL, SEARCH = Path("exp/delta"), PlanOptions("si", acwt=0.0556, beam=11.0, max_active=2000)
 HALF = 10  # of a speaker's utterances
 Speech = Sequence[Utterance]
 
 
 class Bench:
     def __init__(self) -> None:
-        self.recogniser = Recogniser.load(MODEL, Path("exp/graph"), ["si"], AdaptOptions(), SEARCH)
+        self.recogniser = EmbeddedDecoder.load(MODEL, Path("exp/graph"), SEARCH)
         data, model = DataDir.load(Path("data/dev")), self.recogniser.si_model
         self.text, self.counts = data.text() or {}, Counts()
         self.speakers = dict(self.recogniser.speakers(data, False, UtteranceTally()))

@@ -18,7 +18,8 @@ from kaldi_ev.files.text import read_pairs
 from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import AdaptOptions, SearchOptions, TrainOptions
+from kaldi_ev.options import AdaptOptions, TrainOptions
+from kaldi_ev.pipeline.plan import Search
 from kaldi_ev.pipeline.search import search
 from kaldi_ev.spaces.build import SpeakerStats, TrainingModels, build
 from kaldi_ev.spaces.eigenspace import Eigenspace
@@ -30,7 +31,7 @@ from kaldi_ev.util.arrays import Array, edges
 
 PAUSE = "<pause>"
 _FOLDS, _ITERATIONS, _VARIANCE_FLOOR = 5, 8, 0.01
-_EXACT = SearchOptions(acwt=1.0, beam=1e6, max_active=100_000)
+_EXACT = Search(acwt=1.0, beam=1e6, max_active=100_000)
 _WORD_COST = 24.0  # of a loop over eleven words, at Kaldi's usual language-model weight of 10
 _NONE = np.zeros(0, np.int32)
 

@@ -1,0 +1,171 @@
+"""Running a recipe's own decoding script, with our passes in place of its jobs that search and estimate.
+
+Our first pass takes the place of the search in steps/decode.sh. The later jobs are only noted, up to the one that is to
+write the lattices, and our other passes then stand in for them all. The script splits, checks and scores as ever.
+"""
+
+import contextlib
+import logging
+import re
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.jobs.decoding_jobs import Decoding, DecodingOptions
+from kaldi_ev.jobs.found_jobs import Found
+from kaldi_ev.jobs.model_choice import choose_models
+from kaldi_ev.jobs.runner import Runner
+from kaldi_ev.jobs.speech import Speech
+from kaldi_ev.jobs.workspace import RESULTS, script_name, workspace
+from kaldi_ev.kaldi.graph import check_graph
+from kaldi_ev.methods.chain import Chain
+from kaldi_ev.options import dashed, declared
+from kaldi_ev.replace.kaldi_scripts import Role
+from kaldi_ev.replace.private_copy import DONE, RUN_OWN, Event, PrivateCopy, with_arguments
+from kaldi_ev.replace.script_jobs import ScriptJob, Stage, without_transform
+from kaldi_ev.usage.parsing import parse
+
+log = logging.getLogger(__name__)
+_LATTICES = re.compile(r"ark: *\| *gzip -c *> *(\S+)/lat\.JOB\.gz *")
+_OURS_TO_SET = ("--determinize-lattice", "--num-threads")  # flags of the script's decoder
+
+
+class NotForUsError(KaldiEvError):
+    """Eigenvoices have nothing to add to this decode, so Kaldi's own script is to run, whatever the options."""
+
+
+class DecodingScript:
+    """One run of a script that writes into the guarded directory `target`. `given` are the user's options of ours."""
+
+    def __init__(self, script: PrivateCopy, target: Path, work: Path, given: Mapping[str, Any]) -> None:
+        self._script, self._target, self._given = script, target, given
+        self._runner = Runner([], work)
+        self._variables: dict[str, str] = {}
+        self._left_out: list[ScriptJob] = []
+        self._found: Found | None = None
+        self._stack = contextlib.ExitStack()
+
+    def run(self, arguments: Sequence[str]) -> int:
+        """Run the script, and return its status. KaldiEvError says that we cannot do this decode."""
+        with self._stack:
+            status = self._script.run(script_name(), arguments, self._answer)
+        if self._left_out:
+            raise KaldiEvError("the script needs the files of a job that we exchange")
+        return status
+
+    def _answer(self, event: Event) -> str:
+        if event.kind == "begin":
+            return with_arguments(event.words)
+        if event.kind == "exit":
+            return DONE
+        if event.kind != "first" or not self._variables:  # within steps/decode.sh, the variables are that script's
+            self._variables = event.variables
+        if event.kind == "call":
+            return self._call(event.words)
+        job = ScriptJob.parse(event.words)
+        if event.kind == "first":
+            return self._first_pass(job, event.variables)
+        self._left_out.append(job)
+        if event.kind == "last":
+            self._main_passes(job)
+            self._left_out.clear()
+        return DONE
+
+    def _call(self, words: list[str]) -> str:
+        """The bash that runs steps/decode.sh with a hook at its search."""
+        self._decoding(self._options())  # which gives way, if it must, before any work
+        if self._given.get("one_pass"):  # the script wants to see a first pass all the same
+            si_dir = self._runner.work
+            (si_dir / "lat.1.gz").touch()
+            return f'si_dir={shlex.quote(str(si_dir))}; echo "$nj" >"$si_dir/num_jobs"'
+        self._stack.enter_context(workspace(Path(words[-1]), RESULTS))
+        with contextlib.suppress(KaldiEvError):
+            return shlex.join(
+                ["bash", "-c", PrivateCopy.of(Path(words[0]), Role.DECODE, is_first_pass=True).text, *words]
+            )
+        return RUN_OWN
+
+    def _first_pass(self, job: ScriptJob, variables: Mapping[str, str]) -> str:
+        search = job.stages[0]
+        if len(search.arguments) != 4 or not (lattices := _LATTICES.fullmatch(search.arguments[3])):
+            return RUN_OWN
+        options = self._options(search, "first_", alignment_model=search.arguments[0])
+        decoding = self._decoding(options, job, search)
+        speech = self._speech(
+            decoding, options, Speech(_path(variables, "sdata"), job.jobs, self._system, search.arguments[2])
+        )
+        decoding.first_pass(speech, Path(lattices[1]), _flags(search))
+        return DONE
+
+    def _main_passes(self, last: ScriptJob) -> None:
+        searches = [stage for job in self._left_out if (stage := job.stage("gmm-latgen-faster"))]
+        search, rescoring = searches[-1] if searches else None, last.stage("gmm-rescore-lattice")
+        if not (scorer := rescoring or search) or len(scorer.arguments) != 4 or (search and len(search.arguments) != 4):
+            raise KaldiEvError("the script's search writes more than lattices")
+        features, transforms = without_transform(scorer.arguments[2])
+        if not transforms:
+            raise KaldiEvError("the script's features do not end with the speakers' transforms")
+        options = self._options(search, final_model=scorer.arguments[0])
+        decoding = self._decoding(options, last, search)
+        speech = self._speech(
+            decoding, options, Speech(_path(self._variables, "sdata"), last.jobs, self._system, features)
+        )
+        decoding.main_passes(speech, _path(self._variables, "si_dir"), _flags(search) if search else ())
+
+    @property
+    def _system(self) -> Path:
+        return _path(self._variables, "srcdir")
+
+    def _options(self, search: Stage | None = None, prefix: str = "", **from_job: str) -> DecodingOptions:
+        """The script's variables, then the limits that its `search` really has, and then the user's options of ours."""
+        names = {each.name for each in declared(DecodingOptions)} & self._script.options
+        values = {name: self._variables.get(name) for name in names}
+        for name in ("beam", "max_active", "lattice_beam") if search else ():
+            if prefix + name != "first_lattice_beam" or not values.get(prefix + name):
+                values[prefix + name] = search and search.option(dashed(name))
+        flags = [f"--{dashed(name)}={value}" for name, value in (values | from_job).items() if value]
+        return replace(parse(DecodingOptions, flags), **self._given)
+
+    def _decoding(
+        self, options: DecodingOptions, job: ScriptJob | None = None, search: Stage | None = None
+    ) -> Decoding:
+        graph = _path(self._variables, "graphdir")
+        if _path(self._variables, "dir").resolve() != self._target.resolve():
+            raise KaldiEvError("the script's $dir is not its last argument")
+        if search and Path(search.arguments[1]) != graph / "HCLG.fst":
+            raise KaldiEvError("the script searches another graph than $graphdir/HCLG.fst")
+        choice = choose_models(self._system, options.method, True, options.alignment_model, options.adapt_model)
+        if not (options.per_utt or options.one_pass or options.incremental):  # Kaldi's scripts lack these modes
+            if not choice.space and Chain.parse(options.method).uses_space:
+                raise NotForUsError(f"there is no final.ev for {choice.model.name} (steps_ev/train_ev.sh makes one)")
+            if options.fmllr_update_type == "none":
+                raise KaldiEvError("--fmllr-update-type is none")
+        check_graph(graph, choice.model)
+        words = self._variables.get("cmd", "").split() or (job.runner if job else [])
+        runner = replace(self._runner, words=words, threads=options.num_threads)
+        return Decoding(runner, self._target, graph, choice, options)
+
+    def _speech(self, decoding: Decoding, options: DecodingOptions, speech: Speech) -> Speech:
+        """`speech`, after its speakers have been found, if they are to be and can be."""
+        if options.find_speakers and not options.per_utt and not self._found:
+            try:
+                decoding.find_speakers(speech, speech.jobs)
+            except KaldiEvError as error:
+                log.warning("%s. Until then the speakers are those of utt2spk", error)
+                self._given = {**self._given, "find_speakers": False}
+            self._found = decoding.found
+        decoding.found = self._found
+        return speech
+
+
+def _path(variables: Mapping[str, str], name: str) -> Path:
+    if not variables.get(name):
+        raise KaldiEvError(f"the script has no ${name}")
+    return Path(variables[name])
+
+
+def _flags(search: Stage) -> list[str]:
+    return [flag for flag in search.flags if not flag.startswith(_OURS_TO_SET)]

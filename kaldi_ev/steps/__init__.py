@@ -1,0 +1,1 @@
+"""The scripts of `steps_ev`: one module a step."""
