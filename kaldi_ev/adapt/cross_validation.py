@@ -73,14 +73,8 @@ def _refined(voice: Voice, speaker: _SpeakerResiduals, own: Stats, levels: Seque
 def cross_validated(inputs: MethodInputs, voice: Voice, utterances: Sequence[Utterance]) -> Iterator[Voice]:
     """Yield a voice for each utterance: `voice`, with its means moved by MAP on the speaker's other utterances.
 
-    The voices come in the order of `utterances`, and keep the transform, variances and weights of `voice`. A speaker's
-    only utterance gets the means of `voice`.
-
-    MAP is smoothed from phone to state, pdf and Gaussian, so Gaussians with no frames move too. Its prior counts are
-    `tuning.CROSS_PRIOR_COUNTS`, and --tau plays no part.
-
-    See docs/auto.md, "Cross-validation". An utterance's own statistics are subtracted from the speaker's, so the cost
-    is linear. They are accumulated twice and not kept, since they are several times the size of the features.
+    An utterance's own statistics are subtracted from the speaker's, so the cost is linear. They are accumulated twice
+    and not kept, since they are several times the size of the features.
     """
     voice = voice.moved(voice.offsets())  # every utterance needs them, so they are computed once
     speaker = _SpeakerResiduals.of(voice.gmm, (_residuals(inputs, voice, each) for each in utterances))

@@ -37,8 +37,7 @@ _ASSUMED = {
 class AdaptationResult:
     """A speaker's adapted `voice`, with the figures that go into the log.
 
-    `gain` is the total rise of the auxiliary function, over `frames` silence-weighted frames. `gains` has each
-    iteration's rise of the log-likelihood per frame. `transform` is the fMLLR matrix to write for the speaker.
+    `gain` is the auxiliary function's total rise over `frames`. `gains` has each iteration's likelihood gain per frame.
     """
 
     voice: Voice
@@ -51,10 +50,8 @@ class AdaptationResult:
 class Adaptation:
     """Adapts to one speaker after another, by the method that `inputs.options` names.
 
-    `source` is where the utterances' posteriors are from, and `form` is what the caller can use of a voice. With
-    `with_transform`, each result has a feature transform even if the method only moves means. The method si gives none.
-    A method that is unknown, or does not fit the models or the `form`, raises KaldiEvError. `ubm_step` is that of
-    a `StatsAccumulator`, and is lowered for a speaker who has little speech.
+    `form` is what the caller can use of a voice. With `with_transform`, each result has a feature transform even if the
+    method only moves means. `ubm_step` is that of a `StatsAccumulator`.
     """
 
     def __init__(
@@ -77,9 +74,7 @@ class Adaptation:
     def adapt(self, utterances: Sequence[Utterance], check_last: bool = False) -> AdaptationResult:
         """Run EM on one speaker's utterances, starting from the unadapted model.
 
-        Each E step also measures the gain of the iteration before it, so the result's `gains` lack the last
-        iteration's. `check_last` adds an E step to measure that too. The voice is not cross-validated: `voices` does
-        that. The method si returns the unadapted voice at once, with 0 frames.
+        Each E step measures the gain of the iteration before it. `check_last` adds one to measure the last gain too.
         """
         result, previous_voice, log_likes = AdaptationResult(self.unadapted), None, []
         if not self.adapts:
@@ -108,10 +103,7 @@ class Adaptation:
         return replace(result, gains=gains)
 
     def adapt_speaker(self, speaker: str, utterances: Sequence[Utterance]) -> AdaptationResult:
-        """Run `adapt`, and warn by the speaker's name if there was hardly any speech or the likelihood fell.
-
-        The first call, and every twentieth after it, also measures the last iteration's gain.
-        """
+        """Run `adapt`, and warn by the speaker's name if there was hardly any speech or the likelihood fell."""
         result = self.adapt(utterances, check_last=next(self._speakers) % _CHECK_EVERY == 0)
         if result.frames >= tuning.FEW_FRAMES:
             has_prior = self.inputs.options.prior or self._schedule.always_has_prior
@@ -127,8 +119,7 @@ class Adaptation:
     def accumulate(self, utterances: Sequence[Utterance], voice: Voice, ubm: bool = False) -> Stats:
         """One E step under `voice`: statistics that can be added to others, and then given to `estimate`.
 
-        With `ubm`, or if that is the `source`, the posteriors come from the model as a UBM, whatever the utterances
-        have. Otherwise they are the utterances' own: unlike `adapt`, this neither prunes them nor mixes in the UBM's.
+        Unlike `adapt`, this takes the UBM's posteriors or the utterances' own, and neither prunes nor mixes them.
         """
         ubm = ubm or self.source is PosteriorSource.UBM
         accumulator = self._accumulator(utterances, PosteriorMix(float(ubm)))
@@ -143,12 +134,7 @@ class Adaptation:
         return AdaptationResult(voice, stats.total, gain, transform)
 
     def voices(self, voice: Voice, utterances: Sequence[Utterance]) -> Iterable[Voice]:
-        """One voice for each utterance: the speaker's `voice`, or that refined by MAP on the other utterances.
-
-        That cross-validation needs a method other than si, given posteriors, and two utterances or more. It is then
-        done if --cross-validate says so or, by default, if the method asks for it and there is no right transcript. The
-        result may be a lazy iterator, so go through it only once.
-        """
+        """One voice for each utterance, perhaps lazily: the speaker's `voice`, or its cross-validated refinement."""
         has_posteriors = self.source is not PosteriorSource.UBM and any(each.posteriors for each in utterances)
         if self.adapts and has_posteriors and len(utterances) > 1:
             wanted = self.inputs.options.cross_validate
@@ -159,11 +145,7 @@ class Adaptation:
         return [voice] * len(utterances)
 
     def posterior_mix(self, utterances: Sequence[Utterance]) -> PosteriorMix:
-        """Which posteriors the E step is to use for this speaker: those given, the UBM's, or a share of each.
-
-        Only a first pass is mixed with the UBM's. A lattice is to be pruned if the method asks for it and --prior is
-        on. An undeclared `source` is guessed from the posteriors, and each kind of guess is logged once.
-        """
+        """Which posteriors the E step is to use for this speaker: those given, the UBM's, or a share of each."""
         source, given = self.source, [each.posteriors for each in utterances if each.posteriors]
         if source is PosteriorSource.UBM:
             return PosteriorMix(ubm_weight=1.0)
@@ -181,11 +163,7 @@ class Adaptation:
         return PosteriorMix(ubm_weight, prune_posteriors=prune)
 
     def iterations(self, mix: PosteriorMix) -> int:
-        """The number of EM iterations for a speaker with these posteriors: --num-iters, or else the method's own.
-
-        The method's own is capped for a second pass. It is 1 for a pruned lattice of undeclared source with no share
-        from the UBM, as in Kaldi's programs.
-        """
+        """The number of EM iterations for a speaker with these posteriors: --num-iters, or else the method's own."""
         if self.inputs.options.num_iters:
             return self.inputs.options.num_iters
         if self.source is PosteriorSource.UNDECLARED and mix.prune_posteriors and not mix.ubm_weight:

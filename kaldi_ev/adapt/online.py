@@ -12,10 +12,8 @@ from kaldi_ev.stats.posteriors import Utterance
 class OnlineState:
     """One speaker's statistics so far, `stats`, and the result that they give, `adapted`.
 
-    To resume a saved state, pass its `stats`, the utterances that it has `heard` (each as "<key> <frames>"), and its
-    file's `name` for messages. Statistics that lack what the method needs raise KaldiEvError. `repeats` counts the
-    utterances that were passed over because the saved state has them. Estimates are by `adaptation.for_other_speech`,
-    so without the learnt transform prior.
+    To resume a saved state, pass its `stats` and the utterances that it has `heard`. Those are then not added again,
+    but counted in `repeats`.
     """
 
     def __init__(
@@ -35,12 +33,7 @@ class OnlineState:
         return adaptation.estimate(self.stats) if self.stats.total else AdaptationResult(adaptation.unadapted)
 
     def add(self, utterance: Utterance, ubm: bool = False) -> None:
-        """Add an utterance's statistics, and estimate the voice again.
-
-        The Gaussian posteriors are those of the voice so far, and earlier frames are not visited again. With `ubm`, the
-        utterance needs no posteriors. Otherwise one that has none adds nothing, unless the adaptation's source is the
-        UBM. An utterance whose key and length the saved state has heard is passed over; one with no key never is.
-        """
+        """Add an utterance's statistics, gathered under the voice so far, and estimate the voice again."""
         if utterance.key:
             label = f"{utterance.key} {len(utterance.feats)}"
             if label in self._earlier:

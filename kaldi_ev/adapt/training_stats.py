@@ -26,10 +26,7 @@ _CONVERGED = 0.01  # gain per frame
 
 
 class TrainingAccumulator:
-    """Call it with a training speaker's aligned utterances to get their statistics.
-
-    `gains` collects the likelihood gains of --reference-iters over all the speakers.
-    """
+    """Call it with a training speaker's aligned utterances to get their statistics."""
 
     def __init__(self, system: TrainingModels, options: TrainOptions) -> None:
         models = AdaptableModels(system.si_model, system.sat_model, None, system.silence_pdfs)
@@ -41,11 +38,7 @@ class TrainingAccumulator:
         """The speaker's statistics before and after their fMLLR `transform`, which is estimated if it is not given.
 
         Gaussian posteriors come from the transformed features, as in SAT, so that a speaker's frames go to the
-        Gaussians of the right sound and not to those of like speakers. `name` is for warnings.
-
-        Silence counts in full in the statistics. With --reference-iters above 1, they are gathered again under the
-        speaker's own reference model, until that gains little. The result also has the speaker's MLLR regressions and,
-        with --learn-priors, their `pieces`.
+        Gaussians of the right sound and not to those of like speakers.
         """
         inputs = self._inputs
         si_model, sat_model = inputs.models.si_model, inputs.models.sat_model

@@ -77,10 +77,7 @@ def _folder_facts(path: Path) -> Iterator[Fact]:
 
 
 def _facts(name: str | None) -> list[Fact]:
-    """The facts about `name`, whose kind is told from the file system, its suffix or its first bytes.
-
-    Without a name, they are about this installation.
-    """
+    """The facts about the file or directory `name`, or without it about this installation."""
     if name is None:
         return [("version", __version__), ("inner-loops", "compiled" if loops.library else f"NumPy: {loops.why_not}")]
     path = Path(name)

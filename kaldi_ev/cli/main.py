@@ -87,10 +87,7 @@ def log_as(program: str) -> None:
 
 
 def run(arguments: list[str]) -> int:
-    """Run `kaldi-ev` on `arguments`, which exclude the program's name, and return its exit status.
-
-    A failure is logged on standard error as an ERROR line. It gives 1, a bad command line 2, and a signal 130.
-    """
+    """Run `kaldi-ev` on `arguments`, which exclude the program's name, and return its exit status."""
     log_as("kaldi-ev")
     try:
         status = group.main(arguments or ["--help"], "kaldi-ev", standalone_mode=False)
@@ -113,10 +110,7 @@ def run(arguments: list[str]) -> int:
 
 
 def _keep_freed_memory() -> None:
-    """Make glibc keep freed memory for reuse.
-
-    Otherwise it returns each large temporary array to the system, and faulting it in again costs as much as using it.
-    """
+    """Make glibc keep freed memory, since faulting a large array in again costs as much as using it."""
     if sys.platform == "linux":
         import ctypes
 
@@ -126,10 +120,7 @@ def _keep_freed_memory() -> None:
 
 
 def main() -> None:
-    """The program `kaldi-ev`: run the command in sys.argv, and exit with its status.
-
-    First it limits BLAS to one thread, makes SIGTERM and SIGHUP stop it cleanly, and sets the output to UTF-8.
-    """
+    """The program `kaldi-ev`: run the command in sys.argv, and exit with its status."""
     # Recipes run many jobs a machine. Set before NumPy loads, this also saves starting idle threads.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     _keep_freed_memory()

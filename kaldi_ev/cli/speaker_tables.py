@@ -31,10 +31,7 @@ Speakers = Iterator[tuple[str, list[Utterance]]]
 
 
 def silence_pdfs(model: KaldiModel, values: dict[str, Any]) -> Array:
-    """The pdf-ids of the phones in --silence-phones, or none without it. `values` are the command's options.
-
-    Giving only one of it and --silence-weight is an error, and so is a phone that the model lacks.
-    """
+    """The pdf-ids of the phones in --silence-phones, or none without it."""
     if (values["silence_phones"] is None) != (values["silence_weight"] is None):
         raise KaldiEvError("--silence-phones and --silence-weight work only together")
     phones = parse_integers(values["silence_phones"] or "", "--silence-phones")
@@ -63,10 +60,7 @@ def _warning_of_misfit(speakers: Speakers, model: KaldiModel, name: str) -> Spea
 def read_speakers(
     model: KaldiModel, feats: str, posteriors: str | None, values: dict[str, Any], tally: UtteranceTally
 ) -> Speakers:
-    """Yield each speaker with their utterances, from the rspecifiers `feats` and `posteriors`, grouped by --spk2utt.
-
-    `values` are the command's options. `tally` counts the unusable utterances, and fails at the end if too many were.
-    """
+    """Yield each speaker with their utterances, from the rspecifiers `feats` and `posteriors`, grouped by --spk2utt."""
     names = [parse_rspecifier(spec).name for spec in (feats, posteriors, values["spk2utt"]) if spec and ":" in spec]
     if names.count("-") + (model.name == "standard input") > 1:
         raise KaldiEvError("only one input can come from standard input")

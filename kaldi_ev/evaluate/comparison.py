@@ -34,13 +34,8 @@ class CurvePoint:
 class Comparison:
     """Collects each method's hypotheses as `add_speaker` is given the speakers; `table` and `curve` then score them.
 
-    For the table, a method adapts without transcripts on the very utterances that it recognises, or with `per_utt` on
-    each alone. For the curve, it adapts on a speaker's first few utterances, with their transcripts if `supervised`,
-    and recognises the second half. `amounts` are those numbers of utterances, and with none there is no curve.
-    `too_short` counts the speakers left out of it, whose first half is less than the largest amount.
-
-    `one_pass` takes posteriors from the UBM. Otherwise a speaker's first pass is made once, and serves every method and
-    amount. `hypotheses` is keyed by method and amount, and the table's amount is WHOLE.
+    `amounts` are the numbers of utterances that the curve adapts on, and `too_short` counts the speakers who have too
+    few. `hypotheses` is keyed by method and amount.
     """
 
     recogniser: EmbeddedDecoder
@@ -74,10 +69,7 @@ class Comparison:
             self._add_to_curve(utterances, guessed)
 
     def _add_to_curve(self, utterances: Sequence[Utterance], guessed: Sequence[Utterance]) -> None:
-        """Adapt on each amount of the speaker's first half, and recognise the second half.
-
-        `guessed` are the same utterances after the first pass, if there was one.
-        """
+        """Adapt on each amount of the speaker's first half, and recognise the second half."""
         recogniser, half = self.recogniser, len(utterances) // 2
         if half < max(self.amounts):  # every point is on the same speakers, and each gave what its label says
             self.too_short += 1
@@ -117,10 +109,7 @@ class Comparison:
         return {name: Score.of(self.references, self.hypotheses[name, WHOLE], self.utt2spk) for name in self.methods}
 
     def curve(self) -> list[CurvePoint]:
-        """A point for each amount and method, scored on the second halves of the speakers who had enough utterances.
-
-        The list is empty if no speaker had enough.
-        """
+        """A point for each amount and method, scored on the second halves of the speakers who had enough utterances."""
         points = []
         for amount, frames in self._frames.items():
             for method in self.methods:
@@ -132,10 +121,7 @@ class Comparison:
 
 
 def default_amounts(spk2utt: dict[str, list[str]]) -> list[int]:
-    """The curve's default numbers of utterances: 1, 2, 4, ... and last half of what the median speaker has.
-
-    Empty if that speaker has only one utterance.
-    """
+    """The curve's default numbers of utterances: 1, 2, 4, ... and last half of what the median speaker has."""
     sizes = sorted(map(len, spk2utt.values()))
     most = sizes[len(sizes) // 2] // 2
     return [1 << power for power in range(most.bit_length()) if 1 << power < most] + ([most] if most else [])
@@ -164,10 +150,7 @@ def _in_columns(rows: list[list[str]]) -> str:
 
 
 def format_table(scores: dict[str, Score]) -> str:
-    """The text of table.txt: a line for each method, with its word error rate, 95% interval and count of errors.
-
-    The last columns are the p of paired tests against the first method, and against `auto` if that is among them.
-    """
+    """The text of table.txt: a line for each method, with its errors, their interval and the paired tests."""
     against = _baselines(list(scores))
     rows = [[method, *_cells(score, [scores[name] for name in against])] for method, score in scores.items()]
     return _in_columns([["method", *_headings(against)], *rows])

@@ -16,10 +16,7 @@ log = logging.getLogger(__name__)
 def run_comparison(
     comparison: Comparison, data: DataDir, tally: UtteranceTally, target: OutputFolder, words_known: bool
 ) -> str:
-    """Give every speaker of `data` to `comparison`, write its files into `target`, and return its tables as text.
-
-    `words_known` says that the graph has the transcripts' words, so that very many errors deserve a warning.
-    """
+    """Give every speaker of `data` to `comparison`, write its files into `target`, and return its tables as text."""
     recogniser = comparison.recogniser
     write_table = target.open("table.txt")
     write_words = {method: target.open(f"hyp.{method}.txt") for method in comparison.methods}

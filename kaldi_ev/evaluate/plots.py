@@ -55,10 +55,7 @@ def _legend(panel: Any, handles: list[Any], names: Sequence[str], **placing: Any
 
 
 def curve(points: list[CurvePoint], supervised: bool) -> bytes:
-    """A PNG of each method's word error rate against seconds of adaptation speech. `supervised` sets only the title.
-
-    A band is the 95% interval of a method's gap to the first method. Both heard the same words, so it is narrow.
-    """
+    """A PNG of each method's word error rate against seconds of adaptation speech."""
     figure, (panel,) = _figure()
     methods, handles = list(dict.fromkeys(point.method for point in points)), []
     first = {point.utterances: point.score for point in points if point.method == methods[0]}
@@ -99,12 +96,7 @@ def _numbers(labels: Sequence[str | None]) -> list[float] | None:
 
 
 def speakers(coordinates: Array, labels: dict[str, list[str | None]]) -> bytes:
-    """A PNG of the training speakers on the first two eigenvoices. `coordinates` is (speakers, eigenvoices).
-
-    `labels` maps a title, such as age, to each speaker's value or None. Each title gets a panel: with a colour scale
-    for numbers of many values, and otherwise with a legend. No labels give one plain panel. With a single eigenvoice,
-    the second coordinate is 0.
-    """
+    """A PNG of the training speakers on the first two eigenvoices, with a panel for each kind of `labels`."""
     figure, panels = _figure(max(len(labels), 1))
     x, y = coordinates[:, 0], coordinates[:, 1] if coordinates.shape[1] > 1 else np.zeros(len(coordinates))
     for panel, (title, values) in zip(panels, labels.items() or [("", [])], strict=True):
@@ -126,10 +118,7 @@ def speakers(coordinates: Array, labels: dict[str, list[str | None]]) -> bytes:
 
 
 def found_speakers(places: Array, speakers: Sequence[str]) -> bytes:
-    """A PNG of utterances at their `places` (utterances, 2), marked by their `speakers`, and of the speakers' sizes.
-
-    The largest speakers get a colour and a shape each. The others, and any with one utterance, are grey.
-    """
+    """A PNG of utterances at their `places` (utterances, 2), marked by their `speakers`, and of the speakers' sizes."""
     figure, (cloud, bars) = _figure(2)
     _, numbers, sizes = np.unique(speakers, return_inverse=True, return_counts=True)
     largest = np.argsort(-sizes, kind="stable")

@@ -31,10 +31,7 @@ class Score:
 
     @staticmethod
     def of(references: Transcripts, hypotheses: Transcripts, utt2spk: Mapping[str, str] | None = None) -> Score:
-        """Score `hypotheses` against `references`. An utterance with no hypothesis counts as all deleted.
-
-        A hypothesis with no reference is ignored. `utt2spk` groups the utterances for `interval` and `p_value`.
-        """
+        """Score `hypotheses` against `references`. An utterance with no hypothesis counts as all deleted."""
         from kaldialign import edit_distance
 
         numbers: dict[str, str] = {}  # kaldialign takes valid Unicode alone, and words may be any bytes
@@ -57,10 +54,7 @@ class Score:
         return 100 * float(self.errors.sum()) / max(int(self.words.sum()), 1)
 
     def warn_if_nonsense(self, text: object) -> None:
-        """Warn, naming the transcripts' file `text`, if the error rate is 85% or more: no better than guessing.
-
-        The causes that the warning lists assume that the graph has the transcripts' words.
-        """
+        """Warn if the error rate is no better than guessing, although the graph has the words of `text`."""
         if self.rate >= _NONSENSE_RATE:
             log.warning(
                 "%.0f%% errors is no better than guessing. Likely causes: the lines of %s belong to other utterances; "
@@ -75,11 +69,7 @@ class Score:
         return np.bincount(np.unique(self.speakers, return_inverse=True)[1], counts)
 
     def interval(self, baseline: Score | None = None) -> tuple[float, float]:
-        """The ends, in percent, of the 95% bootstrap interval of the error rate (Bisani and Ney 2004).
-
-        Speakers are resampled, or utterances if there is only one speaker, with a fixed seed. With a `baseline` on the
-        same utterances in the same order, it is the interval of this rate minus the baseline's.
-        """
+        """The 95% bootstrap interval of the error rate, or of its gap to a `baseline` on the same utterances."""
         errors = self._by_speaker(self.errors - baseline.errors if baseline else self.errors)
         words = self._by_speaker(self.words)
         blocks = _draws(below=len(errors), length=len(errors))
@@ -88,11 +78,7 @@ class Score:
         return float(low), float(high)
 
     def p_value(self, other: Score) -> float:
-        """The two-sided p of the hypothesis that this system and `other` are equally good, on the same utterances.
-
-        It is a paired permutation test with a fixed seed: each speaker's difference in errors gets a random sign, or
-        each utterance's if there is only one speaker. Utterances are paired by position, so their order must agree.
-        """
+        """The two-sided p of a paired permutation test against `other`, on the same utterances in the same order."""
         differences = self._by_speaker(self.errors - other.errors)
         differences = differences[differences != 0]
         sums = np.array([(2 * block - 1) @ differences for block in _draws(below=2, length=len(differences))])

@@ -37,7 +37,6 @@ class _Language:
 
     @staticmethod
     def draw(random: Generator) -> _Language:
-        """A random language."""
         lexicon = {tuple(random.integers(2, _PHONES + 1, size=random.integers(2, 4))) for _ in range(_WORDS)}
         states = np.repeat(random.normal(0, 0.4, (_PHONES * _STATES, _DIM)), _MIXTURE, axis=0)
         means = states + random.normal(0, 0.2, states.shape)
@@ -126,10 +125,7 @@ def _part(root: Path, part: str, speakers: int, utterances: int, language: _Lang
 
 
 def write_corpus(root: Path, seed: int = 0) -> None:
-    """Write data/{train,test,lang}, their features, exp/mono_ali and exp/mono/graph under `root`.
-
-    feats.scp holds absolute paths. A user's file in the way raises KaldiEvError, and then nothing is written.
-    """
+    """Write data/{train,test,lang}, their features, exp/mono_ali and exp/mono/graph under `root`."""
     random = np.random.default_rng(seed)
     language = _Language.draw(random)
     words = [("<eps>", 0), *((f"W{number}", number) for number in range(1, len(language.lexicon) + 1))]

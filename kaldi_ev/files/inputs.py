@@ -34,11 +34,7 @@ def pipe_failure(command: str, status: int) -> KaldiEvError:
 
 
 def open_input(name: str | Path) -> contextlib.AbstractContextManager[ByteSource]:
-    """A context that reads the rxfilename `name`. A `Path` is always a file, and never a pipe, an offset or stdin.
-
-    Gzip is undone, except at an offset. Leaving the context reads a command's output to the end, and raises
-    KaldiEvError if the command failed.
-    """
+    """A context that reads the rxfilename `name`, or the plain file if it is a `Path`."""
     if isinstance(name, Path):
         return _file(str(name), 0)
     if name in ("-", ""):

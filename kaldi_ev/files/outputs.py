@@ -28,10 +28,7 @@ class ReaderGoneError(KaldiEvError):
 
 @contextlib.contextmanager
 def writing(name: object) -> Iterator[None]:
-    """A context that turns an OSError into the KaldiEvError "cannot write `name`".
-
-    A broken pipe becomes the subclass ReaderGoneError.
-    """
+    """A context that turns an OSError into the KaldiEvError "cannot write `name`"."""
     try:
         yield
     except OSError as error:
@@ -42,8 +39,7 @@ def writing(name: object) -> Iterator[None]:
 class Outputs:
     """All the outputs of one command, as a context: files take their names only if the context ends well.
 
-    Until then they lie in a hidden folder on the same file system. A process holds a lock on its folder, so that the
-    next run can tell what a killed one left behind, and remove it.
+    Until then they lie in a hidden folder. That is locked, so that the next run can tell what a killed one left behind.
     """
 
     def __init__(self) -> None:
@@ -64,10 +60,7 @@ class Outputs:
                 self._commit()
 
     def stage(self, path: Path) -> Path:
-        """Return a scratch path for the caller to write. When the context ends well, that file is renamed to `path`.
-
-        Missing folders are made then. KaldiEvError is raised now if `path` is a folder, or is already an output.
-        """
+        """Return a scratch path for the caller to write. When the context ends well, that file is renamed to `path`."""
         with writing(path):
             if path.is_dir():
                 raise KaldiEvError(f"cannot write {path}: it is a folder")
@@ -106,8 +99,7 @@ class Outputs:
     def open(self, name: str) -> Write:
         """Open a Kaldi wxfilename (a file, `-`, or `| command`), and return a function that appends bytes to it.
 
-        Pipes and devices get the bytes at once. A file is replaced at the end, through any link, and its folder must
-        exist. If it holds a model, a tree or an eigenspace, KaldiEvError is raised now.
+        Pipes and devices get the bytes at once. A file is replaced at the end, through any link.
         """
         if name.lstrip().startswith("|"):
             return self._streams.enter_context(_pipe(name.lstrip()[1:]))

@@ -19,7 +19,7 @@ _KINDS = {
 def present(path: Path) -> bool:
     """Whether the optional file or folder `path` exists.
 
-    A dead link, or a path that cannot be looked at, raises KaldiEvError, and is never taken for an absent file.
+    A dead link is an error, so that it is never taken for an absent file.
     """
     try:
         path.stat()
@@ -40,10 +40,7 @@ def require_folder(folder: Path, kind: str) -> None:
 
 
 def require(folder: Path, name: str, kind: str) -> Path:
-    """Return the path `folder`/`name`, or raise KaldiEvError if it does not exist.
-
-    `kind` says what `folder` should have been, such as "a data directory", for the message.
-    """
+    """The path `folder`/`name`, which must exist for `folder` to be of the `kind` "a data directory" or the like."""
     require_folder(folder, kind)
     if not present(folder / name):
         raise KaldiEvError(f"{folder / name} does not exist, so {folder} is not {kind}{_mix_up(folder / name)}")
@@ -83,10 +80,7 @@ def same_bytes(one: Path, other: Path) -> bool:
 
 
 def numbered(folder: Path, pattern: str) -> dict[int, str]:
-    """The names in `folder` that match a `pattern` such as `ali.JOB.gz`, by job number, in order.
-
-    The numbers may have gaps. The result is empty if `folder` does not exist.
-    """
+    """The names in `folder` that match a `pattern` such as `ali.JOB.gz`, by job number, in order."""
     before, after = pattern.split("JOB")
     names = (path.name for path in folder.glob(f"{before}*{after}"))
     found = {name.removeprefix(before).removesuffix(after): name for name in names}

@@ -35,11 +35,7 @@ def shown(raw: bytes) -> str:
 
 
 class ByteSource:
-    """A reader of `stream`, which has `size` bytes if that is known.
-
-    Bad or truncated input raises KaldiEvError, with the source's `name` and the `entry` being read. Numbers are read as
-    text until `binary` is set, as by `detect_binary`.
-    """
+    """A reader of Kaldi's basic types from `stream`, which has `size` bytes if that is known."""
 
     def __init__(self, stream: IO[bytes], name: str, size: int | None = None) -> None:
         self.name = name

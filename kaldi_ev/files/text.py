@@ -20,10 +20,7 @@ def by_key(table: Mapping[str, T]) -> dict[str, T]:
 
 
 def split_words(text: str, max_splits: int = 0) -> list[str]:
-    """The words of `text`, split at ASCII white space alone.
-
-    After `max_splits` splits the rest is the last item. 0 sets no limit.
-    """
+    """The words of `text`, split at ASCII white space alone."""
     text = text.strip(_BLANK)
     return re.split(f"[{_BLANK}]+", text, maxsplit=max_splits) if text else []
 
@@ -31,7 +28,7 @@ def split_words(text: str, max_splits: int = 0) -> list[str]:
 def read_lines(name: str | Path) -> list[tuple[int, str]]:
     """The number, from 1, and the stripped text of each line that is not blank, in the rxfilename `name`.
 
-    Lines may end in LF, CR LF or CR. A byte-order mark starts a line too, since `cat` leaves one for each file.
+    A byte-order mark starts a line too, since `cat` leaves one for each file.
     """
     with open_input(name) as source:
         text = source.text()
@@ -40,11 +37,7 @@ def read_lines(name: str | Path) -> list[tuple[int, str]]:
 
 
 def read_keyed(name: str | Path) -> dict[str, str]:
-    """The rest of each line by its first word, in file order, for a file such as `feats.scp`.
-
-    A key alone has the value "". A line that stands twice counts once. A key that is repeated with another value is an
-    error.
-    """
+    """The rest of each line by its first word, in file order, for a file such as `feats.scp`."""
     table: dict[str, str] = {}
     for number, line in read_lines(name):
         key, *rest = split_words(line, 1)
@@ -88,10 +81,7 @@ def read_spk2utt(name: str | Path) -> dict[str, list[str]]:
 
 
 def parse_integers(text: str, where: object) -> list[int]:
-    """The numbers in `text`, separated by colons, commas or spaces. Anything but unsigned integers is an error.
-
-    `where` names the place in that error.
-    """
+    """The unsigned integers in `text`, separated by colons, commas or spaces."""
     words = re.findall(r"[^:,\s]+", text)
     for word in words:
         if not re.fullmatch(r"[0-9]{1,9}", word):
@@ -105,28 +95,17 @@ def read_integer_file(path: Path) -> list[int]:
 
 
 def read_symbols(path: Path) -> dict[int, str]:
-    """The symbols of a table such as words.txt, by number.
-
-    A symbol with two numbers is an error. Of two symbols with one number, the later is kept.
-    """
+    """The symbols of a table such as words.txt, by number."""
     return {parse_integers(number + " 0", path)[0]: symbol for symbol, number in read_pairs(path).items()}
 
 
 def read_options(path: Path) -> dict[str, str]:
-    """The options in a file such as `cmvn_opts`, as `parse_options` gives them. No shell is run.
-
-    A missing file is an error.
-    """
+    """The options in a file such as `cmvn_opts`, as `parse_options` gives them. No shell is run."""
     return parse_options(read_lines(path), path)
 
 
 def parse_options(lines: list[tuple[int, str]], path: Path) -> dict[str, str]:
-    """The values of the options in `lines`, as `read_lines` gives them, by name: "max-active" for either form below.
-
-    Both of Kaldi's forms are read: `--max-active=2000` and `max_active=2000`. A bare `--flag` has the value "true".
-    Comments and the quotes around a value are dropped, and of repeated options the last wins. Any other word is an
-    error, in which `path` names the file.
-    """
+    """The values in `lines` by name, such as "max-active" for either `--max-active=2` or `max_active=2`."""
     options = {}
     for number, line in lines:
         line = re.sub(r"(^|\s)#.*", "", line)

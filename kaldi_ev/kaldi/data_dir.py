@@ -31,7 +31,7 @@ def _utt2spk_from(path: Path) -> dict[str, str]:
 
 
 def _find_speakers(path: Path, listed: dict[str, str]) -> tuple[str, dict[str, str]]:
-    """The name of the file that says what the data is, and each utterance's speaker by that file."""
+    """The name of the file that lists the utterances, and each utterance's speaker by that file."""
     if present(path / "utt2spk"):
         return "utt2spk", read_pairs(path / "utt2spk")
     if present(path / "spk2utt"):
@@ -40,7 +40,6 @@ def _find_speakers(path: Path, listed: dict[str, str]) -> tuple[str, dict[str, s
 
 
 def _disagrees(spk2utt: Path, utt2spk: dict[str, str]) -> bool:
-    """Whether the file `spk2utt` exists, and is unreadable or says something other than `utt2spk`."""
     try:
         return os.path.lexists(spk2utt) and _utt2spk_from(spk2utt) != utt2spk
     except KaldiEvError:
@@ -51,9 +50,7 @@ def _disagrees(spk2utt: Path, utt2spk: dict[str, str]) -> bool:
 class DataDir:
     """The utterances of a data directory, and their speakers.
 
-    As in Kaldi's scripts, the file utt2spk says what the data is. Without it spk2utt does, and with neither, each
-    utterance of feats.scp is its own speaker. The field `utt2spk` is sorted, and `order` has the utterances in the
-    file's own order. `cmvn` has each speaker's CMVN statistics, where they are not to come from cmvn.scp.
+    `utt2spk` is sorted, and `order` is the file's own order. `cmvn`, by speaker, stands in for cmvn.scp if it is set.
     """
 
     path: Path
@@ -63,12 +60,7 @@ class DataDir:
 
     @staticmethod
     def load(path: Path, max_skipped: float = 0.0) -> DataDir:
-        """Read the utterances and speakers of the directory `path`, which must have a feats.scp. No features are read.
-
-        A warning says if spk2utt disagrees with utt2spk, or if utterances of feats.scp have no speaker and so are left
-        out. `max_skipped` is the share of utterances that may fail. Its only use here is that at 1 an empty feats.scp
-        is no error.
-        """
+        """Read the utterances and speakers of a directory, whose feats.scp may be empty only if `max_skipped` is 1."""
         listed = read_keyed(require(path, "feats.scp", "a data directory"))
         name, utt2spk = _find_speakers(path, listed)
         if not utt2spk or (not listed and max_skipped < 1):
@@ -95,10 +87,7 @@ class DataDir:
             raise KaldiEvError(f"--nj {jobs} asks for {jobs} jobs, and {self.path} has only {speakers} speaker(s)")
 
     def text(self) -> dict[str, list[str]] | None:
-        """Each utterance's words from the file `text`, or None if that is missing or has none of these utterances.
-
-        Lines of other utterances are dropped. Utterances that the file lacks are left out, with a warning.
-        """
+        """The words of each utterance that has a transcript, or None if none has."""
         path = self.path / "text"
         if not present(path):
             return None
@@ -109,11 +98,7 @@ class DataDir:
         return text or None
 
     def cmvn_by_utterance(self) -> Callable[[str], Array | None]:
-        """A function that gives an utterance's CMVN statistics, or None. Each utterance can be asked for only once.
-
-        They are those in cmvn.scp of its speaker, or else of the utterance itself. A missing file raises KaldiEvError
-        at once. The field `cmvn`, if it is set, stands in for the file.
-        """
+        """A function that gives an utterance's CMVN statistics, if any, and only once for each utterance."""
         if (given := self.cmvn) is not None:
             return lambda utt: given[self.utt2spk[utt]]
         path = require(self.path, "cmvn.scp", "complete (steps/compute_cmvn_stats.sh writes it)")
@@ -122,11 +107,7 @@ class DataDir:
         return lambda utt: table.take(utt) if (stats := of_speaker(self.utt2spk[utt])) is None else stats
 
     def cleaned(self, name: str) -> bytes:
-        """The bytes of the directory's file `name`, such as "feats.scp", sorted and with plain line ends for Kaldi.
-
-        utt2spk and spk2utt are both made from the field `utt2spk`, and feats.scp keeps only its utterances. Other files
-        keep all their keys. Nothing is written.
-        """
+        """The bytes of one of the directory's lists, sorted and with plain line ends."""
         if name == "utt2spk":
             return encode_lines(self.utt2spk.items())
         if name == "spk2utt":
@@ -138,10 +119,7 @@ class DataDir:
 
 
 def copy_data(data: DataDir, target: OutputFolder) -> None:
-    """Write the cleaned utt2spk, spk2utt, feats.scp, cmvn.scp and text of `data` into `target`, but no archive.
-
-    A list that `data` lacks is removed from `target`, if we wrote it.
-    """
+    """Write clean copies of the main lists of `data` into `target`."""
     for name in _LISTS:
         if name in ("utt2spk", "spk2utt") or present(data.path / name):
             target.put(name, data.cleaned(name))
@@ -150,11 +128,7 @@ def copy_data(data: DataDir, target: OutputFolder) -> None:
 
 
 class DirFeatures:
-    """A data directory's features as a model takes them, by utterance.
-
-    `raw` is the table of its feats.scp. Each entry goes through `pipeline`, with the statistics that
-    `DataDir.cmvn_by_utterance` gives. Only a pipeline that normalises the means needs those.
-    """
+    """A data directory's features as a model takes them, made from the table `raw` of its feats.scp."""
 
     def __init__(self, data: DataDir, pipeline: FeaturePipeline, raw: Table[Array]) -> None:
         self.name = raw.name
@@ -162,11 +136,7 @@ class DirFeatures:
         self._cmvn_of = data.cmvn_by_utterance() if pipeline.norm_means else None
 
     def take(self, utt: str) -> Array | str | None:
-        """The speaker-independent features (T, D) of `utt`. Each utterance can be taken only once.
-
-        None if feats.scp lacks it. If its CMVN statistics are missing, a string that says so. An empty matrix is
-        returned as it is.
-        """
+        """The speaker-independent features (T, D) of `utt`, as `FeatureTable.take` describes them."""
         raw = self._raw.take(utt)
         if raw is None or not raw.size:
             return raw
@@ -181,10 +151,7 @@ class DirFeatures:
 
 @contextlib.contextmanager
 def open_features(data: DataDir, model_dir: Path) -> Iterator[DirFeatures]:
-    """A context with the speaker-independent features of `data`, made as the model in `model_dir` takes them.
-
-    With a model of the Montreal Forced Aligner, other MFCC options give a warning, and missing pitch an error.
-    """
+    """A context with the speaker-independent features of `data`, made as the model in `model_dir` takes them."""
     check_features_for(model_dir, data.path)
     with Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as raw:
         yield DirFeatures(data, FeaturePipeline.load(model_dir), raw)

@@ -21,9 +21,7 @@ _FEATURE_OPTIONS = ("conf/*",)
 def write_regrouped(data: DataDir, target: OutputFolder) -> None:
     """Write the directory `data.path` into `target`, with the speakers and the CMVN statistics that `data` holds.
 
-    Kaldi needs the utterances to sort as their speakers do, so each name gets its speaker's in front. The file
-    utt2original has the old names. Without `segments`, the recordings are renamed likewise. Utterances that `data`
-    lacks are left out, and so are files about the old speakers, such as spk2gender. Features and audio are not copied.
+    Kaldi needs the utterances to sort as their speakers do, so each name gets its speaker's in front.
     """
     names = {utt: f"{speaker}-{utt}" for utt, speaker in data.utt2spk.items()}
     files = {name: (data.path / name).read_bytes() for name in _matching(data.path, _FEATURE_OPTIONS)}
@@ -32,11 +30,7 @@ def write_regrouped(data: DataDir, target: OutputFolder) -> None:
 
 
 def write_with_features(data: DataDir, tables: Mapping[str, Mapping[str, str]], target: OutputFolder) -> None:
-    """Write the directory `data.path` into `target`, with other features and the CMVN statistics that `data` holds.
-
-    `tables` are files by utterance, such as the new feats.scp, that take the place of the directory's own. Utterances
-    that `data` lacks are left out.
-    """
+    """Write the directory `data.path` into `target`, with new `tables` by utterance and the CMVN that `data` holds."""
     names, speakers = ({key: key for key in keys} for keys in (data.utt2spk, data.speakers()))
     files = {name: _renamed(read_keyed(data.path / name), speakers) for name in _matching(data.path, _BY_SPEAKER)}
     files |= _lists(data, names, target) | {name: _renamed(table, names) for name, table in tables.items()}

@@ -46,12 +46,7 @@ class _OptionsFile:
 
 @dataclass(frozen=True)
 class FeaturePipeline:
-    """A function from raw features to a model's speaker-independent features.
-
-    As in Kaldi's scripts, CMVN comes first, and leaves the dimensions `skip_dims` alone. Then a directory with
-    final.mat splices and applies that matrix, `lda`. One without adds deltas to the first `truncate` dimensions, or to
-    all if that is 0.
-    """
+    """A function from raw features to a model's speaker-independent features."""
 
     folder: Path
     norm_means: bool
@@ -66,11 +61,7 @@ class FeaturePipeline:
 
     @staticmethod
     def load(folder: Path) -> FeaturePipeline:
-        """The pipeline of the model directory `folder`, which is Kaldi's or the Montreal Forced Aligner's.
-
-        Of Kaldi's it reads cmvn_opts, and either final.mat and splice_opts, or delta_opts. A missing file of options
-        means the defaults of Kaldi's programs. An unsupported option, or a tandem system, raises KaldiEvError.
-        """
+        """The pipeline of a model directory, which is Kaldi's or the Montreal Forced Aligner's."""
         if present(marker := folder / "tandem"):
             raise KaldiEvError(f"{marker} marks a tandem system, whose two streams of features are not supported")
         if meta := mfa.settings(folder):
@@ -105,10 +96,7 @@ class FeaturePipeline:
         return self.delta_order * self.delta_window if self.lda is None else max(self.left_context, self.right_context)
 
     def __call__(self, raw: Array, cmvn: Array | None) -> Array:
-        """Speaker-independent features (T, D) in float32, from `raw` ones (T, d) and CMVN statistics (2, d + 1).
-
-        Nothing is normalised without `cmvn` and `norm_means`. Statistics of under one frame give NaN, and no error.
-        """
+        """Speaker-independent features (T, D) in float32, from `raw` ones (T, d) and CMVN statistics (2, d + 1)."""
         with np.errstate(all="ignore"):  # NaN passes through, to be reported with its utterance
             feats = raw.astype(np.float32)
             if cmvn is not None and self.norm_means:
@@ -160,10 +148,7 @@ def add_deltas(feats: Array, order: int, window: int) -> Array:
 
 
 def transform_features(matrix: Array, feats: Array, name: object) -> Array:
-    """`feats` under a linear or an affine `matrix`, told apart by its width as in transform-feats.
-
-    `name` is what to call the matrix if neither width fits.
-    """
+    """`feats` under a linear or an affine `matrix`, told apart by its width as in transform-feats."""
     if matrix.shape[1] == feats.shape[1]:
         return feats @ matrix.T.astype(feats.dtype)
     if matrix.shape[1] == feats.shape[1] + 1:

@@ -26,10 +26,7 @@ _ARC_BYTES, _STATE_BYTES = 16, 20
 
 @dataclass(frozen=True)
 class Graph:
-    """A decoding graph and its words by number.
-
-    The input labels of `fst` are pdf-ids plus one, so the decoder needs only the pdfs' likelihoods.
-    """
+    """A decoding graph whose input labels are pdf-ids plus one, and its words by number."""
 
     fst: Any
     words: dict[int, str]
@@ -40,10 +37,9 @@ def _mismatch(folder: Path, model: KaldiModel) -> KaldiEvError:
 
 
 def check_graph(folder: Path, model: KaldiModel) -> bytes:
-    """Check HCLG.fst in the graph directory `folder`, and return its FST type: b"const" or b"vector".
+    """Check that a directory's HCLG.fst is whole and was made for `model`. Returns its type, b"const" or b"vector".
 
-    Raises KaldiEvError if it is damaged or was not made for `model`, as told by the file num_pdfs and by a sample of
-    its arcs. The arcs of a `vector` graph are not checked here, because that needs the copy that `load_graph` makes.
+    The arcs of a `vector` graph are not checked here, because that needs the copy that `load_graph` makes.
     """
     path = require(folder, "HCLG.fst", "a graph directory")
     if present(folder / "num_pdfs") and read_integer_file(folder / "num_pdfs") != [model.gmm.num_pdfs]:
@@ -55,11 +51,7 @@ def check_graph(folder: Path, model: KaldiModel) -> bytes:
 
 
 def load_graph(folder: Path, model: KaldiModel) -> Graph:
-    """Read HCLG.fst and words.txt in `folder`, with the input labels turned from transition-ids into pdf-ids plus one.
-
-    The file is not changed. Raises KaldiEvError if the graph is damaged, was not made for `model`, or uses a word that
-    words.txt lacks.
-    """
+    """Read the graph and the words of a graph directory, checked against `model`."""
     import kaldifst
 
     kind, path = check_graph(folder, model), folder / "HCLG.fst"
@@ -104,10 +96,7 @@ def _header(path: Path) -> tuple[bytes, int, int]:
 
 
 def _map_states_and_arcs(copy: Path, path: Path, mode: Literal["r", "r+"]) -> tuple[Array, Array]:
-    """The states and the arcs of the `const` FST in `copy`, mapped into memory. Messages name `path`.
-
-    The decoder trusts them, so they are checked here.
-    """
+    """The memory-mapped states and arcs of the `const` FST in `copy`, checked because the decoder trusts them."""
     _, num_states, num_arcs = _header(copy)
     offset = copy.stat().st_size - _ARC_BYTES * num_arcs
     if num_arcs < 1 or offset < _STATE_BYTES * num_states:

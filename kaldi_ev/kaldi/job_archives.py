@@ -12,14 +12,9 @@ _USUAL_UNALIGNED_SHARE = 0.2  # if more utterances are not where they should be,
 
 
 def jobs_holding(archives: Sequence[ReadSpec], utterances: Collection[str], likeliest: int) -> list[int]:
-    """The sorted indices, from 0, of the `archives` that hold alignments of any of the `utterances`.
+    """The sorted indices of the `archives` that align any of the `utterances`, or else only the `likeliest`.
 
-    `likeliest`, modulo the number of archives, is the index that is read first. It is returned alone if no archive
-    holds any.
-
-    Kaldi's splitter gives each job a stretch of the sorted utterances. So the archives' first keys say where an
-    utterance belongs, and one that is not there is taken to have no alignment. All archives are searched if the split
-    is of another kind, or if more than 20% of the utterances are not found.
+    Kaldi's splitter gives each job a stretch of the sorted utterances, so the archives' first keys say where to look.
     """
     missing, keys_of, holders = set(utterances), dict[int, list[str]](), []
 

@@ -17,10 +17,7 @@ _USUAL_UNKNOWN_SHARE = 0.1  # up to here, the words may simply be out of the voc
 
 
 def silence_phones(lang: Path) -> list[int]:
-    """The numbers of the silence phones of a lang or graph directory, from phones/silence.csl.
-
-    A missing file is an error. An empty one gives an empty list, with a warning.
-    """
+    """The numbers of the silence phones of a lang or graph directory."""
     path = require(lang, "phones/silence.csl", "a lang or graph directory")
     if not (phones := read_integer_file(path)):
         log.warning("%s is empty, so silence counts as speech", path)
@@ -28,10 +25,7 @@ def silence_phones(lang: Path) -> list[int]:
 
 
 def read_phone_sets(path: Path, lang: Path) -> list[list[int]]:
-    """The sets of phone numbers in a file with one set a line, of numbers or of names from `lang`/phones.txt.
-
-    A name stands for its word-position variants too. An empty file is an error.
-    """
+    """The sets of phone numbers in a file with one set a line, of numbers or of names from `lang`/phones.txt."""
     numbers: dict[str, list[int]] = {}
     if present(lang / "phones.txt"):
         for number, name in read_symbols(lang / "phones.txt").items():
@@ -63,11 +57,7 @@ def _likely_cause(unknown: Counter[str], known: set[str]) -> str:
 
 
 def check_words(text: Mapping[str, list[str]], path: Path, words: Iterable[str], words_path: Path) -> bool:
-    """Whether the transcripts `text`, each utterance's words, fit the vocabulary `words`. If not, a warning says why.
-
-    They fit unless more than half of them are empty, or more than 10% of the running words are unknown. `path` and
-    `words_path` name the two files in the warning.
-    """
+    """Whether the transcripts `text` fit the vocabulary `words`. If not, a warning says why."""
     known, said = set(words), Counter(word for line in text.values() for word in line)
     unknown = Counter({word: count for word, count in said.items() if word not in known})
     empty = sum(not line for line in text.values())

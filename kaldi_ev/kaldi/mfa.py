@@ -33,9 +33,7 @@ _OWN_TOKENISERS = ("chinese", "japanese", "korean", "thai")
 class MfaSettings:
     """How the features of an aligner's model are made from cepstra. `meta` is all that its meta file says.
 
-    `cepstra` is the number of MFCCs, `contexts` the frames spliced on the left and the right, and `lda` the path of
-    lda.mat, if any. As in that aligner, a model with lda.mat splices, whatever `uses_splices` and `uses_deltas` say.
-    Pitch follows the cepstra, and keeps its mean.
+    As in that aligner, a model with lda.mat splices, whatever `uses_splices` and `uses_deltas` say.
     """
 
     folder: Path
@@ -56,10 +54,7 @@ class MfaSettings:
 
     @property
     def skip_dims(self) -> list[int]:
-        """The dimensions of the raw features, from 0, that CMVN leaves alone: those of pitch.
-
-        Empty without pitch. If the model does not show how many there are, three are assumed.
-        """
+        """The dimensions of the raw features that CMVN leaves alone: those of pitch, which follow the cepstra."""
         if not self.uses_pitch:
             return []
         known = (self.lda or present(self.folder / "final.mdl")) and self.raw_dim > self.cepstra
@@ -101,11 +96,7 @@ class MfaSettings:
 
     @cached_property
     def phones(self) -> dict[int, str] | None:
-        """The names of the model's phones by number, or None if they cannot be told.
-
-        They come from phones.txt, or else from the meta file's `phone_mapping`. With neither, the meta file's `phones`
-        are numbered as that aligner numbers them: the silences and then the others, each in sorted order.
-        """
+        """The names of the model's phones by number, or None if they cannot be told."""
         if present(self.folder / "phones.txt"):
             return read_phones(self.folder / "phones.txt")
         mapping, listed = self.meta.get("phone_mapping"), self.meta.get("phones")
@@ -122,11 +113,7 @@ class MfaSettings:
         return None
 
     def kaldi_files(self) -> dict[str, bytes]:
-        """The contents, by name, of the files that give a Kaldi model directory the same features and phones.
-
-        They are cmvn_opts, either delta_opts or splice_opts and final.mat, and phones.txt if the phones are known.
-        Nothing is written.
-        """
+        """The contents, by name, of the files that give a Kaldi model directory the same features and phones."""
         skip = f" --skip-dims={':'.join(map(str, self.skip_dims))}" if self.uses_pitch else ""
         files = {"cmvn_opts": f"--norm-means={str(self.norm_means).lower()}{skip}\n".encode()}
         if self.phones:
@@ -151,10 +138,7 @@ def _parse_yaml(text: bytes) -> Any:
 
 
 def _read_meta(path: Path, needed: bool) -> dict[str, Any] | None:
-    """The contents of meta.json or meta.yaml.
-
-    A file that is missing or is not that aligner's gives None, or an error if it is `needed`.
-    """
+    """The contents of the aligner's meta.json or meta.yaml, or None if there is none and it is not `needed`."""
     try:
         meta = (_parse_yaml if path.suffix == ".yaml" else json.loads)(path.read_bytes()) if present(path) else {}
         architecture, features = meta["architecture"], {} if meta["features"] == "mfcc+deltas" else meta["features"]
@@ -173,11 +157,7 @@ def _read_meta(path: Path, needed: bool) -> dict[str, Any] | None:
 
 
 def settings(folder: Path) -> MfaSettings | None:
-    """The settings of the aligner's model in `folder`, or None if the folder is to be read as Kaldi's.
-
-    It is Kaldi's if it has final.mat, or if it has no lda.mat and either has cmvn_opts or lacks the aligner's meta
-    file. Settings that are damaged or unsupported raise KaldiEvError.
-    """
+    """The settings of the aligner's model in `folder`, or None if the folder is to be read as Kaldi's."""
     lda = folder / "lda.mat" if present(folder / "lda.mat") else None
     if present(folder / "final.mat") or (not lda and present(folder / "cmvn_opts")):
         return None
@@ -220,10 +200,9 @@ def is_zip(path: Path) -> bool:
 
 @contextlib.contextmanager
 def unpacked(path: Path) -> Iterator[Path]:
-    """A context that gives a temporary folder, of the zip's name, with the model in the zip `path` unpacked into it.
+    """A context with a temporary folder that holds the model in the zip `path`.
 
-    The zip must hold exactly one final.mdl. Only a model's own files beside that come out, so no name in the zip can
-    lead elsewhere.
+    Only a model's own files come out, so no name in the zip can lead elsewhere.
     """
     import zipfile  # every job loads this module, and few meet a zip
 

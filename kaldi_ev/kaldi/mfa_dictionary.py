@@ -19,11 +19,7 @@ _MOST_COMBINATIONS = 64  # of several words' pronunciations, which would otherwi
 
 
 class Weights(NamedTuple):
-    """The numbers of a pronunciation, in the order of both the aligner's dictionary and lexiconp_silprob.txt.
-
-    `silence_after` is the probability that silence follows, or None for the model's own. The last two are factors that
-    apply if silence, or another word, came before.
-    """
+    """The numbers of a pronunciation, in the order of both the aligner's dictionary and lexiconp_silprob.txt."""
 
     probability: float = 1.0
     silence_after: float | None = None
@@ -36,10 +32,7 @@ Lexicon = dict[str, Pronunciations]
 
 
 def read_dictionary(path: Path, phones: Collection[str]) -> Lexicon:
-    """The entries that have only `phones`. A line is a word, up to four numbers, and its phones.
-
-    Other lines give a warning, or KaldiEvError if they are at least as many as the usable words.
-    """
+    """The entries of a dictionary that use only `phones`. docs/formats.md describes its lines."""
     lexicon: Lexicon = {}
     unusable = []
     for number, line in read_lines(path):

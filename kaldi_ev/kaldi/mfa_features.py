@@ -43,19 +43,12 @@ _PITCH = {
 
 
 def mfcc_options(model: mfa.MfaSettings) -> Options:
-    """The options of compute-mfcc-feats that make the model's cepstra, such as {"num-ceps": "13"}.
-
-    What the model's meta file does not say gets the aligner's default, not Kaldi's.
-    """
+    """The options of compute-mfcc-feats that make the model's cepstra, such as {"num-ceps": "13"}."""
     return {option: in_shell(model.meta["features"].get(key, usual)) for option, (key, usual, _) in _MFCC.items()}
 
 
 def feature_configs(model: mfa.MfaSettings) -> dict[str, Options]:
-    """The options in each config file, by name, that steps/make_mfcc.sh or make_mfcc_pitch.sh needs for the model.
-
-    The files are mfcc.conf, which also allows resampling, and with pitch, pitch.conf and pitch_process.conf. Nothing is
-    written.
-    """
+    """The options that Kaldi's scripts need to make the model's features, by the name of their config file."""
     mfcc, features = mfcc_options(model), model.meta["features"]
     configs = {"mfcc.conf": mfcc | {"allow-downsample": "true", "allow-upsample": "true"}}
     if not model.uses_pitch:
@@ -73,12 +66,7 @@ def feature_configs(model: mfa.MfaSettings) -> dict[str, Options]:
 
 
 def check_features_for(model_dir: Path, data: Path) -> None:
-    """Check the data directory `data` against a model of the Montreal Forced Aligner. Any other model passes.
-
-    If the model uses pitch, features of another width raise KaldiEvError. A warning says if `data`/conf/mfcc.conf has
-    other MFCC options than the model's, or is missing though the model records its options. --dither and --energy-floor
-    are not compared.
-    """
+    """Check the data directory `data` against a model of the Montreal Forced Aligner. Any other model passes."""
     if not (model := mfa.settings(model_dir)):
         return
     if model.uses_pitch and model.raw_dim > model.cepstra and (width := _width(data)) not in (None, model.raw_dim):

@@ -21,10 +21,7 @@ _EXTRA_FILES = ("full.mat", "final.occs", "phones.txt")
 
 
 def load_models(folder: Path) -> tuple[KaldiModel, KaldiModel]:
-    """The si and the sat model of a directory: final.alimdl and final.mdl, or final.mdl twice if it is not SAT.
-
-    Raises KaldiEvError unless the two `are_paired`.
-    """
+    """The si and the sat model of a directory: final.alimdl and final.mdl, or final.mdl twice if it is not SAT."""
     sat = load_model(require(folder, "final.mdl", "a model directory"))
     si = load_model(folder / "final.alimdl") if present(folder / "final.alimdl") else sat
     check_paired(si, sat)
@@ -48,11 +45,7 @@ def check_paired(one: KaldiModel, other: KaldiModel) -> None:
 
 
 def check_phones(lang: Path, folder: Path) -> None:
-    """Raise KaldiEvError if the directory `lang` numbers its phones otherwise than the model in `folder`.
-
-    Disambiguation symbols are ignored. Nothing is checked if `lang`, or a model directory of Kaldi's, has no
-    phones.txt.
-    """
+    """Raise KaldiEvError if the directory `lang` numbers its phones otherwise than the model in `folder`."""
     settings, of_lang, of_model = mfa.settings(folder), lang / "phones.txt", folder / "phones.txt"
     if not present(of_lang):
         return
@@ -74,10 +67,7 @@ def check_phones(lang: Path, folder: Path) -> None:
 
 
 def count_jobs(folder: Path) -> int:
-    """How many jobs made an alignment directory: what num_jobs says, or without it the highest N of ali.N.gz.
-
-    A directory with no ali.1.gz raises KaldiEvError.
-    """
+    """The number of jobs that made an alignment directory."""
     if not present(folder / "ali.1.gz") and mfa.settings(folder):
         raise KaldiEvError(
             f"{folder.name} is a model of the Montreal Forced Aligner, with no alignments. "
@@ -132,9 +122,9 @@ def refuse_other_model(source: Path, target: Path) -> None:
 
 
 def copy_model_dir(source: Path, target: OutputFolder, phones: Path | None = None) -> None:
-    """Copy the models, tree and feature options of `source` into `target`, after `refuse_other_model`.
+    """Copy the models, tree and feature options of `source` into `target`.
 
-    `phones` is a phones.txt to copy in place of the model's. Foreign files stay, since they are of the same model.
+    Foreign files stay, since `refuse_other_model` has shown them to be of the same model.
     """
     if target.path.exists() and target.path.samefile(source):
         return

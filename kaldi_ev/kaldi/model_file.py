@@ -27,10 +27,7 @@ _OTHER_MODELS = {
 
 @dataclass(frozen=True)
 class Mixtures:
-    """All the pdfs' Gaussians as Kaldi stores them, so that what is read can be written back bit for bit.
-
-    `sizes` is each pdf's number of Gaussians. The other arrays have a row for each Gaussian.
-    """
+    """All the pdfs' Gaussians as Kaldi stores them, so that what is read can be written back bit for bit."""
 
     sizes: Array
     gconsts: Array
@@ -66,11 +63,7 @@ def _refuse_other_model(source: ByteSource) -> None:
 
 
 def read_mixtures(source: ByteSource) -> Mixtures:
-    """Read the Gaussians that follow a model's transitions. An entry that --output=gmm wrote has the same form.
-
-    Text is read in single precision, and missing gconsts are left at zero. A weight, mean or variance that is NaN or
-    out of range raises KaldiEvError.
-    """
+    """Read the Gaussians that follow a model's transitions. An entry that --output=gmm wrote has the same form."""
     _refuse_other_model(source)
     source.expect("<DIMENSION>")
     dim = source.count("dimensions")

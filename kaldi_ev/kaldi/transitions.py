@@ -16,10 +16,7 @@ from kaldi_ev.util.arrays import Array
 
 
 class HmmState(NamedTuple):
-    """A state of a phone's topology: the pdf-classes of its forward arcs and of its self-loop, and its arcs.
-
-    An arc is (destination state, probability). A state that emits nothing has the classes -1.
-    """
+    """A state of a phone's topology. One that emits nothing has the pdf-classes -1."""
 
     forward_class: int
     loop_class: int
@@ -50,10 +47,7 @@ class Transitions:
 
     @cached_property
     def ids(self) -> _Ids:
-        """The arrays `pdf`, `phone`, `state` (in the phone's HMM) and `row` (of `tuples`), indexed by transition-id.
-
-        Element 0 is unused, and its pdf is -1.
-        """
+        """What each transition-id stands for."""
         rows = [(-1, 0, 0, -1)]
         for row, (phone, state, forward, loop) in enumerate(self.tuples.tolist()):
             for destination, _ in self.topologies[self.topology_of[phone]][state].arcs:
@@ -72,13 +66,10 @@ class Transitions:
 
     @property
     def phone_and_state_of_pdf(self) -> tuple[Array, Array]:
-        """Two integer arrays (P,), indexed by pdf-id, that group the pdfs: by phone, and by HMM state of a phone.
+        """Two arrays (P,) that group the pdfs: by phone, and by HMM state of a phone.
 
-        The first has phone numbers. Phones that share any pdf, as by position or stress, count as one, and all get the
-        least of their numbers.
-
-        The second numbers the distinct pairs of such a phone and an HMM state, from 0 across the whole model. So it is
-        neither the state's index within its HMM nor Kaldi's pdf-class. A pdf of several states goes with the first.
+        Phones that share any pdf count as one, under the least of their numbers. The states are numbered from 0 across
+        the whole model.
         """
         pdf, phone, state = (each[1:] for each in self.ids[:3])
         group, before = np.arange(phone.max() + 1), np.zeros(0)
@@ -108,10 +99,7 @@ class Transitions:
         return np.unique(self.ids.pdf[1:][np.isin(self.ids.phone[1:], phones)])
 
     def illegal_steps(self, path: Array) -> tuple[int, int]:
-        """Two counts along the transition-ids `path`: the steps that the HMMs do not allow, and all the steps.
-
-        A step is a change of transition state from one id to the next, so staying in a state counts as neither.
-        """
+        """How many changes of state along the transition-ids `path` the HMMs forbid, and how many there are in all."""
         ids = self.ids
         at = np.flatnonzero(np.diff(ids.row[path]))
         before, after = path[at], path[at + 1]
@@ -213,10 +201,7 @@ def _text_state(source: ByteSource) -> HmmState:
 
 
 def encode_transitions(model: Transitions) -> bytes:
-    """The transition model in Kaldi's binary form, in the precision of its probabilities.
-
-    The bytes run from <TransitionModel> to </TransitionModel>, both included, with no binary mark before them.
-    """
+    """The transition model in Kaldi's binary form, without the binary mark."""
     two_classes = any(s.forward_class != s.loop_class for hmm in model.topologies for s in hmm)
     real = struct.Struct("<bd" if model.log_probs.dtype == np.float64 else "<bf")
     phones = sorted(model.topology_of)

@@ -28,11 +28,7 @@ class FeatureTable(Protocol):
 
 
 class UtteranceTally:
-    """Counts of the utterances done, failed and unused, so that a run that skips too many is not a success.
-
-    `max_skipped` is the share, from 0 to 1, that may fail. As a string it is "Done N, failed M", where M includes the
-    unused.
-    """
+    """Counts of the utterances done, failed and unused, so that a run that skips too many is not a success."""
 
     def __init__(self, max_skipped: float = JobOptions.max_skipped) -> None:
         self.done = self.failed = self.unused = 0
@@ -40,10 +36,7 @@ class UtteranceTally:
         self._first_fault = ""
 
     def skip(self, speaker: str, faults: dict[str, str], nothing_left: bool) -> None:
-        """Count as failed the utterances in `faults`, which gives each one's cause, and warn of each.
-
-        If the speaker has `nothing_left`, there is a single warning, about the speaker.
-        """
+        """Count as failed the utterances in `faults`, and warn with each one's cause."""
         lines = [f"'{key}': {cause}" for key, cause in faults.items()]
         if nothing_left and list(faults) != [speaker]:
             log.warning(
@@ -56,20 +49,14 @@ class UtteranceTally:
         self._first_fault = self._first_fault or "".join(lines[:1])
 
     def count_unused(self, keys: list[str], cause: str) -> None:
-        """Count the utterances `keys` as unused, with one warning, in which `cause` follows "skipping N utterances".
-
-        Unused utterances fail no run: a job often gets part of a table.
-        """
+        """Count the utterances `keys` as unused, which fails no run because a job often gets part of a table."""
         if keys:
             more = ", ..." if keys[20:] else ""
             log.warning("skipping %d utterances %s: %s%s", len(keys), cause, ", ".join(keys[:20]), more)
             self.unused += len(keys)
 
     def check(self, name: object) -> None:
-        """Raise KaldiEvError if no utterance was done or failed, or if more than `max_skipped` of those failed.
-
-        Unused utterances do not count. `name` is what the message calls the input.
-        """
+        """Raise KaldiEvError if the input `name` had no utterances, or if too many of them failed."""
         total = self.done + self.failed
         if not total:
             raise KaldiEvError(f"{name} has no utterances")
@@ -86,9 +73,7 @@ class UtteranceTally:
 class UtteranceReader:
     """Pairs features with posteriors, checks both against `model`, and maps the posteriors' transition-ids to pdf-ids.
 
-    Each utterance is counted in `tally`, as done, or with a warning as failed. A fault that would spoil all of them,
-    such as the wrong dimension or another model's ids, raises KaldiEvError. If `posteriors` is None, only features are
-    read.
+    A bad utterance is only counted in `tally`. A fault that would spoil all of them is an error.
     """
 
     def __init__(
@@ -98,13 +83,10 @@ class UtteranceReader:
         self._paths_checked = 0
 
     def speakers(self, spk2utt: dict[str, list[str]] | None) -> Iterator[tuple[str, list[Utterance]]]:
-        """Yield every speaker of `spk2utt`, in its order, with a list of their utterances, which may be empty.
+        """Yield every speaker of `spk2utt` with their usable utterances, or without it each utterance as a speaker.
 
-        An utterance whose features are missing, empty or not finite is left out. One whose posteriors are missing or
-        bad counts as failed, but comes without any, so that it can still be decoded. With no `spk2utt`, the features
-        must be a `Table`, and each of its usable utterances is a speaker.
-
-        It is for the caller to count the entries that no speaker took, and to call the tally's `check`.
+        An utterance with bad posteriors comes without any, so that it can still be decoded. The caller checks the
+        tally.
         """
         if spk2utt is None and isinstance(self._feats, Table):
             for key, feats in self._feats:

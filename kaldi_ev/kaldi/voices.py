@@ -23,10 +23,7 @@ Entry = tuple[str, Iterable[bytes]]  # a key, and its encoded value in pieces
 
 
 def file_name(speaker: str, suffix: str) -> str:
-    """The file name `speaker` + `suffix`, escaped so that it stays inside its folder and no other speaker shares it.
-
-    `%`, `/`, a backslash and a leading dot are percent-encoded. A name of more than 255 bytes raises KaldiEvError.
-    """
+    """The file name `speaker` + `suffix`, escaped so that it stays inside its folder and no other speaker shares it."""
     name = speaker.replace("%", "%25").replace("/", "%2F").replace("\\", "%5C")
     raw = to_bytes(("%2E" + name[1:] if name.startswith(".") else name) + suffix)
     if len(raw) > 255:
@@ -37,12 +34,7 @@ def file_name(speaker: str, suffix: str) -> str:
 class VoiceWriter:
     """Writes adapted speakers in the form that --output names: mdl, gmm, likes, weights or trans.
 
-    `destination` is a folder for mdl, and otherwise a wspecifier. `model` gives the transitions for mdl. With
-    `for_rescoring`, likes are computed only for the pdfs that an utterance's posteriors name at each frame, and the
-    others get a very low constant. `shortlist` is passed to `Voice.likes`.
-
-    Encoding is apart from writing so that threads can do it. Likes are lazy, so that nothing large is held: they are
-    computed as `write` takes them.
+    Encoding is apart from writing so that threads can do it. Likes are lazy, so that nothing large is held.
     """
 
     def __init__(
@@ -61,15 +53,7 @@ class VoiceWriter:
         self._table = None if output == "mdl" else TableWriter(destination, outputs)
 
     def encode(self, speaker: str, voice: Voice, utterances: Sequence[Utterance]) -> list[Entry]:
-        """The entries, each a key and the pieces of its bytes, to `write` for one speaker. Nothing is written yet.
-
-        For likes there is a matrix (T, P) of log-likelihoods for each of the `utterances`, under its key. Their
-        features must be untransformed: the voice's transform is applied here, and its Jacobian is not added.
-
-        The other forms ignore `utterances` and give one entry, under `speaker`. mdl is the whole adapted model and gmm
-        only its Gaussians; neither holds the feature transform. weights is a vector, empty if the voice has none. trans
-        is the transform (D, D + 1), or the identity if the voice has none.
-        """
+        """The entries to `write`: one for the speaker, or for likes one for each of the untransformed `utterances`."""
         if self._table is None:
             return [(speaker, [encode_model(self._model.transitions, Mixtures.of(voice.model()))])]
         binary = self._table.binary

@@ -37,10 +37,7 @@ class TableAdapter:
     def write(
         self, speakers: Iterable[tuple[str, list[Utterance]]], transforms: VoiceWriter | None = None
     ) -> GainTotals:
-        """Adapt to each speaker, and write their entries in order, and their feature transform to `transforms`.
-
-        Likelihoods are written for each utterance, under its cross-validated voice if the method has such.
-        """
+        """Adapt to each speaker, and write their entries in order, and their feature transform to `transforms`."""
         totals, gmm = GainTotals(), self.adaptation.inputs.models.sat_model
         adapted = ordered_map(lambda item: self._adapt(*item), speakers, self.threads)
         for speaker, result in starmap(self._written, adapted):
@@ -66,8 +63,7 @@ class TableAdapter:
     ) -> tuple[str, Iterable[Entry], AdaptationResult | OnlineState]:
         """One thread's work: the speaker's entries, and their result or the state that will hold it.
 
-        Entries are lazy, so a state is complete only after they have been read. Small ones are made here if there
-        are several threads, which spares the thread that writes.
+        Entries are lazy, so a state is complete only after they have been read.
         """
         outcome: AdaptationResult | OnlineState
         if self.incremental:

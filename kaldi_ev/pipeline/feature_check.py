@@ -32,9 +32,9 @@ _CMVN_OPTIONS = {
 
 
 def check_pipeline(model_dir: Path, gmm: Gmm, space: Path | None = None) -> bool:
-    """Raise KaldiEvError if the pipeline of `model_dir` is not that of training. Returns whether that could be tested.
+    """Raise KaldiEvError if the pipeline of `model_dir` is not that of training.
 
-    The test is the probe in a final.ev of the model `gmm`: `space`, or else that of `model_dir`.
+    Returns whether that could be tested, which takes the probe of a final.ev: `space`, or else the directory's own.
     """
     pipeline, probe = FeaturePipeline.load(model_dir), _probe(space or model_dir / "final.ev", gmm)
     if not probe or pipeline.reach > CONTEXT:

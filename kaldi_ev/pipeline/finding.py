@@ -73,10 +73,7 @@ class SpeakerFinder:
 
     @staticmethod
     def load(model_dir: Path, space: Path | None = None, model: Path | None = None) -> SpeakerFinder:
-        """Read the final.ev and the models of `model_dir`; or else the final.ev `space`, which is of `model`.
-
-        Raises KaldiEvError if there is no such final.ev, or if it has no PLDA.
-        """
+        """Read the final.ev and the models of `model_dir`; or else the final.ev `space`, which is of `model`."""
         file = require_finder(space or model_dir / "final.ev")
         si_model, sat_model = file.models(load_model(model or model_dir / "final.mdl"))
         eigenspace = file.bind(si_model.gmm, sat_model.gmm, sat_model.name)
@@ -84,10 +81,7 @@ class SpeakerFinder:
         return SpeakerFinder(model_dir, si_model, VoiceprintMaker(eigenspace), eigenspace.plda)
 
     def describe(self, data: DataDir, tally: UtteranceTally, threads: int) -> Iterator[Described]:
-        """Yield what grouping needs of each usable utterance. The data's speakers and cmvn.scp are not read.
-
-        The other utterances are counted in `tally`, and at the end it fails if they are too many.
-        """
+        """Yield what grouping needs of each usable utterance. The data's speakers and cmvn.scp are not read."""
         check_features_for(self.model_dir, data.path)
         with Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as table:
             feats = _ColdFeatures(table, FeaturePipeline.load(self.model_dir))
@@ -122,20 +116,14 @@ def require_finder(path: Path) -> EvFile:
 
 @dataclass(frozen=True)
 class FoundSpeakers:
-    """The `data` with the speakers that were found and their CMVN statistics, less its unusable utterances.
-
-    `prints` are the voiceprints of its utterances, in the order of `data.order`.
-    """
+    """The `data` with the speakers that were found, and its usable utterances' voiceprints in `data.order`."""
 
     data: DataDir
     prints: Voiceprints
 
     @staticmethod
     def among(data: DataDir, described: Iterable[Described], plda: Plda) -> FoundSpeakers:
-        """Group the `described` utterances of `data`. Raises KaldiEvError if there are none.
-
-        A speaker's name has a part that stands for these utterances, so that it does not recur in other data.
-        """
+        """Group the `described` utterances into speakers, under names that do not recur in other data."""
         from kaldi_ev.speakers.grouping import group_speakers  # it loads much of SciPy
 
         keys, prints, gaps, cmvn = _as_arrays(described, data)
@@ -155,7 +143,6 @@ class FoundSpeakers:
         return sorted(map(len, self.data.speakers().values()), reverse=True)
 
     def __str__(self) -> str:
-        """How many speakers were found, and how large they are."""
         sizes = self.sizes()
         return (
             f"found {len(sizes)} speakers in {sum(sizes)} utterances: the largest has {sizes[0]}, the median "

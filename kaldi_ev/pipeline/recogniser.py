@@ -37,10 +37,7 @@ Transcripts = dict[str, list[str]]
 
 @dataclass(frozen=True)
 class EmbeddedDecoder:
-    """A model directory and a decoding graph, loaded and ready to recognise utterances with any voice.
-
-    `folder` is the model directory.
-    """
+    """A model directory, `folder`, and a decoding graph, ready to recognise utterances with any voice."""
 
     folder: Path
     si_model: KaldiModel
@@ -58,7 +55,7 @@ class EmbeddedDecoder:
 
     @cached_property
     def adaptation(self) -> Adaptation:
-        """That of the main pass."""
+        """The adaptation of the main pass."""
         return self.plan.main.adaptation(self.inputs.models)
 
     @cached_property
@@ -74,10 +71,7 @@ class EmbeddedDecoder:
         tally.check(data.path)
 
     def references(self, data: DataDir) -> tuple[Transcripts | None, bool]:
-        """The transcripts of `data` to score against, and whether they fit the graph's words; a warning says if not.
-
-        If `data` has no transcripts, that is (None, True).
-        """
+        """The transcripts of `data`, if it has any, and whether they fit the graph's words."""
         text = data.text()
         words = self.graph.words.values()
         return text, text is None or check_words(text, data.path / "text", words, self.graph_dir / "words.txt")
@@ -114,11 +108,7 @@ class EmbeddedDecoder:
         return {utt.key: self.words(self.best_path(voice, utt), utt.key) for voice, utt in pairs}
 
     def recognise_incrementally(self, state: OnlineState, utterances: Sequence[Utterance]) -> Transcripts:
-        """The words of each utterance, by key, decoded once with the voice that `state` has so far.
-
-        This changes `state`: each utterance is added to it, with its best path as the alignment, before the next is
-        decoded.
-        """
+        """Decode each utterance with the voice that `state` has so far, and then add it to `state`."""
         transcripts = {}
         for utterance in utterances:
             path = self.best_path(state.adapted.voice, utterance)
@@ -128,11 +118,7 @@ class EmbeddedDecoder:
 
 
 class DirectoryDecoder:
-    """Adapts to each speaker of a data directory without transcripts, and recognises their utterances.
-
-    Incremental speakers are resumed from `state_dir` and saved to it, if it is given. After `decode`, `totals` has
-    the likelihood gains, and `repeats` is the number of utterances that the saved states had heard already.
-    """
+    """Adapts to each speaker of a data directory without transcripts, and recognises their utterances."""
 
     def __init__(self, recogniser: EmbeddedDecoder, modes: ModeOptions, state_dir: Path | None) -> None:
         self._recogniser, self._modes, self._state_dir = recogniser, modes, state_dir
@@ -140,10 +126,7 @@ class DirectoryDecoder:
         self.totals, self.repeats = GainTotals(), 0
 
     def decode(self, data: DataDir, tally: UtteranceTally, outputs: Outputs, threads: int) -> Transcripts:
-        """The words recognised in each utterance of `data`, by key. Unusable ones are left out, and counted in `tally`.
-
-        `threads` speakers are decoded at once. The speakers' states, if kept, are staged in `outputs`.
-        """
+        """The words recognised in each usable utterance of `data`, by key."""
         hypotheses: Transcripts = {}
         per_utt, gmm = self._modes.per_utt, self._recogniser.si_model.gmm
         speakers = self._recogniser.speakers(data, per_utt, tally)

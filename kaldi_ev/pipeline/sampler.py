@@ -36,8 +36,7 @@ def _start(utterance: Utterance, raw: Array) -> Passage:
 class Sampler:
     """Call it with the utterances of a speaker of `data` to get their sample. `raw` is the table of its feats.scp.
 
-    `pipeline` made the utterances' features. It is None if they came from --feats. The table may then be unreadable, or
-    have other frames, and such utterances are passed over.
+    `pipeline` is None if the features came from elsewhere. `raw` may then be unreadable, or have other frames.
     """
 
     def __init__(self, data: DataDir, raw: Table[Array], pipeline: FeaturePipeline | None) -> None:

@@ -21,8 +21,8 @@ class BestPath(NamedTuple):
 def search(fst: Any, likes: Iterable[Array], limits: Search) -> BestPath:
     """The best path through a graph whose input labels are pdf-ids plus one, by Kaldi's FasterDecoder.
 
-    `likes` are the unscaled log-likelihoods of one utterance, in consecutive pieces of shape (frames, pdfs). If no path
-    reaches a final state, the best of the others is taken.
+    `likes` are one utterance's unscaled log-likelihoods, in consecutive pieces. The path may end in any state if none
+    reaches a final one.
     """
     import kaldi_decoder
     import kaldifst
@@ -40,10 +40,7 @@ def search(fst: Any, likes: Iterable[Array], limits: Search) -> BestPath:
 
 
 def paths_saying(fst: Any, words: list[int]) -> Any:
-    """The part of a graph whose paths say exactly the word-ids `words`, or None if it has no such path.
-
-    `fst` must be from `sorted_by_word`.
-    """
+    """The part of a graph from `sorted_by_word` whose paths say exactly the word-ids `words`, or None if none does."""
     import kaldifst
 
     result = kaldifst.compose(fst, kaldifst.make_linear_acceptor(words), match_side="left")

@@ -19,10 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def load_adaptable(ev_dir: Path, graph_dir: Path | None = None) -> tuple[KaldiModel, AdaptableModels]:
-    """The speaker-independent model of a model directory, and all in it that the methods need.
-
-    The silence is that which final.ev names. Without that file it is the graph's, or else the model's topology tells.
-    """
+    """The speaker-independent model of a model directory, and all in it that the methods need."""
     si_model, sat_model = load_models(ev_dir)
     transitions, eigenspace = si_model.transitions, None
     if present(ev_dir / "final.ev"):

@@ -62,11 +62,7 @@ class TrainingDirs:
 
     @staticmethod
     def load(lang: Path, ali_dir: Path, options: TrainOptions, phone_sets: Path | None = None) -> TrainingDirs:
-        """Read the models of `ali_dir`, with final.occs if it is there. `lang` names the silence phones, and must fit.
-
-        `options` matter only if they ask for segments by phone. The sets of phones then come from the file
-        `phone_sets`, or else from `lang`.
-        """
+        """Read the models of `ali_dir`, with the silence of `lang` and any sets of phones that `options` need."""
         silence = silence_phones(lang)
         si_model, sat_model = load_models(ali_dir)
         check_phones(lang, ali_dir)
@@ -95,15 +91,10 @@ class TrainingDirs:
         job: int | None = None,
         features: str | None = None,
     ) -> Iterator[tuple[str, SpeakerStats]]:
-        """Yield each speaker of `data` with their statistics, from the alignments and any transforms of `ali_dir`.
+        """Yield every speaker of `data` with their statistics, from the alignments and any transforms of `ali_dir`.
 
-        For a speaker who has no fMLLR transform there, one is made. Skipped utterances are counted in `tally`, and at
-        the end it fails if they are too many. A speaker whose utterances were all skipped is yielded too, with
-        statistics of no frames.
-
-        With `job`, which counts from 1, the data is expected in that job's archives, and the others are read only if it
-        is not. `features` is an rspecifier that stands in for the speaker-independent features which the alignment
-        directory implies.
+        `job`, from 1, says whose archives to search first. The rspecifier `features` stands in for those that the
+        alignment directory implies.
         """
         accumulator, speakers = TrainingAccumulator(self.models, options), data.speakers()
         has_transforms = bool(numbered(self.ali_dir, "trans.JOB"))
@@ -187,8 +178,7 @@ class TrainingDirs:
     ) -> Eigenspace:
         """Fit an eigenspace to `speakers` and return it. `ev_dir` gets a copy of the model, and final.ev.
 
-        `reference_models` is an rspecifier of the user's own models of the speakers, whose means then serve as the
-        reference speakers. spk2gender and spk2age are copied from the data directory `data`, for plots.
+        `reference_models` is an rspecifier of the user's own models of the speakers. `data` gives the labels for plots.
         """
         sample = EvenSample[tuple[Excerpt, ...]](tuning.MOST_EXCERPTS, len)
         passages = EvenSample[Passage](tuning.MOST_PASSAGE_FRAMES, len)
@@ -228,7 +218,7 @@ class TrainingDirs:
 
 
 def _copy_labels(data: Path | None, target: OutputFolder) -> None:
-    """Copy spk2gender and spk2age from `data`, and drop our earlier copy of one that it lacks.
+    """Copy spk2gender and spk2age from `data`.
 
     Labels serve only plots, so a bad file never stops training, and ours never displace somebody's own.
     """

@@ -25,10 +25,7 @@ def point(link: Path, target: str, scratch: Path) -> None:
 
 
 def remove_ours(folder: Path) -> None:
-    """Remove our links, our unedited files and the ledger from `folder`, and the folder too if that was all.
-
-    The scratch folders of a killed run go too. Other subfolders are not cleared, and a missing `folder` is no error.
-    """
+    """Remove our links, our unedited files and the ledger from `folder`, and the folder too if that was all."""
     if not folder.is_dir():
         return
     for path in list(folder.iterdir()):

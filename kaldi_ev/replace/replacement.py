@@ -40,8 +40,7 @@ def install(recipe: Path) -> None:
 def replace(recipe: Path, find_speakers: bool | None = None) -> list[str]:
     """Put wrappers in place of the REPLACED scripts of `recipe`/steps, and return those that now use eigenvoices.
 
-    Each of the others gets a warning. This also finishes a run that was killed, and renews a replacement.
-    `find_speakers` is the wrappers' default for --find-speakers. None keeps that of any earlier wrappers.
+    It also finishes a run that was killed. A `find_speakers` of None keeps the setting of any earlier wrappers.
     """
     steps, scripts = recipe / "steps", recipe / "steps_ev"
     if find_speakers is None:
@@ -61,8 +60,7 @@ def replace(recipe: Path, find_speakers: bool | None = None) -> list[str]:
 def undo(recipe: Path) -> bool:
     """Put the recipe back as it was before `replace`. Returns whether there was anything to undo.
 
-    It works from whatever point a killed `replace` or `undo` had reached. steps_ev goes only if `replace` made it.
-    Files that the user added or edited are kept, with a warning.
+    It works from whatever point a killed `replace` or `undo` had reached.
     """
     steps, links, scripts = recipe / "steps", recipe / _LINKS, recipe / "steps_ev"
     found = False

@@ -21,10 +21,7 @@ _PROGRAMS = {"mfcc.conf": "compute-mfcc-feats", "pitch.conf": "compute-kaldi-pit
 
 
 def report_dropped(folder: Path) -> dict[str, str]:
-    """Warn of each utterance of `folder`/data that has no features, and write all the causes to `folder`/dropped.txt.
-
-    Returns the causes too. The features may be those of a run that failed.
-    """
+    """Why each utterance of `folder`/data without features has none, as also shown and written to dropped.txt."""
     data = folder / "data"
     job_lists = sorted(data.glob("data/raw_mfcc_*.scp"))
     if not job_lists:
@@ -81,10 +78,7 @@ def _failure_alone(utterance: str, segment: str | None, recording: str, audio: s
 
 
 def _failure(command: list[str], archive: Path) -> str | None:
-    """The complaint of a program of Kaldi's that does not write `archive`, or None if it does write it.
-
-    That is its first message, after whatever a command in wav.scp printed.
-    """
+    """The first complaint of a program of Kaldi's that does not write `archive`, or None if it does write it."""
     program, *arguments = command
     line = [program, "--print-args=false", *arguments, f"ark:{archive}"]
     done = subprocess.run(line, stdin=subprocess.DEVNULL, capture_output=True)

@@ -29,10 +29,7 @@ _SPACE_ID = "ivectors/final.ie.id"
 
 
 class JobWriter:
-    """Writes one job's tables into the scratch folder `work`, for `NnetInputDir.publish`.
-
-    Features and weights go through Kaldi's copy-feats, which compresses them if `compress` is set.
-    """
+    """Writes one job's tables into the scratch folder `work`, for `NnetInputDir.publish`."""
 
     def __init__(self, work: Path, job: int, compress: bool, outputs: Outputs) -> None:
         def through_kaldi(pattern: str) -> TableWriter:
@@ -74,8 +71,7 @@ class NnetInputDir:
     def publish(self, data: DataDir, space: Path, work: Path, jobs: int) -> None:
         """Move in what so many `jobs` left in `work`, and write the lists of `data` for the utterances that they did.
 
-        final.ie.id stands for the final.ev `space`. By it Kaldi's decoder refuses input from another space than the
-        network was trained with.
+        final.ie.id stands for `space`, so that Kaldi's decoder refuses input from another space than the network's.
         """
         done, frames = _with_new_statistics(data, for_each_job(f"{work}/cmvn.JOB.ark", jobs))
         with Outputs() as outputs:
@@ -100,10 +96,7 @@ class NnetInputDir:
 
 
 def _with_new_statistics(data: DataDir, archives: Sequence[Path]) -> tuple[DataDir, dict[str, str]]:
-    """`data` with only the utterances that have CMVN statistics in the `archives`, and with their sums by speaker.
-
-    The second result is each utterance's number of frames.
-    """
+    """`data` with only the utterances and CMVN statistics of the `archives`, and each utterance's number of frames."""
     sums: dict[str, Array] = {}
     frames = {}
     with Table([ReadSpec(path) for path in archives], read_matrix) as table:

@@ -55,13 +55,7 @@ _NAMED = {
 
 
 def describe_output(path: Path) -> list[Fact]:
-    """Facts, as (name, value), about a ledger, a speaker's state, an archive, an index, or another file that we wrote.
-
-    The first is its "kind". An archive of statistics, Gaussians, matrices or vectors is read in full, whoever wrote it,
-    for its number of entries and their sizes. Any other archive, such as of alignments, counts as "another file". Such
-    a file gets only its kind and bytes, and only if the ledger beside it lists it as ours. The list is empty for a
-    model, and for a file that is none of these.
-    """
+    """The facts about an archive, an index or a file that we wrote, and none for any other file."""
     head = head_of(path, 5000)
     if path.name == LEDGER:
         return [("kind", "the ledger of our files in this folder"), ("entries", len(path.read_bytes().splitlines()))]

@@ -48,10 +48,9 @@ _PLDA_LAYOUT = {"mean": "V", "between": "VV", "within": "VV"}  # V values of a v
 
 
 def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_model: bool = False) -> None:
-    """Write `eigenspace` as a final.ev into the scratch file `staged`. The caller renames that to `path`.
+    """Write `eigenspace` into `staged`, the scratch file of the final.ev `path`.
 
-    `path` serves only for messages. Of the models, the file holds just fingerprints. `with_sat_model` puts the
-    Gaussians of a SAT system's final.mdl in too, for a file that will lie apart from that model.
+    `with_sat_model` adds the Gaussians of a SAT system's final.mdl, for a file that will lie apart from that model.
     """
     header: dict[str, Any] = {
         "speakers": eigenspace.speakers,
@@ -94,8 +93,7 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_m
 class EvFile:
     """An opened final.ev, mapped into memory. `bind` makes an `Eigenspace` of it, given its models.
 
-    `path` is the file or its directory. `check_all` verifies the checksums of even the largest arrays. Read `header`,
-    `arrays` and the properties within `tensors.damage_reported`, since a damaged file may lack any entry.
+    Read `header`, `arrays` and the properties within `tensors.damage_reported`: a damaged file may lack any entry.
     """
 
     def __init__(self, path: Path, check_all: bool = False) -> None:
@@ -130,10 +128,7 @@ class EvFile:
         return plda
 
     def fits(self, si_model: Gmm | None = None, sat_model: Gmm | None = None) -> bool:
-        """Whether the file was built for `si_model` as its si model and `sat_model` as its sat model, by fingerprint.
-
-        A model that is None is not checked.
-        """
+        """Whether the file was built for those of the two models that are given."""
         return all(self._fits(part, gmm) for part, gmm in ((SI, si_model), (SAT, sat_model)) if gmm)
 
     def _fits(self, part: str, gmm: Gmm) -> bool:
@@ -147,11 +142,7 @@ class EvFile:
         )
 
     def models(self, given: KaldiModel, given_si: KaldiModel | None = None) -> tuple[KaldiModel, KaldiModel]:
-        """The si and the sat model that this file was built for (final.alimdl and final.mdl). `given` is either one.
-
-        `given_si` is the si model, if the user named it. A model that is not given is loaded from beside final.ev, or
-        else from beside `given`. KaldiEvError is raised if none there fits, or if a given model does not.
-        """
+        """The si and the sat model that this file was built for, of which `given` is either one."""
         found = {part: given for part in (SI, SAT) if self._fits(part, given.gmm)}
         if not found:
             raise self.wrong_model_error(given.name)
@@ -168,11 +159,7 @@ class EvFile:
         return found[SI], found[SAT]
 
     def sat_model_for(self, gmm: Gmm, name: str) -> Gmm:
-        """The sat model that goes with the si model `gmm`.
-
-        That is `gmm` itself if the system is not SAT, or else the model stored in this file, or else final.mdl beside
-        it, which is loaded and not checked. If `gmm` is not this file's si model, KaldiEvError calls it `name`.
-        """
+        """The sat model that goes with the si model `gmm`, for `bind` to check."""
         if not self.fits(si_model=gmm):
             raise self.wrong_model_error(name)
         if self.fits(sat_model=gmm):
@@ -249,13 +236,7 @@ class EvFile:
 
 
 def packed_arrays(file: EvFile, count: int | None) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The header and the arrays of a copy of `file` whose eigenvoices are rounded to four bits. Nothing is written.
-
-    Only the first `count` eigenvoices, with their eigenvalues and coordinates, are kept, or all if it is None. The
-    header's options record both changes. No model is needed. A space that is neither linear nor tied raises
-    KaldiEvError. A `count` above the file's number keeps them all. A file that is packed already loses no more
-    precision.
-    """
+    """The header and the arrays of a copy of `file` with its first `count` eigenvoices, or all, at four bits."""
     arrays = dict(file.arrays)
     with tensors.damage_reported(file.path):
         if (kind := file.header[SI]["type"]) not in _PACKED_FIELD:

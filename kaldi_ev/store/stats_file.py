@@ -40,8 +40,7 @@ log = logging.getLogger(__name__)
 class StoredStats(NamedTuple):
     """A speaker's statistics, with the `fingerprint` of their model.
 
-    `parts` names what was added up in them, where that is known, so that nothing is added again: utterances in a
-    speaker's state, entries in a sum of tables.
+    `parts` names the utterances or entries that were added up in them, so that none is added again.
     """
 
     stats: SpeakerStats
@@ -50,11 +49,7 @@ class StoredStats(NamedTuple):
 
 
 def encode_stats(stats: SpeakerStats, fingerprint: Array, parts: Sequence[str] = ()) -> bytes:
-    """The bytes of one speaker's entry in a table of statistics, without its key and binary mark.
-
-    `fingerprint` and `parts` are as in `StoredStats`. Counts and first-order sums are stored in single precision. Of
-    the kind of posteriors, only whether they were supervised is kept.
-    """
+    """The bytes of one speaker's entry in a table of statistics, without its key and binary mark."""
     arrays = {"fingerprint": fingerprint}
     if stats.regressions is not None:
         arrays["regressions"] = stats.regressions
@@ -129,10 +124,7 @@ def read_stats(source: ByteSource) -> StoredStats:
 
 
 def stats_for(gmm: Gmm, stored: StoredStats, name: object, model: object) -> SpeakerStats:
-    """The statistics in `stored`, or KaldiEvError if they were not accumulated with the model `gmm`.
-
-    `name` and `model` are what that error calls the statistics and the model.
-    """
+    """The statistics in `stored`, which must have been accumulated with the model `gmm`."""
     if not gmm.matches(stored.fingerprint):
         raise KaldiEvError(f"{name} and {model} do not belong together: the statistics are of another model")
     return stored.stats
@@ -186,9 +178,7 @@ def _added_once(speaker: str, entries: list[StoredStats]) -> StoredStats:
 def merged_by_speaker(rspecifiers: Sequence[str]) -> Iterator[tuple[str, StoredStats]]:
     """Yield each speaker of the tables once, with the sum of their entries, in sorted order.
 
-    So the split into jobs leaves no trace. Statistics that are in two tables count once, with a warning. Sums that
-    partly overlap, entries of different models, or no entries at all raise KaldiEvError. All the tables are read first,
-    into a temporary file, and only one speaker's entries are in memory at a time.
+    The tables go through a temporary file, so only one speaker's entries are in memory at a time.
     """
     with tempfile.TemporaryFile() as scratch:
         places: dict[str, list[tuple[int, int]]] = {}

@@ -42,10 +42,7 @@ def encode(kind: str, version: int, header: dict[str, Any], arrays: dict[str, Ar
 
 
 def store(path: Path, staged: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Array]) -> None:
-    """Write the file that `encode` describes into the scratch file `staged`. The caller renames that to `path`.
-
-    `path` serves only for messages.
-    """
+    """Write the file that `encode` describes into `staged`, the scratch file of `path`."""
     from safetensors import SafetensorError
     from safetensors.numpy import save_file
 
@@ -73,8 +70,7 @@ def decode(
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """The header and the arrays in the bytes `data`, which must be of this `kind` and of a version up to `newest`.
 
-    The arrays are views of `data`; safetensors' own reader would copy them. Without `check_all`, the checksums of
-    arrays above QUICK_CHECK_BYTES are not verified. `name` is what to call the file in an error.
+    The arrays are views of `data`; safetensors' own reader would copy them.
     """
     size = struct.unpack("<Q", data[:8])[0] if len(data) > 8 else 0
     if not 0 < size <= _MAX_HEADER or data[8:9] != b"{":

@@ -34,10 +34,7 @@ def describe(source: ByteSource) -> str:
 
 
 def parse_numbers(source: ByteSource, words: list[bytes], dtype: type) -> Array:
-    """The numbers that `words` spell, as an array of `dtype`: np.int32 or a floating-point type.
-
-    Nothing is read from `source`, which serves only to report a bad word.
-    """
+    """The numbers that `words` spell, as an array of np.int32 or of a floating-point type."""
     try:
         with np.errstate(over="ignore"):
             return np.array(list(map(int if dtype is np.int32 else float, words)), np.float64).astype(dtype)
@@ -56,10 +53,7 @@ def checked_shape(source: ByteSource, rows: int, columns: int) -> tuple[int, int
 
 
 def read_matrix(source: ByteSource) -> Array:
-    """Read a matrix in its stored precision. A compressed one becomes float32, and text float64.
-
-    The binary mark must have been read already: `source.binary` says which form follows. The array may be read-only.
-    """
+    """Read a matrix, perhaps read-only, in its stored precision. A compressed one becomes float32, and text float64."""
     if not source.binary and source.peek(3) != b"PKL":  # a pickle is refused below, by name
         rows = [words for line in re.split(rb"[\n;]", source.bracketed()) if (words := line.split())]
         if len({len(row) for row in rows}) > 1:
@@ -96,10 +90,7 @@ def _read_compressed(source: ByteSource, kind: bytes) -> Array:
 
 
 def read_vector(source: ByteSource) -> Array:
-    """Read a vector in its stored precision. Text becomes float64.
-
-    As for `read_matrix`, `source.binary` says which form follows, and the array may be read-only.
-    """
+    """Read a vector, perhaps read-only, in its stored precision. Text becomes float64."""
     if not source.binary:
         return parse_numbers(source, source.bracketed().split(), np.float64)
     if source.peek(3) not in (b"FV ", b"DV "):
@@ -109,10 +100,7 @@ def read_vector(source: ByteSource) -> Array:
 
 
 def read_integers(source: ByteSource) -> Array:
-    """Read a vector of int32, such as one entry of a table of alignments. In text it is the rest of the line.
-
-    As for `read_matrix`, `source.binary` says which form follows.
-    """
+    """Read a vector of int32, such as one entry of a table of alignments. In text it is the rest of the line."""
     if not source.binary:
         words = source.line().split()
         if b"[" in words:
@@ -165,11 +153,7 @@ def encode_matrix(matrix: Array, binary: bool = True) -> bytes:
 
 
 def encode_rows(pieces: Iterable[Array], rows: int, binary: bool) -> Iterator[bytes]:
-    """Yield the bytes of one matrix, as `encode_matrix` gives them, without ever holding it whole.
-
-    `pieces` are consecutive blocks of its rows, and `rows` is the number of rows in all of them. There must be at
-    least one piece, even for an empty matrix, and all must be of one type.
-    """
+    """Yield the bytes of a matrix of so many `rows`, from one or more consecutive `pieces` of the same type."""
     for number, piece in enumerate(pieces):
         letter, piece = _stored(piece)
         if number == 0:

@@ -90,11 +90,7 @@ def _double_posteriors(source: ByteSource, frames: int) -> tuple[Array, Array, A
 
 
 def read_gaussian_posteriors(source: ByteSource) -> Posteriors:
-    """Read one utterance's Gaussian posteriors, binary or text, as gmm-post-to-gpost writes them.
-
-    Their labels are pdf-ids. Each entry's `weight` is the sum of its Gaussians' posteriors, which are kept in
-    `gaussian_weight`.
-    """
+    """Read one utterance's Gaussian posteriors over pdf-ids, as gmm-post-to-gpost writes them."""
     frames = _frame_count(source)
     frame, label, vectors = [], [], [np.zeros(0, np.float32)]
     for number in range(frames):

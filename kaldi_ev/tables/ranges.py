@@ -20,22 +20,14 @@ _ELEMENT_BYTES = {b"FM": 4, b"DM": 8, b"CM": 1, b"CM2": 2, b"CM3": 1}  # by the 
 
 
 class RangeReader:
-    """Reads parts of matrices, with `read` to decode them.
-
-    From a binary file only the wanted rows are read. A matrix in text or from a pipe is read whole, and the last such
-    matrix is kept for the next call.
-    """
+    """Reads parts of matrices, and keeps the last matrix that it had to read whole."""
 
     def __init__(self, read: Callable[[ByteSource], Any]) -> None:
         self._read = read
         self._last: tuple[str, ByteSource, Any] | None = None
 
     def read(self, place: str, ranges: str) -> Any:
-        """The part `ranges` of the matrix at the rxfilename `place`: rows (`3:5`), or rows and columns (`0:9,0:12`).
-
-        As in Kaldi, a range counts from 0 and includes its end, and `:` is everything. A range of rows that ends up to
-        three past the last row is cut short. Any other that does not fit raises KaldiEvError.
-        """
+        """The part `ranges` of the matrix at the rxfilename `place`: rows (`3:5`), or rows and columns (`0:9,0:12`)."""
         if not self._last or self._last[0] != place:
             with open_input(place) as source:
                 source.detect_binary()

@@ -12,10 +12,7 @@ _WRITE_FLAGS = {"b", "t", "f", "nf", "p"}
 
 @dataclass(frozen=True)
 class ReadSpec:
-    """A parsed rspecifier: the rxfilename `name`, and whether it is a `script` file (scp) or an archive.
-
-    `permissive` is the flag p, and `sorted` the flag s. Kaldi's other flags are accepted and have no effect.
-    """
+    """A parsed rspecifier. `script` is scp, `permissive` the flag p, and `sorted` the flag s."""
 
     name: str | Path
     script: bool = False
@@ -47,7 +44,7 @@ def _split(text: str, flags: set[str], role: str) -> tuple[list[str], list[str],
 
 
 def parse_rspecifier(text: str) -> ReadSpec:
-    """Parse an rspecifier such as `ark,s,cs:-`. A malformed one raises KaldiEvError. Nothing is opened."""
+    """Parse an rspecifier such as `ark,s,cs:-`."""
     kinds, words, name = _split(text, _READ_FLAGS, "an rspecifier")
     if len(kinds) > 1:
         raise KaldiEvError(f"'{text}' is not an rspecifier: it must be either ark or scp")
@@ -55,7 +52,7 @@ def parse_rspecifier(text: str) -> ReadSpec:
 
 
 def parse_wspecifier(text: str) -> WriteSpec:
-    """Parse a wspecifier such as `ark,scp:a.ark,a.scp`. A malformed one raises KaldiEvError. Nothing is opened."""
+    """Parse a wspecifier such as `ark,scp:a.ark,a.scp`."""
     kinds, words, name = _split(text, _WRITE_FLAGS, "a wspecifier")
     binary = "t" not in words
     if kinds == ["ark"]:

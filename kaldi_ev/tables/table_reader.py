@@ -1,7 +1,4 @@
-"""Reading Kaldi's tables, in order or by key.
-
-Any order serves: entries that are read too early wait in a temporary file.
-"""
+"""Reading Kaldi's tables, in order or by key."""
 
 from __future__ import annotations
 
@@ -33,19 +30,9 @@ _LOOK_AHEAD = 200  # entries in sorted order beyond a key's place, before the fl
 class Table(Generic[T]):
     """The entries of one or more tables, as a context. Iterate over it, or `take` entries by key in any order.
 
-    `specs` is an rspecifier, or parsed ones, and `read` decodes one entry. Iterating yields (key, value) for the
-    entries not yet taken, and uses them up. With the flag p, an unreadable entry of a script file, or the rest of a
-    damaged archive, is left out with a warning.
-
-    Script files are indexed at once, and iterating gives their entries first. Of a key that is in two script files,
-    only the later entry is kept. Archives are opened only when they are reached.
-
-    Archives are read once, from the front. Entries passed over on the way to a key wait in a temporary file, so memory
-    does not depend on the order. If the caller names the keys that are `wanted`, other entries that are passed over are
-    lost.
-
-    With `drain`, leaving the context reads to the end, which is what reveals a truncated archive, a repeated key or a
-    failed pipe.
+    Each entry is given only once. Archives are read from the front, and the `wanted` entries that are passed over wait
+    in a temporary file. With `drain`, leaving the context reads to the end, which reveals a truncated archive, a
+    repeated key or a failed pipe.
     """
 
     def __init__(
@@ -91,10 +78,7 @@ class Table(Generic[T]):
             yield key, value
 
     def take(self, key: str) -> T | None:
-        """The entry of `key`, or None if there is none or it was already taken.
-
-        With the flag s, the search ends once an archive that is in order has gone well past the key's place.
-        """
+        """The entry of `key`, or None if there is none or it was already taken."""
         if key in self._waiting:
             return self._waiting.pop(key)()
         while not self._is_long_past(key) and (entry := next(self._entries, None)):
@@ -110,14 +94,10 @@ class Table(Generic[T]):
         return self._sorted and len(self._latest) == _LOOK_AHEAD and self._latest[0] > to_bytes(key)
 
     def untaken(self) -> list[str]:
-        """Read the archives to the end, and return the keys of the entries that nobody took.
-
-        The entries that this reads cannot be taken afterwards. Keys that were passed over as not `wanted` are left out.
-        """
+        """Use up the archives, and return the keys of the entries that nobody took."""
         return [*self._waiting, *(key for key, _, _ in self._entries)]
 
     def _spill_entry(self, key: str, raw: bytes) -> None:
-        """Put an entry's bytes into the temporary file, to wait until its key is asked for."""
         with writing(f"a temporary file in {tempfile.gettempdir()}"):
             spill = self._spill = self._spill or tempfile.TemporaryFile()  # noqa: SIM115
             start, size = spill.seek(0, io.SEEK_END), len(raw)

@@ -15,10 +15,7 @@ from kaldi_ev.util.arrays import Array
 
 
 class TableWriter:
-    """Writes entries to a wspecifier: an archive, an archive with its index, or the files that a script file lists.
-
-    Files take their names when `outputs` ends well. `binary` is False if the wspecifier has the flag t.
-    """
+    """Writes entries to a wspecifier: an archive, an archive with its index, or the files that a script file lists."""
 
     def __init__(self, wspecifier: str, outputs: Outputs) -> None:
         self._spec = spec = parse_wspecifier(wspecifier)
@@ -30,11 +27,7 @@ class TableWriter:
         self._places = {} if self._archive else read_keyed(spec.script or "-")
 
     def write(self, key: str, pieces: Iterable[bytes]) -> None:
-        """Write the entry `key`, whose value is the bytes `pieces` joined. The key and the binary mark are added here.
-
-        The caller has encoded the value as binary or text, as `self.binary` says. When writing to the files that a
-        script file lists, a key that it lacks raises KaldiEvError.
-        """
+        """Write the entry `key`, from `pieces` that are encoded as `self.binary` says and have no binary mark."""
         if self._archive:
             write, head = self._archive, to_bytes(key) + b" "
         elif self._places.get(key):

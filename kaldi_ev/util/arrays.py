@@ -22,10 +22,7 @@ GAUSSIAN_BLOCK = 2048
 
 
 def numbers(values: Any, what: str, dtype: type = np.float32) -> Array:
-    """Convert a caller's `values` to an array of `dtype`, or raise a KaldiEvError that calls them `what`.
-
-    An array that has that dtype already is not copied. Neither the shape nor NaN and infinity are checked.
-    """
+    """Convert a caller's `values` to an array of `dtype`, or raise a KaldiEvError that calls them `what`."""
     try:
         array = np.asarray(values)
         if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and array.ndim):
@@ -37,10 +34,7 @@ def numbers(values: Any, what: str, dtype: type = np.float32) -> Array:
 
 
 def whole_numbers(values: Any, what: str) -> Array:
-    """Convert a caller's `values` to a vector of int64, or raise a KaldiEvError that calls them `what`.
-
-    Whole floats such as 3.0 and negative numbers pass. A magnitude of 2**31 or more does not.
-    """
+    """Convert a caller's `values` to a vector of int64, or raise a KaldiEvError that calls them `what`."""
     array = numbers(values, what, np.float64)
     if array.ndim != 1 or not (np.abs(array) < 2**31).all() or (array % 1).any():
         raise KaldiEvError(f"{what} are not a list of whole numbers")
@@ -73,10 +67,7 @@ def by_blocks(rows_of: Callable[[slice], Array], total: int) -> Array:
 
 
 def even_blocks(total: int, most: int) -> Iterator[slice]:
-    """The fewest consecutive slices of at most `most` that cover range(total), with the longest as short as can be.
-
-    All have one size except the last, which takes the whole shortfall: (13, 4) gives sizes 4, 4, 4 and 1.
-    """
+    """The fewest consecutive slices of at most `most` that cover range(total), with the longest as short as can be."""
     count = max(-(-total // most), 1)
     return blocks(total, -(-total // count))
 
@@ -95,10 +86,7 @@ def ranges(starts: Array, sizes: Array) -> Array:
 
 
 def compact(values: Array, limit: int) -> tuple[Array, Array]:
-    """The sorted distinct `values`, and each value's place among them. Values are whole numbers below `limit`.
-
-    This is `np.unique` with its inverse, but needs no sort.
-    """
+    """`np.unique` with its inverse, but with no sort, for whole `values` below `limit`."""
     present = np.zeros(limit, bool)
     present[values] = True
     distinct = np.flatnonzero(present)
@@ -109,10 +97,9 @@ def compact(values: Array, limit: int) -> tuple[Array, Array]:
 
 @cache
 def triangle(size: int) -> tuple[Array, Array, Array]:
-    """Indices for packing a symmetric matrix of `size` rows into its upper triangle, and back.
+    """The rows and the columns of a symmetric matrix's upper triangle, and each element's place in that triangle.
 
-    Returns the triangle's rows, its columns, and each matrix element's place in the triangle, (size, size). The arrays
-    are cached and shared, so do not change them.
+    The arrays are cached and shared, so do not change them.
     """
     rows, columns = np.triu_indices(size)
     place = np.empty((size, size), np.int64)
@@ -126,9 +113,6 @@ def with_ones(rows: Array) -> Array:
 
 
 def apply_affine(transform: Array, rows: Array) -> Array:
-    """A x + b for each row x, where `transform` is [A b]. The result has the dtype of `rows`.
-
-    `transform` is cast to that dtype first, so the rows must be floats: integer rows would truncate it.
-    """
+    """A x + b for each row x, where `transform` is [A b]. It is cast to the dtype of `rows`, which must be floats."""
     transform = transform.astype(rows.dtype, copy=False)
     return rows @ transform[:, :-1].T + transform[:, -1]

@@ -12,10 +12,7 @@ TOLERANCE, TOLERANCE_UNDER_A_PRIOR = 0.02, 0.3
 
 
 def warn_of_fall(whose: str, gains: Sequence[float], tolerance: float = TOLERANCE) -> None:
-    """Log a warning for each EM iteration in which the log-likelihood fell by more than `tolerance`.
-
-    `gains` has each iteration's gain per frame, and `whose` names the speaker or speakers in the message.
-    """
+    """Warn of each EM iteration whose gain per frame is a fall of more than `tolerance`."""
     for iteration, gain in enumerate(gains, 1):
         if gain < -tolerance:
             log.warning("the log-likelihood of %s fell by %.4f per frame in iteration %d", whose, -gain, iteration)

@@ -12,11 +12,7 @@ FIRST_SECONDS, MOST_SECONDS = 2.0, 60.0  # the wait between lines doubles, so a 
 
 
 def progress(items: Iterable[T], total: int | None, label: str) -> Iterable[T]:
-    """The same `items`, with the progress through them shown under `label`. `total` is their number, if known.
-
-    It is a bar if standard error is a terminal, and otherwise occasional lines in the log. Nothing is shown unless the
-    log shows INFO.
-    """
+    """The same `items`, with the progress through them shown under `label`. `total` is their number, if known."""
     if not log.isEnabledFor(logging.INFO):  # as in a program that uses the API
         return items
     if not sys.stderr.isatty():

@@ -13,10 +13,7 @@ def evenly(items: Sequence[Item], most: int) -> list[Item]:
 
 
 class EvenSample(Generic[Item]):
-    """Keeps `items` evenly spread over all that were added, whose number is not known beforehand.
-
-    Whenever their total `size` is above `limit`, every second one is dropped. By default each has the size 1.
-    """
+    """Keeps `items` of a total `size` up to `limit`, evenly spread over however many are added."""
 
     def __init__(self, limit: int, size: Callable[[Item], int] = lambda _: 1) -> None:
         self.items: list[Item] = []

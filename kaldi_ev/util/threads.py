@@ -10,10 +10,7 @@ R = TypeVar("R")
 
 
 def ordered_map(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """Like `map`, with results in order, but on so many `threads`. It reads only a few items ahead.
-
-    NumPy lets the threads run side by side.
-    """
+    """Like `map`, with results in order, but on so many `threads`. It reads only a few items ahead."""
     if threads <= 1:
         yield from map(function, items)
         return
@@ -30,11 +27,7 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T], threads: int) ->
 
 
 def blas_threads(threads: int) -> contextlib.AbstractContextManager[Any]:
-    """A context in which NumPy's matrix products use at most so many `threads`.
-
-    The limit holds for the whole process, from this call until the context ends. More than one suits work that is a few
-    large matrix products, and not many speakers.
-    """
+    """A context in which the whole process's matrix products use at most so many `threads`."""
     import numpy  # noqa: F401  (threadpoolctl finds only a BLAS that is loaded)
     from threadpoolctl import threadpool_limits
 
