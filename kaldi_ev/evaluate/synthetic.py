@@ -19,7 +19,8 @@ from kaldi_ev.files.text import encode_lines
 from kaldi_ev.kaldi.model_file import Mixtures, encode_model
 from kaldi_ev.kaldi.transitions import HmmState, Transitions
 from kaldi_ev.model.gmm import Gmm
-from kaldi_ev.tables.matrices import encode_integers, encode_matrix
+from kaldi_ev.tables.matrices import encode_integers
+from kaldi_ev.tables.table_writer import encode_indexed
 from kaldi_ev.util.arrays import Array, with_ones
 
 _PHONES, _STATES, _MIXTURE, _DIM, _WORDS, _HIDDEN = 13, 3, 2, 13, 40, 4  # phone 1 is silence
@@ -104,8 +105,8 @@ def _graph(language: _Language) -> bytes:
 def _part(root: Path, part: str, speakers: int, utterances: int, language: _Language, random: Generator) -> _Files:
     """Draw speakers and their utterances: the files of data/<part>, its features, and for train the alignments."""
     archive = (root / "feats" / f"{part}.ark").absolute()
-    feats, alignments = bytearray(), bytearray()
-    lists: dict[str, list[list[str]]] = {name: [] for name in ("feats.scp", "text", "utt2spk", "spk2utt")}
+    feats, alignments = {}, bytearray()
+    lists: dict[str, list[list[str]]] = {name: [] for name in ("text", "utt2spk", "spk2utt")}
     for speaker in (f"{part}{number:02}" for number in range(speakers)):
         means = language.means + language.directions @ random.normal(size=_HIDDEN)
         means += random.normal(0, 0.05, means.shape)
@@ -113,12 +114,12 @@ def _part(root: Path, part: str, speakers: int, utterances: int, language: _Lang
         lists["spk2utt"].append([speaker, *keys])
         for key in keys:
             words, ids, frames = language.utterance(random, means)
-            lists["feats.scp"].append([key, f"{archive}:{len(feats) + len(key) + 1}"])
             lists["text"].append([key, *words])
             lists["utt2spk"].append([key, speaker])
-            feats += key.encode() + b" \0B" + encode_matrix(frames)
+            feats[key] = frames
             alignments += key.encode() + b" \0B" + encode_integers(ids)
-    files = {archive: bytes(feats)} | {root / "data" / part / name: encode_lines(rows) for name, rows in lists.items()}
+    files = {root / "data" / part / name: encode_lines(rows) for name, rows in lists.items()}
+    files[archive], files[root / "data" / part / "feats.scp"] = encode_indexed(feats, archive)
     if part == "train":
         files[root / "exp/mono_ali/ali.1.gz"] = gzip.compress(alignments, mtime=0)
     return files

@@ -16,9 +16,7 @@ from kaldi_ev.files.paths import present, require
 from kaldi_ev.files.text import by_key, encode_lines, encode_lists, read_keyed, read_lists, read_pairs, read_spk2utt
 from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.mfa_features import check_features_for
-from kaldi_ev.tables.matrices import read_matrix
-from kaldi_ev.tables.specifiers import ReadSpec
-from kaldi_ev.tables.table_reader import Table
+from kaldi_ev.tables.table_reader import Table, listed_matrices
 from kaldi_ev.util.arrays import Array
 
 log = logging.getLogger(__name__)
@@ -102,7 +100,7 @@ class DataDir:
         if (given := self.cmvn) is not None:
             return lambda utt: given[self.utt2spk[utt]]
         path = require(self.path, "cmvn.scp", "complete (steps/compute_cmvn_stats.sh writes it)")
-        table = Table(ReadSpec(path, script=True), read_matrix)
+        table = listed_matrices(path)
         of_speaker = cache(table.take)  # a table gives each entry only once
         return lambda utt: table.take(utt) if (stats := of_speaker(self.utt2spk[utt])) is None else stats
 
@@ -153,5 +151,5 @@ class DirFeatures:
 def open_features(data: DataDir, model_dir: Path) -> Iterator[DirFeatures]:
     """A context with the speaker-independent features of `data`, made as the model in `model_dir` takes them."""
     check_features_for(model_dir, data.path)
-    with Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as raw:
+    with listed_matrices(data.path / "feats.scp") as raw:
         yield DirFeatures(data, FeaturePipeline.load(model_dir), raw)

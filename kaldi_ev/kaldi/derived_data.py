@@ -5,10 +5,9 @@ from pathlib import Path
 
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import present
-from kaldi_ev.files.source import to_bytes
 from kaldi_ev.files.text import by_key, encode_lines, encode_lists, read_keyed, split_words
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.tables.matrices import encode_matrix
+from kaldi_ev.tables.table_writer import encode_indexed
 
 ORIGINAL_NAMES = "utt2original"
 _BY_UTTERANCE = ("feats.scp", "vad.scp", "text", "segments", "utt2*")
@@ -48,7 +47,8 @@ def _lists(data: DataDir, names: Mapping[str, str], target: OutputFolder) -> dic
         files |= {name: _renamed(read_keyed(data.path / name), new_keys) for name in _matching(data.path, patterns)}
     files["utt2spk"] = _renamed(data.utt2spk, names)
     files["spk2utt"] = encode_lists({name: [names[utt] for utt in utts] for name, utts in data.speakers().items()})
-    files["cmvn.ark"], files["cmvn.scp"] = _cmvn_files(data, target)
+    archive = target.path.absolute() / "cmvn.ark"  # absolute, as Kaldi's scripts name it
+    files["cmvn.ark"], files["cmvn.scp"] = encode_indexed(by_key(data.cmvn or {}), archive)
     return files
 
 
@@ -73,13 +73,3 @@ def _renamed(table: Mapping[str, str], new_keys: Mapping[str, str]) -> bytes:
     """The lines of `table` that have a new key, under that key and sorted by it."""
     renamed = by_key({new_keys[key]: rest for key, rest in table.items() if key in new_keys})
     return encode_lines(filter(None, line) for line in renamed.items())
-
-
-def _cmvn_files(data: DataDir, target: OutputFolder) -> tuple[bytes, bytes]:
-    """The contents of cmvn.ark, and of cmvn.scp, which names that by its absolute path as Kaldi's scripts do."""
-    archive, places, path = bytearray(), [], target.path.absolute() / "cmvn.ark"
-    for speaker, stats in by_key(data.cmvn or {}).items():
-        archive += to_bytes(speaker) + b" "
-        places.append((speaker, f"{path}:{len(archive)}"))
-        archive += b"\0B" + encode_matrix(stats)
-    return bytes(archive), encode_lines(places)

@@ -9,9 +9,7 @@ from kaldi_ev.files.paths import present
 from kaldi_ev.files.text import read_options
 from kaldi_ev.kaldi import mfa
 from kaldi_ev.options import in_shell
-from kaldi_ev.tables.matrices import read_matrix
-from kaldi_ev.tables.specifiers import ReadSpec
-from kaldi_ev.tables.table_reader import Table
+from kaldi_ev.tables.table_reader import listed_matrices
 
 log = logging.getLogger(__name__)
 Options = dict[str, str]
@@ -86,7 +84,7 @@ def check_features_for(model_dir: Path, data: Path) -> None:
 
 def _width(data: Path) -> int | None:
     """The dimension of the first features in `data` that are not empty."""
-    with Table(ReadSpec(data / "feats.scp", script=True), read_matrix) as table:
+    with listed_matrices(data / "feats.scp") as table:
         return next((feats.shape[1] for _, feats in table if feats.size), None)
 
 

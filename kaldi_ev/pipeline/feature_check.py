@@ -19,9 +19,7 @@ from kaldi_ev.model.misfit import misfit, thinned
 from kaldi_ev.model.probe import CONTEXT, Probe
 from kaldi_ev.store.ev_file import EvFile
 from kaldi_ev.store.probes import read_probe
-from kaldi_ev.tables.matrices import read_matrix
-from kaldi_ev.tables.specifiers import ReadSpec
-from kaldi_ev.tables.table_reader import Table
+from kaldi_ev.tables.table_reader import listed_matrices
 from kaldi_ev.util.sampling import evenly
 
 _CMVN_OPTIONS = {
@@ -77,10 +75,7 @@ def _cmvn_remedy(pipeline: FeaturePipeline, fits: Callable[[FeaturePipeline], bo
 def _sample_misfit(data: DataDir, pipeline: FeaturePipeline, gmm: Gmm) -> str | None:
     """The `misfit` of a few of the data's utterances, or None if none is usable. Decoding reports such faults."""
     keys, sample = evenly(list(data.utt2spk), tuning.CHECKED_UTTERANCES), []
-    with (
-        contextlib.suppress(KaldiEvError),
-        Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as raw,
-    ):
+    with contextlib.suppress(KaldiEvError), listed_matrices(data.path / "feats.scp") as raw:
         table = DirFeatures(data, pipeline, raw)
         for feats in map(table.take, keys):
             if isinstance(feats, np.ndarray) and feats.shape[1] == gmm.dim and (np.abs(feats) < MAX_FEATURE).all():

@@ -25,9 +25,7 @@ from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.speakers.plda import Plda, Voiceprints
 from kaldi_ev.store.ev_file import EvFile
-from kaldi_ev.tables.matrices import read_matrix
-from kaldi_ev.tables.specifiers import ReadSpec
-from kaldi_ev.tables.table_reader import Table
+from kaldi_ev.tables.table_reader import Table, listed_matrices
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.progress import progress
 from kaldi_ev.util.threads import ordered_map
@@ -83,7 +81,7 @@ class SpeakerFinder:
     def describe(self, data: DataDir, tally: UtteranceTally, threads: int) -> Iterator[Described]:
         """Yield what grouping needs of each usable utterance. The data's speakers and cmvn.scp are not read."""
         check_features_for(self.model_dir, data.path)
-        with Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as table:
+        with listed_matrices(data.path / "feats.scp") as table:
             feats = _ColdFeatures(table, FeaturePipeline.load(self.model_dir))
             alone = UtteranceReader(self.si_model, feats, None, tally).speakers(data.speakers(per_utt=True))
             speech = ((key, utterances[0].feats, feats.raw) for key, utterances in alone if utterances)
@@ -169,7 +167,7 @@ def _keep_unnormalised(sums: Array, cmvn_scp: Path) -> None:
 
     That is how `compute_cmvn_stats.sh --fake` and `--fake-dims` turn normalisation off.
     """
-    with contextlib.suppress(KaldiEvError), Table(ReadSpec(cmvn_scp, script=True), read_matrix, drain=False) as table:
+    with contextlib.suppress(KaldiEvError), listed_matrices(cmvn_scp) as table:
         _, own = next(iter(table), ("", np.zeros(0)))
         if own.shape == sums.shape[1:]:
             fake = np.flatnonzero((own[0] == 0) & (own[1] == own[0, -1]))

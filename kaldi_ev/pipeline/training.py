@@ -42,8 +42,8 @@ from kaldi_ev.store.ev_file import save_eigenspace
 from kaldi_ev.store.stats_file import StatsWriter, read_stats, stats_for
 from kaldi_ev.tables.matrices import read_matrix, read_vector
 from kaldi_ev.tables.posterior_tables import read_alignment
-from kaldi_ev.tables.specifiers import ReadSpec, parse_rspecifier
-from kaldi_ev.tables.table_reader import Table
+from kaldi_ev.tables.specifiers import parse_rspecifier
+from kaldi_ev.tables.table_reader import Table, listed_matrices
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.util.progress import progress
 from kaldi_ev.util.sampling import EvenSample
@@ -116,7 +116,7 @@ class TrainingDirs:
             source as feats,
             Table(ali_files, read_alignment, not job, data.utt2spk) as alignments,
             Table(trans_files, read_matrix, not job, speakers) as transforms,
-            Table(ReadSpec(data.path / "feats.scp", script=True), read_matrix) as raw,
+            listed_matrices(data.path / "feats.scp") as raw,
         ):
             speech = UtteranceReader(self.si_model, feats, alignments, tally).speakers(speakers)
             lacking: list[str] = []

@@ -12,6 +12,7 @@ import re
 import tempfile
 from collections.abc import Callable, Container, Generator, Iterator
 from functools import partial
+from pathlib import Path
 from typing import IO, Any, Generic, TypeVar
 
 from kaldi_ev.errors import KaldiEvError
@@ -19,8 +20,10 @@ from kaldi_ev.files.inputs import open_input, read_object
 from kaldi_ev.files.outputs import writing
 from kaldi_ev.files.source import ByteSource, shown, to_bytes, to_text
 from kaldi_ev.files.text import read_keyed
+from kaldi_ev.tables.matrices import read_matrix
 from kaldi_ev.tables.ranges import RangeReader
 from kaldi_ev.tables.specifiers import ReadSpec, parse_rspecifier
+from kaldi_ev.util.arrays import Array
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -172,6 +175,11 @@ def _refuse_single_object(source: ByteSource) -> None:
         source.fail("this is a model, not a table; check the order of the arguments")
     if re.match(rb"\0B[FDC][MV]|\s*\[\s", head):
         source.fail("this is a single matrix or vector with no key, not a table")
+
+
+def listed_matrices(script: Path) -> Table[Array]:
+    """The table of the matrices that a script file such as feats.scp lists."""
+    return Table(ReadSpec(script, script=True), read_matrix)
 
 
 def read_all(specs: str | ReadSpec | list[ReadSpec], read: Callable[[ByteSource], T]) -> dict[str, T]:

@@ -1,14 +1,15 @@
 """Writing Kaldi's tables."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.source import to_bytes
-from kaldi_ev.files.text import read_keyed
+from kaldi_ev.files.text import encode_lines, read_keyed
 from kaldi_ev.tables.matrices import encode_matrix, encode_vector
 from kaldi_ev.tables.specifiers import parse_wspecifier
 from kaldi_ev.util.arrays import Array
@@ -47,3 +48,13 @@ class TableWriter:
         """Write a matrix or a vector as the entry `key`, in single precision."""
         encode = encode_vector if values.ndim == 1 else encode_matrix
         self.write(key, [encode(values.astype(np.float32, copy=False), self.binary)])
+
+
+def encode_indexed(matrices: Mapping[str, Array], path: Path) -> tuple[bytes, bytes]:
+    """The bytes of a binary archive of `matrices` that will lie at `path`, and those of its script file."""
+    archive, places = bytearray(), []
+    for key, matrix in matrices.items():
+        archive += to_bytes(key) + b" "
+        places.append((key, f"{path}:{len(archive)}"))
+        archive += b"\0B" + encode_matrix(matrix)
+    return bytes(archive), encode_lines(places)
