@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
-from helpers import ROOT, SHARED, subset
+from helpers import OWN_RECIPE, ROOT, SHARED, subset
 from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 from worlds import plant, plant_rough
 
 from kaldi_ev.cli.main import run
 from kaldi_ev.evaluate import synthetic
-from kaldi_ev.recipe.replacement import replace
+from kaldi_ev.replace.replacement import replace
 
 settings.register_profile(
     "seeded",
@@ -149,20 +149,37 @@ def kaldi_root():
 
 
 @pytest.fixture
-def recipe(kaldi_root, an4):
-    """As `an4`, with Kaldi's scripts and ours in place."""
+def any_recipe(an4):
+    """As `an4`, with our scripts in place. The others are Kaldi's if KALDI_ROOT is set, and else our small ones."""
+    root = os.environ.get("KALDI_ROOT")
+    if not (root or shutil.which("latgen-faster-mapped")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Kaldi's programs on the PATH, or KALDI_ROOT")
     if not (an4 / "steps").exists():
         for name in ("steps", "utils"):
-            (an4 / name).symlink_to(kaldi_root / "egs/wsj/s5" / name)
-        shutil.copy(ROOT / "egs/an4/s5/path.sh", an4)
-        shutil.copytree(ROOT / "egs/an4/s5/local", an4 / "local")
+            (an4 / name).symlink_to(Path(root, "egs/wsj/s5", name) if root else OWN_RECIPE / name)
+        source = ROOT / "egs/an4/s5" if root else OWN_RECIPE
+        shutil.copy(source / "path.sh", an4)
+        shutil.copytree(source / "local", an4 / "local")
         assert run(["install-steps"]) == 0
     return an4
 
 
 @pytest.fixture
-def small_recipe(recipe, tmp_path, monkeypatch):
+def recipe(kaldi_root, any_recipe):
+    """As `any_recipe`, for a test that needs Kaldi's scripts."""
+    return any_recipe
+
+
+@pytest.fixture
+def small_recipe(kaldi_root, any_small_recipe):
+    """As `any_small_recipe`, for a test that needs Kaldi's scripts."""
+    return any_small_recipe
+
+
+@pytest.fixture
+def any_small_recipe(any_recipe, tmp_path, monkeypatch):
     """Inside a small AN4 recipe with its own steps. In data/few, the last two speakers have one utterance each."""
+    recipe = any_recipe
     shutil.copytree((recipe / "steps").resolve(), tmp_path / "steps", symlinks=True)
     for name in ("utils", "local", "path.sh", "mfcc"):
         (tmp_path / name).symlink_to((recipe / name).resolve())

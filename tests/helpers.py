@@ -22,6 +22,7 @@ from kaldi_ev.tables.table_writer import TableWriter
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = Path(os.environ.get("KALDI_EV_SHARED", ROOT.parent / "shared")).resolve()
+OWN_RECIPE = ROOT / "tests/data/recipe"
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 
 
@@ -44,6 +45,11 @@ def shell(command, check=True, **options):
     assert "Traceback" not in done.stderr, done.stderr
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def was_ours(log):
+    """Whether the job of this log was one of ours."""
+    return "kaldi-ev job" in Path(log).read_text()
 
 
 def errors_in(text):

@@ -43,7 +43,7 @@ def test_a_new_method_is_one_file_and_its_option_one_line(corpus, tmp_path):
     shell(f"{start} {adapt} ark:{tmp_path}/out")
     gmm, pushed = load_model(corpus / "exp/ev/final.mdl").gmm, read_all(f"ark:{tmp_path}/out", read_mixtures)
     np.testing.assert_allclose(pushed["test00-00"].gmm().means, gmm.means + 0.5 * gmm.deviations, atol=1e-5)
-    for command in ("kaldi-ev decode", "kaldi-ev compare", f"bash {package}/recipe/steps/align_ev.sh"):
+    for command in ("kaldi-ev decode", "kaldi-ev compare", "kaldi-ev step align_ev.sh"):
         assert "How far to push." in shell(f"{start} {command} --help").stdout
 
 

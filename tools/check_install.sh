@@ -35,7 +35,7 @@ for kind in "$@"; do
   timeout 300 "$kind/bin/kaldi-ev" demo # kaldi-decoder hangs with a kaldifst that it does not fit
   ! command -v cc >/dev/null || "$kind/bin/kaldi-ev" info | grep -E 'inner-loops (compiled|NumPy: this processor)'
   "$kind/bin/kaldi-ev" install-steps "$kind"
-  "$kind/steps_ev/decode_ev.sh" --help >/dev/null
+  PATH=$PWD/$kind/bin:$PATH "$kind/steps_ev/decode_ev.sh" --help >/dev/null
   ls "$kind"/lib/*/site-packages/kaldi_ev/py.typed >/dev/null
   if [ ${#oldest[@]} -gt 0 ]; then
     # Each dependency is met here or in the demo. The long runs on directories would only take CI's time.

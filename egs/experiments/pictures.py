@@ -12,7 +12,8 @@ from bench import RESULTS, kept
 from conditions import DECIBELS
 from tabulation import AN4, OCEAN, stored
 
-from kaldi_ev.recipe.searches import FAST_PASS
+from kaldi_ev.options import PlanOptions
+from kaldi_ev.pipeline.plan import Plan
 
 _GREY, _BLUE, _ORANGE, _GREEN, _RED = "0.35", "C0", "C1", "C2", "C3"
 _ADULT_AGE, _RECIPE_BEAM = 18, 11
@@ -138,7 +139,8 @@ def beams() -> bytes:
 def _beam(name: str) -> float:
     """The beam of a stored decode's main pass: the one in its name, or else the recipe's."""
     last = name.rpartition(".")[2]
-    return int(last) if last.isdigit() else _RECIPE_BEAM * (FAST_PASS.beam if last == "fast" else 1)
+    plan = Plan.of(PlanOptions(beam=_RECIPE_BEAM, fast=last == "fast"), has_space=True)
+    return int(last) if last.isdigit() else plan.main.search.beam
 
 
 class Picture(NamedTuple):

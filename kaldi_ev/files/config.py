@@ -35,14 +35,14 @@ def read_config(path: Path | None, values: Mapping[str, str], prelude: str = "")
     program = f"""{_assignments(values)}{prelude}
         bash -n -c "$1" "$0" || exit
         {_STOP_AT_UNKNOWN_COMMAND}
-        eval "$1" >&2
+        . /dev/fd/3 3<<<"$1" >&2
         set +eu
         {print_values}
         {_PRINT_EXPORTS}"""
     done = subprocess.run(["bash", "-c", program, str(path), to_bytes(text)], capture_output=True, input=b"")
     if not done.stdout:
-        cause = re.sub(r"(-c: )?line \d+: ", "", to_text(done.stderr).strip().split("\n")[-1])
-        raise KaldiEvError(f"{path} cannot be read as shell: {cause.removeprefix(f'{path}: ') or 'it ends the shell'}")
+        cause = re.sub(r".*line \d+: ", "", to_text(done.stderr).strip().split("\n")[-1])
+        raise KaldiEvError(f"{path} cannot be read as shell: {cause or 'it ends the shell'}")
     words = [os.fsdecode(word) for word in done.stdout.split(b"\0")[:-1]]
     exports = (word.split("=", 1) for word in words[len(values) :])
     os.environ.update((name, value) for name, value in exports if name not in ("_", "SHLVL", "PWD", *values))

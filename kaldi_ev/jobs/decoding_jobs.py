@@ -73,7 +73,8 @@ class PassJob:
 
     def __call__(self, job: int) -> None:
         """Run the job with this number."""
-        log.info("adapting %s with %s: %s", self.models.model, self.models.space or "no final.ev", self.how)
+        space = self.models.space or "no final.ev"
+        log.info("adapting with %s for %s: %s", space, self.further or self.models.model, self.how)
         (model, models), how = self.models.load(), self.how
         further = load_model(self.further) if self.further else None
         adaptation = how.adaptation(models, with_transform=bool(self.transforms))

@@ -1,5 +1,6 @@
 """The job that estimates speakers' feature transforms, in place of gmm-est-fmllr."""
 
+import logging
 from dataclasses import dataclass, replace
 
 from kaldi_ev.adapt.em_loop import Adaptation, AdaptationResult
@@ -19,6 +20,8 @@ from kaldi_ev.tables.table_writer import TableWriter
 from kaldi_ev.util.threads import ordered_map
 from kaldi_ev.xform.fmllr_solver import identity
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class TransformJob:
@@ -37,6 +40,7 @@ class TransformJob:
 
     def __call__(self, job: int) -> int:
         """Run the job with this number."""
+        log.info("adapting with %s for %s: %s", self.models.space or "no final.ev", self.models.model, self.options)
         model, models = self.models.load()
         options = replace(self.options, method=Chain.parse(self.options.method).transform_method)
         adaptation = Adaptation(MethodInputs(models, options), self.posteriors.source, VoiceForm.TRANSFORM)

@@ -4,11 +4,11 @@ import re
 import shlex
 
 import pytest
-from helpers import ROOT, shell
+from helpers import shell
 
-from kaldi_ev.usage.help import EXAMPLES
 from kaldi_ev.evaluate.synthetic import write_corpus
 from kaldi_ev.methods.chain import known_methods
+from kaldi_ev.usage.help import EXAMPLES
 
 
 def test_every_commands_example_runs(cli, tmp_path, monkeypatch):
@@ -52,8 +52,8 @@ def test_common_options_come_first_and_each_method_has_a_line(cli):
 
 
 def test_a_scripts_help_has_its_purpose_and_then_its_options_by_kind():
-    shown = shell(f"bash {ROOT}/kaldi_ev/recipe/steps/decode_ev.sh --help").stdout
-    order = "Decodes with", "e.g.:", "--method ", "Search:", "--beam ", "--si-dir ", "--sev-trigger ", "--retry-beam "
+    shown = shell("kaldi-ev step decode_ev.sh --help").stdout
+    order = "Decode with", "--nj 8", "--method=", "Search:", "--beam=", "--sev-trigger=", "--retry-beam="
     places = [shown.index(words) for words in order]
     assert places == sorted(places)
 

@@ -9,9 +9,9 @@ from helpers import matrices, subset
 from scipy.fft import idct
 
 from kaldi_ev import Adapter, IncrementalSpeaker
+from kaldi_ev.jobs.found_transforms import write_transforms
 from kaldi_ev.kaldi.features import add_deltas
 from kaldi_ev.model.misfit import misfit
-from kaldi_ev.recipe.found_transforms import write_transforms
 from kaldi_ev.tables.matrices import read_matrix
 from kaldi_ev.tables.table_reader import read_all
 

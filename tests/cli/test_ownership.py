@@ -51,39 +51,54 @@ def test_another_systems_directory_is_refused_before_any_work(cli, an4):
     assert contents("exp/tri2") == before and log.count("\n") == 1
 
 
-@pytest.mark.parametrize(
-    ("command", "name"),
-    [
-        *(("train", name) for name in ("final.mdl", "final.alimdl", "final.mat", "tree", "cmvn_opts", "final.ev")),
-        *(("decode", name) for name in ("hyp.txt", "wer")),
-        *(("compare", name) for name in ("table.txt", "hyp.si.txt", "curve.txt", "curve.png")),
-        ("plot", "speakers.png"),
-        ("copy-data", "text"),
-        ("install-steps", "steps_ev/common.sh"),
-        ("demo", "data/train/text"),
-        ("adapt", "train03.mdl"),
-    ],
-)
-@pytest.mark.parametrize("as_link", [False, True])
-def test_somebodys_file_in_the_way_stops_the_command(cli, here, command, name, as_link):
+def put_mine_in_the_way(here, name, as_link):
     path = here / "out" / name
     path.parent.mkdir(parents=True)
     (here / "mine" if as_link else path).write_text("my own work\n")
     if as_link:
         path.symlink_to(here / "mine")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        *(("train", name) for name in ("final.mdl", "final.alimdl", "final.mat", "tree", "cmvn_opts")),
+        ("copy-data", "text"),
+        ("demo", "data/train/text"),
+    ],
+)
+@pytest.mark.parametrize("as_link", [False, True])
+def test_another_model_or_other_data_in_the_way_stops_the_command(cli, here, command, name, as_link):
+    put_mine_in_the_way(here, name, as_link)
     before = contents(here)
     cli.fails(*WRITERS[command], saying=f"out/{name}")
     assert contents(here) == before
 
 
+@pytest.mark.parametrize(
+    ("command", "name", "as_link"),
+    [
+        ("train", "final.ev", False),
+        ("decode", "hyp.txt", True),
+        ("decode", "wer", False),
+        ("compare", "table.txt", False),
+        ("compare", "curve.png", True),
+        ("plot", "speakers.png", False),
+        ("install-steps", "steps_ev/decode_ev.sh", False),
+        ("adapt", "train03.mdl", True),
+    ],
+)
+def test_any_other_file_in_the_way_goes_into_the_backup(cli, here, command, name, as_link):
+    path = put_mine_in_the_way(here, name, as_link)
+    assert ".backup/1" in cli.ok(*WRITERS[command]).err
+    assert (path.parent / ".backup/1" / path.name).read_text() == "my own work\n"
+    assert path.read_bytes() != b"my own work\n"
+
+
 @pytest.mark.parametrize("command", ["train", "decode", "compare", "plot", "copy-data", "adapt"])
-@pytest.mark.parametrize("ledger", ["kept", "from a release with none"])
-def test_our_output_is_replaced_after_retraining(cli, here, command, ledger):
+def test_our_output_is_replaced_after_retraining(cli, here, command):
     cli.ok(*WRITERS[command])
-    if ledger != "kept":
-        shutil.move("out", "old")
-        shutil.copytree("old", "out", ignore=shutil.ignore_patterns(LEDGER), copy_function=shutil.copyfile)
-        cli.ok(*WRITERS[command])
     first = contents("out")
     retrain(here)
     cli.ok(*TRAIN, "exp/ev")
@@ -91,14 +106,15 @@ def test_our_output_is_replaced_after_retraining(cli, here, command, ledger):
     cli.ok(*WRITERS[command][:-1], "fresh")
     found, fresh = ({k: v for k, v in contents(name).items() if str(k)[0] != "."} for name in ("out", "fresh"))
     assert found == fresh and not fresh.items() <= first.items()
-    assert ledger != "kept" or not Path("out/.backup").exists()
+    assert not Path("out/.backup").exists()
 
 
 def test_a_file_of_ours_that_the_user_changed_is_theirs(cli, here):
     cli.ok("install-steps")
     with Path("steps_ev/decode_ev.sh").open("a") as script:
         script.write("# mine\n")
-    cli.fails("install-steps", saying="decode_ev.sh")
+    cli.ok("install-steps")
+    assert Path("steps_ev/.backup/1/decode_ev.sh").read_text().endswith("# mine\n")
     retrain(here)
     Path("exp/ev/final.mdl").write_bytes(Path("exp/ev/final.mdl").read_bytes() + b" ")
     cli.fails(*TRAIN, "exp/ev", saying="another model")

@@ -1,4 +1,4 @@
-"""A --config file means what it means to a shell that sources it. Forms that are not shell keep working."""
+"""A --config file means what it means to a shell that sources it. Lines of --name=value count too."""
 
 import subprocess
 
@@ -7,12 +7,12 @@ import pytest
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.config import read_config
 
-DEFAULTS = {"beam": "13.0", "lattice-beam": "6.0", "scoring-opts": ""}
+DEFAULTS = {"beam": "13.0", "lattice_beam": "6.0", "scoring_opts": ""}
 
 
 def settings(tmp_path, text):
     (tmp_path / "conf").write_bytes(text.encode())
-    return DEFAULTS | {k: v for k, v in read_config(tmp_path / "conf", DEFAULTS).settings.items() if k in DEFAULTS}
+    return DEFAULTS | read_config(tmp_path / "conf", DEFAULTS)
 
 
 @pytest.mark.parametrize(
@@ -49,22 +49,21 @@ def test_shell(tmp_path, monkeypatch, text):
         "--beam=9\n--lattice-beam=3",
         "--beam=9 --lattice_beam=3 # why",
         "beam=9\nlattice-beam=3",
-        "beam=9 lattice-beam=3",
         "\ufeffbeam=9\r\n\r\nlattice_beam='3'\r\n",
-        "beam=9 (was 13)\nlattice_beam=3",
-        "beam=9 or so\nexport lattice_beam=3",
         "--beam=9\nlattice_beam=$((beam / 3))",
     ],
 )
 def test_other_forms(tmp_path, text):
-    assert settings(tmp_path, text) == DEFAULTS | {"beam": "9", "lattice-beam": "3"}
+    assert settings(tmp_path, text) == DEFAULTS | {"beam": "9", "lattice_beam": "3"}
 
 
 def test_a_programs_options_are_literal(tmp_path):
-    assert settings(tmp_path, "--scoring-opts=$HOME|x")["scoring-opts"] == "$HOME|x"
+    assert settings(tmp_path, "--scoring-opts=$HOME|x")["scoring_opts"] == "$HOME|x"
 
 
-@pytest.mark.parametrize(("text", "words"), [("beam = 9", "line 1"), ("beam=9\nfi", "line 2"), ("exit", "ends the")])
+@pytest.mark.parametrize(
+    ("text", "words"), [("beam = 9", "beam: command not found"), ("beam=9 (was 13)", "was 13"), ("exit", "ends the")]
+)
 def test_neither(tmp_path, text, words):
     with pytest.raises(KaldiEvError, match=words):
         settings(tmp_path, text)

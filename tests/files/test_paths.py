@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from kaldi_ev.files.paths import mix_up
+from kaldi_ev.files.paths import _mix_up
 
 
 @pytest.mark.parametrize(
@@ -22,4 +22,4 @@ from kaldi_ev.files.paths import mix_up
 )
 def test_the_order_of_the_arguments_is_blamed_only_for_a_folder_of_another_kind(tmp_path, has, missing, is_mixed_up):
     (tmp_path / has).touch()
-    assert ("order of the arguments" in mix_up(Path(tmp_path, missing))) == is_mixed_up
+    assert ("order of the arguments" in _mix_up(Path(tmp_path, missing))) == is_mixed_up

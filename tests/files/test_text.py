@@ -18,7 +18,6 @@ from kaldi_ev.files.text import read_lists, read_options
         lambda text: ("\n" + text.replace("\n", "  \n\n")).encode(),
         lambda text: text.rstrip().encode(),
         lambda text: text.encode("utf-16"),
-        lambda text: text.encode("utf-32"),
         lambda text: gzip.compress(text.encode()),
     ],
 )

@@ -16,7 +16,7 @@ from kaldi_ev.files.text import read_options
 from kaldi_ev.kaldi import mfa
 from kaldi_ev.kaldi.mfa_features import feature_configs
 from kaldi_ev.kaldi.model_dir import check_phones
-from kaldi_ev.recipe.mfa_inputs import write_inputs
+from kaldi_ev.steps.mfa_inputs import write_inputs
 
 MODELS = ROOT / "tests/data/mfa"
 

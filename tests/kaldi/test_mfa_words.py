@@ -15,7 +15,7 @@ from helpers import ROOT
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.text import read_keyed, read_lists
 from kaldi_ev.kaldi.mfa_words import Tokeniser, WordSettings
-from kaldi_ev.recipe.mfa_inputs import write_inputs
+from kaldi_ev.steps.mfa_inputs import write_inputs
 
 STORED = ROOT / "tests/data/mfa/words"
 # Where the aligner has an unknown word and we find the dictionary's: what it gives, and what we give in its place.

@@ -12,9 +12,9 @@ import pytest
 from helpers import ROOT, errors_in, shell
 
 import kaldi_ev
-from kaldi_ev.usage.help import EXAMPLES
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.files.text import read_lists
+from kaldi_ev.usage.help import EXAMPLES
 
 PAGES = {path.stem: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
 FILES = [ROOT / "README.md", ROOT / "egs/experiments/README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,7 +52,7 @@ def test_no_example_is_left_out():
 def test_every_option_and_file_that_the_manual_names_exists(cli):
     helps = "".join(cli.ok(name, "--help").out for name in EXAMPLES)
     scripts = ("train_ev", "decode_ev", "align_ev", "train_sat_ev", "make_nnet_input")
-    helps += run(*(f"bash {ROOT}/kaldi_ev/recipe/steps/{name}.sh --help" for name in scripts))
+    helps += run(*(f"kaldi-ev step {name}.sh --help" for name in scripts))
     helps += " ".join(
         f"--{name}" for name in re.findall(r'"([a-z-]+)"', (ROOT / "kaldi_ev/kaldi/features.py").read_text())
     )

@@ -7,9 +7,10 @@ import pytest
 from helpers import errors_in, shell, subset
 
 from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.jobs.space_jobs import Aligned, _feature_files
+from kaldi_ev.jobs.speech import Speech
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.features import cmvn_stats
-from kaldi_ev.recipe.space_jobs import AlignedSpeech, _feature_files
 from kaldi_ev.simulation.spectra import FeatureKind
 from kaldi_ev.store.ev_file import EvFile
 from kaldi_ev.tables.matrices import encode_matrix, read_matrix
@@ -95,5 +96,5 @@ def test_replaced_sat_training_simulates(replaced, cli):
 def test_given_features_need_no_options_that_we_cannot_follow(tmp_path, cmvn_opts, is_used):
     (tmp_path / "cmvn_opts").write_text(cmvn_opts)
     model = tmp_path / "final.mdl"
-    speech = AlignedSpeech(tmp_path, tmp_path, model, model, "ali.JOB.gz", features="ark:feats.JOB.ark")
+    speech = Aligned(Speech(tmp_path, 1, tmp_path, "ark:feats.JOB.ark"), tmp_path, model, model, "ali.JOB.gz")
     assert ("cmvn_opts" in _feature_files(speech)) == is_used

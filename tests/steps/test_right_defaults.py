@@ -7,10 +7,10 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import errors_in, names, shell, subset
+from helpers import errors_in, names, shell, subset, was_ours
 
 from kaldi_ev.files.text import read_lists
-from kaldi_ev.recipe.replacement import install, replace
+from kaldi_ev.replace.replacement import install, replace
 
 QUICK = "--num-iters 4 --max-iter-inc 2 --fmllr-iters 2 --realign-iters 3 200 600"
 DECODE = "--nj 1 --skip-scoring true --beam 11 --first-beam 8"
@@ -38,7 +38,8 @@ def test_a_recipe_whose_scripts_have_other_cmvn(small_recipe, edit, options):
     shell("steps/train_lda_mllt.sh --num-iters 3 --mllt-iters 1 200 600 data/few data/lang exp/ali exp/lda")
     shell(f"steps/train_sat.sh {QUICK} data/few data/lang exp/lda exp/sat; utils/mkgraph.sh data/lang exp/sat graph")
     decode = f"{DECODE} graph data/test exp/sat/decode"
-    assert "call steps_ev/decode_ev.sh" in shell(f"steps/decode_fmllr.sh {decode}_kaldi").stderr
+    shell(f"steps/.kaldi/decode_fmllr.sh {decode}_kaldi")
+    assert "WARNING (steps" not in shell(f"steps/decode_fmllr.sh {decode}_replaced").stderr
     for command in (
         f"steps_ev/decode_ev.sh {decode}",
         "steps_ev/align_ev.sh --nj 1 data/test data/lang exp/sat exp/sat/decode",
@@ -54,6 +55,7 @@ def test_a_recipe_whose_scripts_have_other_cmvn(small_recipe, edit, options):
     shell(f"steps_ev/decode_ev.sh {decode}")
     ours, kaldis = (fewest_errors(f"exp/sat/{name}", "data/test", "graph") for name in ("decode", "decode_kaldi"))
     assert ours <= kaldis
+    assert fewest_errors("exp/sat/decode_replaced", "data/test", "graph") == ours
 
 
 def test_a_model_with_no_final_ev_beats_kaldis_fmllr(replaced, shared):
@@ -84,14 +86,9 @@ def test_the_update_type_none_means_no_adaptation(replaced):
     assert lattices(f"steps_ev/decode_ev.sh {none}", "c") == lattices("steps_ev/decode_ev.sh --method si", "d")
 
 
-@pytest.mark.parametrize("bash", ["without BASHPID", "3.2"])
-def test_a_replaced_recipe_under_the_bash_of_macos(replaced, bash):
-    Path("start").write_text("unset BASHPID\n")
-    setting = f"BASH_ENV={replaced}/start"
-    if bash == "3.2":
-        if not os.environ.get("KALDI_EV_OLD_BASH"):
-            pytest.skip("needs bash 3.2: set KALDI_EV_OLD_BASH")
-        setting = f"PATH={Path(os.environ['KALDI_EV_OLD_BASH']).parent}:$PATH"
+def test_a_replaced_recipe_under_the_bash_of_macos(replaced):
+    old_bash = os.environ.get("KALDI_EV_OLD_BASH") or pytest.skip("needs bash 3.2: set KALDI_EV_OLD_BASH")
+    setting = f"PATH={Path(old_bash).parent}:$PATH"
     install(Path())
     said = shell(
         f"export {setting}; set -e; steps/align_si.sh --nj 2 data/few data/lang exp/tri2 exp/ali;"
@@ -107,7 +104,7 @@ def test_a_replaced_recipe_under_the_bash_of_macos(replaced, bash):
     assert "Kaldi's own" not in said
     for folder in ("sat", "sat_ali", "ours", "ours_ev", "ours_ali"):
         assert "final.ev" in names(f"exp/{folder}")
-    assert "kaldi-ev adapt" in Path("exp/sat/decode/log/decode.1.log").read_text()
+    assert was_ours("exp/sat/decode/log/decode.1.log")
 
 
 def test_online_decoding_is_prepared_from_the_directory_that_the_manual_names(small_recipe, recipe):

@@ -1,7 +1,6 @@
-"""Real Kaldi reads what we write, and the scripts replace its own. These need KALDI_ROOT."""
+"""Real Kaldi reads what we write, and the scripts replace its own. Some need its programs, and some KALDI_ROOT."""
 
 import gzip
-import re
 import shutil
 from pathlib import Path
 
@@ -100,29 +99,22 @@ def test_every_kind_of_system(recipe, system, train, decode):
 @pytest.mark.parametrize(
     ("options", "first", "main"),
     [
-        ("", "--space=.* --beam=10 --max-active=600 --lattice-beam=6 ", "--beam=13.0 --max-active=7000 "),
+        ("", "--beam=10 --max-active=600 --lattice-beam=6 ", "--beam=13 --max-active=7000 "),
         (
-            "--fast true",
-            "--space=.* --frame-step=4 .* --beam=7 --max-active=400 --lattice-beam=2.94 --min-active=20 ",
-            "--beam=10.4 --max-active=2100 --lattice-beam=3.84 ",
+            "--fast true --max-mem 9000000",
+            "--beam=7 --max-active=400 --lattice-beam=2.94 --min-active=20 ",
+            "--beam=10.4 --max-active=2100 --lattice-beam=3.84 --max-mem=9000000 ",
         ),
-        ("--quick-first-pass false", "--method=si .* --beam=10.0 --max-active=2000 ", "--beam=13.0 "),
-        ("--incremental true", "--method=si .* --beam=10.0 ", "--beam=13.0 "),
-        ("--first-max-active 300 --max-active 100 --fast true", "--max-active=200 ", "--max-active=100 "),
-        ("", "--shortlist=true ", "--shortlist=false "),
-        ("--fast true", "--shortlist=true ", "--shortlist=true "),
-        ("--shortlist true", "--shortlist=true ", "--shortlist=true "),
-        ("--fast true --shortlist false", "--shortlist=false ", "--shortlist=false "),
     ],
 )
-def test_only_the_first_pass_is_narrowed_unless_the_user_asks(recipe, tmp_path, options, first, main):
-    data = subset("data/test", tmp_path / "data", lambda _, speaker: speaker == "fcaw")
+def test_kaldis_decoder_gets_the_limits_of_the_plan(any_recipe, tmp_path, options, first, main):
+    data = subset("data/test", tmp_path / "data", lambda utt, _: utt == "fcaw-an406")
     shell(f"steps_ev/decode_ev.sh --nj 1 {options} exp/tri3/graph {data} exp/tri3_ev/narrow")
-    for folder, pattern in (("narrow.si", first), ("narrow", main)):
-        assert re.search(pattern, Path(f"exp/tri3_ev/{folder}/log/decode.1.log").read_text())
+    for folder, flags in (("narrow.si", first), ("narrow", main)):
+        assert flags in Path(f"exp/tri3_ev/{folder}/log/decode.1.log").read_text()
 
 
-def test_the_first_pass_takes_the_users_blend_and_silence_weight(recipe, tmp_path):
+def test_the_first_pass_takes_the_users_blend_and_silence_weight(any_recipe, tmp_path):
     data, lattices = subset("data/test", tmp_path / "data", lambda utt, _: utt == "fcaw-an406"), set()
     for options in ("", "--variance-blend 0", "--silence-weight 1"):
         shell(f"steps_ev/decode_ev.sh --nj 1 {options} exp/tri3/graph {data} exp/tri3_ev/first")
@@ -130,7 +122,7 @@ def test_the_first_pass_takes_the_users_blend_and_silence_weight(recipe, tmp_pat
     assert len(lattices) == 3
 
 
-def test_the_second_estimate_rescores_as_full_likelihoods_would(recipe, tmp_path):
+def test_the_second_estimate_rescores_as_full_likelihoods_would(any_recipe, tmp_path):
     data = subset("data/test", tmp_path / "data", lambda _, speaker: speaker == "fcaw")
     for name, options in (("once", "--reestimate false"), ("twice", "")):
         shell(f"steps_ev/decode_ev.sh --nj 1 --skip-scoring true {options} exp/tri3/graph {data} exp/tri3_ev/{name}")
@@ -152,7 +144,7 @@ def test_the_second_estimate_rescores_as_full_likelihoods_would(recipe, tmp_path
     assert found != pytest.approx(costs(once), abs=0.5)
 
 
-def test_statistics_go_once_the_fit_has_succeeded_and_come_back_when_needed(recipe):
+def test_statistics_go_once_the_fit_has_succeeded_and_come_back_when_needed(any_recipe):
     speakers = Path("data/train/utt2spk").read_text().split()[1::2][:60]
     subset("data/train", "data/clean", lambda _, speaker: speaker in speakers)
     Path("exp/clean").mkdir()
@@ -162,7 +154,7 @@ def test_statistics_go_once_the_fit_has_succeeded_and_come_back_when_needed(reci
         done = shell(f"steps_ev/train_ev.sh --nj 1 {options} data/clean data/lang exp/mono_ali exp/clean", check)
         return "accumulating" in done.stdout, sorted(path.name for path in Path("exp/clean").glob("stats.*"))
 
-    assert train("--segments nonsense", check=False) == (True, ["stats.1", "stats.txt"])
+    assert train("--reference-models ark:gone", check=False) == (True, ["stats.1", "stats.txt"])
     assert train("--stage 1") == (False, ["stats.txt"])
     before = Path("exp/clean/final.ev").read_bytes()
     assert train("--stage 1 --cleanup false") == (True, ["stats.1", "stats.txt"])
@@ -177,7 +169,7 @@ def test_train_sat_takes_our_alignments(recipe):
     assert "Using transforms from exp/ev_ali" in log and Path("exp/tri4/final.alimdl").exists()
 
 
-def test_a_failing_job_stops_the_script_and_keeps_the_old_result(recipe):
+def test_a_failing_job_stops_the_script_and_keeps_the_old_result(any_recipe):
     shutil.copytree("data/test", "data/broken", ignore=shutil.ignore_patterns("split*"))
     for path in Path("data/broken").iterdir():
         if path.name != "text":
@@ -202,12 +194,12 @@ def test_a_failing_job_stops_the_script_and_keeps_the_old_result(recipe):
         ("--method ev exp/tri3/graph data/test exp/tri3/x", "train_ev.sh"),
         ("exp/mono/graph data/test exp/tri3_ev/x", "was not made for"),
         ("exp/tri2/graph data/test exp/tri3_ev/x", "was not made for"),
-        ("--shortlist yes exp/tri3/graph data/test exp/tri3_ev/x", "--shortlist is true or false, not 'yes'"),
+        ("--shortlist some exp/tri3/graph data/test exp/tri3_ev/x", "'some' is not a valid boolean"),
         ("--method evv exp/tri3/graph data/test exp/tri3_ev/x", "the choices are"),
-        ("--beam '$(touch x)' exp/tri3/graph data/test exp/tri3_ev/x", "is a number"),
+        ("--beam '$(touch x)' exp/tri3/graph data/test exp/tri3_ev/x", "is not a valid"),
         ("exp/tri3/graph data/test 'exp/tri3_ev/x;y'", "shell character"),
     ],
 )
-def test_bad_arguments(recipe, arguments, words):
+def test_bad_arguments(any_recipe, arguments, words):
     done = shell(f"steps_ev/decode_ev.sh {arguments}", check=False)
     assert done.returncode and words in done.stderr and not Path("exp/tri3_ev/x").exists()

@@ -1,4 +1,4 @@
-"""The scripts on directories as users leave them. These need KALDI_ROOT."""
+"""The scripts on directories as users leave them. These need Kaldi's programs."""
 
 import re
 import shutil
@@ -11,7 +11,7 @@ SIX = ("fash", "fbbh", "fclc", "fejs", "ffmm", "fjam")
 
 
 @pytest.fixture
-def data(recipe, tmp_path):
+def data(any_recipe, tmp_path):
     return subset("data/train", tmp_path / "data", lambda _, speaker: speaker in SIX)
 
 
@@ -21,7 +21,7 @@ def out(tmp_path):
 
 
 @pytest.fixture
-def system(recipe, tmp_path):
+def system(any_recipe, tmp_path):
     return shutil.copytree(
         "exp/tri3_ev", tmp_path / "system", ignore=lambda d, names: [n for n in names if Path(d, n).is_dir()]
     )
@@ -42,7 +42,7 @@ def utterances(data):
 @pytest.mark.parametrize(
     "script", ["train_ev.sh data/train data/lang exp/tri1_ali", "align_ev.sh data/train data/lang exp/tri1_ev"]
 )
-def test_another_model_in_the_target_is_refused(recipe, out, script):
+def test_another_model_in_the_target_is_refused(any_recipe, out, script):
     shutil.copytree("exp/tri2", out)
     before = contents(out)
     done = shell(f"steps_ev/{script} {out}", check=False)
@@ -58,7 +58,7 @@ def test_our_directories_follow_a_retrained_system(data, out, tmp_path):
         assert not [path for path in folder.iterdir() if re.search(r"\.[23]|final.mat|alimdl|backup", path.name)]
 
 
-def test_kaldis_results_for_the_same_model_go_into_the_backup(data, out, system):
+def test_kaldis_results_for_the_same_model_go_into_the_backup(recipe, data, out, system):
     shell(f"steps/align_fmllr.sh --nj 3 {data} data/lang exp/tri3 {out}")
     shell(f"steps/decode_fmllr.sh --nj 3 exp/tri3/graph {data} {system}/decode")
     before = [contents(folder) for folder in (out, system)]
@@ -103,7 +103,7 @@ def test_the_last_utterances_have_no_text(data, out):
 def test_a_subset_made_by_hand(data, out, system):
     shutil.copy("data/train/feats.scp", data)
     for done in (align(data, out), decode(data, system / "decode")):
-        assert done.stderr.count("WARNING (") == 1 and "WARNING:" not in done.stderr and "utt2spk" in done.stderr
+        assert done.stderr.count("WARNING") == 1 and "utt2spk" in done.stderr
     assert keys_in(out, "ali") == keys_in(system / "decode", "lat") == utterances(data)
 
 
@@ -143,7 +143,7 @@ def test_transcripts_are_checked_and_scored_clean(data, system, out):
         assert "100% of the words are unknown" in done.stderr
 
 
-def test_later_stages_find_what_kaldi_leaves(data, out, tmp_path):
+def test_later_stages_find_what_kaldi_leaves(recipe, data, out, tmp_path):
     theirs = shutil.copytree(data, tmp_path / "theirs")
     shell(f"steps/align_fmllr.sh --nj 4 {theirs} data/lang exp/tri3 {out}_kaldi")
     align(data, out, "--nj 4")

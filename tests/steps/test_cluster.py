@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from helpers import ENVIRONMENT, ROOT, contents, shell
 
-from kaldi_ev.recipe.kaldi_scripts import REPLACED
+from kaldi_ev.replace.kaldi_scripts import OWN, REPLACED
 
 TRAIN = "--num-iters 2 --fmllr-iters 1 150 200 data/few data/lang exp/ali {out}"
 DECODE = "--nj 2 --first-beam 8 --beam 10 exp/tri3/graph data/test {out}/decode"
@@ -49,10 +49,7 @@ def runner(monkeypatch):
 
 
 def test_no_script_is_left_out():
-    own = {
-        f"steps_ev/{path.name}" for path in (ROOT / "kaldi_ev/recipe/steps").iterdir() if path.read_text()[:2] == "#!"
-    }
-    assert set(CALLS) == own | {f"steps/{name}" for name in REPLACED}
+    assert set(CALLS) == {f"steps_ev/{name}" for name in OWN} | {f"steps/{name}" for name in REPLACED}
 
 
 def prepare(script):

@@ -1,16 +1,17 @@
 """A recipe's own calls of Kaldi's steps, after install-steps --replace. These need KALDI_ROOT."""
 
+import importlib
 import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import contents, edit, errors_in, keys_in, matrices, names, shell, subset
+from helpers import ROOT, contents, edit, errors_in, keys_in, matrices, names, shell, subset, was_ours
 
 from kaldi_ev.kaldi.model_file import Mixtures, encode_model, load_model
 from kaldi_ev.model.gmm import Gmm
-from kaldi_ev.recipe.kaldi_scripts import REPLACED
+from kaldi_ev.replace.kaldi_scripts import OWN, REPLACED
 
 QUICK = "--num-iters 4 --max-iter-inc 2 --fmllr-iters 2 --realign-iters 3 200 400"
 FAST = "--nj 1 --beam 10 --first-beam 8"
@@ -20,12 +21,36 @@ FAST = "--nj 1 --beam 10 --first-beam 8"
 def test_every_option_of_kaldis_script_is_accepted_by_our_own_too(replaced, script):
     head = Path(f"steps/.kaldi/{script}").read_text().split("parse_options")[0]
     theirs = {name: value.strip('";') for name, value in re.findall(r'^([a-z_]+)=("[^"]*"|\S*)', head, re.MULTILINE)}
-    shown = re.sub(r"\n {3,}", " ", shell(f"steps_ev/{REPLACED[script].counterpart} --help").stdout)  # unwrapped
-    ours = dict(re.findall(r"^  --(\S+) .*?(?: \[default: ([^]]*)\])?$", shown, re.MULTILINE))
+    own = REPLACED[script][1]
+    step = getattr(importlib.import_module(f"kaldi_ev.steps.{OWN[own]}"), own.removesuffix(".sh"))
+    ours = {param.name: param for param in step.params}
     assert len(theirs) > 4
     for name, default in theirs.items() if script != "train_quick.sh" else ():
-        is_the_same = default and name not in ("first_lattice_beam", "max_mem", "basis_fmllr_opts")
-        assert ours[name.replace("_", "-")] == default or not is_the_same, name
+        param = ours[name]
+        if default and param.default is not None and name not in ("first_lattice_beam", "basis_fmllr_opts"):
+            assert param.type(default) == param.default, name
+
+
+def test_an_edited_default_of_training_holds_and_so_do_edited_features(replaced):
+    script = Path("steps/.kaldi/train_sat.sh")
+    text = script.read_text().replace("num_iters=35", "num_iters=3")
+    script.write_text(text.replace("apply-cmvn $cmvn_opts", "apply-cmvn --norm-means=false"))
+    shell("steps/align_si.sh --nj 1 data/few data/lang exp/tri2 exp/ali")
+    shell("steps/train_sat.sh 200 400 data/few data/lang exp/ali exp/sat; kaldi-ev check exp/sat")
+    assert Path("exp/sat/final.mdl").readlink() == Path("3.mdl")
+    for log in (f"exp/sat/log/{name}.log" for name in ("fmllr.0.1", "fmllr.2.1", "ev_acc.1")):
+        assert was_ours(log)
+        assert "apply-cmvn --norm-means=false" in Path(log).read_text()
+
+
+def test_the_rest_of_a_real_steps_folder_works(replaced):
+    assert Path("steps/nnet2/get_num_frames.sh").is_symlink()
+    assert int(shell("utils/data/get_utt2dur.sh data/test >&2; steps/nnet2/get_num_frames.sh data/test").stdout) > 0
+
+
+def test_a_zip_of_the_montreal_forced_aligner_is_taken_under_kaldis_name(replaced):
+    done = shell(f"steps/align_fmllr.sh --nj 1 data/test data/lang {ROOT}/tests/data/mfa/sat.zip exp/ali", check=False)
+    assert "different phones: it has 137 phones, and the model 35" in done.stderr
 
 
 def test_training_normalises_short_speakers_and_leaves_what_kaldis_does(replaced):
@@ -107,13 +132,13 @@ def test_our_own_options_are_taken_from_the_command_line_and_the_config_but_not_
     options = "--nj 1 --config conf --config for_programs --beam=9 --discount 0.5"
     shell(f"method=si fast=true steps/decode_fmllr.sh {options} exp/tri3/graph data/test exp/tri3_ev/options")
     log = Path("exp/tri3_ev/options/log/decode.1.log").read_text()
-    for wanted in ("method=auto", "variance-blend=0.25", "discount=0.5", "silence-weight=0.5", "beam=9 ", "beam=3.5"):
+    for wanted in ("method='auto'", "variance_blend=0.25", "discount=0.5", "silence_weight=0.5", "beam=9 ", "beam=3.5"):
         assert wanted in log
     done = shell("steps/align_fmllr.sh --nj 1 --method evv data/test data/lang exp/tri3_ev exp/ali", check=False)
     assert done.returncode and "the choices are" in done.stderr and not Path("exp/ali").exists()
     done = shell("steps/align_fmllr.sh --nj 1 --method=ev --use-graphs true data/test data/lang exp/tri3_ev exp/ali")
     assert (
-        "--method=ev" in Path("exp/ali/log/fmllr.1.log").read_text() and "--use-graphs true is ignored" in done.stderr
+        "method='ev'" in Path("exp/ali/log/fmllr.1.log").read_text() and "--use-graphs true is ignored" in done.stderr
     )
 
 
@@ -148,8 +173,8 @@ def test_a_discriminatively_trained_model_uses_the_adapt_models_space(replaced, 
     models = "--alignment-model exp/tri3_ev/final.alimdl --adapt-model exp/tri3_ev/final.mdl"
     done = shell(f"steps/decode_fmllr.sh {FAST} {models} exp/tri3/graph data/test exp/mmi/decode")
     log = Path("exp/mmi/decode/log/decode.1.log").read_text()
-    assert "--space=exp/tri3_ev/final.ev" in log and "WARNING:" not in done.stderr
-    assert ("--final-model=exp/mmi/final.mdl" in log) == paired != ("rescoring" in done.stdout)
+    assert "with exp/tri3_ev/final.ev" in log and "WARNING (steps" not in done.stderr
+    assert ("for exp/mmi/final.mdl" in log) == paired != ("rescoring with" in done.stdout)
     assert (
         errors_in(Path("exp/mmi/decode/wer_14").read_text())
         <= errors_in(Path("exp/mmi/decode.si/wer_14").read_text()) + 1
@@ -174,4 +199,4 @@ def test_the_basis_steps_leave_both_a_space_and_kaldis_basis(replaced):
     shell(f"steps/train_sat_basis.sh {QUICK} data/few data/lang exp/ali exp/sat")
     assert {"final.ev", "fmllr.basis"} <= names("exp/ali") & names("exp/sat")
     shell(f"steps/decode_basis_fmllr.sh {FAST} exp/tri2/graph data/test exp/ali/decode")
-    assert "--space=exp/ali/final.ev" in Path("exp/ali/decode/log/decode.1.log").read_text()
+    assert "with exp/ali/final.ev" in Path("exp/ali/decode/log/decode.1.log").read_text()

@@ -3,17 +3,18 @@
 import itertools
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import contents, shell
+from helpers import ROOT, contents, names, shell
 
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
-from kaldi_ev.recipe import replacement
-from kaldi_ev.recipe.kaldi_scripts import REPLACED
+from kaldi_ev.replace import replacement
+from kaldi_ev.replace.kaldi_scripts import OWN, REPLACED
 
-STAND_IN = '#!/usr/bin/env bash\nnj=4\n. ./parse_options.sh\necho "Kaldi {} as $0"\n'
+STAND_IN = '#!/usr/bin/env bash\nnj=4\n. ./parse_options.sh\necho "Kaldi {}"\n'
 
 
 @pytest.fixture(params=["relative link", "absolute link", "own folder", "folder of links"])
@@ -44,7 +45,6 @@ def is_replaced(folder="."):
     """Whether the recipe's align_fmllr.sh runs through us. Either way, it and the rest of steps must work."""
     done = shell("steps/decode.sh && steps/nnet/frames.sh && steps/align_fmllr.sh", cwd=folder)
     assert [line.split()[1] for line in done.stdout.splitlines()] == ["decode.sh", "utils.sh", "align_fmllr.sh"]
-    assert done.stdout.endswith("as steps/align_fmllr.sh\n")
     return "runs no gmm-est-fmllr" in done.stderr
 
 
@@ -72,57 +72,41 @@ def test_a_copy_of_the_recipe_works_and_can_be_undone(cli, tree, copy):
 
 def test_without_kaldi_ev_the_recipes_own_script_runs(cli, tree):
     cli.ok("install-steps", "--replace")
-    Path("path.sh").write_text("PATH=/usr/bin:/bin; hash -p /bin/false kaldi-ev\n")
+    Path("path.sh").write_text("PATH=/usr/bin:/bin\n")
     done = shell("steps/train_sat.sh")
     assert "Kaldi train_sat.sh" in done.stdout and "without eigenvoices" in done.stderr
 
 
-def as_aee0ffd_left_it():
-    """The hidden folder of that release, made as it made it."""
-    home, steps = Path(".steps_ev"), Path("steps")
-    (home / "steps").mkdir(parents=True)
-    if steps.is_symlink():
-        (home / "link").write_text(os.readlink(steps))
-        (home / "steps/.kaldi").symlink_to(os.path.join("../..", os.readlink(steps)))
-        steps.unlink()
-    else:
-        steps.rename(home / "original")
-        (home / "steps/.kaldi").symlink_to("../original")
-    with Outputs() as outputs:
-        OutputFolder(home / "ev", outputs).put("align_ev.sh", b"old")
-        wrapper = b"#!/usr/bin/env bash\n# Written by kaldi-ev install-steps --replace. Kaldi's script is .kaldi/...\n"
-        OutputFolder(home / "steps", outputs).put("align_fmllr.sh", wrapper, executable=True)
-    for name in set(os.listdir(home / "steps/.kaldi")) - {"align_fmllr.sh"}:
-        (home / "steps" / name).symlink_to(f".kaldi/{name}")
-    steps.symlink_to(".steps_ev/steps")
-    Path("steps_ev").symlink_to(".steps_ev/ev")
-
-
-def test_an_earlier_releases_replacement_is_undone(cli, tree):
-    before = contents(tree)
-    as_aee0ffd_left_it()
-    cli.ok("install-steps", "--undo")
-    assert contents(tree) == before
-
-
-@pytest.mark.parametrize("command", ["--replace", "--replace=false"])
-def test_an_earlier_releases_replacement_is_upgraded_with_what_the_user_added(cli, tree, command):
-    as_aee0ffd_left_it()
-    for folder in ("steps", "steps_ev"):
-        Path(folder, "mine.sh").write_text(folder)
+@pytest.mark.parametrize("command", ["--replace=false", "--undo"])
+def test_a_recipe_that_commit_f558156_switched(cli, tree, tmp_path_factory, command):
+    archive = subprocess.run(["git", "-C", ROOT, "archive", "f558156", "kaldi_ev"], capture_output=True)
+    if archive.returncode:
+        pytest.skip("needs the project's git history")
+    old, before = tmp_path_factory.mktemp("old"), contents(tree)
+    subprocess.run(["tar", "-x", "-C", old], input=archive.stdout, check=True)
+    shell(f"cd {old}; python -m kaldi_ev install-steps --replace {Path.cwd()}")
+    assert "common.sh" in names("steps_ev")
+    wrapped, own = shell("steps/train_sat.sh"), shell("steps_ev/train_ev.sh a b c d", check=False)
+    assert "Kaldi train_sat.sh" in wrapped.stdout
+    assert own.returncode
+    assert all("run kaldi-ev install-steps" in done.stderr for done in (wrapped, own))
     cli.ok("install-steps", command)
-    assert is_replaced() and not Path(".steps_ev").exists() and "Usage" in Path("steps_ev/align_ev.sh").read_text()
-    assert [Path(folder, "mine.sh").read_text() for folder in ("steps", "steps_ev")] == ["steps", "steps_ev"]
+    if command == "--undo":
+        assert contents(tree) == before
+    else:
+        assert is_replaced()
+        assert {name for name in names("steps_ev") if name[0] != "."} == set(OWN)
 
 
-@pytest.mark.parametrize("tree", ["relative link"], indirect=True)
-def test_a_copy_of_an_earlier_releases_replacement_is_repaired(cli, tree):
-    as_aee0ffd_left_it()
-    shell("cp -rL s5 new", cwd="..")
-    cli.ok("install-steps", "--replace", "../new")
-    assert is_replaced("../new")
-    cli.ok("install-steps", "--undo", "../new")
-    assert not is_replaced("../new")
+def test_installing_removes_only_our_own_retired_scripts(cli, tmp_path):
+    with Outputs() as outputs:
+        folder = OutputFolder(tmp_path / "steps_ev", outputs)
+        for name in ("space.sh", "edited.sh"):
+            folder.put(name, b"old")
+    for name in ("edited.sh", "mine.sh"):
+        (tmp_path / "steps_ev" / name).write_text("mine")
+    cli.ok("install-steps", tmp_path)
+    assert names(tmp_path / "steps_ev") - set(OWN) == {".kaldi-ev", "edited.sh", "mine.sh"}
 
 
 @pytest.mark.parametrize("tree", ["own folder"], indirect=True)

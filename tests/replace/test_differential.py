@@ -17,7 +17,7 @@ import pytest
 from damage import DAMAGES
 from helpers import contents, shell, split_by_hand, subset
 
-from kaldi_ev.recipe.replacement import replace
+from kaldi_ev.replace.replacement import replace
 
 TRAIN = "--num-iters 3 --realign-iters 2"
 SEARCH = "--beam 8 --first-beam 7 --lattice-beam 2"

@@ -9,7 +9,7 @@ import pytest
 from helpers import edit, keys_in, matrices, names, shell, subset, unlabelled
 
 from kaldi_ev.files.text import read_lists, read_pairs
-from kaldi_ev.recipe import replacement
+from kaldi_ev.replace import replacement
 from kaldi_ev.store.ev_file import EvFile
 from kaldi_ev.tables.matrices import encode_matrix, load_matrix, read_matrix
 from kaldi_ev.tables.table_reader import read_all
