@@ -25,7 +25,7 @@ from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.misfit import misfit
 from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import AdaptOptions, PassOptions, PlanOptions, SearchOptions, TrainOptions, dashed, declared
+from kaldi_ev.options import AdaptOptions, DecodeOptions, PlanOptions, TrainOptions, dashed, declared
 from kaldi_ev.pipeline.recogniser import EmbeddedDecoder
 from kaldi_ev.pipeline.system import load_adaptable
 from kaldi_ev.spaces.build import TrainingModels, build
@@ -172,10 +172,10 @@ class Recogniser:
     @classmethod
     def load(cls, ev_dir: PathLike, graph_dir: PathLike, **options: float | str) -> Recogniser:
         """Load the two directories. The `options` are those of `kaldi-ev decode` for the method and the search."""
-        known = [each.name for group in (AdaptOptions, SearchOptions, PassOptions) for each in declared(group)]
+        known = [each.name for each in declared(DecodeOptions) if each.name not in ("per_utt", "incremental")]
         words = [f"--{dashed(name)}={value}" for name, value in options.items()]
         with _file(ev_dir) as models, _file(graph_dir) as graph:
-            return cls(EmbeddedDecoder.load(models, graph, parse(PlanOptions, words, [*known, "one_pass"])))
+            return cls(EmbeddedDecoder.load(models, graph, parse(PlanOptions, words, known)))
 
     def decode(self, utterances: Iterable[ArrayLike]) -> list[list[str]]:
         """Adapt to one speaker, and return the words of each of their `utterances` (frames, dimensions)."""

@@ -156,8 +156,8 @@ class TrainOptions:
 
 
 @dataclass(frozen=True)
-class TrainInputs:
-    """Files that training may take besides the usual directories. They are not stored in final.ev."""
+class SpaceOptions(TrainOptions):
+    """With the files that training may take besides the usual directories. Those are not stored in final.ev."""
 
     reference_models: str | None = option(
         None, str, "An rspecifier of your own models of the training speakers, to use in place of --reference."
@@ -165,11 +165,6 @@ class TrainInputs:
     phone_sets: Path | None = option(
         None, Path, "A file with a set of phones on each line, for --segments=phone.  [default: the lang directory's]"
     )
-
-
-@dataclass(frozen=True)
-class SpaceOptions(TrainInputs, TrainOptions):
-    """All the options of building a space."""
 
 
 # Those of TrainOptions that act on each speaker's statistics, and not only on the fit.
@@ -313,12 +308,22 @@ class LatticeOptions:
 
 
 @dataclass(frozen=True)
-class PlanOptions(LatticeOptions, PassOptions, SearchOptions, ModeOptions, AdaptOptions):
+class DecodeOptions(PassOptions, SearchOptions, ModeOptions, AdaptOptions):
+    """The options of a decode that every decoder has."""
+
+
+@dataclass(frozen=True)
+class PlanOptions(LatticeOptions, DecodeOptions):
     """All that the plan of a decode depends on."""
 
 
 @dataclass(frozen=True)
-class EstimatingOptions(JobOptions, SpeakerOptions, SpaceJobOptions, AdaptOptions):
+class SpaceStepOptions(JobOptions, SpeakerOptions, SpaceJobOptions):
+    """Options of a step that may have to build a space."""
+
+
+@dataclass(frozen=True)
+class EstimatingOptions(SpaceStepOptions, AdaptOptions):
     """Options of a step that estimates transforms from alignments."""
 
 

@@ -1,17 +1,12 @@
 """`kaldi-ev acc-train`: one job's share of training."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.kaldi.utterances import UtteranceTally
 from kaldi_ev.options import COUNT, PER_SPEAKER_OPTIONS, JobOptions, TrainOptions
-from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.usage import parsing as opt
-
-log = logging.getLogger(__name__)
 
 
 @opt.kaldi_command(
@@ -33,11 +28,6 @@ def command(data_dir: Path, lang_dir: Path, ali_dir: Path, stats_wspecifier: str
     This is the part of `train` that can run in several jobs, and `est-space` is the rest. If you set an option below
     for how the space is built, give it to `est-space` too.
     """
-    data, tally = DataDir.load(data_dir, values["max_skipped"]), UtteranceTally(values["max_skipped"])
-    training = TrainingDirs.load(lang_dir, ali_dir, TrainOptions())
-    if not values["feats"]:
-        check_features(data, ali_dir, training.si_model.gmm)
-    options = opt.pick(TrainOptions, values)
-    speakers = training.accumulate(data, options, tally, values["num_threads"], values["job"], values["feats"])
-    with_speech = training.write_stats(speakers, stats_wspecifier)
-    log.info("%s; %d speakers with speech", tally, with_speech)
+    options, limits = opt.pick(TrainOptions, values), opt.pick(JobOptions, values)
+    data, training = DataDir.load(data_dir, limits.max_skipped), TrainingDirs.load(lang_dir, ali_dir, TrainOptions())
+    training.write_stats(data, options, stats_wspecifier, limits, values["job"], values["feats"])

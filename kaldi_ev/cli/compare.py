@@ -73,7 +73,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **valu
     # One unadapted first pass serves every method, and knows nothing of the speech that the curve holds out.
     options = opt.pick(PlanOptions, values | {"quick_first_pass": False})
     recogniser = EmbeddedDecoder.load(ev_dir, graph_dir, options, methods)
-    data, tally = DataDir.load(data_dir), UtteranceTally(values["max_skipped"])
+    data, tally = recogniser.load_data(data_dir), UtteranceTally(values["max_skipped"])
     references, words_known = recogniser.references(data)
     if references is None:
         raise KaldiEvError(f"{data_dir / 'text'}, with the utterances of {data_dir}, is needed to count errors")

@@ -13,15 +13,7 @@ from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.text import encode_lines, encode_lists
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.options import (
-    AdaptOptions,
-    JobOptions,
-    ModeOptions,
-    PassOptions,
-    PlanOptions,
-    SearchOptions,
-    SpeakerOptions,
-)
+from kaldi_ev.options import DecodeOptions, JobOptions, PlanOptions, SpeakerOptions
 from kaldi_ev.pipeline.finding import FoundSpeakers, SpeakerFinder, suggest_finding
 from kaldi_ev.pipeline.recogniser import DirectoryDecoder, EmbeddedDecoder
 from kaldi_ev.usage import parsing as opt
@@ -50,14 +42,9 @@ def _with_found_speakers(data: DataDir, finder: SpeakerFinder, tally: UtteranceT
 
 
 @opt.kaldi_command(
-    opt.options(AdaptOptions),
-    opt.options(ModeOptions),
+    opt.options(DecodeOptions),
     opt.options(SpeakerOptions),
-    opt.option(
-        "state-dir", None, Path, "With --incremental, resume the speakers from this folder, and save them to it."
-    ),
-    opt.options(SearchOptions),
-    opt.options(PassOptions),
+    opt.option("state-dir", None, Path, "With --incremental, resume the speakers from this folder, and save them."),
     opt.options(JobOptions),
     opt.model_folder("ev_dir"),
     opt.arguments("graph_dir", "data_dir", "decode_dir"),
@@ -76,7 +63,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, decode_dir: Path, **v
     _warn_of_unused_options(options)
     recogniser = EmbeddedDecoder.load(ev_dir, graph_dir, options)
     decoder = DirectoryDecoder(recogniser, options, state_dir)
-    data, tally = DataDir.load(data_dir), UtteranceTally(values["max_skipped"])
+    data, tally = recogniser.load_data(data_dir), UtteranceTally(values["max_skipped"])
     references, words_known = recogniser.references(data)
     with Outputs() as outputs:
         target = OutputFolder(decode_dir, outputs)

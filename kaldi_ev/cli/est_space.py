@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from kaldi_ev.options import JobOptions, TrainInputs, TrainOptions
+from kaldi_ev.options import JobOptions, SpaceOptions, TrainOptions
 from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.usage import parsing as opt
 from kaldi_ev.usage.unused_options import warn_unused_in_training
@@ -16,8 +16,7 @@ log = logging.getLogger(__name__)
 
 
 @opt.kaldi_command(
-    opt.options(TrainOptions),
-    opt.options(TrainInputs),
+    opt.options(SpaceOptions),
     opt.option("data", None, Path, "A data directory whose spk2gender and spk2age are kept for `plot`."),
     opt.options(JobOptions, "num_threads"),
     opt.arguments("lang_dir"),

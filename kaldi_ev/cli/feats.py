@@ -7,6 +7,7 @@ from typing import Any
 from kaldi_ev.files.outputs import Outputs, ReaderGoneError, discard_stdout
 from kaldi_ev.files.paths import require
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
+from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.options import JobOptions
@@ -30,6 +31,7 @@ def command(model_dir: Path, data_dir: Path, feats_wspecifier: str, **values: An
     """
     model = load_model(require(model_dir, "final.mdl", "a model directory"))
     data, tally = DataDir.load(data_dir, values["max_skipped"]), UtteranceTally(values["max_skipped"])
+    check_features_for(model_dir, data_dir)
     check_pipeline(model_dir, model.gmm)
     try:
         with Outputs() as outputs, open_features(data, model_dir) as feats:

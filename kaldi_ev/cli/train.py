@@ -6,7 +6,7 @@ from typing import Any
 
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.options import JobOptions, TrainInputs, TrainOptions
+from kaldi_ev.options import JobOptions, SpaceOptions, TrainOptions
 from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.spaces.build import check_options
@@ -18,8 +18,7 @@ log = logging.getLogger(__name__)
 
 
 @opt.kaldi_command(
-    opt.options(TrainOptions),
-    opt.options(TrainInputs),
+    opt.options(SpaceOptions),
     opt.options(JobOptions),
     opt.arguments("data_dir", "lang_dir"),
     opt.model_folder("ali_dir"),

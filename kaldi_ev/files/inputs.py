@@ -2,7 +2,6 @@
 
 import contextlib
 import gzip
-import io
 import os
 import re
 import signal
@@ -11,10 +10,10 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any, TypeVar, cast
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files import limits
 from kaldi_ev.files.source import ByteSource
 
 T = TypeVar("T")
@@ -91,18 +90,9 @@ def _pipe(command: str) -> Iterator[ByteSource]:
         process.wait()
 
 
-class _Rest(io.RawIOBase):
-    """What is left of a source, as a stream."""
-
-    def __init__(self, source: ByteSource) -> None:
-        self._source = source
-
-    def read(self, size: int = -1) -> bytes:
-        return self._source.read(len(self._source.peek(size if size >= 0 else limits.MAX_TEXT_BYTES)))
-
-
 def _unwrapped(source: ByteSource) -> ByteSource:
     """`source`, unzipped if it is gzipped."""
     if source.peek(3) != b"\x1f\x8b\x08":
         return source
-    return ByteSource(cast(IO[bytes], gzip.GzipFile(fileobj=_Rest(source), mode="rb")), source.name)
+    rest: Any = SimpleNamespace(read=lambda size: source.read(len(source.peek(size))))
+    return ByteSource(cast(IO[bytes], gzip.GzipFile(fileobj=rest, mode="rb")), source.name)

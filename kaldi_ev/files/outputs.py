@@ -120,11 +120,11 @@ class Outputs:
         """Make and lock a hidden scratch folder in `folder`, after removing those of killed runs."""
         prefix = f".kaldi-ev-{os.uname().nodename}-"  # locks may not reach across machines
         for old in folder.glob(f"{prefix}*.part"):
-            with contextlib.suppress(OSError), _locked(old):
+            with contextlib.suppress(OSError), locked(old):
                 shutil.rmtree(old)
         fresh = Path(tempfile.mkdtemp(prefix=prefix, dir=folder))
         try:
-            self._cleanup.enter_context(_locked(fresh))
+            self._cleanup.enter_context(locked(fresh))
             fresh = fresh.rename(f"{fresh}.part")  # others look at it only once it is locked
         except OSError:
             pass  # a file system without locks: the folder keeps a name that nobody else removes
@@ -172,7 +172,8 @@ def _is_device(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[None]:
+    """A context that holds the lock of `folder`. BlockingIOError says that another process has it."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -106,11 +106,12 @@ class Decoding:
         self.plan = Plan.of(replace(options, quick_first_pass=options.quick_first_pass and is_own), bool(choice.space))
         self.found: Found | None = None
 
-    def find_speakers(self, speech: Speech, most_jobs: int) -> None:
+    def find_speakers(self, speech: Speech, most_jobs: int) -> Found:
         """Find the speakers of `speech`, for the passes that follow."""
         space = require_finder(self._models.space or speech.system / "final.ev").path
         say("finding the speakers")
         self.found = find_speakers(self._runner, self._target / "log", speech, space, self._models.model, most_jobs)
+        return self.found
 
     def first_pass(self, speech: Speech, si_dir: Path, flags: Sequence[str] = ()) -> None:
         """Write the lattices of the first pass into the guarded directory `si_dir`. `flags` are for the decoder."""

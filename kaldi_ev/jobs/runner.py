@@ -19,6 +19,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -65,7 +66,7 @@ class Runner:
 
     def shell(self, log_file: Path, command: str, jobs: int) -> None:
         """Run a line of bash, with JOB for the number, in so many `jobs`."""
-        self.run(log_file, _Line(command), jobs)
+        self.run(log_file, partial(_run_line, command), jobs)
 
     def _tell(self, warnings: list[str], logs: str) -> None:
         """Repeat the first few of the jobs' warnings that are new. The passes of a step often give the same."""
@@ -77,13 +78,9 @@ class Runner:
             log.warning("%d more warnings are in %s", len(more), logs)
 
 
-@dataclass(frozen=True)
-class _Line:
-    command: str
-
-    def __call__(self, job: int) -> None:
-        if status := start_shell(of_job(self.command, job)).wait():
-            raise pipe_failure(of_job(self.command, job), status)
+def _run_line(command: str, job: int) -> None:
+    if status := start_shell(of_job(command, job)).wait():
+        raise pipe_failure(of_job(command, job), status)
 
 
 def run_job(file: Path, job: int) -> None:

@@ -16,9 +16,7 @@ from kaldi_ev.jobs.speech import Speech
 from kaldi_ev.jobs.splits import Lists
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.features import FeaturePipeline
-from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.options import SpaceJobOptions, SpaceOptions, TrainOptions, part
-from kaldi_ev.pipeline.feature_check import check_features
+from kaldi_ev.options import JobOptions, SpaceJobOptions, SpaceOptions, TrainOptions, part
 from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.spaces.build import check_options
 from kaldi_ev.usage.parsing import parse
@@ -54,15 +52,10 @@ class Training:
         """Write one job's statistics. Returns the numbers of utterances done, and of speakers with speech."""
         if not (speech.split / f"{job}/utt2spk").stat().st_size:
             return 0, 0
-        data, tally = DataDir.load(speech.split / str(job), max_skipped=1), UtteranceTally(max_skipped=1)
+        data = DataDir.load(speech.split / str(job), max_skipped=1)
         dirs = TrainingDirs.load(self.lang, self.ali_dir, TrainOptions())
-        features = speech.features and of_job(speech.features, job)
-        if not features:
-            check_features(data, self.ali_dir, dirs.si_model.gmm)
-        speakers = dirs.accumulate(data, part(TrainOptions, self.options), tally, 1, job, features)
-        with_speech = dirs.write_stats(speakers, f"ark:{of_job(self.stats, job)}")
-        log.info("%s; %d speakers with speech", tally, with_speech)
-        return tally.done, with_speech
+        stats, features = f"ark:{of_job(self.stats, job)}", speech.features and of_job(speech.features, job)
+        return dirs.write_stats(data, part(TrainOptions, self.options), stats, JobOptions(max_skipped=1), job, features)
 
     def fit(self, jobs: int, target: Path, data: Path | None, threads: int, _job: int) -> None:
         """Fit the space to the statistics of all `jobs`, and write the directory `target`."""
@@ -90,14 +83,13 @@ def build_space(
     folder = runner.work / Path(tempfile.mkdtemp(prefix="space.", dir=runner.work)).name
     sample = _write_sample(aligned.speech, folder / "sample", options.max_speakers, max_utterances)
     training = Training(aligned.lang, _linked_system(aligned, folder), space_options(options), folder / "stats.JOB")
-    jobs = sample.jobs
-    counts = runner.run(Path(f"{log_prefix}_acc.JOB.log"), partial(training.accumulate, sample), jobs)
+    counts = runner.run(Path(f"{log_prefix}_acc.JOB.log"), partial(training.accumulate, sample), sample.jobs)
     if sum(speakers for _, speakers in counts) < 2:
         return None
-    fit = partial(training.fit, jobs, folder / "space", None, runner.threads)
+    fit = partial(training.fit, sample.jobs, folder / "space", None, runner.threads)
     runner.run(Path(f"{log_prefix}_fit.log"), fit, threaded=True)
-    for path in for_each_job(training.stats, jobs):
-        path.unlink(missing_ok=True)
+    for path in folder.glob("stats.*"):
+        path.unlink()
     return folder / "space/final.ev"
 
 

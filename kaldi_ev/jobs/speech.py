@@ -11,7 +11,7 @@ from typing import Any
 
 from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.text import read_pairs, read_spk2utt
+from kaldi_ev.files.text import read_keyed, read_pairs, read_spk2utt
 from kaldi_ev.jobs.runner import for_each_job, of_job
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
 from kaldi_ev.kaldi.model_file import KaldiModel, load_model
@@ -46,8 +46,9 @@ class Speech:
         return [read_pairs(path) for path in for_each_job(self.split / "JOB/utt2spk", self.jobs)]
 
     def count(self) -> int:
-        """The number of utterances in all the jobs."""
-        return sum(map(len, self.parts()))
+        """The number of utterances in the data directory, of which its split may lack some."""
+        whole = self.split.parent / "utt2spk"
+        return len(read_keyed(whole)) if whole.exists() else sum(map(len, self.parts()))
 
     def open(self, job: int) -> contextlib.AbstractContextManager[FeatureTable]:
         """A context with one job's speaker-independent features."""

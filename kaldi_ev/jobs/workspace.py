@@ -1,10 +1,7 @@
-"""What every step does around its jobs: its checks, its hold on the output directory, and moving results in."""
+"""What every step does around its jobs: its hold on the output directory, and moving results in."""
 
 import contextlib
-import fcntl
 import logging
-import os
-import re
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,6 +9,7 @@ from pathlib import Path
 import click
 
 from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files.outputs import locked
 from kaldi_ev.files.ownership import guarded
 from kaldi_ev.files.paths import numbered, present, remove_if_empty
 from kaldi_ev.jobs.runner import for_each_job, of_job, succeeds
@@ -21,7 +19,6 @@ WORK = ".kaldi-ev-work"
 # What a step may overwrite in its directory.
 LOGS = ("log/*",)
 RESULTS = ("[!.]*", "scor*/**/*", *LOGS)
-_UNSAFE = re.compile(r"""[\s\x00-\x1f$`"'\\;&|<>(){}*?!#\[\]]|^[-~]|JOB""", re.ASCII)
 
 
 def script_name() -> str:
@@ -32,23 +29,6 @@ def script_name() -> str:
 def say(message: str) -> None:
     """Print a line of progress in the script's name, as Kaldi's scripts do."""
     click.echo(f"{script_name()}: {message}")
-
-
-def require_plain_paths(*paths: Path | None) -> None:
-    """Raise KaldiEvError for a path that a shell would interpret. Kaldi's job runners paste them into a command."""
-    for path in filter(None, paths):
-        if _UNSAFE.search(str(path)):
-            raise KaldiEvError(
-                f"Kaldi's job runners cannot pass on the path '{path}', which has a space, a shell character or the "
-                "word JOB. Use a symbolic link with a plain name"
-            )
-
-
-def require_programs(cmd: str, *names: str) -> None:
-    """Raise KaldiEvError unless the job runner `cmd` and the programs `names` are on the PATH."""
-    for name in (*(cmd.split()[:1] or ["the program of --cmd"]), *names):
-        if not shutil.which(name):
-            raise KaldiEvError(f"{name} is not on the PATH; check path.sh")
 
 
 @contextlib.contextmanager
@@ -65,7 +45,11 @@ def workspace(target: Path, overwrites: Sequence[str], resume: bool = False, res
         for folder in reversed(new_folders):
             folder.mkdir(exist_ok=True)
             stack.callback(remove_if_empty, folder)
-        stack.enter_context(_locked(target))
+        try:
+            stack.enter_context(locked(target))
+        except OSError as error:  # a file system may have no locks
+            if isinstance(error, BlockingIOError):
+                raise KaldiEvError(f"another run is writing into {target}") from None
         stack.enter_context(guarded(target, overwrites))
         if not resume:
             shutil.rmtree(work, ignore_errors=True)
@@ -74,20 +58,6 @@ def workspace(target: Path, overwrites: Sequence[str], resume: bool = False, res
             stack.callback(shutil.rmtree, work, ignore_errors=True)
         yield work
         shutil.rmtree(work, ignore_errors=True)
-
-
-@contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # a file system may have no locks
-            if isinstance(error, BlockingIOError):
-                raise KaldiEvError(f"another run is writing into {folder}") from None
-        yield
-    finally:
-        os.close(descriptor)
 
 
 def move_results(source: Path, target: Path, jobs: int, *patterns: str) -> None:

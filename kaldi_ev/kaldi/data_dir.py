@@ -15,7 +15,6 @@ from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import present, require
 from kaldi_ev.files.text import by_key, encode_lines, encode_lists, read_keyed, read_lists, read_pairs, read_spk2utt
 from kaldi_ev.kaldi.features import FeaturePipeline
-from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.tables.table_reader import Table, listed_matrices
 from kaldi_ev.util.arrays import Array
 
@@ -150,6 +149,5 @@ class DirFeatures:
 @contextlib.contextmanager
 def open_features(data: DataDir, model_dir: Path) -> Iterator[DirFeatures]:
     """A context with the speaker-independent features of `data`, made as the model in `model_dir` takes them."""
-    check_features_for(model_dir, data.path)
     with listed_matrices(data.path / "feats.scp") as raw:
         yield DirFeatures(data, FeaturePipeline.load(model_dir), raw)

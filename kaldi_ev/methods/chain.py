@@ -43,10 +43,7 @@ class Chain:
 
     @staticmethod
     def parse(method: str, form: VoiceForm = VoiceForm.BOTH, with_transform: bool = False) -> Chain:
-        """The chain that a value of --method names. `si` adds no step, so alone it gives an empty chain.
-
-        Raises KaldiEvError for an unknown name, for auto after another method, or for two steps that give transforms.
-        """
+        """The chain that a value of --method names. `si` adds no step, so alone it gives an empty chain."""
         known, names = known_methods(), method.split("+")
         for name in names:
             if name not in known:
@@ -72,19 +69,12 @@ class Chain:
 
     @property
     def transforms(self) -> bool:
-        """Whether the chain's voice has a feature transform: some step gives one, and `form` is not MEANS.
-
-        A transform that only `with_transform` asks for does not count.
-        """
+        """Whether the chain's own voice has a feature transform, apart from any that `with_transform` asks for."""
         return self.form is not VoiceForm.MEANS and any(step.transforms for step in self.steps)
 
     @property
     def transform_method(self) -> str:
-        """The --method to use when only a transform is wanted.
-
-        It is the steps up to and including the one that gives a transform. If none does, it is all the steps and then
-        fmllr. An empty chain gives "si".
-        """
+        """The --method for a transform alone: the steps up to the one that gives it, or else all and then fmllr."""
         names = [step.name for step in self.steps]
         for place, step in enumerate(self.steps):
             if step.transforms:
@@ -110,11 +100,7 @@ class Chain:
                 voice = Voice(inputs.models.sat_model, transform=identity(voice.gmm.dim))
 
     def needed_stats(self, inputs: MethodInputs, is_warm_up: bool = False, is_last: bool = True) -> ExtraStats:
-        """What an iteration's E step must accumulate besides the counts and first moments.
-
-        A kernel space always needs its terms. A step's transform needs `Stats.outer`, unless the iteration
-        `is_warm_up`. A transform that only `with_transform` asks for needs it only if the iteration `is_last`.
-        """
+        """What an iteration's E step must accumulate besides the counts and first moments."""
         for_transform = (self.transforms and not is_warm_up) or (self._adds_transform and is_last)
         kernel = self._kernel_space(inputs)
         return ExtraStats(inputs.models.sat_model if for_transform else None, kernel.terms if kernel else None)
@@ -127,12 +113,9 @@ class Chain:
         return self.needed_stats(inputs).sat_model is None or stats.outer is not None
 
     def estimate(self, inputs: MethodInputs, stats: Stats) -> tuple[Voice, float, Array | None]:
-        """Run the steps from the unadapted model. Returns the voice, the auxiliary function's gain, and a transform.
+        """Run the steps from the unadapted model. Returns the voice, the total gain, and a transform, or None.
 
-        The gain is a total, not per frame. The transform is the voice's own, or None. If `with_transform` asks for one
-        that no step gives, the chain is not empty, and `stats` have `outer`, it is estimated by fMLLR with the voice as
-        its prior; it is then part of neither the voice nor the gain. Steps after a transform get the statistics of the
-        transformed features.
+        A transform that only `with_transform` asks for is estimated by fMLLR, with the voice as its prior.
         """
         voice, current = Voice(inputs.models.si_model), stats
         for step in self.steps:

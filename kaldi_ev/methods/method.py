@@ -34,7 +34,7 @@ class Schedule:
         always_has_prior     whether some part of the estimate is under a prior even with --prior=false
         cross_validates      whether unsupervised adaptation ends with cross-validated MAP, unless the user says
 
-    In the recipe scripts:
+    In the steps, and in the plan of a decode:
         aligning_iterations  how many EM iterations there are when aligning, if that differs
         adapts_first_pass    whether the first pass may use a model that was adapted from the UBM's posteriors
         reestimates          whether to estimate again from the adapted lattices, and rescore them

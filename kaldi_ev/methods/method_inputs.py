@@ -84,10 +84,7 @@ class MethodInputs:
         return replace(self, models=replace(self.models, eigenspace=eigenspace))
 
     def space(self, voice: Voice) -> Space:
-        """The space to go on in from `voice`: the sat space if it has a transform and is of the sat model, else the si.
-
-        Raises KaldiEvError if there is no such space.
-        """
+        """The space to go on in from `voice`: the sat space once it has a transform, and else the si space."""
         eigenspace = self.models.eigenspace
         if eigenspace is None:
             raise KaldiEvError(

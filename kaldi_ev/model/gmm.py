@@ -86,10 +86,7 @@ class Gmm:
         return scaled
 
     def frames(self, feats: ArrayLike) -> Array:
-        """A caller's features as an array (T, D) in single precision.
-
-        Raises KaldiEvError for another shape, for NaN, or for a value as large as MAX_FEATURE.
-        """
+        """A caller's features, checked, as an array (T, D) in single precision."""
         frames = numbers(feats, "the features")
         if frames.ndim != 2 or frames.shape[1] != self.dim:
             raise KaldiEvError(f"the features have the shape {frames.shape}, and the model needs (frames, {self.dim})")

@@ -14,6 +14,7 @@ from kaldi_ev import tuning
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.kaldi.data_dir import DataDir, DirFeatures
 from kaldi_ev.kaldi.features import FeaturePipeline
+from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.model.gmm import MAX_FEATURE, Gmm
 from kaldi_ev.model.misfit import misfit, thinned
 from kaldi_ev.model.probe import CONTEXT, Probe
@@ -48,6 +49,7 @@ def check_pipeline(model_dir: Path, gmm: Gmm, space: Path | None = None) -> bool
 
 def check_features(data: DataDir, model_dir: Path, si_model: Gmm, space: Path | None = None) -> None:
     """As `check_pipeline`; and raise KaldiEvError too if a sample of `data` gives features of another kind."""
+    check_features_for(model_dir, data.path)
     is_tested, pipeline = check_pipeline(model_dir, si_model, space), FeaturePipeline.load(model_dir)
     if fault := _sample_misfit(data, pipeline, si_model):
         remedy = "" if is_tested else _cmvn_remedy(pipeline, lambda other: _sample_misfit(data, other, si_model) == "")

@@ -19,7 +19,6 @@ from kaldi_ev.files.paths import present
 from kaldi_ev.files.text import by_key, encode_lines
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.features import FeaturePipeline, cmvn_stats
-from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.speakers.excerpts import Excerpt
@@ -80,7 +79,6 @@ class SpeakerFinder:
 
     def describe(self, data: DataDir, tally: UtteranceTally, threads: int) -> Iterator[Described]:
         """Yield what grouping needs of each usable utterance. The data's speakers and cmvn.scp are not read."""
-        check_features_for(self.model_dir, data.path)
         with listed_matrices(data.path / "feats.scp") as table:
             feats = _ColdFeatures(table, FeaturePipeline.load(self.model_dir))
             alone = UtteranceReader(self.si_model, feats, None, tally).speakers(data.speakers(per_utt=True))

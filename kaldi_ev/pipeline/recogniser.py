@@ -65,10 +65,15 @@ class EmbeddedDecoder:
 
     def speakers(self, data: DataDir, per_utt: bool, tally: UtteranceTally) -> Iterator[tuple[str, list[Utterance]]]:
         """Yield each speaker of `data` with their usable utterances. The others are counted in `tally`."""
-        check_features(data, self.folder, self.si_model.gmm)
         with open_features(data, self.folder) as feats:
             yield from UtteranceReader(self.si_model, feats, None, tally).speakers(data.speakers(per_utt))
         tally.check(data.path)
+
+    def load_data(self, path: Path) -> DataDir:
+        """Read a data directory, and check that its features fit the model."""
+        data = DataDir.load(path)
+        check_features(data, self.folder, self.si_model.gmm)
+        return data
 
     def references(self, data: DataDir) -> tuple[Transcripts | None, bool]:
         """The transcripts of `data`, if it has any, and whether they fit the graph's words."""
@@ -122,7 +127,6 @@ class DirectoryDecoder:
 
     def __init__(self, recogniser: EmbeddedDecoder, modes: ModeOptions, state_dir: Path | None) -> None:
         self._recogniser, self._modes, self._state_dir = recogniser, modes, state_dir
-        self._adaptation = recogniser.adaptation
         self.totals, self.repeats = GainTotals(), 0
 
     def decode(self, data: DataDir, tally: UtteranceTally, outputs: Outputs, threads: int) -> Transcripts:
@@ -144,16 +148,12 @@ class DirectoryDecoder:
     ) -> tuple[str, Transcripts, AdaptationResult, OnlineState | None]:
         """One thread's work: the speaker's words, the result of adapting to them, and their state if incremental."""
         if self._modes.incremental:
-            state = self._resumed_state(speaker)
+            path, gmm = self._state_file(speaker), self._recogniser.si_model.gmm
+            saved = (*load_state(path, gmm), path) if path and present(path) else ()
+            state = OnlineState(self._recogniser.adaptation, *saved)
             words = self._recogniser.recognise_incrementally(state, utterances)
             return speaker, words, state.adapted, state
         return speaker, *self._recogniser.decode_speaker(speaker, utterances), None
-
-    def _resumed_state(self, speaker: str) -> OnlineState:
-        """The speaker's saved state, or an empty one if there is none."""
-        if (path := self._state_file(speaker)) and present(path):
-            return OnlineState(self._adaptation, *load_state(path, self._recogniser.si_model.gmm), path)
-        return OnlineState(self._adaptation)
 
     def _state_file(self, speaker: str) -> Path | None:
         return self._state_dir / file_name(speaker, ".state") if self._state_dir else None

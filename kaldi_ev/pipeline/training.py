@@ -29,7 +29,8 @@ from kaldi_ev.kaldi.model_dir import check_phones, copy_model_dir, job_files, lo
 from kaldi_ev.kaldi.model_file import KaldiModel, read_any_gmm
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.model.probe import Probe
-from kaldi_ev.options import TrainOptions
+from kaldi_ev.options import JobOptions, TrainOptions
+from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.sampler import Sample, Sampler
 from kaldi_ev.pipeline.simulating import with_environments
 from kaldi_ev.spaces.build import SpeakerStats, TrainingModels, build
@@ -134,15 +135,26 @@ class TrainingDirs:
             )
         tally.check(data.path)
 
-    def write_stats(self, speakers: Iterable[tuple[str, SpeakerStats]], wspecifier: str) -> int:
-        """Write what `accumulate` yields as a table, and return the number of speakers who have speech."""
-        with_speech = 0
+    def write_stats(
+        self,
+        data: DataDir,
+        options: TrainOptions,
+        wspecifier: str,
+        limits: JobOptions,
+        job: int | None,
+        feats: str | None,
+    ) -> tuple[int, int]:
+        """Write what `accumulate` yields as a table. Returns the utterances done, and the speakers who have speech."""
+        if not feats:
+            check_features(data, self.ali_dir, self.si_model.gmm)
+        tally, with_speech = UtteranceTally(limits.max_skipped), 0
         with Outputs() as outputs:
             writer = StatsWriter(wspecifier, outputs)
-            for name, stats in speakers:
+            for name, stats in self.accumulate(data, options, tally, limits.num_threads, job, feats):
                 writer.write(name, stats, self.si_model.gmm.fingerprint)
                 with_speech += stats.si.total >= 1
-        return with_speech
+        log.info("%s; %d speakers with speech", tally, with_speech)
+        return tally.done, with_speech
 
     def read_stats(self, rspecifiers: Iterable[str]) -> Iterator[tuple[str, SpeakerStats]]:
         """Yield each speaker with their statistics, from tables that must be of this model."""

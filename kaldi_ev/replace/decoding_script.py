@@ -13,6 +13,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import click
+
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.jobs.decoding_jobs import Decoding, DecodingOptions
 from kaldi_ev.jobs.found_jobs import Found
@@ -46,12 +48,10 @@ class DecodingScript:
         self._variables: dict[str, str] = {}
         self._left_out: list[ScriptJob] = []
         self._found: Found | None = None
-        self._stack = contextlib.ExitStack()
 
     def run(self, arguments: Sequence[str]) -> int:
         """Run the script, and return its status. KaldiEvError says that we cannot do this decode."""
-        with self._stack:
-            status = self._script.run(script_name(), arguments, self._answer)
+        status = self._script.run(script_name(), arguments, self._answer)
         if self._left_out:
             raise KaldiEvError("the script needs the files of a job that we exchange")
         return status
@@ -76,28 +76,24 @@ class DecodingScript:
 
     def _call(self, words: list[str]) -> str:
         """The bash that runs steps/decode.sh with a hook at its search."""
-        self._decoding(self._options())  # which gives way, if it must, before any work
+        click.get_current_context().with_resource(workspace(Path(words[-1]), RESULTS))  # also if we give way
+        self._decoding(self._options(), None, None)  # which gives way, if it must, before any work
         if self._given.get("one_pass"):  # the script wants to see a first pass all the same
             si_dir = self._runner.work
             (si_dir / "lat.1.gz").touch()
             return f'si_dir={shlex.quote(str(si_dir))}; echo "$nj" >"$si_dir/num_jobs"'
-        self._stack.enter_context(workspace(Path(words[-1]), RESULTS))
         with contextlib.suppress(KaldiEvError):
-            return shlex.join(
-                ["bash", "-c", PrivateCopy.of(Path(words[0]), Role.DECODE, is_first_pass=True).text, *words]
-            )
+            script = PrivateCopy.of(Path(words[0]), Role.DECODE, is_first_pass=True)
+            return shlex.join(["bash", "-c", script.text, *words])
         return RUN_OWN
 
     def _first_pass(self, job: ScriptJob, variables: Mapping[str, str]) -> str:
         search = job.stages[0]
         if len(search.arguments) != 4 or not (lattices := _LATTICES.fullmatch(search.arguments[3])):
             return RUN_OWN
+        speech = Speech(_path(variables, "sdata"), job.jobs, self._system, search.arguments[2])
         options = self._options(search, "first_", alignment_model=search.arguments[0])
-        decoding = self._decoding(options, job, search)
-        speech = self._speech(
-            decoding, options, Speech(_path(variables, "sdata"), job.jobs, self._system, search.arguments[2])
-        )
-        decoding.first_pass(speech, Path(lattices[1]), _flags(search))
+        self._decoding(options, speech, search).first_pass(speech, Path(lattices[1]), _flags(search))
         return DONE
 
     def _main_passes(self, last: ScriptJob) -> None:
@@ -108,11 +104,8 @@ class DecodingScript:
         features, transforms = without_transform(scorer.arguments[2])
         if not transforms:
             raise KaldiEvError("the script's features do not end with the speakers' transforms")
-        options = self._options(search, final_model=scorer.arguments[0])
-        decoding = self._decoding(options, last, search)
-        speech = self._speech(
-            decoding, options, Speech(_path(self._variables, "sdata"), last.jobs, self._system, features)
-        )
+        speech = Speech(_path(self._variables, "sdata"), last.jobs, self._system, features)
+        decoding = self._decoding(self._options(search, final_model=scorer.arguments[0]), speech, search)
         decoding.main_passes(speech, _path(self._variables, "si_dir"), _flags(search) if search else ())
 
     @property
@@ -129,9 +122,8 @@ class DecodingScript:
         flags = [f"--{dashed(name)}={value}" for name, value in (values | from_job).items() if value]
         return replace(parse(DecodingOptions, flags), **self._given)
 
-    def _decoding(
-        self, options: DecodingOptions, job: ScriptJob | None = None, search: Stage | None = None
-    ) -> Decoding:
+    def _decoding(self, options: DecodingOptions, speech: Speech | None, search: Stage | None) -> Decoding:
+        """Our side of the decode, with the speakers of `speech` found, if they are to be and can be."""
         graph = _path(self._variables, "graphdir")
         if _path(self._variables, "dir").resolve() != self._target.resolve():
             raise KaldiEvError("the script's $dir is not its last argument")
@@ -144,21 +136,16 @@ class DecodingScript:
             if options.fmllr_update_type == "none":
                 raise KaldiEvError("--fmllr-update-type is none")
         check_graph(graph, choice.model)
-        words = self._variables.get("cmd", "").split() or (job.runner if job else [])
-        runner = replace(self._runner, words=words, threads=options.num_threads)
-        return Decoding(runner, self._target, graph, choice, options)
-
-    def _speech(self, decoding: Decoding, options: DecodingOptions, speech: Speech) -> Speech:
-        """`speech`, after its speakers have been found, if they are to be and can be."""
-        if options.find_speakers and not options.per_utt and not self._found:
+        runner = replace(self._runner, words=self._variables.get("cmd", "run.pl").split(), threads=options.num_threads)
+        decoding = Decoding(runner, self._target, graph, choice, options)
+        decoding.found = self._found
+        if speech and options.find_speakers and not (options.per_utt or self._found):
             try:
-                decoding.find_speakers(speech, speech.jobs)
+                self._found = decoding.find_speakers(speech, speech.jobs)
             except KaldiEvError as error:
                 log.warning("%s. Until then the speakers are those of utt2spk", error)
                 self._given = {**self._given, "find_speakers": False}
-            self._found = decoding.found
-        decoding.found = self._found
-        return speech
+        return decoding
 
 
 def _path(variables: Mapping[str, str], name: str) -> Path:

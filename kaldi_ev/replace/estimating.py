@@ -27,7 +27,6 @@ from kaldi_ev.replace.kaldi_scripts import Role
 from kaldi_ev.replace.private_copy import DONE, RUN_OWN, Event, PrivateCopy, with_arguments
 from kaldi_ev.replace.script_jobs import FmllrJob, ScriptJob
 from kaldi_ev.replace.stand_ins import StandIns
-from kaldi_ev.store.ev_file import EvFile
 from kaldi_ev.usage.parsing import parse
 
 log = logging.getLogger(__name__)
@@ -126,7 +125,7 @@ class EstimatingScript:
     def _space_for(self, runner: Runner, log_file: Path, aligned: Aligned) -> Path:
         """The model's final.ev, or else a new one. Only an aligning script keeps that."""
         keeps, options = self._script.role is Role.ALIGN, self._options
-        if aligned.model.name == "final.mdl" and (space := _space_of(aligned.model.parent, warn=True)):
+        if aligned.model.name == "final.mdl" and (space := _usable_space(aligned.model.parent)):
             if keeps and self._given.keys() & {"max_speakers", "space_opts"}:
                 log.warning("--max-speakers and --space-opts are ignored: the space is %s", space)
             return space
@@ -154,7 +153,7 @@ class EstimatingScript:
             if aligned.model != of_source.model:
                 of_source = replace(of_source, alignments=f"{source}/ali.JOB.gz")
             try:
-                found = find_in_aligned(runner, self._target / "log", of_source, _space_of(source, warn=True))
+                found = find_in_aligned(runner, self._target / "log", of_source, _usable_space(source))
                 self._found = FoundTransforms(found)
             except (KaldiEvError, OSError) as error:
                 log.warning("%s; so no speakers are found, and those of utt2spk are used", error)
@@ -202,12 +201,12 @@ def _model_stamp(folder: Path) -> int | None:
     return None
 
 
-def _space_of(folder: Path, warn: bool = False) -> Path | None:
+def _usable_space(folder: Path) -> Path | None:
+    return fitting_space(folder, *load_models(folder), lenient=True)  # which warns of a stale one
+
+
+def _space_of(folder: Path) -> Path | None:
     """The folder's final.ev, if it has one that is of its models."""
-    if warn:
-        return fitting_space(folder, *load_models(folder), lenient=True)
     with contextlib.suppress(KaldiEvError):
-        file = EvFile(folder)
-        if file.fits(*(model.gmm for model in load_models(folder))):
-            return file.path
+        return fitting_space(folder, *load_models(folder), lenient=False)
     return None

@@ -96,10 +96,8 @@ class PrivateCopy:
         ours, theirs = socket.socketpair()
         with theirs:
             channel = fcntl.fcntl(theirs, fcntl.F_DUPFD_CLOEXEC, 100)  # scripts use the low numbers themselves
-        command, environment = (
-            ["bash", "-c", self.text, name, *arguments],
-            {**os.environ, "KALDI_EV_CHANNEL": str(channel)},
-        )
+        command = ["bash", "-c", self.text, name, *arguments]
+        environment = {**os.environ, "KALDI_EV_CHANNEL": str(channel)}
         with ours, started(command, pass_fds=[channel], env=environment) as process:
             os.close(channel)
 
@@ -139,9 +137,8 @@ def _statements(text: str, start: int) -> Iterator[_Statement]:
         if command := _COMMAND.match(found[0]):
             programs = set(_PROGRAM.findall(found[0])) if command["job"] else set()
             if programs or command["call"]:
-                yield _Statement(
-                    found.start() + command.end(), text.count("\n", 0, found.start()) + 1, programs, found[0]
-                )
+                line = text.count("\n", 0, found.start()) + 1
+                yield _Statement(found.start() + command.end(), line, programs, found[0])
 
 
 def _refuse_unknown(path: Path, job: _Statement, known: set[str]) -> None:

@@ -11,19 +11,20 @@ A wrapper needs nothing outside `steps`, so the recipe can be moved or copied in
 
 import logging
 import os
+import shutil
 from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.ownership import OutputFolder, is_ours, not_ours_error, set_aside
+from kaldi_ev.files.ownership import LEDGER, OutputFolder, is_ours, not_ours_error, set_aside
 from kaldi_ev.files.paths import head_of, remove_if_empty, require, same_bytes
-from kaldi_ev.replace.installed_files import point, points_to, remove_ours
 from kaldi_ev.replace.kaldi_scripts import ORIGINALS, OWN, REPLACED
 from kaldi_ev.replace.private_copy import PrivateCopy
 
 log = logging.getLogger(__name__)
 _LINKS = "steps_with_ev"
 _CAME_WITH_REPLACE = ".remove-on-undo"  # in a steps_ev that the user did not install themselves
+_NEW_LINK = ".kaldi-ev.link"
 _MARK = b"# Written by kaldi-ev install-steps --replace."
 _FIND = b"--find-speakers "
 
@@ -31,7 +32,7 @@ _FIND = b"--find-speakers "
 def install(recipe: Path) -> None:
     """Write our stubs into `recipe`/steps_ev. If `replace` was run on the recipe before, it is run again."""
     steps = recipe / "steps"
-    is_own = not steps.is_symlink() or points_to(steps, _LINKS)
+    is_own = not steps.is_symlink() or _points_to(steps, _LINKS)
     if is_own and any(_is_wrapper(steps / name) and not (steps / name).is_symlink() for name in REPLACED):
         replace(recipe)
     _write_stubs(recipe / "steps_ev")
@@ -64,16 +65,16 @@ def undo(recipe: Path) -> bool:
     """
     steps, links, scripts = recipe / "steps", recipe / _LINKS, recipe / "steps_ev"
     found = False
-    if points_to(steps, _LINKS):
-        point(steps, os.readlink(links / ORIGINALS).removeprefix("../"), links)
+    if _points_to(steps, _LINKS):
+        _point(steps, os.readlink(links / ORIGINALS).removeprefix("../"), links)
     if not steps.is_symlink() and (steps / ORIGINALS).is_dir():
         _restore_originals(steps)
         found = True
     if links.is_dir() and not links.is_symlink():
-        remove_ours(links)
+        _remove_ours(links)
         found = True
     if (scripts / _CAME_WITH_REPLACE).exists():
-        remove_ours(scripts)
+        _remove_ours(scripts)
         (scripts / _CAME_WITH_REPLACE).unlink()
     remove_if_empty(scripts)
     for folder in (links, *([] if steps.is_symlink() else [steps / ORIGINALS])):
@@ -113,7 +114,7 @@ def _check_replaceable(steps: Path) -> None:
     """Refuse a `steps` that is not Kaldi's, or whose replacement would reach into another recipe."""
     if not any((folder / name).is_file() for name in REPLACED for folder in (steps, steps / ORIGINALS)):
         require(steps.parent, "steps/train_sat.sh", "a Kaldi recipe")
-    if points_to(steps, _LINKS):
+    if _points_to(steps, _LINKS):
         return
     if any(_is_wrapper(steps / name) and (steps.is_symlink() or (steps / name).is_symlink()) for name in REPLACED):
         raise KaldiEvError(f"{steps} leads to another recipe's replaced steps; link it to Kaldi's own")
@@ -129,15 +130,15 @@ def _check_replaceable(steps: Path) -> None:
 def _link_through(steps: Path, links: Path) -> None:
     """Fill `links` with a link for each of Kaldi's files, and point `steps` at it."""
     originals = links / ORIGINALS
-    if not points_to(steps, _LINKS):
+    if not _points_to(steps, _LINKS):
         if os.path.lexists(links) and not originals.is_symlink() and (links.is_symlink() or any(links.glob("[!.]*"))):
             raise not_ours_error(links)
         links.mkdir(exist_ok=True)
-        point(originals, os.path.join("..", os.readlink(steps)), links)
+        _point(originals, os.path.join("..", os.readlink(steps)), links)
     for name in sorted(os.listdir(originals)):
         if not os.path.lexists(links / name):
             (links / name).symlink_to(f"{ORIGINALS}/{name}")
-    point(steps, _LINKS, links)
+    _point(steps, _LINKS, links)
 
 
 def _write_wrappers(steps: Path, flags: bytes) -> None:
@@ -145,7 +146,7 @@ def _write_wrappers(steps: Path, flags: bytes) -> None:
     originals = steps / ORIGINALS
     for name in REPLACED:
         script = steps / name
-        if points_to(script, f"{ORIGINALS}/{name}"):
+        if _points_to(script, f"{ORIGINALS}/{name}"):
             script.unlink()
         elif script.is_file() and not _is_wrapper(script) and not originals.is_symlink():
             originals.mkdir(exist_ok=True)
@@ -171,7 +172,7 @@ def _restore_originals(steps: Path) -> None:
             set_aside(steps, [name])
         if not os.path.lexists(script) or _is_wrapper(script) or same_bytes(script, original):
             _move(original, script, down=False)
-    remove_ours(steps)
+    _remove_ours(steps)
     remove_if_empty(steps / ORIGINALS)
 
 
@@ -179,7 +180,35 @@ def _move(source: Path, target: Path, down: bool) -> None:
     """Move a script one folder down or up. A relative link is rewritten, so that it leads to the same file."""
     if source.is_symlink():
         leads_to = os.readlink(source)
-        point(target, os.path.join("..", leads_to) if down else leads_to.removeprefix("../"), target.parent)
+        _point(target, os.path.join("..", leads_to) if down else leads_to.removeprefix("../"), target.parent)
         source.unlink()
     else:
         source.replace(target)
+
+
+def _points_to(link: Path, target: str) -> bool:
+    """Whether `link` is a symbolic link whose text is `target`."""
+    return link.is_symlink() and os.readlink(link) == target
+
+
+def _point(link: Path, target: str, scratch: Path) -> None:
+    """Make `link` a symbolic link to `target`, replacing what was there by a rename from the folder `scratch`."""
+    new = scratch / _NEW_LINK
+    new.unlink(missing_ok=True)
+    new.symlink_to(target)
+    new.replace(link)
+
+
+def _remove_ours(folder: Path) -> None:
+    """Remove our links, our unedited files and the ledger from `folder`, and the folder too if that was all."""
+    if not folder.is_dir():
+        return
+    for path in list(folder.iterdir()):
+        if path.name.startswith(f"{LEDGER}-"):  # what a killed run was writing
+            shutil.rmtree(path)
+        elif path.name == _NEW_LINK or _points_to(path, f"{ORIGINALS}/{path.name}") or is_ours(path):
+            path.unlink()
+    (folder / LEDGER).unlink(missing_ok=True)
+    originals = folder / ORIGINALS
+    (originals if originals.is_symlink() else originals / _NEW_LINK).unlink(missing_ok=True)
+    remove_if_empty(folder)

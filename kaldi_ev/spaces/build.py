@@ -82,10 +82,7 @@ class TrainingModels:
 
 
 def check_options(options: TrainOptions, own_models: bool = False) -> None:
-    """Raise KaldiEvError for training options that are unknown or do not go together, before any work is done.
-
-    `own_models` says that the user gave their own reference speakers, with --reference-models.
-    """
+    """Raise KaldiEvError for training options that do not go together. `own_models` is for --reference-models."""
     kinds = {"space": (None, *SPACES), "fit": FITS, "reference": (None, *REFERENCES), "precision": PRECISIONS}
     for name, choices in kinds.items():
         if getattr(options, name) not in choices:
@@ -108,10 +105,7 @@ def check_options(options: TrainOptions, own_models: bool = False) -> None:
 def _fit(
     references: References, segments: Segments, system: TrainingModels, options: TrainOptions, count: int
 ) -> tuple[Space, float]:
-    """Fit the kind of space that `options` name. Returns the space, and the frame discount to use with it.
-
-    `count` is the number of eigenvoices, unless `options` give one.
-    """
+    """Fit a space of `count` eigenvoices, unless `options` give a number. Returns it with its frame discount."""
     store = references.store
     count = min(options.num_eigenvoices or count, len(store) - 1)
     if options.space == "kernel":
@@ -177,12 +171,7 @@ def build(
 ) -> Eigenspace:
     """Train an eigenspace for the Kaldi `system` from the `speakers`' names and statistics, which are read once.
 
-    `scratch` opens a file to keep statistics in; without one they stay in memory. `reference_means` are the user's own
-    reference speakers (--reference-models), each a name and means (G, D). They replace the `speakers` in the si space
-    only. docs/methods.md, "At training", describes the options.
-
-    A speaker with under one frame is left out with a warning, and fewer than two references raise KaldiEvError. There
-    is a sat space only if every speaker has `sat` statistics, and never with --space=kernel.
+    `scratch` opens a file to keep statistics in. `reference_means` (G, D) replace the `speakers` in the si space.
     """
     check_options(options, reference_means is not None)
     si_model, sat_model = system.si_model, system.sat_model

@@ -50,10 +50,7 @@ class Segments:
 
 
 def parse_segments(text: str) -> dict[str, int]:
-    """Read --segments: `mixture:3,feature` gives {"mixture": 3, "feature": 0}, where 0 means no number.
-
-    The items are mixture:N, phone, phone:N and feature. Anything else raises KaldiEvError. An empty `text` gives {}.
-    """
+    """Read --segments: `mixture:3,feature` gives {"mixture": 3, "feature": 0}, where 0 means no number."""
     kinds = {}
     for item in filter(None, text.split(",")):
         match = re.fullmatch(r"(mixture(?=:)|phone|feature(?!:))(?::([1-9][0-9]{0,2}))?", item.strip())
@@ -76,11 +73,7 @@ def default_blocks(dim: int, static_dim: int | None) -> Array:
 
 
 def parse_blocks(text: str, dim: int) -> Array:
-    """Read --feature-blocks, such as `0,13,26:1-12:14-25,27-38`, into a block number for each dimension.
-
-    Colons separate the blocks, ranges include both ends, and all numbers count from 0. Raises KaldiEvError unless each
-    of the `dim` dimensions is named exactly once.
-    """
+    """Read --feature-blocks, such as `0,13,26:1-12:14-25,27-38`, into a block number for each dimension."""
     labels = np.full(dim, -1)
     for number, block in enumerate(text.split(":")):
         for item in block.split(","):
@@ -95,12 +88,10 @@ def parse_blocks(text: str, dim: int) -> Array:
 
 
 def make_segments(gmm: Gmm, kinds: dict[str, int], set_of_pdf: Array | None, blocks: Array) -> Segments:
-    """Divide the model's supervector into segments, by the `kinds` that `parse_segments` gave.
+    """Divide the model's supervector into every combination of the `kinds` that `parse_segments` gave.
 
-    `mixture` clusters the Gaussians by likeness. `phone` groups them by `set_of_pdf` (P), each pdf's phone set, and
-    merges sets by their sound down to any N asked for. `feature` divides the dimensions by `blocks` (D), each
-    dimension's block. Several kinds give every combination, and none gives one segment. `phone` without `set_of_pdf`
-    raises KaldiEvError.
+    `mixture` clusters the Gaussians by likeness. `phone` groups them by `set_of_pdf` (P), and merges sets by their
+    sound. `feature` divides the dimensions by `blocks` (D).
     """
     labels = np.zeros(gmm.num_gaussians, np.int64)
     if "phone" in kinds:

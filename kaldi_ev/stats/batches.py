@@ -41,11 +41,7 @@ class Batch:
     def pdf_post(self, gmm: Gmm, pdf_weights: Array, least: float | None) -> tuple[PdfPost, Array | None]:
         """The batch's posteriors over pdfs, times `pdf_weights` (P); and its Gaussian posteriors, or None.
 
-        Frames are numbered as in `feats()`. With `least`, lighter entries are thinned by `PdfPost.pruned`. The Gaussian
-        posteriors are the pieces' `gaussian_weight` joined, unweighted. If there are any, an entry's `source` is the
-        index in them at which its own values start.
-
-        A piece without posteriors adds no entries, but at least one piece must have some.
+        With `least`, lighter entries are thinned. An entry's `source` is where its Gaussian posteriors start.
         """
         starts = edges([len(feats) for feats, _ in self.pieces])
         parts = [(start, post) for start, (_, post) in zip(starts, self.pieces, strict=False) if post]
@@ -62,10 +58,7 @@ class Batch:
 
 
 def in_pieces(utterance: Utterance, most_frames: int) -> list[Utterance]:
-    """Cut an utterance, with its posteriors, into the fewest pieces of about equal length and at most `most_frames`.
-
-    All the pieces keep the utterance's key. An utterance with no frames gives none.
-    """
+    """Cut an utterance, with its posteriors, into the fewest even pieces of at most `most_frames`."""
     size, whole = len(utterance.feats), utterance.posteriors
     if size <= most_frames:
         return [utterance] if size else []

@@ -23,26 +23,15 @@ from kaldi_ev.jobs.space_jobs import Aligned, build_space, place_space, space_op
 from kaldi_ev.jobs.speech import Evidence, ModelFiles, Speech, pipe_features
 from kaldi_ev.jobs.splits import split_data
 from kaldi_ev.jobs.transform_jobs import TransformJob
-from kaldi_ev.jobs.workspace import (
-    RESULTS,
-    check_skipped,
-    count_lines,
-    move_results,
-    report,
-    require_plain_paths,
-    require_programs,
-    say,
-    workspace,
-)
+from kaldi_ev.jobs.workspace import RESULTS, check_skipped, count_lines, move_results, report, say, workspace
 from kaldi_ev.kaldi import mfa
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.lang_dir import silence_phones
-from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.kaldi.model_dir import check_phones, copy_model_dir, refuse_other_model, si_model_path
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.options import COUNT, POSITIVE, SHARE, STAGE, STATES, EstimatingOptions, RunnerOptions, option
 from kaldi_ev.pipeline.feature_check import check_features
-from kaldi_ev.steps.checks import check_text, count_jobs_for
+from kaldi_ev.steps.checks import check_text, count_jobs_for, require_plain_paths, require_programs
 from kaldi_ev.usage import parsing as opt
 from kaldi_ev.usage.unused_options import warn_unused_by_methods
 
@@ -161,7 +150,6 @@ class _Aligning:
         choice = choose_models(model_dir, options.method, lenient=True)
         require_files(model_dir / "tree")
         refuse_other_model(model_dir, target)
-        check_features_for(model_dir, data_dir)
         check_features(self.data, model_dir, choice.si_model.gmm, choice.space)
         check_phones(lang, model_dir)
         if not reuses_graphs:
@@ -215,9 +203,8 @@ class _Aligning:
         by_label = [] if self.options.find_speakers else [f"--utt2spk=ark:{self.speech.split}/JOB/utt2spk"]
         transform = kaldi("transform-feats", *by_label, f"ark:{work}/trans.JOB", "ark:-", "ark:-")
         log_file = self._run(log_name, f"{transform} | {self._aligner(program, self.system / 'final.mdl', result)}")
-        check_skipped(
-            count_lines(work / "done.JOB", self.jobs), self.speech.count(), self.options.max_skipped, log_file
-        )
+        done = count_lines(work / "done.JOB", self.jobs)
+        check_skipped(done, self.speech.count(), self.options.max_skipped, log_file)
 
         if not same_bytes(self.system / "final.mdl", target / "final.mdl"):  # these are of the earlier model
             for pattern in ("ali.JOB.gz", "lat.JOB.gz", *(["fsts.JOB.gz"] if self.graphs != target else [])):
@@ -239,9 +226,8 @@ class _Aligning:
             coded = ([utt, *(numbers.get(word, unknown) for word in words)] for utt, words in lines)
             (folder / "text.int").write_bytes(encode_lines(coded))
         inputs = self.system / "tree", self.system / "final.mdl", lang / "L.fst", f"ark:{split}/JOB/text.int"
-        compiler = kaldi(
-            "compile-train-graphs", f"--read-disambig-syms={lang}/phones/disambig.int", *flags, *inputs, "ark:-"
-        )
+        disambiguation = f"--read-disambig-syms={lang}/phones/disambig.int"
+        compiler = kaldi("compile-train-graphs", disambiguation, *flags, *inputs, "ark:-")
         self.runner.shell(self.target / "log/compile_graphs.JOB.log", compiler + self._into("fsts.JOB.gz"), self.jobs)
 
     def _estimate_transforms(self) -> None:
@@ -276,9 +262,8 @@ class _Aligning:
         silence = ":".join(map(str, read_integer_file(self.lang / "phones/optional_silence.csl")))
         boosted = f"gmm-boost-silence --boost={self.options.boost_silence} {silence} {model} - |"
         graphs = f"ark:gunzip -c {self.graphs}/fsts.JOB.gz |"
-        return kaldi(*program, boosted, graphs, "ark,s,cs:-", "ark:-", f"ark,t:{self.work}/done.JOB") + self._into(
-            result
-        )
+        aligner = kaldi(*program, boosted, graphs, "ark,s,cs:-", "ark:-", f"ark,t:{self.work}/done.JOB")
+        return aligner + self._into(result)
 
     def _into(self, name: str) -> str:
         return f" | gzip -c >{self.work}/part.JOB && mv {self.work}/part.JOB {self.work}/{name}"

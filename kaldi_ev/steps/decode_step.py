@@ -14,15 +14,14 @@ from kaldi_ev.jobs.model_choice import ModelChoice, choose_models
 from kaldi_ev.jobs.runner import Runner, succeeds
 from kaldi_ev.jobs.speech import Speech
 from kaldi_ev.jobs.splits import split_data
-from kaldi_ev.jobs.workspace import RESULTS, report, require_plain_paths, require_programs, say, workspace
+from kaldi_ev.jobs.workspace import RESULTS, report, say, workspace
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.graph import check_graph
-from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.options import COUNT, IGNORED, STAGE, option
 from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.finding import require_finder
-from kaldi_ev.steps.checks import check_text, count_jobs_for
+from kaldi_ev.steps.checks import check_text, count_jobs_for, require_plain_paths, require_programs
 from kaldi_ev.usage import parsing as opt
 from kaldi_ev.usage.unused_options import warn_unused_by_methods
 
@@ -65,9 +64,8 @@ def decode_ev(graph_dir: Path, data_dir: Path, decode_dir: Path, options: Option
     jobs = count_jobs_for(data, options.nj, options.find_speakers, suggest=not options.per_utt)
 
     with workspace(decode_dir, RESULTS) as work:
-        decoding = Decoding(
-            Runner(options.cmd.split(), work, options.num_threads), decode_dir, graph_dir, choice, options
-        )
+        runner = Runner(options.cmd.split(), work, options.num_threads)
+        decoding = Decoding(runner, decode_dir, graph_dir, choice, options)
         speech = Speech(split_data(data, jobs, work / "data"), jobs, system)
         to_score = _data_for_scoring(data_dir, work / "score")
 
@@ -105,9 +103,8 @@ def _checked_inputs(graph: Path, data_dir: Path, target: Path, options: Options)
     """The data and the models, after every check that needs no work."""
     system, models = target.parent, (options.alignment_model, options.adapt_model, options.final_model)
     require_plain_paths(graph, data_dir, target, options.si_dir, *models)
-    require_files(
-        graph / "HCLG.fst", graph / "words.txt", graph / "phones/silence.csl", data_dir / "feats.scp", *models
-    )
+    require_files(graph / "HCLG.fst", graph / "words.txt", graph / "phones/silence.csl")
+    require_files(data_dir / "feats.scp", *models)
     require_programs(options.cmd, "latgen-faster-mapped", "lattice-to-post", "lattice-rescore-mapped")
     if not (options.skip_scoring or os.access(_SCORER, os.X_OK)):
         raise KaldiEvError(f"{_SCORER} is missing or not executable; or pass --skip-scoring true")
@@ -118,7 +115,6 @@ def _checked_inputs(graph: Path, data_dir: Path, target: Path, options: Options)
     if not choice.space and chain.needs_space:
         raise KaldiEvError(f"--method {options.method} needs {system / 'final.ev'}; steps_ev/train_ev.sh makes one")
     check_graph(graph, choice.model)
-    check_features_for(system, data_dir)
     check_features(data, system, choice.si_model.gmm, choice.space)
     if options.find_speakers:
         require_finder(choice.space or system / "final.ev")

@@ -14,9 +14,10 @@ from kaldi_ev.files.ownership import set_aside
 from kaldi_ev.files.paths import remove_if_empty, require_files
 from kaldi_ev.files.text import encode_lines, encode_lists, read_keyed, read_pairs
 from kaldi_ev.jobs.runner import succeeds
-from kaldi_ev.jobs.workspace import LOGS, require_plain_paths, require_programs, say, workspace
+from kaldi_ev.jobs.workspace import LOGS, say, workspace
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.options import COUNT, RunnerOptions, option
+from kaldi_ev.steps.checks import require_plain_paths, require_programs
 from kaldi_ev.steps.mfa_dropped import report_dropped
 from kaldi_ev.steps.mfa_inputs import write_inputs
 from kaldi_ev.usage import parsing as opt

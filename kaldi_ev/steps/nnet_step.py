@@ -14,15 +14,14 @@ from kaldi_ev.jobs.found_jobs import find_speakers
 from kaldi_ev.jobs.runner import Runner
 from kaldi_ev.jobs.speech import Speech
 from kaldi_ev.jobs.splits import split_data
-from kaldi_ev.jobs.workspace import LOGS, check_skipped, require_plain_paths, require_programs, say, workspace
+from kaldi_ev.jobs.workspace import LOGS, check_skipped, say, workspace
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.methods.method import VoiceForm
 from kaldi_ev.options import COUNT, AdaptOptions, JobOptions, RunnerOptions, SpeakerOptions, option
 from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.finding import require_finder
 from kaldi_ev.pipeline.system import load_ev_dir
-from kaldi_ev.steps.checks import count_jobs_for
+from kaldi_ev.steps.checks import count_jobs_for, require_plain_paths, require_programs
 from kaldi_ev.steps.nnet_input import JobWriter, NnetInputDir
 from kaldi_ev.usage import parsing as opt
 from kaldi_ev.util.threads import ordered_map
@@ -58,7 +57,6 @@ def make_nnet_input(data_dir: Path, ev_dir: Path, new_data_dir: Path, options: O
     target.check(data)
     if not present(space):
         raise KaldiEvError(f"{ev_dir} has no final.ev; steps_ev/train_ev.sh makes one")
-    check_features_for(ev_dir, data_dir)
     check_features(data, ev_dir, load_ev_dir(ev_dir, ["auto"], AdaptOptions(), graph_dir=None)[0].gmm)
     if finds := options.find_speakers and not options.per_utt:
         require_finder(space)

@@ -2,99 +2,61 @@
 
 import os
 import shutil
-from dataclasses import dataclass, make_dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+
+import click
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import require_files
-from kaldi_ev.jobs.model_choice import choose_models
 from kaldi_ev.jobs.space_jobs import space_options
 from kaldi_ev.jobs.splits import split_data
-from kaldi_ev.jobs.workspace import RESULTS, check_skipped, require_plain_paths, say, workspace
+from kaldi_ev.jobs.workspace import RESULTS, check_skipped, say, workspace
 from kaldi_ev.kaldi import mfa
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.mfa_features import check_features_for
 from kaldi_ev.kaldi.model_dir import copy_model_dir, count_jobs, job_files
-from kaldi_ev.options import (
-    IGNORED,
-    PASSED_ON,
-    STAGE,
-    JobOptions,
-    RunnerOptions,
-    SpaceJobOptions,
-    SpeakerOptions,
-    changed,
-    dashed,
-    declared,
-    option,
-)
+from kaldi_ev.methods.chain import Chain
+from kaldi_ev.options import IGNORED, STAGE, RunnerOptions, SpaceStepOptions, changed, dashed, option, part
 from kaldi_ev.replace.estimating import EstimatingScript
 from kaldi_ev.replace.kaldi_scripts import Role, own_script
 from kaldi_ev.replace.private_copy import PrivateCopy
-from kaldi_ev.steps.checks import check_text
+from kaldi_ev.steps.checks import check_text, require_plain_paths
 from kaldi_ev.tables.matrices import read_integers
 from kaldi_ev.tables.table_reader import Table
 from kaldi_ev.usage import parsing as opt
 
 _FIRST_STAGE = -5
+_SIZES = click.argument("sizes", nargs=2, metavar="LEAVES GAUSSIANS")
 _TO_RESUME = ("tree", "treeacc", "questions.*", "[0-9]*.*", "ali.*.gz", "fsts.*.gz", "trans.*")
 _TRAINED = (*_TO_RESUME, "final.*", "full.mat", "*_opts")
-
-
-def _passed_on(names: str) -> Any:
-    """A class of options that go to the recipe's own script, and only if they are given."""
-    fields = [(name, str | None, option(None, str, PASSED_ON)) for name in names.split()]
-    return make_dataclass("PassedOn", fields, frozen=True)
-
-
-_OfTrainSat = _passed_on("""exit_stage num_iters fmllr_iters realign_iters max_iter_inc power cluster_thresh train_tree
-    beam retry_beam careful boost_silence silence_weight fmllr_update_type scale_opts phone_map context_opts
-    tree_stats_opts cluster_phones_opts compile_questions_opts""")
-_OfGetBasis = _passed_on("per_utt silence_weight")
+_OF_TRAIN_SAT = """exit_stage num_iters fmllr_iters realign_iters max_iter_inc power cluster_thresh train_tree beam
+    retry_beam careful boost_silence silence_weight fmllr_update_type scale_opts phone_map context_opts tree_stats_opts
+    cluster_phones_opts compile_questions_opts"""
 
 
 @dataclass(frozen=True)
-class _Options(JobOptions, SpeakerOptions, SpaceJobOptions, RunnerOptions):
-    def for_script(self) -> list[str]:
-        """The options that the recipe's own script gets."""
-        given = (each.name for each in declared(type(self)) if each.help == PASSED_ON and each.name in changed(self))
-        return ["--cmd", self.cmd, *(word for name in given for word in (f"--{dashed(name)}", getattr(self, name)))]
-
-    def for_hooks(self) -> dict[str, Any]:
-        """The options that are ours, where they are not at their defaults."""
-        ours = {each.name for each in declared(type(self)) if each.help not in (PASSED_ON, IGNORED)} - {"cmd", "stage"}
-        return {name: value for name, value in changed(self).items() if name in ours} | {"max_skipped": 1}
-
-
-@dataclass(frozen=True)
-class SatOptions(_OfTrainSat, _Options):  # type: ignore[misc, valid-type]
+class SatOptions(SpaceStepOptions, RunnerOptions):
     """The options of train_sat_ev.sh."""
 
-    stage: int = option(
-        _FIRST_STAGE,
-        STAGE,
-        "Where to start. Stages below 1 make the tree and the first model. The others are iterations.",
-    )
+    stage: int = option(_FIRST_STAGE, STAGE, "Where to start. Stages below 1 make the tree. The others are iterations.")
     method: str = option("auto", str, "The method that estimates the transforms.")
     basis_fmllr_opts: str = option("", str, IGNORED)
 
 
 @dataclass(frozen=True)
-class BasisOptions(_OfGetBasis, _Options):  # type: ignore[misc, valid-type]
+class BasisOptions(SpaceStepOptions, RunnerOptions):
     """The options of get_basis_ev.sh."""
 
     stage: str = option("0", str, IGNORED)
     scale_opts: str = option("--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1", str, IGNORED)
 
 
-@opt.step(
-    SatOptions, opt.arguments("leaves", "gaussians", kind=str), opt.arguments("data_dir", "lang", "ali_dir", "target")
-)
+@opt.step(SatOptions, opt.passed_on(_OF_TRAIN_SAT), _SIZES, opt.arguments("data_dir", "lang", "ali_dir", "target"))
 def train_sat_ev(
-    leaves: str, gaussians: str, data_dir: Path, lang: Path, ali_dir: Path, target: Path, options: SatOptions
+    sizes: tuple[str, str], data_dir: Path, lang: Path, ali_dir: Path, target: Path, options: SatOptions, **theirs: str
 ) -> None:
     """Train a SAT system in place of steps/train_sat.sh. Eigenvoices give each speaker's transform its prior.
 
@@ -105,9 +67,7 @@ def train_sat_ev(
     steps_ev/train_sat_ev.sh 2500 15000 data/train data/lang exp/tri2_ali exp/tri3
     """
     require_plain_paths(data_dir, lang, ali_dir, target)
-    require_files(
-        data_dir / "text", lang / "phones.txt", lang / "words.txt", ali_dir / "final.mdl", ali_dir / "num_jobs"
-    )
+    require_files(data_dir / "text", lang / "phones.txt", lang / "words.txt", ali_dir / "num_jobs")
     script = PrivateCopy.of(own_script("train_sat.sh"), Role.TRAIN)
     if target.exists() and target.samefile(ali_dir):
         raise KaldiEvError(f"{target} is the alignment directory too; name a new one")
@@ -116,7 +76,7 @@ def train_sat_ev(
     data, jobs = DataDir.load(data_dir), count_jobs(ali_dir)
     data.check_jobs(jobs)
     space_options(options)
-    choose_models(ali_dir, options.method, lenient=True)
+    Chain.parse(options.method)
     check_features_for(ali_dir, data_dir)
     check_text(data, lang / "words.txt")
 
@@ -135,9 +95,9 @@ def train_sat_ev(
         for path in _matching(target, () if resumes else ("log/*.log",)):
             path.unlink()
 
-        arguments = ["--stage", options.stage, leaves, gaussians, work / "data", lang, ali_dir, system]
-        hooked = EstimatingScript(script, system, work, options.for_hooks())
-        if hooked.run([*options.for_script(), *map(str, arguments)], shown_as=target):
+        arguments = "--stage", options.stage, *sizes, work / "data", lang, ali_dir, system
+        hooked = EstimatingScript(script, system, work, _for_hooks(options) | {"method": options.method})
+        if hooked.run(_for_script(options, theirs, arguments), shown_as=target):
             raise KaldiEvError(f"training failed; the logs are in {target}/log")
 
         with Table(job_files(system, "ali.JOB.gz"), read_integers) as alignments:
@@ -150,8 +110,8 @@ def train_sat_ev(
     say(f"done training {target}")
 
 
-@opt.step(BasisOptions, opt.arguments("data_dir", "lang", "model_dir"))
-def get_basis_ev(data_dir: Path, lang: Path, model_dir: Path, options: BasisOptions) -> int:
+@opt.step(BasisOptions, opt.passed_on("per_utt silence_weight"), opt.arguments("data_dir", "lang", "model_dir"))
+def get_basis_ev(data_dir: Path, lang: Path, model_dir: Path, options: BasisOptions, **theirs: str) -> int:
     """Run steps/get_fmllr_basis.sh, and add final.ev to a system that has none. Our decoding needs only final.ev.
 
     MODEL_DIR has the model and its alignments, and gets final.ev and fmllr.basis.
@@ -164,8 +124,17 @@ def get_basis_ev(data_dir: Path, lang: Path, model_dir: Path, options: BasisOpti
     script = PrivateCopy.of(own_script("get_fmllr_basis.sh"), Role.ADD_SPACE)
     os.environ["srcdir"] = str(model_dir)  # noqa: SIM112  # Kaldi's script looks for the options there, and never sets it
     with workspace(model_dir, Role.ADD_SPACE.overwrites) as work:
-        hooked = EstimatingScript(script, model_dir, work, options.for_hooks())
-        return hooked.run([*options.for_script(), str(data_dir), str(lang), str(model_dir)])
+        hooked = EstimatingScript(script, model_dir, work, _for_hooks(options))
+        return hooked.run(_for_script(options, theirs, (data_dir, lang, model_dir)))
+
+
+def _for_script(options: RunnerOptions, theirs: dict[str, str], arguments: tuple[object, ...]) -> list[str]:
+    given = (word for name, value in theirs.items() if value is not None for word in (f"--{dashed(name)}", value))
+    return ["--cmd", options.cmd, *given, *map(str, arguments)]
+
+
+def _for_hooks(options: SpaceStepOptions) -> dict[str, object]:
+    return changed(part(SpaceStepOptions, options)) | {"max_skipped": 1}  # that is judged at the end
 
 
 def _matching(folder: Path, patterns: tuple[str, ...]) -> set[Path]:

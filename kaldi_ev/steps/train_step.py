@@ -10,19 +10,12 @@ from kaldi_ev.jobs.runner import Runner, for_each_job
 from kaldi_ev.jobs.space_jobs import Training
 from kaldi_ev.jobs.speech import Speech
 from kaldi_ev.jobs.splits import split_data
-from kaldi_ev.jobs.workspace import (
-    LOGS,
-    check_skipped,
-    move_results,
-    require_plain_paths,
-    require_programs,
-    say,
-    workspace,
-)
+from kaldi_ev.jobs.workspace import LOGS, check_skipped, move_results, say, workspace
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.model_dir import count_jobs, refuse_other_model
 from kaldi_ev.options import COUNT, STAGE, JobOptions, RunnerOptions, SpaceOptions, option, part
 from kaldi_ev.spaces.build import check_options
+from kaldi_ev.steps.checks import require_plain_paths, require_programs
 from kaldi_ev.usage import parsing as opt
 from kaldi_ev.usage.unused_options import warn_unused_in_training
 

@@ -38,7 +38,7 @@ _COMMON, _OTHER = "Common options", "Other options"
 # Each title has a marker option, and then its groups of options. Some names are in two groups, so a command has a
 # section only if it has the marker.
 _SECTIONS: dict[str, tuple[Any, ...]] = {
-    "How the space is built": ("reference", options.TrainOptions, options.TrainInputs),
+    "How the space is built": ("reference", options.SpaceOptions),
     "Tables": ("input", options.TableOptions),
     "Search": ("beam", options.SearchOptions, options.LatticeOptions),
     "Details of the methods": ("prior", options.AdaptOptions),
@@ -76,7 +76,7 @@ def _section(option: click.Option, given: Container[str]) -> str:
     if option.is_flag or option.name in _ALWAYS_OTHER:
         return _OTHER
     for title, (marker, *groups) in _SECTIONS.items():
-        in_group = any(option.name in group.__annotations__ for group in groups)
+        in_group = any(option.name == each.name for group in groups for each in options.declared(group))
         if in_group and marker in given and option.name not in _ALWAYS_COMMON:
             return title
     return _COMMON

@@ -13,7 +13,7 @@ import click
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.config import read_config, unused_names
-from kaldi_ev.options import IGNORED, Between, Kind, dashed, declared, in_shell
+from kaldi_ev.options import IGNORED, PASSED_ON, Between, Kind, dashed, declared, in_shell
 from kaldi_ev.usage.help import help_text
 
 T = TypeVar("T")
@@ -172,6 +172,11 @@ def step(group: type, *decorators: Decorator) -> Decorator:
         return kaldi_command(options(group), *decorators, kind=ScriptCommand)(command)
 
     return decorate
+
+
+def passed_on(names: str) -> Decorator:
+    """A decorator that adds options for the recipe's own script. Their values are None unless they are given."""
+    return together(*(option(name, None, str, PASSED_ON) for name in names.split()))
 
 
 def parse(group: type[T], words: Sequence[str], only: Sequence[str] = (), kind: type[KaldiCommand] = KaldiCommand) -> T:

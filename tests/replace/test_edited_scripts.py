@@ -85,7 +85,7 @@ def test_the_users_own_features_are_adapted_to():
     shell(f"{DECODE}_plain")
     shell("kaldi-ev install-steps --undo")
     shift = np.r_[2.0, np.zeros(39)]
-    Path("shift.mat").write_text("[" + "\n".join(" ".join(map(str, row)) for row in np.c_[np.eye(40), shift]) + " ]\n")
+    Path("shift.mat").write_text("[ " + "\n".join(" ".join(map(str, row)) for row in np.c_[np.eye(40), shift]) + " ]\n")
     edited(
         "decode_fmllr.sh",
         'final.mat ark:- ark:- |"',
@@ -133,11 +133,13 @@ def test_a_script_that_we_cannot_take_over_is_named_with_its_line(cli):
 )
 def test_we_finish_wherever_the_users_script_does(old, new, reason):
     edited("decode_fmllr.sh", old, new)
+    with_our_option = shell(DECODE.replace("--nj", "--fast true --nj"), check=False)
+    assert with_our_option.returncode
+    assert reason in with_our_option.stderr
     (said,) = (line for line in shell(DECODE).stderr.splitlines() if line.startswith("WARNING (steps/"))
     assert reason in said
     assert len(keys_in("exp/ev/decode", "lat")) == 6
     assert not was_ours("exp/ev/decode/log/decode.1.log")
-    assert reason in shell(DECODE.replace("--nj", "--fast true --nj"), check=False).stderr.splitlines()[-1]
 
 
 def test_one_pass_needs_no_first_pass_of_the_script():
