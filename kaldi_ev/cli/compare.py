@@ -70,9 +70,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **valu
     """
     methods = list(dict.fromkeys(method.strip() for method in values["methods"].split(",")))
     warn_unused_by_methods(methods)
-    # One unadapted first pass serves every method, and knows nothing of the speech that the curve holds out.
-    options = opt.pick(PlanOptions, values | {"quick_first_pass": False})
-    recogniser = EmbeddedDecoder.load(ev_dir, graph_dir, options, methods)
+    recogniser = EmbeddedDecoder.load(ev_dir, graph_dir, opt.pick(PlanOptions, values), methods)
     data, tally = recogniser.load_data(data_dir), UtteranceTally(values["max_skipped"])
     references, words_known = recogniser.references(data)
     if references is None:
@@ -82,7 +80,7 @@ def command(ev_dir: Path, graph_dir: Path, data_dir: Path, out_dir: Path, **valu
     amounts = _amounts(values["amounts"], data) if values["curve"] else []
     if values["curve"] and not amounts:
         log.warning("no curve: it needs speakers with two utterances or more")
-    modes = values["per_utt"], values["one_pass"], values["supervised"]
+    modes = values["per_utt"], values["supervised"]
     comparison = Comparison(recogniser, methods, references, data.utt2spk, amounts, *modes)
     with Outputs() as outputs, blas_threads(values["num_threads"]):
         report = run_comparison(comparison, data, tally, OutputFolder(out_dir, outputs), words_known)

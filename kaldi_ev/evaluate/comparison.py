@@ -3,12 +3,11 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from kaldi_ev.adapt.em_loop import Adaptation
-from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.pipeline.recogniser import EmbeddedDecoder, Transcripts, aligned
@@ -44,27 +43,28 @@ class Comparison:
     utt2spk: dict[str, str]
     amounts: list[int]
     per_utt: bool = False
-    one_pass: bool = False
     supervised: bool = False
     too_short: int = 0
     hypotheses: dict[tuple[str, int], Transcripts] = field(default_factory=lambda: defaultdict(dict))
     _frames: dict[int, list[int]] = field(default_factory=lambda: defaultdict(list))
 
     def __post_init__(self) -> None:
-        inputs_of = {method: self.recogniser.inputs.with_options(method=method) for method in self.methods}
-        source = PosteriorSource.UBM if self.one_pass else PosteriorSource.FIRST_PASS
-        self._unsupervised = {method: Adaptation(inputs, source) for method, inputs in inputs_of.items()}
-        self._supervised = {method: Adaptation(inputs) for method, inputs in inputs_of.items()}
+        recogniser, options = self.recogniser, self.recogniser.options
+        self._decoders = {name: replace(recogniser, options=replace(options, method=name)) for name in self.methods}
+        self._unadapted = replace(recogniser, options=replace(options, method="si"))
+        self._unsupervised = {name: decoder.adaptation for name, decoder in self._decoders.items()}
+        self._supervised = {name: Adaptation(recogniser.inputs.with_options(method=name)) for name in self.methods}
 
     def add_speaker(self, utterances: Sequence[Utterance]) -> None:
         """Adapt to one speaker by every method and recognise their utterances, for the table and for the curve."""
         guessed = utterances
-        if not self.one_pass and any(adaptation.adapts for adaptation in self._unsupervised.values()):
-            guessed = self.recogniser.first_pass(utterances)
-        for method, adaptation in self._unsupervised.items():
+        if any(adaptation.adapts for adaptation in self._unsupervised.values()):
+            guessed = self._unadapted.first_pass(utterances)  # for the curve, and most methods' plans
+        for method, decoder in self._decoders.items():
             for unit in [[utterance] for utterance in guessed] if self.per_utt else [guessed]:
-                voices = adaptation.voices(adaptation.adapt(unit).voice, unit)
-                self.hypotheses[method, WHOLE] |= self.recogniser.recognise(voices, unit)
+                heard = unit if decoder.plan.first == self._unadapted.plan.first else decoder.first_pass(unit)
+                voices = decoder.adaptation.voices(decoder.adaptation.adapt(heard).voice, heard)
+                self.hypotheses[method, WHOLE] |= decoder.recognise(voices, heard)
         if self.amounts:
             self._add_to_curve(utterances, guessed)
 

@@ -44,14 +44,18 @@ class EmbeddedDecoder:
     inputs: MethodInputs
     graph_dir: Path
     graph: Graph
-    plan: Plan
+    options: PlanOptions
 
     @staticmethod
     def load(ev_dir: Path, graph_dir: Path, options: PlanOptions, methods: Sequence[str] = ()) -> EmbeddedDecoder:
         """Read a model directory and a graph. `methods` are all that will be used, if not only that of the options."""
         si_model, inputs = load_ev_dir(ev_dir, methods or [options.method], part(AdaptOptions, options), graph_dir)
-        plan = Plan.of(options, has_space=bool(inputs.models.eigenspace))
-        return EmbeddedDecoder(ev_dir, si_model, inputs, graph_dir, load_graph(graph_dir, si_model), plan)
+        return EmbeddedDecoder(ev_dir, si_model, inputs, graph_dir, load_graph(graph_dir, si_model), options)
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The passes that the options give."""
+        return Plan.of(self.options, has_space=bool(self.inputs.models.eigenspace))
 
     @cached_property
     def adaptation(self) -> Adaptation:
