@@ -59,7 +59,7 @@ def test_every_option_and_file_that_the_manual_names_exists(cli):
     known = set(re.findall(r"--[a-z0-9-]+", helps))
     chain_scripts = "".join(path.read_text() for path in (ROOT / "egs/speechocean762/s5/local/chain").iterdir())
     of_kaldi = {"--stop-stage", "--online-cmvn", "--frame-shift", *re.findall(r"--[a-z0-9-]+", chain_scripts)}
-    only_on = dict.fromkeys(("chain", "install", "aligner"), of_kaldi) | {"decoding": {"--use-energy"}}
+    only_on = dict.fromkeys(("chain", "install", "aligner"), of_kaldi) | {"decoding": {"--use-energy"}, "scripts": {"--name"}}
     for page, text in PAGES.items():
         spans = " ".join(re.findall(r"`([^`]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL)))
         assert set(re.findall(r"--[a-z][a-z0-9-]+", spans)) <= known | only_on.get(page, set()), page
@@ -90,13 +90,16 @@ def test_python_from_arrays(tmp_path, monkeypatch):
 
 def test_python_on_a_kaldi_directory(an4):
     run(blocks("python")[0].replace("tri3_ev", "python_ev"))
-    loading, comparing, incremental, _ = blocks("python", "python")
+    loading, recognising, comparing, incremental, _ = blocks("python", "python")
     same_likes = "assert np.allclose(Voice(voice.model()).log_likelihoods(transformed[0]), likes[0], atol=0.1)\n"
     has_moved = "assert (voice.weights != speaker.voice.weights).any()"
     code = loading.replace("tri3_ev", "python_ev") + comparing + same_likes + incremental + has_moved
     *weights, fits = run("python -", input=code).splitlines()
     unadapted, adapted = map(float, fits.split()[1::2])
     assert len(weights) == 10 and adapted > unadapted + 1
+    said = run("python -", input=(loading + recognising).replace("tri3_ev", "python_ev")).splitlines()[10:]
+    texts = [line.split(maxsplit=1)[1] for line in Path("data/test/text").read_text().splitlines()[-13:]]
+    assert sum(ours == text for ours, text in zip(said, texts, strict=True)) >= 9
 
 
 def test_decoding_without_kaldi(an4):
