@@ -28,7 +28,6 @@ class Decode(NamedTuple):
 
 
 OURS, FMLLR, BASIS_50 = "steps_ev/decode_ev.sh", "steps/decode_fmllr.sh", "bash exp/tri3/basis50.sh"
-MAKE_BASIS_50 = "sed s/--fmllr-min-count=200/--fmllr-min-count=50/ steps/decode_basis_fmllr.sh >exp/tri3/basis50.sh"
 ONE_PASS, UNSCORED = f"{OURS} --one-pass true", "--nj 2 --skip-scoring true"
 
 # Each run's name starts with its unit: a whole "speaker", or a "cold" utterance that has not even its speaker's mean.
@@ -46,7 +45,6 @@ RUNS = OF_RECIPE | {
     "speaker.fast": Decode(f"{OURS} --fast true", "tri3_ev/fast"),
     "speaker.control": Decode(f"{OURS} {CONTROL}", "tri3_ev/control"),
     "speaker.bare": Decode(f"{OURS} --cross-validate false --variance-blend 0", "tri3_ev/bare"),
-    "speaker.embedded": Decode("kaldi-ev decode", "tri3_ev/embedded"),
     "cold.basis-200": Decode("steps/decode_basis_fmllr.sh", "tri3/basis200_cold"),
     "cold.one-pass": Decode(ONE_PASS, "tri3_ev/one_pass"),
     "cold.bare": Decode(f"{OURS} --variance-blend 0", "tri3_ev/bare_cold"),
@@ -57,8 +55,7 @@ _IN_SMALL_SPACES = {
 }
 RUNS |= _IN_SMALL_SPACES
 LARGER = "speechocean762", "mini_librispeech"
-ONLY_FOR: dict[str, tuple[str, ...]] = {"speaker.embedded": ("an4",)}
-ONLY_FOR |= dict.fromkeys(("speaker.control", "speaker.bare", "cold.bare", *_IN_SMALL_SPACES), LARGER)
+ONLY_FOR = dict.fromkeys(("speaker.control", "speaker.bare", "cold.bare", *_IN_SMALL_SPACES), LARGER)
 NARROW = {}  # for errors against time
 for beam, states in ((7, 200), (8, 400), (9, 800)):
     search = f"--beam {beam} --max-active {states} --lattice-beam {beam - 5}"
@@ -76,17 +73,13 @@ def decode(corpus: str, name: str, timed: bool = False) -> None:
     """
     (script, out), source = (RUNS | NARROW)[name], TEST_SET[corpus]
     data, graph = source + "_cold" * name.startswith("cold."), "exp/tri3/graph"
-    embedded = script.startswith("kaldi-ev")
-    options = (CONFIG[corpus].replace(" ", "="), "exp/tri3_ev") if embedded else (UNSCORED, CONFIG[corpus])
-    command = " ".join(filter(None, (script, *options, graph, data, f"exp/{out.removesuffix('.si')}")))
+    command = " ".join(filter(None, (script, UNSCORED, CONFIG[corpus], graph, data, f"exp/{out.removesuffix('.si')}")))
     cpu = run(command).cpu if timed or name not in OF_RECIPE else 0.0
     if not timed:
         cpu = Run.load(corpus, name).seconds if Run.path(corpus, name).exists() else 0.0
     text = read_lists(f"{source}/text")
-    if embedded:
-        found = Run.scored(command, text, read_lists(f"exp/{out}/hyp.txt"))
-    else:  # of equally good weights, run.sh prints the first by name
-        found = at_best_weight(command, f"exp/{out}", graph, text, sorted(LM_WEIGHTS[corpus], key=str))
+    weights = sorted(LM_WEIGHTS[corpus], key=str)  # of equally good ones, run.sh prints the first by name
+    found = at_best_weight(command, f"exp/{out}", graph, text, weights)
     replace(found, seconds=cpu).save(corpus, name)
 
 

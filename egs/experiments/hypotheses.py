@@ -71,10 +71,7 @@ class Run:
 
 
 def at_best_weight(command: str, decode_dir: str, graph: str, references: Transcripts, weights: Iterable[int]) -> Run:
-    """The best paths of a directory's lattices, at the first of the LM `weights` that gives the fewest errors.
-
-    The pieces `<utterance>@<number>` of an utterance are joined.
-    """
+    """The best paths of a directory's lattices, at the first of the LM `weights` that gives the fewest errors."""
     runs = []
     with tempfile.NamedTemporaryFile() as lattices:
         run(f"gunzip -c {decode_dir}/lat.*.gz >{lattices.name}")
@@ -83,6 +80,6 @@ def at_best_weight(command: str, decode_dir: str, graph: str, references: Transc
             found: Transcripts = {}
             for line in run(f"{paths} | utils/int2sym.pl -f 2- {graph}/words.txt").output.splitlines():
                 key, *words = line.split()
-                found.setdefault(key.partition("@")[0], []).extend(words)
+                found[key] = words
             runs.append(Run.scored(command, references, found, lm_weight=weight))
     return min(runs, key=lambda each: each.score.rate)

@@ -18,7 +18,7 @@ from bench import RESULTS, ROOT, TEST_SET
 from decodes import OF_RECIPE
 from pictures import PICTURES
 from replaced import IN_PLACE_OF
-from tabulation import AN4, TABLES, markdown, stored
+from tabulation import TABLES, markdown, stored
 
 PAPERS = ROOT / "egs/papers"
 sys.path.append(str(PAPERS / "local"))
@@ -28,9 +28,6 @@ def section(name: str) -> str:
     """The Markdown that belongs after the marker <!--report:`name`-->."""
     if name in TABLES:
         return markdown(name)
-    if name == "embedded":
-        score = stored(AN4, "speaker.embedded").score
-        return f"With `exp/tri3` of our AN4 recipe, `kaldi-ev decode` prints `{score}`.\n"
     counts = importlib.import_module("claims").Counts.load(PAPERS / f"counts/{name}.json")
     return f"{importlib.import_module(name).report(counts).strip()}\n"
 

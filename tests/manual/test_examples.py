@@ -59,7 +59,8 @@ def test_every_option_and_file_that_the_manual_names_exists(cli):
     known = set(re.findall(r"--[a-z0-9-]+", helps))
     chain_scripts = "".join(path.read_text() for path in (ROOT / "egs/speechocean762/s5/local/chain").iterdir())
     of_kaldi = {"--stop-stage", "--online-cmvn", "--frame-shift", *re.findall(r"--[a-z0-9-]+", chain_scripts)}
-    only_on = dict.fromkeys(("chain", "install", "aligner"), of_kaldi) | {"decoding": {"--use-energy"}, "scripts": {"--name"}}
+    only_on = dict.fromkeys(("chain", "install", "aligner"), of_kaldi)
+    only_on |= {"decoding": {"--use-energy"}, "scripts": {"--name"}}
     for page, text in PAGES.items():
         spans = " ".join(re.findall(r"`([^`]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL)))
         assert set(re.findall(r"--[a-z][a-z0-9-]+", spans)) <= known | only_on.get(page, set()), page
@@ -196,14 +197,13 @@ def test_a_fresh_clone_gives_the_readmes_figures(kaldi_root, tmp_path):
     assert "inner-loops" in run(enter, blocks("install")[0])
     assert run(enter, FROM_AUDIO, *TUTORIAL).count("%WER") == 3
     first, second = RECIPE.split(REPLACE)
-    enter_recipe = f"{enter}/egs/an4/s5"
-    printed = run(enter, first), run(enter_recipe, EMBEDDED), run(enter_recipe, REPLACE, second)
+    printed = run(enter, first), run(f"{enter}/egs/an4/s5", REPLACE, second)
     before, after = (ROOT / "egs/an4/s5/RESULTS").read_text().split("\n\n")
-    gaps = {"embedded": abs(errors_in(printed[1]) - errors_in(PAGES["decoding"]))}
-    for side, shown, stated in (("before", printed[0], before), ("after", printed[2], after)):
+    gaps = {}
+    for side, shown, stated in (("before", printed[0], before), ("after", printed[1], after)):
         found = dict(PRINTED.findall(shown))
         gaps |= {f"{side} {n}": abs(errors_in(found[n]) - errors_in(line)) for n, line in PRINTED.findall(stated)}
-    assert len(gaps) == 9
+    assert len(gaps) == 8
     assert max(gaps.values()) <= 10, gaps
 
 
