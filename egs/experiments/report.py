@@ -35,7 +35,7 @@ def section(name: str) -> str:
 def texts() -> Iterator[tuple[Path, str]]:
     """Each page of the manual and each recipe's RESULTS, with the text that it should have."""
     pattern = re.compile(r"(<!--report:(\w+)-->\n).*?(<!--end-->)", re.DOTALL)
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))):
+    for page in (ROOT / "README.md", PAPERS / "README.md", *sorted((ROOT / "docs").glob("*.md"))):
         yield page, pattern.sub(lambda found: f"{found[1]}\n{section(found[2])}\n{found[3]}", page.read_text())
     for corpus, data in TEST_SET.items():
         head = f"# Word errors that ./run.sh prints for {data}. docs/results.md has the method and the intervals.\n"

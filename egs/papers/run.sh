@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# One paper's experiment, ending with its tables and the verdicts on its claims. docs/papers.md has the protocols.
+# One paper's experiment, ending with its tables and the verdicts on its claims. README.md has the protocols.
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 if [ $# -ne 3 ] || [[ ! $1 =~ ^(kuhn|kwok|wang|tsao|lauri)$ ]]; then

@@ -16,8 +16,10 @@ from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.files.text import read_lists
 from kaldi_ev.usage.help import EXAMPLES
 
-PAGES = {path.stem: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
-FILES = [ROOT / "README.md", ROOT / "egs/experiments/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PATHS = {path.stem: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+PATHS["papers"] = ROOT / "egs/papers/README.md"
+PAGES = {name: path.read_text() for name, path in PATHS.items()}
+FILES = [*PATHS.values(), ROOT / "egs/experiments/README.md"]
 PRINTED = re.compile(r"exp/(\S+)/wer_\d+:(%WER.*)")
 
 

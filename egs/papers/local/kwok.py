@@ -70,7 +70,7 @@ def measure() -> Counts:
 
 
 def report(counts: Counts) -> str:
-    """The tables. The paper's claims for the robust forms cannot be tested here: docs/papers.md says why."""
+    """The tables. The paper's claims for the robust forms cannot be tested here: ../README.md says why."""
     ev, kev = ([("supervised", f"{form}, K=7", n) for n in FRAMES] for form in ("EV", "KEV"))
     claims = verdicts(
         counts.claim("The unadapted model beats EV", (3.75, 4.36), [SI], ev),
