@@ -62,7 +62,7 @@ def test_every_option_and_file_that_the_manual_names_exists(cli):
     chain_scripts = "".join(path.read_text() for path in (ROOT / "egs/speechocean762/s5/local/chain").iterdir())
     of_kaldi = {"--stop-stage", "--online-cmvn", "--frame-shift", *re.findall(r"--[a-z0-9-]+", chain_scripts)}
     only_on = dict.fromkeys(("chain", "install", "aligner"), of_kaldi)
-    only_on |= {"decoding": {"--use-energy"}, "scripts": {"--name"}}
+    only_on |= {"decoding": {"--use-energy"}, "results": {"--stop-stage"}, "scripts": {"--name"}}
     for page, text in PAGES.items():
         spans = " ".join(re.findall(r"`([^`]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL)))
         assert set(re.findall(r"--[a-z][a-z0-9-]+", spans)) <= known | only_on.get(page, set()), page
