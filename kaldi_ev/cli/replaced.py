@@ -19,7 +19,7 @@ from kaldi_ev.jobs.space_jobs import space_options
 from kaldi_ev.jobs.workspace import workspace
 from kaldi_ev.kaldi import mfa
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.options import EstimatingOptions, changed, dashed, declared
+from kaldi_ev.options import AdaptOptions, EstimatingOptions, changed, dashed, declared, part
 from kaldi_ev.replace.decoding_script import DecodingScript, NotForUsError
 from kaldi_ev.replace.estimating import EstimatingScript
 from kaldi_ev.replace.kaldi_scripts import REPLACED, Role
@@ -53,11 +53,18 @@ def command(context: click.Context, name: str, path: Path, words: tuple[str, ...
 
     group: type[DecodingOptions | EstimatingOptions] = DecodingOptions if role is Role.DECODE else EstimatingOptions
     our_names = [each.name for each in declared(group) if each.name not in script.options]
-    ours = [f"--{dashed(option)}={value}" for option, value in pairs if option in (*our_names, "config")]
-    options = parse(group, [*defaults, *ours], our_names, ScriptCommand)
+    ours = [*defaults, *(f"--{dashed(option)}={value}" for option, value in pairs if option in our_names)]
+    configs = [f"--config={value}" for option, value in pairs if option == "config"]
+    options = parse(group, ours, our_names)
+    try:
+        options = parse(group, ours + configs, our_names, ScriptCommand)
+    except KaldiEvError as error:  # the script itself may well go on
+        log.warning("%s; so no option of ours is taken from it", error)
     Chain.parse(options.method)
     if isinstance(options, EstimatingOptions):
         space_options(options)
+        for unused in () if role.estimates else changed(part(AdaptOptions, options)):
+            log.warning("--%s is ignored: this script estimates no transforms", dashed(unused))
     scratch = Path(context.with_resource(tempfile.TemporaryDirectory()))
     theirs = [word for pair in pairs if pair[0] not in our_names for word in _for_script(*pair, scratch)] + arguments
     if len(arguments) < 3:  # the script shows its usage

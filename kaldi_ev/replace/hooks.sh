@@ -9,7 +9,7 @@ kaldi_ev_ask() {
     printf '%s\0' $# "$@"
     for kaldi_ev_name in $(compgen -v); do printf '%s=%s\0' "$kaldi_ev_name" "${!kaldi_ev_name-}"; done
     printf '\0'
-  } >&"$KALDI_EV_CHANNEL"
+  } >&"$KALDI_EV_CHANNEL" 2>/dev/null # under `set -x`, the whole environment would go into the user's log
   read -r -d '' kaldi_ev_answer <&"$KALDI_EV_CHANNEL" || builtin exit 1
   shift
   eval "$kaldi_ev_answer"

@@ -85,7 +85,8 @@ class PrivateCopy:
         hooked = text
         for place, hook in sorted((hooks if is_first_pass else hooks | {head.end(): _BEGIN}).items(), reverse=True):
             hooked = hooked[:place] + hook + hooked[place:]
-        # A decoding script removes the working files of the jobs that we leave out.
+        # A decoding script may look for Kaldi's basis, and remove the working files of the jobs that we leave out.
+        hooked = re.sub(r"(for \w+ in .*) \S*/fmllr\.basis", r"\1", hooked) if role is Role.DECODE else hooked
         prelude = 'rm() { command rm -f "$@"; }; ' if role is Role.DECODE else ""
         prelude += f". {shlex.quote(str(_HOOKS))}; {shebang[1] and f'set{shebang[1]}; '}"
         options = re.findall(r"(?:^|;)\s*(?:export +)?(\w+)=", text[: head.end()], re.MULTILINE)

@@ -78,8 +78,7 @@ class ScriptCommand(KaldiCommand):
         if Path("path.sh").is_file():
             _set_defaults(ctx, None, ". ./path.sh >/dev/null 2>&1; set +eu")
         pairs, rest = split_options(args)
-        unset = {param.name for param in self.params if param.default is None}
-        given = [f"--{dashed(name)}={value}" for name, value in pairs if value or name not in unset]
+        given = [f"--{dashed(name)}={value}" for name, value in pairs if _is_set(ctx, name, value)]
         return click.Command.parse_args(self, ctx, given + rest)
 
 
@@ -92,12 +91,17 @@ def split_options(words: Sequence[str]) -> tuple[list[tuple[str, str]], list[str
     return pairs, rest
 
 
+def _is_set(ctx: click.Context, name: str, value: str) -> bool:
+    """Whether the value is one at all. An empty one is, only for an option that takes any text."""
+    return bool(value) or all(param.type is click.STRING for param in ctx.command.params if param.name == name)
+
+
 def _set_defaults(ctx: click.Context, config: Path | None, prelude: str = "") -> None:
     """Make what `read_config` finds the defaults of the command's options."""
     declared_as = (each for each in ctx.command.params if isinstance(each, click.Option) and each.expose_value)
     current = {str(each.name): in_shell(each.default) for each in declared_as} | dict(ctx.default_map or {})
-    found = read_config(config, current, prelude)
-    ctx.default_map = {name: value for name, value in {**(ctx.default_map or {}), **found}.items() if value}
+    found = {**(ctx.default_map or {}), **read_config(config, current, prelude)}
+    ctx.default_map = {name: value for name, value in found.items() if _is_set(ctx, name, value)}
 
 
 def _read_configs(ctx: click.Context, _param: click.Parameter, paths: tuple[Path, ...]) -> None:

@@ -142,6 +142,16 @@ def test_we_finish_wherever_the_users_script_does(old, new, reason):
     assert not was_ours("exp/ev/decode/log/decode.1.log")
 
 
+def test_a_config_that_the_users_script_gets_past_and_its_tracing_do_no_harm():
+    Path("conf").write_text("no_such_command\nbeam=9.25\n")
+    edited("decode_fmllr.sh", "graphdir=$1", "set -x; graphdir=$1")
+    said = shell(f"SECRET=hidden {DECODE.replace('--nj', '--config conf --nj')}").stderr
+    assert "no_such_command: command not found; so no option of ours" in said
+    assert "hidden" not in said
+    assert was_ours("exp/ev/decode/log/decode.1.log")
+    assert "--beam=9.25 " in Path("exp/ev/decode/log/decode.1.log").read_text()
+
+
 def test_one_pass_needs_no_first_pass_of_the_script():
     replace(Path())
     shell(DECODE.replace("--nj", "--one-pass true --nj"))

@@ -51,6 +51,11 @@ def test_a_bad_option_is_one_error_in_the_scripts_name(words, message):
     assert message in done.stderr.splitlines()[0]
 
 
+def test_an_empty_text_is_a_value():
+    Path("conf").write_text("scale_opts=\n")
+    assert read("--config", "conf").scale_opts == read("--scale-opts", "").scale_opts == ""
+
+
 def test_an_option_that_only_kaldis_script_uses_gets_a_warning():
     said = shell(f"steps_ev/decode_ev.sh --cleanup false --distribute true {ARGUMENTS}", check=False).stderr
     assert said.splitlines()[:-1] == ["WARNING (steps_ev/decode_ev.sh) --cleanup is ignored: it has no meaning here"]
