@@ -50,6 +50,8 @@ def require(folder: Path, name: str, kind: str) -> Path:
 def require_files(*paths: Path | None) -> None:
     """Raise KaldiEvError unless each of the `paths` that is not None exists."""
     for path in filter(None, paths):
+        if path.parent.is_file():
+            raise KaldiEvError(f"{path.parent} is no folder. Of the scripts, only the aligning ones take a model's zip")
         if not present(path):
             raise KaldiEvError(f"{path} does not exist{_mix_up(path)}")
 

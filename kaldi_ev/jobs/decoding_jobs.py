@@ -11,10 +11,9 @@ from functools import partial
 from pathlib import Path
 
 from kaldi_ev.adapt.posterior_source import PosteriorSource
-from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
-from kaldi_ev.files.paths import require_files, same_bytes
-from kaldi_ev.files.text import by_key, encode_lines, read_integer_file, read_keyed
+from kaldi_ev.files.paths import same_bytes
+from kaldi_ev.files.text import by_key, encode_lines, read_keyed
 from kaldi_ev.jobs.found_jobs import Found, find_speakers
 from kaldi_ev.jobs.found_transforms import FoundTransforms
 from kaldi_ev.jobs.model_choice import ModelChoice
@@ -91,8 +90,7 @@ class PassJob:
 class Decoding:
     """A decode into the guarded directory `target`, with a `graph` directory and the models of `choice`.
 
-    With `find_speakers` in the options, the jobs get a split by the speakers found, and the results are dealt out to
-    the user's split again.
+    Once speakers are `found`, the jobs get a split by those, and the results are dealt out to the user's again.
     """
 
     def __init__(
@@ -140,7 +138,6 @@ class Decoding:
 
         say("adapting and decoding")
         if self.plan.first:
-            _check_first_pass(si_dir, speech.jobs)
             job = replace(job, posteriors=self._posteriors(self._dealt(si_dir, speech, own)))
         lattices = self._search(job, self._target / "log/decode.JOB.log", flags, speech)
 
@@ -232,9 +229,3 @@ def _out_of(folder: Path) -> str:
 
 def _into(folder: Path) -> str:
     return f"gzip -c >{shlex.quote(f'{folder}/lat.JOB.gz')}"
-
-
-def _check_first_pass(si_dir: Path, jobs: int) -> None:
-    require_files(si_dir / "num_jobs", si_dir / "lat.1.gz")
-    if (made_by := read_integer_file(si_dir / "num_jobs")) != [jobs]:
-        raise KaldiEvError(f"--nj is {jobs}, and {si_dir} was made by {' '.join(map(str, made_by))} jobs")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.paths import require_files
-from kaldi_ev.files.text import encode_lines, read_lists
+from kaldi_ev.files.text import encode_lines, read_integer_file, read_lists
 from kaldi_ev.jobs.decoding_jobs import Decoding, DecodingOptions
 from kaldi_ev.jobs.model_choice import ModelChoice, choose_models
 from kaldi_ev.jobs.runner import Runner, succeeds
@@ -80,6 +80,8 @@ def decode_ev(graph_dir: Path, data_dir: Path, decode_dir: Path, options: Option
                 _score(to_score, graph_dir, si_dir, options)
 
         if options.stage <= 4:
+            if decoding.plan.first and read_integer_file(si_dir / "num_jobs") != [jobs]:
+                raise KaldiEvError(f"--nj is {jobs}, and {si_dir} was made by another number of jobs")
             decoding.main_passes(speech, si_dir)
             (decode_dir / "num_jobs").write_text(f"{jobs}\n")
 

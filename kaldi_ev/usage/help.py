@@ -67,10 +67,7 @@ class _Formatter(click.HelpFormatter):
 
 
 def _section(option: click.Option, given: Container[str]) -> str:
-    """The title under which an option is listed, for a command whose options are named `given`.
-
-    A command's own options, which options.py does not declare, are common ones.
-    """
+    """The title under which an option is listed, for a command whose options are named `given`."""
     if option.help in _SECTION_OF_HELP:
         return _SECTION_OF_HELP[option.help]
     if option.is_flag or option.name in _ALWAYS_OTHER:

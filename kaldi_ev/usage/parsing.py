@@ -34,10 +34,7 @@ class Number(click.FloatRange):
 
 
 class ModelFolder(click.Path):
-    """The click type of a model directory, or of a zip of one, which is unpacked for as long as the command runs.
-
-    The value is the Path of the folder that holds the model itself.
-    """
+    """The click type of a model directory, or of a zip of one, which is unpacked while the command runs."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         """The folder that holds the model: `value`, its acoustic/ folder, or a temporary one for a zip."""
@@ -134,10 +131,7 @@ def option(name: str, default: Any, kind: Kind, text: str) -> Decorator:
 
 
 def options(group: type, *only: str, without: str = "") -> Decorator:
-    """A decorator that adds the options of a class of options.py: all but `without`, or `only` those named.
-
-    Names are the class's fields, with underscores. `without` is one name. An unknown name is passed over.
-    """
+    """A decorator that adds the options of a class of options.py: all but `without`, or `only` those named."""
     chosen = [each for each in declared(group) if each.name != without and (not only or each.name in only)]
     return together(*(option(*each) for each in chosen))
 

@@ -164,7 +164,7 @@ def test_audio_that_kaldi_cannot_read_gives_the_cause_and_keeps_the_logs(folder)
     named = set(re.findall(r"out/\S+\.(?:log|txt)", done.stderr))
     assert "out/log/make_mfcc_data.1.log" in named
     assert [path for path in named if not Path(path).exists()] == []
-    assert names("out") == {".unfinished", "log", "dropped.txt", "unknown_words.txt"}
+    assert names("out") == {".kaldi-ev", ".unfinished", "log", "dropped.txt", "unknown_words.txt"}
 
 
 def test_the_few_that_kaldi_drops_quietly_are_named(folder):
@@ -210,7 +210,7 @@ def test_a_rerun_after_a_failure_works_and_destroys_nothing(folder):
     Path("out/lang/own").write_text("mine too")
     write_data({"a": "good.wav"})
     shell(PREPARE)
-    assert names("out") == {".backup", "conf", "data", "dict", "lang", "log", "notes", "unknown_words.txt"}
+    assert names("out") - {".kaldi-ev"} == {".backup", "conf", "data", "dict", "lang", "log", "notes", "unknown_words.txt"}
     [backup] = Path("out/.backup").iterdir()
     assert (backup / "unknown_words.txt").read_text() == "edited"
     assert (backup / "lang/own").read_text() == "mine too"

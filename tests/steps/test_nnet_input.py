@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import contents, edit, matrices, names, shell, unlabelled
 
+from kaldi_ev.files.ownership import LEDGER
 from kaldi_ev.files.text import read_pairs
 from kaldi_ev.store import tensors
 from kaldi_ev.store.ev_file import KIND, EvFile
@@ -140,7 +141,7 @@ def test_kaldis_network_takes_the_input_and_its_scripts_know_the_space():
 
 def test_unusable_utterances_are_left_out_up_to_max_skipped():
     shell(f"{MAKE} --nj 2 data/test exp/tri3_ev data/ev")
-    earlier = {name: held for name, held in contents("data/ev").items() if name.parts[0] != "log"}
+    earlier = {name: held for name, held in contents("data/ev").items() if name.parts[0] not in ("log", LEDGER)}
     Path("empty").write_text("[ ]\n")
     edit("data/test/feats.scp", lambda lines: [n.split()[0] + b" empty\n" if n < b"fj" else n for n in lines])
     assert "--max-skipped" in shell(f"{MAKE} --nj 2 data/test exp/tri3_ev data/ev", check=False).stderr
