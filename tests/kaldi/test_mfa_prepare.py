@@ -210,7 +210,16 @@ def test_a_rerun_after_a_failure_works_and_destroys_nothing(folder):
     Path("out/lang/own").write_text("mine too")
     write_data({"a": "good.wav"})
     shell(PREPARE)
-    assert names("out") - {".kaldi-ev"} == {".backup", "conf", "data", "dict", "lang", "log", "notes", "unknown_words.txt"}
+    assert names("out") - {".kaldi-ev"} == {
+        ".backup",
+        "conf",
+        "data",
+        "dict",
+        "lang",
+        "log",
+        "notes",
+        "unknown_words.txt",
+    }
     [backup] = Path("out/.backup").iterdir()
     assert (backup / "unknown_words.txt").read_text() == "edited"
     assert (backup / "lang/own").read_text() == "mine too"

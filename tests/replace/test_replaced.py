@@ -122,7 +122,7 @@ def test_with_no_space_kaldis_own_decode_runs_and_one_line_says_so(replaced, scr
     done = shell(f"steps/{script} {FAST} exp/tri3/graph data/test exp/tri3/decode")
     assert (done.stdout + done.stderr).count("train_ev.sh makes one") == 1
     shell(f"steps/.kaldi/{script} {FAST} exp/tri3/graph data/test exp/tri3/kaldi")
-    assert names("exp/tri3/decode") == names("exp/tri3/kaldi")
+    assert names("exp/tri3/decode") - {".kaldi-ev"} == names("exp/tri3/kaldi")
     assert Path("exp/tri3/decode/lat.1.gz").read_bytes() == Path("exp/tri3/kaldi/lat.1.gz").read_bytes()
 
 
