@@ -137,7 +137,7 @@ def copy_model_dir(source: Path, target: OutputFolder, phones: Path | None = Non
             continue
         if name in files:
             target.put(name, files[name])
-        elif (source / name).is_file():
+        elif present(source / name) if name in _SYSTEM_FILES else (source / name).is_file():
             target.put(name, (source / name).read_bytes())
         else:
             if os.path.lexists(source / name):

@@ -1,5 +1,7 @@
 """The commands on directories, on the synthetic corpus, so that they need no shared data."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import edit, errors_in, matrices
@@ -97,7 +99,7 @@ def test_users_own_reference_models(cli, here, output):
     options = "--method=mllr+map", "--mllr-threshold=100", "--input=ali", "--spk2utt=ark:data/train/spk2utt"
     cli.ok("adapt", *options, f"--output={output}", "exp/ev/final.mdl", *tables)
     if output == "mdl":
-        (here / "models").write_text("".join(f"{path.stem} folder/{path.name}\n" for path in here.glob("folder/*")))
+        Path("models").write_text("".join(f"{path.stem} {path}\n" for path in Path("folder").glob("*.mdl")))
     cli.ok(*train(f"--reference-models={'ark' if output == 'gmm' else 'scp'}:models", out="exp/ev"))
     assert errors_in(cli.ok(*decode("--method=ev")).out) < 0.7 * errors_in(cli.ok(*decode("--method=si")).out)
 

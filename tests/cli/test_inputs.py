@@ -222,7 +222,7 @@ def test_speakers_names_stay_text(cli, here):
     before = set(here.iterdir())
     cli.ok(*adapt("--output=mdl", "--spk2utt=ark:spk2utt", out="my modèls/deep"))
     assert set(here.iterdir()) - before == {here / "my modèls"}
-    assert [load_model(path).gmm.dim for path in (here / "my modèls/deep").iterdir()] == [39] * len(names)
+    assert [load_model(path).gmm.dim for path in here.glob("my modèls/deep/*.mdl")] == [39] * len(names)
 
 
 def test_equivalent_inputs_give_the_same_bytes(cli, here):
