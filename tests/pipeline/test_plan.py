@@ -61,6 +61,11 @@ def test_only_the_first_pass_has_a_shortlist_unless_the_user_asks(options, first
     assert (plan.first.shortlist, plan.main.shortlist) == (first, main)
 
 
+def test_one_pass_has_one_search_and_no_second_estimate():
+    plan = planned(one_pass=True)
+    assert (plan.first, plan.main.search, plan.last) == (None, MAIN, None)
+
+
 def test_without_a_space_the_first_pass_is_adapted_and_keeps_its_width():
     first = planned(has_space=False).first
     assert first.options.method == "auto"
