@@ -4,6 +4,7 @@
 Usage: egs/experiments/speed.py egs/<corpus>/s5 <part>...
   tables, growth, hour, scoring, threads, memory, align   ten minutes in all; for speechocean762
   sat, decode, beams                                      up to half an hour each
+  short                                                   under a minute; for an4
 The recipe's run.sh must have run, and the machine must be idle. egs/experiments/report.py makes the tables.
 """
 
@@ -47,8 +48,14 @@ def _both(our_name: str, their_name: str, ours: Cost, theirs: Cost) -> Row:
     return f"`{our_name}`", f"`{their_name}`", *seconds, *megabytes
 
 
+def _best_of(count: int, ours: str, theirs: str) -> list[Cost]:
+    """The cheapest run of each shell line, from `count` runs taken in turns."""
+    turns = [(run(ours), run(theirs)) for _ in range(count)]
+    return [min(side, key=lambda cost: cost.cpu) for side in zip(*turns, strict=True)]
+
+
 def tables() -> Iterator[Row]:
-    """Rows for our commands on tables against Kaldi's programs: the best of three runs a side, taken in turns."""
+    """Rows for our commands on tables against Kaldi's programs: the best of three runs a side."""
     for name, ours, theirs in (
         (
             "adapt --method=ev --output=weights",
@@ -66,9 +73,7 @@ def tables() -> Iterator[Row]:
             f"gmm-acc-stats {MODEL} {FILES} {OUT}",
         ),
     ):
-        turns = [(run(ours), run(theirs)) for _ in range(3)]
-        best = (min(side, key=lambda cost: cost.cpu) for side in zip(*turns, strict=True))
-        yield _both(name, theirs.split()[0], *best)
+        yield _both(name, theirs.split()[0], *_best_of(3, ours, theirs))
 
 
 def growth() -> Iterator[Row]:
@@ -155,6 +160,17 @@ def sat(corpus: str) -> Iterator[Row]:
     yield [f"{run(f'{each} {SAT[corpus]} {HERE}/{each.stem}').cpu:.0f}" for each in scripts]
 
 
+def short() -> Iterator[Row]:
+    """A row for the two decoding scripts on three utterances each of two speakers: the best of five runs a side."""
+    data = f"{HERE}/six"
+    utterances = "<(head -2 data/test/spk2utt | cut -d' ' -f2-4 | xargs -n1)"
+    run(f"utils/subset_data_dir.sh --utt-list {utterances} data/test {data}")
+    arguments = f"--nj 1 --skip-scoring true exp/tri3/graph {data}"
+    ours = f"steps_ev/decode_ev.sh {arguments} exp/tri3_ev/six"
+    theirs = f"steps/decode_fmllr.sh {arguments} exp/tri3/six"
+    yield _both("decode_ev.sh", "decode_fmllr.sh", *_best_of(5, ours, theirs))
+
+
 PARTS = {each.__name__: each for each in (tables, growth, hour, scoring, threads, memory, align)}
 
 
@@ -168,9 +184,12 @@ def main(folder: str, *parts: str) -> None:
             keep(part, PARTS[part]())
         if part == "sat":
             keep(f"sat-{corpus}", sat(corpus))
+        if part == "short":
+            keep(part, short())
         for name in DECODES.get(part, ()):
             decode(corpus, name, timed=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if sys.argv[2:] and set(sys.argv[2:]) <= {*PARTS, *DECODES, "sat"} else sys.exit(__doc__)
+    is_usable = sys.argv[2:] and set(sys.argv[2:]) <= {*PARTS, *DECODES, "sat", "short"}
+    main(*sys.argv[1:]) if is_usable else sys.exit(__doc__)

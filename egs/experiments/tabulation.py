@@ -259,6 +259,11 @@ def hour() -> Rows:
     return _both_sides("hour")
 
 
+def short() -> Rows:
+    """The decoding scripts on six utterances."""
+    return _both_sides("short")
+
+
 def own_costs() -> Rows:
     """The rows of speed.py that have no peer in Kaldi."""
     yield "Measure", "Value"
@@ -441,7 +446,7 @@ def chain_cost() -> Rows:
 _SIMULATED = elsewhere, simulation, control_elsewhere, retrained, simulated_decoding, simulated_training
 _FINDING = finding_conditions, finding_simulated, finding_groups, finding_scale
 _ACCURACY = headline, no_space, harm, harder, methods, control, control_cold, takeover, takeover_supervision
-_SPEED = decoding, sat, costs, hour, own_costs, small_spaces, large, large_sizes, scale, many_speakers
+_SPEED = decoding, sat, costs, hour, short, own_costs, small_spaces, large, large_sizes, scale, many_speakers
 _ONCE = (*_ACCURACY, *_SPEED, *_FINDING, *_SIMULATED, takeover_librispeech, chain_cost, chain_simulated)
 _SUFFIXES = {OCEAN: "speechocean", LIBRISPEECH: "librispeech", AN4: "an4"}
 TABLES: dict[str, Callable[[], Rows]] = {each.__name__: each for each in _ONCE}
