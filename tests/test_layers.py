@@ -3,6 +3,8 @@
 import ast
 import re
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 from helpers import ROOT, shell
@@ -50,3 +52,10 @@ def test_a_new_method_is_one_file_and_its_option_one_line(corpus, tmp_path):
 def test_help_does_not_load_numpy():
     code = "import sys; from kaldi_ev.cli.main import run; run(['--help']); sys.exit('numpy' in sys.modules)"
     assert "decode" in shell(f'python -c "{code}"').stdout
+
+
+def test_a_decoding_job_loads_no_code_for_training():
+    """That code, and the libraries that it brings, would add 4 MB to every job."""
+    program = "import sys, kaldi_ev.cli.job, kaldi_ev.jobs.pass_job; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "kaldi_ev.adapt.em_loop" in loaded and "kaldi_ev.pipeline.training" not in loaded

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import shlex
 import shutil
 from collections.abc import Sequence
@@ -11,27 +10,23 @@ from functools import partial
 from pathlib import Path
 
 from kaldi_ev.adapt.posterior_source import PosteriorSource
-from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.paths import same_bytes
 from kaldi_ev.files.text import by_key, encode_lines, read_keyed
 from kaldi_ev.jobs.found_jobs import Found, find_speakers
 from kaldi_ev.jobs.found_transforms import FoundTransforms
 from kaldi_ev.jobs.model_choice import ModelChoice
-from kaldi_ev.jobs.runner import Runner, for_each_job, kaldi, of_job
+from kaldi_ev.jobs.pass_job import PassJob
+from kaldi_ev.jobs.runner import Runner, for_each_job, kaldi
 from kaldi_ev.jobs.speech import Evidence, ModelFiles, Speech, pipe_features
 from kaldi_ev.jobs.transform_jobs import TransformJob
 from kaldi_ev.jobs.workspace import check_skipped, count_lines, move_results, say
 from kaldi_ev.kaldi.lang_dir import silence_phones
 from kaldi_ev.kaldi.model_dir import are_paired
 from kaldi_ev.kaldi.model_file import load_model
-from kaldi_ev.kaldi.voices import VoiceWriter
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.options import COUNT, JobOptions, PlanOptions, RunnerOptions, SpeakerOptions, option
-from kaldi_ev.pipeline.adapted_table import TableAdapter
 from kaldi_ev.pipeline.finding import require_finder
-from kaldi_ev.pipeline.plan import Pass, Plan
-
-log = logging.getLogger(__name__)
+from kaldi_ev.pipeline.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -52,39 +47,6 @@ class DecodingOptions(JobOptions, SpeakerOptions, PlanOptions, RunnerOptions):
     )
     max_mem: int | None = option(None, int, "The most bytes to use in determinising a lattice.")
     max_fmllr_jobs: int = option(25, COUNT, "The most jobs that run at one time when adapting again.")
-
-
-@dataclass(frozen=True)
-class PassJob:
-    """Adapts to each speaker as `how` says, and writes the likelihoods into `reader`, a line of bash.
-
-    `transforms` is a path for the speakers' transforms. `further` is a model that takes over the adaptation.
-    """
-
-    speech: Speech
-    models: ModelFiles
-    how: Pass
-    reader: str
-    threads: int
-    posteriors: Evidence | None = None
-    transforms: Path | None = None
-    further: Path | None = None
-
-    def __call__(self, job: int) -> None:
-        """Run the job with this number."""
-        space = self.models.space or "no final.ev"
-        log.info("adapting with %s for %s: %s", space, self.further or self.models.model, self.how)
-        (model, models), how = self.models.load(), self.how
-        further = load_model(self.further) if self.further else None
-        adaptation = how.adaptation(models, with_transform=bool(self.transforms))
-        with Outputs() as outputs:
-            reader = f"ark:| {of_job(self.reader, job)}"
-            likes = VoiceWriter("likes", reader, further or model, outputs, not how.search, how.shortlist)
-            transforms = None
-            if self.transforms:
-                transforms = VoiceWriter("trans", f"ark:{of_job(self.transforms, job)}", model, outputs)
-            adapter = TableAdapter(adaptation, likes, how.incremental, further, self.threads)
-            log.info("%s", adapter.write(self.speech.speakers(job, model, self.posteriors), transforms))
 
 
 class Decoding:
