@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2261 # the channel is a descriptor, which ShellCheck takes for a file name
 # The functions that private_copy.py adds to a recipe's own script. They run in that script's shell, under bash 3.2 too.
 
 # kaldi_ev_ask <event> <words...>: sends those, and all the variables, to the Python that runs this script.
