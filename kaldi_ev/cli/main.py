@@ -12,7 +12,7 @@ import sys
 import click
 
 from kaldi_ev import __version__
-from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.errors import EXPECTED, KaldiEvError, cause_of
 
 _MAIN = {
     "install-steps": "Switch a Kaldi recipe to eigenvoices, or put our scripts into it.",
@@ -97,12 +97,8 @@ def run(arguments: list[str]) -> int:
         usage = getattr(error, "ctx", None)
         log.error("%s%s", error.format_message(), f"\n{usage.get_usage()}" if usage else "")
         return 2
-    except KaldiEvError as error:
-        log.error("%s", error)
-    except OSError as error:
-        log.error("%s%s", f"{error.filename}: " if error.filename else "", error.strerror or error)
-    except MemoryError:
-        log.error("out of memory")
+    except EXPECTED as error:
+        log.error("%s", cause_of(error))
     except (click.Abort, KeyboardInterrupt):
         log.error("stopped by a signal")
         return 130

@@ -1,7 +1,7 @@
 """The one way to run jobs: a Python function, called with each job's number, through the recipe's `$cmd`.
 
 The function is pickled into the step's work folder, and the job is `kaldi-ev job <that file> <number>`. The job
-pickles its result and its warnings beside that file. So nothing is decided by the text of a log.
+pickles its result and its warnings, or its error, beside that file. So nothing is decided by the text of a log.
 """
 
 import contextlib
@@ -9,7 +9,6 @@ import logging
 import logging.handlers
 import os
 import pickle
-import re
 import shlex
 import signal
 import subprocess
@@ -23,7 +22,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.errors import EXPECTED, KaldiEvError, cause_of
 from kaldi_ev.files.inputs import pipe_failure, start_shell
 
 log = logging.getLogger(__name__)
@@ -56,11 +55,8 @@ class Runner:
                 process.wait()
         finally:
             file.unlink()  # which stops any job that is still running
-        reports = [_report_of(file, number) for number in range(1, jobs + 1)]
-        for path, report in zip(logs, reports, strict=True):
-            if not report.exists():
-                raise KaldiEvError(f"{_first_error(path)}; see {path}")
-        results, warnings = zip(*(pickle.loads(report.read_bytes()) for report in reports), strict=True)
+        reports = [_read_report(_report_of(file, number), path) for number, path in enumerate(logs, 1)]
+        results, warnings = zip(*reports, strict=True)
         self._tell([line for lines in warnings for line in lines], of_job(log_file, "*"))
         return list(results)
 
@@ -90,7 +86,11 @@ def run_job(file: Path, job: int) -> None:
     warnings = logging.handlers.BufferingHandler(sys.maxsize)
     warnings.setLevel(logging.WARNING)
     logging.getLogger("kaldi_ev").addHandler(warnings)
-    result = task(job)
+    try:
+        result = task(job)
+    except EXPECTED as error:
+        _report_of(file, job).write_bytes(pickle.dumps(cause_of(error)))
+        raise
     _report_of(file, job).write_bytes(pickle.dumps((result, [each.getMessage() for each in warnings.buffer])))
 
 
@@ -105,11 +105,12 @@ def _report_of(file: Path, job: int) -> Path:
     return Path(f"{file}.{job}")
 
 
-def _first_error(log_file: Path) -> str:
-    """What to show of a job that failed."""
-    text = os.fsdecode(log_file.read_bytes()) if log_file.is_file() else ""
-    error = re.search(r"^ERROR \(\S+(?: job)?\) (.*)", text, re.MULTILINE)
-    return error[1] if error else "a job failed"
+def _read_report(report: Path, log_file: Path) -> tuple[Any, list[str]]:
+    """A job's result and its warnings. A job that failed has left the cause instead, or nothing if it was killed."""
+    outcome = pickle.loads(report.read_bytes()) if report.exists() else "a job failed"
+    if isinstance(outcome, str):
+        raise KaldiEvError(f"{outcome}; see {log_file}")
+    return outcome[0], outcome[1]
 
 
 @contextlib.contextmanager

@@ -35,6 +35,13 @@ def test_a_failed_job_is_named_with_its_cause(runner):
         runner.shell(Path("log/b.JOB.log"), "[ JOB = 1 ] | cat", 2)
 
 
+def test_the_cause_does_not_come_from_the_log(runner):
+    """Kaldi's programs write into the same log, and may do so in the middle of our line."""
+    Path("no_log").write_text('shift; "$@" 2>/dev/null\n')
+    with pytest.raises(KaldiEvError, match=r"^gone: No such file or directory; see a.log$"):
+        Runner(["bash", "no_log"], Path()).run(Path("a.log"), partial(open, "gone", "r"))
+
+
 def test_only_status_1_of_a_kaldi_program_passes_and_its_arguments_stay_text(runner):
     program = kaldi("bash", "-c", 'touch "$0"; exit 1', "a $b")
     runner.shell(Path("log/a.log"), f"head -c 999999 /dev/zero | {program}", 1)
