@@ -48,14 +48,13 @@ class Runner:
         array = [f"JOB=1:{jobs}"] if "JOB" in log_file.name else []
         reserved = ["--num-threads", str(self.threads)] if threaded and self.threads > 1 else []
         job = ["kaldi-ev", "job", str(file), "JOB" if array else "1"]
-        logs = for_each_job(log_file, jobs)
         file.write_bytes(pickle.dumps(task))
         try:
             with started([*self.words, *reserved, *array, str(log_file), *job]) as process:
                 process.wait()
         finally:
             file.unlink()  # which stops any job that is still running
-        reports = [_read_report(_report_of(file, number), path) for number, path in enumerate(logs, 1)]
+        reports = [_read_report(_report_of(file, n), of_job(log_file, n)) for n in range(1, jobs + 1)]
         results, warnings = zip(*reports, strict=True)
         self._tell([line for lines in warnings for line in lines], of_job(log_file, "*"))
         return list(results)
@@ -105,7 +104,7 @@ def _report_of(file: Path, job: int) -> Path:
     return Path(f"{file}.{job}")
 
 
-def _read_report(report: Path, log_file: Path) -> tuple[Any, list[str]]:
+def _read_report(report: Path, log_file: str) -> tuple[Any, list[str]]:
     """A job's result and its warnings. A job that failed has left the cause instead, or nothing if it was killed."""
     outcome = pickle.loads(report.read_bytes()) if report.exists() else "a job failed"
     if isinstance(outcome, str):

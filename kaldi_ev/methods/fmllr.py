@@ -50,8 +50,6 @@ def with_prior(
     The prior is the statistics of `prior_count` frames of typical speech, as `voice` would speak them, with any
     `factors` as in `implied`. The result is final.mdl behind the transform: of `voice` it keeps the `weights`, and not
     the means.
-
-    --fmllr-update-type applies, and --fmllr-min-count does not.
     """
     observed = TransformStats.observed(stats, inputs.models.si_model, inputs.models.sat_model)
     total = observed + _expected(inputs, voice, prior_count, factors)

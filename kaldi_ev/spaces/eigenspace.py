@@ -52,9 +52,7 @@ class Eigenspace:
     `si` describes speakers on speaker-independent features. `sat` describes what still sets them apart after a feature
     transform, on final.mdl. `occupancy` (P) is each pdf's training frames, `speakers` names the references, and
     `options` are those of training. `discount` is what a frame counts for against the weights' prior (d0 in
-    docs/auto.md, "Stage 1"). `transform_prior` is None where training had no transforms to learn it from. `plda`, for
-    finding speakers, is None where it had no excerpts of their speech. `probe` shows how the training features were
-    made, and is None where training saw no raw ones. `environments` is None where no speakers were simulated.
+    docs/auto.md, "Stage 1"). The fields that are None are those that training had nothing to learn from.
     """
 
     si: ModelSpace

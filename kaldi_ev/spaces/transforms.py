@@ -80,7 +80,6 @@ def fit_transforms(gmm: Gmm, classes: Array, regressions: Array | Rows, approach
     """Fit a space of `count` eigenvoices by PCA of the speakers' `regressions` (S, C, D, D + 1).
 
     A regression is an MLLR matrix minus the identity, so zero is no change. `classes` (G) has each Gaussian's class.
-    `count` must not exceed S.
 
     `approach` names one of the paper's three, which differ only in how they measure distance. "a" measures between the
     matrices, "b" between the means that they give, and "c" between those in standard deviations. The paper's equation

@@ -57,8 +57,7 @@ class Stats:
     statistics, so there is a row for each pair of a frame and a Gaussian. Statistics add with `+`.
 
     `posterior_mix` says how far to trust them, and `previous_voice` is the last iteration's estimate, from which a
-    solver may start. A sum keeps neither, and keeps `outer` and `terms` only if both sides have them. Adding empty
-    statistics changes nothing.
+    solver may start. A sum keeps neither, and keeps `outer` and `terms` only if both sides have them.
     """
 
     gaussians: Array

@@ -95,8 +95,7 @@ def solve(stats: TransformStats, update_type: str = "full", sweeps: int = KALDI_
     `update_type` is "full", "diag" (A is diagonal), "offset" (A is the identity) or "none" (no change). A full
     transform starts from the identity and takes `sweeps` passes over its rows, with no test of convergence.
 
-    `stats` must include a prior or pass `is_solvable`, which is not checked here. Otherwise the result may be
-    meaningless or not finite, or NumPy may raise LinAlgError.
+    `stats` must include a prior or pass `is_solvable`, which is not checked here.
     """
     if update_type == "full":
         return _row_by_row(stats, sweeps)
