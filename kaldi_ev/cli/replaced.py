@@ -92,8 +92,8 @@ def _give_way(error: KaldiEvError, given: dict[str, Any], by_default: dict[str, 
 def _for_script(option: str, value: str, scratch: Path) -> tuple[str, str]:
     """An option as parse_options.sh takes it. A config that is not plain shell gets a copy that is."""
     if option == "config":
-        path, text = Path(value), to_bytes(as_shell(Path(value)))
-        if text.split() != path.read_bytes().split() or b"\r" in path.read_bytes():
+        text, saved = to_bytes(as_shell(Path(value))), Path(value).read_bytes()
+        if text.split() != saved.split() or b"\r" in saved:
             value = tempfile.mkstemp(dir=scratch)[1]
             Path(value).write_bytes(text)
     return f"--{dashed(option)}", value

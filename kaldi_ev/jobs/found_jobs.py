@@ -19,7 +19,7 @@ import numpy as np
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.text import by_key, read_keyed
-from kaldi_ev.jobs.runner import Runner, for_each_job
+from kaldi_ev.jobs.runner import Runner, for_each_job, of_job
 from kaldi_ev.jobs.space_jobs import Aligned, build_space
 from kaldi_ev.jobs.speech import Speech
 from kaldi_ev.jobs.splits import Lists, Utt2Spk
@@ -108,7 +108,7 @@ def _check_features(speech: Speech) -> None:
     if not speech.features:
         return
     with (
-        Table(speech.features.replace("JOB", "1"), read_matrix, drain=False) as table,
+        Table(of_job(speech.features, 1), read_matrix, drain=False) as table,
         open_features(DataDir.load(speech.split / "1"), speech.system) as implied,
     ):
         key, theirs = next(iter(table), ("", np.zeros(0)))

@@ -26,7 +26,7 @@ from kaldi_ev.kaldi.graph import check_graph
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.options import dashed, declared
 from kaldi_ev.replace.kaldi_scripts import Role
-from kaldi_ev.replace.private_copy import DONE, RUN_OWN, Event, PrivateCopy, with_arguments
+from kaldi_ev.replace.private_copy import DONE, RUN_OWN, Event, PrivateCopy, Variables, with_arguments
 from kaldi_ev.replace.script_jobs import ScriptJob, Stage, without_transform
 from kaldi_ev.usage.parsing import parse
 
@@ -45,7 +45,7 @@ class DecodingScript:
     def __init__(self, script: PrivateCopy, target: Path, work: Path, given: Mapping[str, Any]) -> None:
         self._script, self._target, self._given = script, target, given
         self._runner = Runner([], work)
-        self._variables: dict[str, str] = {}
+        self._variables = Variables()
         self._left_out: list[ScriptJob] = []
         self._found: Found | None = None
 
@@ -87,11 +87,11 @@ class DecodingScript:
             return shlex.join(["bash", "-c", script.text, *words])
         return RUN_OWN
 
-    def _first_pass(self, job: ScriptJob, variables: Mapping[str, str]) -> str:
+    def _first_pass(self, job: ScriptJob, variables: Variables) -> str:
         search = job.stages[0]
         if len(search.arguments) != 4 or not (lattices := _LATTICES.fullmatch(search.arguments[3])):
             return RUN_OWN
-        speech = Speech(_path(variables, "sdata"), job.jobs, self._system, search.arguments[2])
+        speech = Speech(variables.path("sdata"), job.jobs, self._system, search.arguments[2])
         options = self._options(search, "first_", alignment_model=search.arguments[0])
         self._decoding(options, speech, search).first_pass(speech, Path(lattices[1]), _flags(search))
         return DONE
@@ -104,13 +104,13 @@ class DecodingScript:
         features, transforms = without_transform(scorer.arguments[2])
         if not transforms:
             raise KaldiEvError("the script's features do not end with the speakers' transforms")
-        speech = Speech(_path(self._variables, "sdata"), last.jobs, self._system, features)
+        speech = Speech(self._variables.path("sdata"), last.jobs, self._system, features)
         decoding = self._decoding(self._options(search, final_model=scorer.arguments[0]), speech, search)
-        decoding.main_passes(speech, _path(self._variables, "si_dir"), _flags(search) if search else ())
+        decoding.main_passes(speech, self._variables.path("si_dir"), _flags(search) if search else ())
 
     @property
     def _system(self) -> Path:
-        return _path(self._variables, "srcdir")
+        return self._variables.path("srcdir")
 
     def _options(self, search: Stage | None = None, prefix: str = "", **from_job: str) -> DecodingOptions:
         """The script's variables, then the limits that its `search` really has, and then the user's options of ours."""
@@ -124,8 +124,8 @@ class DecodingScript:
 
     def _decoding(self, options: DecodingOptions, speech: Speech | None, search: Stage | None) -> Decoding:
         """Our side of the decode, with the speakers of `speech` found, if they are to be and can be."""
-        graph = _path(self._variables, "graphdir")
-        if _path(self._variables, "dir").resolve() != self._target.resolve():
+        graph = self._variables.path("graphdir")
+        if self._variables.path("dir").resolve() != self._target.resolve():
             raise KaldiEvError("the script's $dir is not its last argument")
         if search and Path(search.arguments[1]) != graph / "HCLG.fst":
             raise KaldiEvError("the script searches another graph than $graphdir/HCLG.fst")
@@ -146,12 +146,6 @@ class DecodingScript:
                 log.warning("%s. Until then the speakers are those of utt2spk", error)
                 self._given = {**self._given, "find_speakers": False}
         return decoding
-
-
-def _path(variables: Mapping[str, str], name: str) -> Path:
-    if not variables.get(name):
-        raise KaldiEvError(f"the script has no ${name}")
-    return Path(variables[name])
 
 
 def _flags(search: Stage) -> list[str]:

@@ -24,7 +24,7 @@ from kaldi_ev.methods.chain import Chain
 from kaldi_ev.options import EstimatingOptions
 from kaldi_ev.pipeline.finding import suggest_finding
 from kaldi_ev.replace.kaldi_scripts import Role
-from kaldi_ev.replace.private_copy import DONE, RUN_OWN, Event, PrivateCopy, with_arguments
+from kaldi_ev.replace.private_copy import DONE, RUN_OWN, Event, PrivateCopy, Variables, with_arguments
 from kaldi_ev.replace.script_jobs import FmllrJob, ScriptJob
 from kaldi_ev.replace.stand_ins import StandIns
 from kaldi_ev.usage.parsing import parse
@@ -42,7 +42,7 @@ class EstimatingScript:
         self._options = EstimatingOptions(**given)
         self._runner = Runner([], work, self._options.num_threads)
         self._stand_ins = StandIns(work / "stand_ins")
-        self._variables: dict[str, str] = {}
+        self._variables = Variables()
         self._finds, self._estimates = self._options.find_speakers, True
         self._found: FoundTransforms | None = None
         self._shown_as = target
@@ -96,25 +96,22 @@ class EstimatingScript:
             lines.append(f"exec > >(awk {shlex.quote(renaming)})")
         return "; ".join([*lines, with_arguments(arguments)])
 
-    def _path(self, variable: str) -> Path:
-        if not self._variables.get(variable):
-            raise KaldiEvError(f"the script has no ${variable}")
-        return Path(self._variables[variable])
-
     def _estimate(self, job: ScriptJob, fmllr: FmllrJob) -> tuple[int, int]:
         """Write what the script's job would. Returns the number of utterances used, and that of all."""
         if fmllr.update_type == "none" or (fmllr.earlier and fmllr.update_type != "full"):
             raise KaldiEvError(f"eigenvoices add nothing to an update of the type '{fmllr.update_type}'")
-        split, runner = self._path("sdata"), replace(self._runner, words=job.runner)
+        split, runner = self._variables.path("sdata"), replace(self._runner, words=job.runner)
         if fmllr.spk2utt not in (None, f"ark:{split}/JOB/spk2utt"):
             raise KaldiEvError("the script's job that estimates transforms has speakers of its own")
         flags = [f"--silence-weight={fmllr.silence_weight}", f"--fmllr-update-type={fmllr.update_type}"]
         options = parse(EstimatingOptions, [*flags, f"--num-iters={tuning.ALIGNING_ITERATIONS}"])
         options = replace(options, **self._given)
 
-        source = fmllr.model.parent if self._script.role is Role.ALIGN else self._path("alidir")
+        source = fmllr.model.parent if self._script.role is Role.ALIGN else self._variables.path("alidir")
         speech = Speech(split, job.jobs, source, fmllr.features, per_utt=not fmllr.spk2utt)
-        labelled = Aligned(speech, self._path("lang"), fmllr.model, fmllr.si_model, fmllr.alignments, fmllr.earlier)
+        labelled = Aligned(
+            speech, self._variables.path("lang"), fmllr.model, fmllr.si_model, fmllr.alignments, fmllr.earlier
+        )
         labelled, own = self._by_speakers(runner, labelled)
         space = self._space_for(runner, job.log, own) if Chain.parse(options.method).uses_space else None
         models = ModelFiles(fmllr.model, fmllr.si_model, space, parse_integers(fmllr.silence_phones, job.log))
@@ -171,24 +168,24 @@ class EstimatingScript:
         role, target = self._script.role, self._target
         if role.estimates and not self._options.find_speakers:
             with contextlib.suppress(KaldiEvError):
-                utt2spk = read_pairs(self._path("sdata").parent / "utt2spk")
+                utt2spk = read_pairs(self._variables.path("sdata").parent / "utt2spk")
                 suggest_finding(len(utt2spk), len(set(utt2spk.values())), "--find-speakers true")
         if role is Role.ALIGN:
-            if space := _space_of(self._path("srcdir")):
+            if space := _space_of(self._variables.path("srcdir")):
                 place_space(space, target, self._runner.work)
         elif role is Role.ADD_SPACE:
             if not _space_of(target):
                 self._build_space(target, None)  # the features of get_fmllr_basis.sh lack the model's options
         elif has_new_model and (target / "final.alimdl").exists():
-            self._build_space(self._path("alidir"), self._variables.get("sifeats"))
+            self._build_space(self._variables.path("alidir"), self._variables.get("sifeats"))
 
     def _build_space(self, source: Path, features: str | None) -> None:
         target, runner = self._target, replace(self._runner, words=self._variables.get("cmd", "run.pl").split())
         log.info("building %s/final.ev", self._shown_as)
-        speech = Speech(self._path("sdata"), count_jobs(target), source, features)
+        speech = Speech(self._variables.path("sdata"), count_jobs(target), source, features)
         models = target / "final.mdl", si_model_path(target)
         transforms = f"{target}/trans.JOB" if (target / "trans.1").exists() else None
-        aligned = Aligned(speech, self._path("lang"), *models, f"{target}/ali.JOB.gz", transforms)
+        aligned = Aligned(speech, self._variables.path("lang"), *models, f"{target}/ali.JOB.gz", transforms)
         if not (space := build_space(runner, target / "log/ev", self._by_speakers(runner, aligned)[1], self._options)):
             raise KaldiEvError("it needs two speakers with speech")
         place_space(space, target, runner.work)

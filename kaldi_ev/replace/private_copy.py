@@ -44,12 +44,22 @@ _HELPERS |= {
 _HELPERS |= {"gunzip", "gzip", "zcat", "rm", "mv"}
 
 
+class Variables(dict[str, str]):
+    """A running script's variables, by name."""
+
+    def path(self, name: str) -> Path:
+        """The variable `name`, which the script must have set."""
+        if not self.get(name):
+            raise KaldiEvError(f"the script has no ${name}")
+        return Path(self[name])
+
+
 class Event(NamedTuple):
     """What a hook sends: its `kind`, the `words` of its statement, and the script's `variables`."""
 
     kind: str
     words: list[str]
-    variables: dict[str, str]
+    variables: Variables
 
 
 class _Statement(NamedTuple):
@@ -129,7 +139,7 @@ def _events(channel: socket.socket) -> Iterator[Event]:
     stream = fields()
     for count in stream:
         kind, *words = itertools.islice(stream, int(count))
-        yield Event(kind, words, dict(setting.split("=", 1) for setting in itertools.takewhile(bool, stream)))
+        yield Event(kind, words, Variables(each.split("=", 1) for each in itertools.takewhile(bool, stream)))
 
 
 def _statements(text: str, start: int) -> Iterator[_Statement]:

@@ -11,7 +11,7 @@ from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder, digest
 from kaldi_ev.files.paths import numbered, present
 from kaldi_ev.files.text import by_key, encode_lines, read_keyed
-from kaldi_ev.jobs.runner import for_each_job
+from kaldi_ev.jobs.runner import for_each_job, of_job
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.derived_data import write_with_features
 from kaldi_ev.kaldi.features import cmvn_stats
@@ -33,7 +33,7 @@ class JobWriter:
 
     def __init__(self, work: Path, job: int, compress: bool, outputs: Outputs) -> None:
         def through_kaldi(pattern: str) -> TableWriter:
-            archive = work / Path(pattern.replace("JOB", str(job))).name
+            archive = work / Path(of_job(pattern, job)).name
             copy = f"copy-feats --compress={str(compress).lower()} ark:- ark,scp:{archive},{archive}.scp"
             return TableWriter(f"ark:| {copy} || [ $? -eq 1 ]", outputs)  # 1: the job has no usable utterance
 

@@ -126,7 +126,7 @@ def _click_type(kind: Kind) -> Any:
 
 def option(name: str, default: Any, kind: Kind, text: str) -> Decorator:
     """A decorator that adds the option --`name`, with dashes for underscores. Shared options are in options.py."""
-    flag, shown = f"--{name.replace('_', '-')}", default not in (None, "")
+    flag, shown = f"--{dashed(name)}", default not in (None, "")
     return click.option(flag, type=_click_type(kind), default=default, help=text, show_default=shown)
 
 
