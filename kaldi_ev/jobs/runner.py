@@ -125,9 +125,10 @@ def started(command: Sequence[str], **options: Any) -> Iterator["subprocess.Pope
 
             with contextlib.suppress(psutil.NoSuchProcess):
                 parent = psutil.Process(process.pid)
-                for each in [parent, *parent.children(recursive=True)]:
+                for each in [parent, *(children := parent.children(recursive=True))]:
                     with contextlib.suppress(psutil.NoSuchProcess):
                         each.terminate()
+                psutil.wait_procs(children, timeout=5)  # a log that grew after the step had ended would be foreign
             process.wait()
 
 

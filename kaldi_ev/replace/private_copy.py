@@ -35,12 +35,8 @@ _ESTIMATORS = {f"gmm-est-{kind}fmllr{form}" for kind in ("", "basis-") for form 
 _DECODERS = {"gmm-latgen-faster", "gmm-latgen-faster-parallel"}
 # What a job may run besides, and still be needless once our passes have run.
 _HELPERS = {"ali-to-post", "lattice-to-post", "weight-silence-post", "gmm-post-to-gpost", "compose-transforms"}
-_HELPERS |= {
-    "lattice-determinize-pruned",
-    "lattice-determinize-pruned-parallel",
-    "lattice-prune",
-    "gmm-rescore-lattice",
-}
+_HELPERS |= {"lattice-determinize-pruned", "lattice-determinize-pruned-parallel"}
+_HELPERS |= {"lattice-prune", "gmm-rescore-lattice"}
 _HELPERS |= {"gunzip", "gzip", "zcat", "rm", "mv"}
 
 
