@@ -128,6 +128,11 @@ def encode_lists(table: Mapping[str, list[str]]) -> bytes:
     return encode_lines([key, *words] for key, words in by_key(table).items())
 
 
+def encode_configs(configs: Mapping[str, Mapping[str, object]]) -> dict[str, bytes]:
+    """The bytes of config files for Kaldi's programs, by name, from each one's options."""
+    return {name: encode_lines([f"--{key}={value}"] for key, value in each.items()) for name, each in configs.items()}
+
+
 def read_phones(path: Path) -> dict[int, str]:
     """The names in a phones.txt by number, with <eps> but without its disambiguation symbols."""
     return {number: name for number, name in read_symbols(path).items() if name[0] != "#"}

@@ -1,0 +1,1 @@
+"""From files of sound to raw features. Libraries do the reading, the resampling and the features."""
