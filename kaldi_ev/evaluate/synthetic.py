@@ -16,6 +16,7 @@ from numpy.random import Generator
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.text import encode_lines
+from kaldi_ev.kaldi.lexicon import LEXICON
 from kaldi_ev.kaldi.model_file import Mixtures, encode_model
 from kaldi_ev.kaldi.transitions import HmmState, Transitions
 from kaldi_ev.model.gmm import Gmm
@@ -85,6 +86,13 @@ def _model(language: _Language) -> bytes:
     return encode_model(transitions(_PHONES), Mixtures.of(gmm))
 
 
+def _tree() -> bytes:
+    """The bytes of a tree that asks for the phone, and then for its state."""
+    leaves = (" ".join(f"CE {pdf}" for pdf in _pdfs(np.array([phone]))) for phone in range(1, _PHONES + 1))
+    phones = " ".join(f"TE -1 {_STATES} ( {each} )" for each in leaves)
+    return f"ContextDependency 1 0 ToPdf TE 0 {_PHONES + 1} ( NULL {phones} ) EndContextDependency\n".encode()
+
+
 def _graph(language: _Language) -> bytes:
     """The bytes of an HCLG.fst that loops over the words and silence, with transition-ids in and words out."""
     import kaldifst
@@ -132,12 +140,16 @@ def write_corpus(root: Path, seed: int = 0) -> None:
     words = [("<eps>", 0), *((f"W{number}", number) for number in range(1, len(language.lexicon) + 1))]
     files = _part(root, "train", 40, 12, language, random) | _part(root, "test", 12, 8, language, random)
     files[root / "exp/mono_ali/final.mdl"] = _model(language)
+    files[root / "exp/mono_ali/tree"] = _tree()
     files[root / "exp/mono_ali/num_jobs"] = b"1\n"
     files[root / "exp/mono_ali/cmvn_opts"] = b"--norm-means=false\n"
     files[root / "exp/mono_ali/delta_opts"] = b"--delta-order=0\n"
+    pronunciations = [np.array([1]), *language.lexicon]  # the word 0 is a pause
     for lang in (root / "data/lang", root / "exp/mono/graph"):
         files[lang / "words.txt"] = encode_lines(words)
+        files[lang / "phones.txt"] = encode_lines([("<eps>", 0), *((f"p{n}", n) for n in range(1, _PHONES + 1))])
         files[lang / "phones/silence.csl"] = b"1\n"
+        files[lang / LEXICON] = encode_lines([word, word, *phones] for word, phones in enumerate(pronunciations))
     files[root / "exp/mono/graph/HCLG.fst"] = _graph(language)
 
     with Outputs() as outputs:

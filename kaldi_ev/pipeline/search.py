@@ -12,10 +12,14 @@ _MIN_ACTIVE = 200
 
 
 class BestPath(NamedTuple):
-    """The word-ids of a search's best path, and its pdf-id for each frame. Both are empty if no path survived."""
+    """The word-ids of a search's best path, and its pdf-id for each frame. Both are empty if no path survived.
+
+    `is_whole` says that the path reaches an end of the graph.
+    """
 
     words: list[int]
     pdfs: Array
+    is_whole: bool = True
 
 
 def search(fst: Any, likes: Iterable[Array], limits: Search) -> BestPath:
@@ -36,7 +40,7 @@ def search(fst: Any, likes: Iterable[Array], limits: Search) -> BestPath:
         decoder.advance_decoding(kaldi_decoder.DecodableCtc(scaled, decoder.num_frames_decoded()))
     found, path = decoder.get_best_path()
     labels, words = kaldifst.get_linear_symbol_sequence(path)[1:3] if found else ([], [])
-    return BestPath(words, np.array(labels, np.int32) - 1)
+    return BestPath(words, np.array(labels, np.int32) - 1, decoder.reached_final())
 
 
 def paths_saying(fst: Any, words: list[int]) -> Any:
