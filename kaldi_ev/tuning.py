@@ -59,6 +59,8 @@ UBM_DISCOUNT_FACTOR = 2.0
 # A few words cover few sounds, and the errors of their first pass do not average out. So the prior doubles its count
 # at this much speech, and goes on growing below it. Half of this lets a transform learn those errors.
 SHORT_SPEECH_COUNT = 1000.0
+# The prior for later speech is stiff where a few words mislead, so it needs less of that. None at all costs on cv.
+LATER_SHORT_SPEECH_COUNT = 500.0
 # The prior's centre starts near the identity, and the climb from it is preconditioned, so few steps reach each optimum.
 CENTRE_SWEEPS = 3
 TRANSFORM_STEPS = 8
@@ -74,6 +76,8 @@ HELD_OUT_RIDGE = 0.05
 PRIOR_DIRECTIONS = 300
 # A round shape counts for this many samples, so that a small training set leaves no direction rigid.
 ROUND_SAMPLES = 100
+# The same in the prior for later speech, which has a sample a speaker, and only variances to learn from them.
+ROUND_SPEAKERS = 10
 # From two or three speakers the count is a rough guess, so it is kept within this range.
 PRIOR_COUNT_RANGE = (100.0, 3000.0)
 
@@ -118,6 +122,15 @@ MAP_PRIOR_SHARE = 0.1
 # The prior counts of a phone, one of its states, a pdf and a Gaussian. An error of the first pass recurs in a speaker's
 # other utterances, so these are far above what a transcript would allow. Twice or a third as much gains less.
 CROSS_PRIOR_COUNTS = (300.0, 200.0, 100.0, 20.0)
+
+# Profiles
+
+# An alignment's shortfall is how far it scores below each frame's best pdf, as a share of how far an average pdf does.
+# No transcript of another sentence came below this one, on four test sets.
+SURE_SHORTFALL = 0.13
+# Above it, a transcript must fall short by less than this share of what it does on the speech backwards. That holds for
+# any model and any noise. The right one has 0.2 to 0.5, and seldom more. Another sentence's has from 0.7 to over 1.
+DECOY_SHARE = 0.7
 
 # Widened variances
 

@@ -69,6 +69,22 @@ def _prior_shape(samples: Array) -> tuple[Array, Array, float]:
     return np.ascontiguousarray(directions, np.float32), variances[:-1].astype(np.float32), float(variances[-1])
 
 
+def _lasting_shape(directions: Array, errors: Array, contrasts: Array) -> Array:
+    """The variances (R + 1) of the prior for later speech: along each of the `directions`, and then along all others.
+
+    Later speech shares the speaker's `errors`, but not what set the adapted pieces apart, the `contrasts`. So each
+    variance is the first's over the second's, both as multiples of their averages. Few samples give a ratio near 1.
+    """
+
+    def shares(samples: Array) -> Array:
+        samples = samples / np.maximum(np.sqrt(np.mean(samples**2, axis=1, keepdims=True)), 1e-12)
+        along = ((samples @ directions.T) ** 2).sum(axis=0)
+        others = ((samples**2).sum() - along.sum()) / (samples.shape[1] - len(directions))
+        return (np.append(along, others) + tuning.ROUND_SPEAKERS) / (len(samples) + tuning.ROUND_SPEAKERS)
+
+    return (shares(errors) / shares(contrasts)).astype(np.float32)
+
+
 class PriorLearner:
     """Collects the training speakers' `PieceGradients`, in bounded memory, and then learns from them."""
 
@@ -116,4 +132,6 @@ class PriorLearner:
         variance = np.average(np.mean(errors**2, axis=1) - 1 / (discount * frames), weights=frames)
         count = np.clip(1 / max(discount * variance, 1e-12), *tuning.PRIOR_COUNT_RANGE)
         shape = _prior_shape(np.concatenate([errors, contrasts]))
-        return round(float(discount), 3), TransformPrior(whitening.astype(np.float32), *shape, round(float(count)))
+        lasting = _lasting_shape(shape[0], errors, contrasts)
+        prior = TransformPrior(whitening.astype(np.float32), *shape, round(float(count)), lasting)
+        return round(float(discount), 3), prior

@@ -23,6 +23,9 @@ class TransformPrior:
     `whitening` (D, E, E) takes each row of a gradient there. The orthonormal `directions` (R, D x E) have the
     `variances` (R), and every other direction has `other_variance`. Those average 1, so they are only the prior's
     shape. `count` is its strength: the frames that it is worth in an average direction.
+
+    `lasting` (R + 1) has the variances for a speaker's later speech, with that of the other directions last.
+    `short_speech` is the number of frames at which the count has doubled.
     """
 
     whitening: Array
@@ -30,6 +33,15 @@ class TransformPrior:
     variances: Array
     other_variance: float
     count: float
+    lasting: Array | None = None
+    short_speech: float = tuning.SHORT_SPEECH_COUNT
+
+    def for_later_speech(self) -> TransformPrior:
+        """The prior for a transform that is to serve other utterances than those that gave it."""
+        if self.lasting is None:
+            return self
+        variances, other = self.lasting[:-1], float(self.lasting[-1])
+        return replace(self, variances=variances, other_variance=other, short_speech=tuning.LATER_SHORT_SPEECH_COUNT)
 
     def in_half_precision(self) -> TransformPrior:
         """This prior with its `directions`, which are most of its size, rounded to 16 bits."""
@@ -39,12 +51,17 @@ class TransformPrior:
     def _directions(self) -> Array:
         return self.directions.astype(np.float32, copy=False)
 
+    def changes(self) -> Array:
+        """The `directions` as changes (R, D, E) of a transform. They are a basis, as basis fMLLR has one."""
+        dim = len(self.whitening)
+        return (self._directions.reshape(-1, dim, 1, dim + 1) @ self.whitening)[:, :, 0]
+
     def count_for(self, frames: float) -> float:
         """The frames that the prior is worth against a speaker's `frames`, which is more when those are few.
 
         This is tau of docs/auto.md, "Stage 2".
         """
-        return self.count * (1 + (tuning.SHORT_SPEECH_COUNT / max(frames, tuning.TRANSFORM_FLOOR_COUNT)) ** 2)
+        return self.count * (1 + (self.short_speech / max(frames, tuning.TRANSFORM_FLOOR_COUNT)) ** 2)
 
     def _scaled(self, vector: Array, along_directions: Array, elsewhere: float) -> Array:
         """`vector` (D x E), multiplied by one factor along each of the directions, and by another elsewhere."""
