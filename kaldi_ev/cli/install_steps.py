@@ -20,10 +20,11 @@ log = logging.getLogger(__name__)
         bool,
         "With --replace, make every replaced step find the speakers.  [default: as last set, or else false]",
     ),
+    opt.option("dry-run", False, bool, "With --replace, say which scripts would be switched, and change nothing."),
     opt.option("undo", False, bool, "Undo --replace, and put the recipe's own scripts back. Models and results stay."),
     click.argument("recipe_dir", type=opt.PATH, default="."),
 )
-def command(recipe_dir: Path, replace: bool, undo: bool, find_speakers: bool | None) -> None:
+def command(recipe_dir: Path, replace: bool, undo: bool, dry_run: bool, find_speakers: bool | None) -> None:
     """Put our scripts into RECIPE_DIR/steps_ev, or switch the recipe to eigenvoices with --replace.
 
     RECIPE_DIR is the folder that has steps and run.sh. By default it is the current one.
@@ -40,7 +41,13 @@ def command(recipe_dir: Path, replace: bool, undo: bool, find_speakers: bool | N
         raise KaldiEvError("--replace and --undo are opposites; give one")
     if find_speakers is not None and not replace:
         raise KaldiEvError("--find-speakers needs --replace; the scripts of steps_ev take it as an option")
-    if undo:
+    if dry_run and not replace:
+        raise KaldiEvError("--dry-run needs --replace")
+    if dry_run:
+        for name in replacement.would_replace(recipe_dir):
+            click.echo(f"{recipe_dir / 'steps' / name} would use eigenvoices")
+        log.info("nothing was changed")
+    elif undo:
         done = replacement.undo(recipe_dir)
         log.info("%s %s", recipe_dir / "steps", "has your own scripts again" if done else "was not replaced")
     elif replace:

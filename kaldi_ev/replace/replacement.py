@@ -58,6 +58,14 @@ def replace(recipe: Path, find_speakers: bool | None = None) -> list[str]:
     return [name for name in REPLACED if _is_wrapper(steps / name) and _can_take_over(steps / ORIGINALS / name)]
 
 
+def would_replace(recipe: Path) -> list[str]:
+    """The scripts that would use eigenvoices after `replace`, with its warnings and errors. Nothing is written."""
+    steps = recipe / "steps"
+    _check_replaceable(steps)
+    scripts = (steps / ORIGINALS / name if _is_wrapper(steps / name) else steps / name for name in REPLACED)
+    return [script.name for script in scripts if script.is_file() and _can_take_over(script)]
+
+
 def undo(recipe: Path) -> bool:
     """Put the recipe back as it was before `replace`. Returns whether there was anything to undo.
 
