@@ -8,13 +8,32 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from kaldi_ev.api import Adapter, IncrementalSpeaker, Recogniser
-    from kaldi_ev.errors import KaldiEvError
-    from kaldi_ev.model.gmm import Gmm
-    from kaldi_ev.model.voice import Voice
+    from kaldi_ev.api import (
+        Adapter,
+        Gmm,
+        IncrementalSpeaker,
+        KaldiEvError,
+        Profile,
+        Recogniser,
+        System,
+        Transcript,
+        Voice,
+        Word,
+    )
 
 __version__ = "0.2.0"
-__all__ = ["Adapter", "Gmm", "IncrementalSpeaker", "KaldiEvError", "Recogniser", "Voice"]
+__all__ = [
+    "Adapter",
+    "Gmm",
+    "IncrementalSpeaker",
+    "KaldiEvError",
+    "Profile",
+    "Recogniser",
+    "System",
+    "Transcript",
+    "Voice",
+    "Word",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -156,7 +156,18 @@ class TrainOptions:
 
 
 @dataclass(frozen=True)
-class SpaceOptions(TrainOptions):
+class AudioOptions:
+    """Kaldi's config files for the features of training, where the system does not record them."""
+
+    mfcc_config: Path | None = option(None, Path, "The mfcc.conf of training.  [default: as recorded]")
+    fbank_config: Path | None = option(None, Path, "The fbank.conf of training, for a model of filter banks.")
+    pitch_config: Path | None = option(
+        None, Path, "The pitch.conf of training, for a model with pitch, with any options of its post-processing."
+    )
+
+
+@dataclass(frozen=True)
+class SpaceOptions(AudioOptions, TrainOptions):
     """With the files that training may take besides the usual directories. Those are not stored in final.ev."""
 
     reference_models: str | None = option(
@@ -231,14 +242,20 @@ class AdaptOptions:
 
 
 @dataclass(frozen=True)
-class ModeOptions:
-    """Which speech an estimate is from, and whether there is a first pass."""
+class UnitOptions:
+    """Which speech an estimate is from."""
 
     per_utt: bool = option(False, bool, "Adapt to each utterance alone. The cepstral mean is still the speaker's.")
-    one_pass: bool = option(False, bool, "Adapt without a first pass, from the Gaussians that lie near each frame.")
     incremental: bool = option(
         False, bool, "Adapt each utterance on its speaker's earlier ones. The cepstral mean is still the speaker's."
     )
+
+
+@dataclass(frozen=True)
+class ModeOptions(UnitOptions):
+    """Which speech an estimate is from, and whether there is a first pass."""
+
+    one_pass: bool = option(False, bool, "Adapt without a first pass, from the Gaussians that lie near each frame.")
 
 
 @dataclass(frozen=True)
@@ -246,6 +263,16 @@ class SpeakerOptions:
     """Where the speakers come from."""
 
     find_speakers: bool = option(False, bool, "Group the utterances into speakers by their sound, and not by utt2spk.")
+
+
+@dataclass(frozen=True)
+class ProfileOptions:
+    """The profiles that a decode of a data directory starts from."""
+
+    profiles: Path | None = option(None, Path, "A folder of profiles from 'kaldi-ev enrol'. They are not changed.")
+    profile_only: bool = option(
+        False, bool, "Search once with the profile and its cepstral mean, and learn nothing from the new speech."
+    )
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ with atheris.instrument_imports(include=["kaldi_ev"]):
     from kaldi_ev.files.source import ByteSource
     from kaldi_ev.kaldi import model_file
     from kaldi_ev.model.gmm import Gmm
-    from kaldi_ev.store import stats_file
+    from kaldi_ev.store import profile_file
     from kaldi_ev.store.ev_file import EvFile
     from kaldi_ev.tables import matrices, posterior_tables, specifiers
     from kaldi_ev.tables.table_reader import read_all
@@ -98,11 +98,11 @@ def stored(data: bytes) -> None:
         file = EvFile(FILE)
         file.bind(GMM, file.sat_model_for(GMM, "the model"), "the model")
     with contextlib.suppress(KaldiEvError):
-        stats_file.load_state(FILE, GMM)
+        profile_file.load_profile(FILE).of_model(GMM)
 
 
 def stored_seeds() -> list[bytes]:
-    return [path.read_bytes() for path in (*STORED.glob("*.ev"), *STORED.glob("*.state"))]
+    return [path.read_bytes() for path in (*STORED.glob("*.ev"), *STORED.glob("*.state"), *STORED.glob("*.profile"))]
 
 
 def main(name: str, *options: str) -> None:

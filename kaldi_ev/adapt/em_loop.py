@@ -13,11 +13,14 @@ from functools import cached_property
 from kaldi_ev import tuning
 from kaldi_ev.adapt.cross_validation import cross_validated
 from kaldi_ev.adapt.posterior_source import PosteriorSource
+from kaldi_ev.adapt.profile import StoredSpeaker
+from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.methods.chain import Chain
 from kaldi_ev.methods.method import VoiceForm
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.stats.accumulator import StatsAccumulator
+from kaldi_ev.stats.enrolled import Enrolled
 from kaldi_ev.stats.moments import PosteriorMix, Stats
 from kaldi_ev.stats.posteriors import Utterance
 from kaldi_ev.util.arrays import Array
@@ -65,18 +68,21 @@ class Adaptation:
         self.inputs, self.source, self._ubm_step = inputs, source, ubm_step
         self.chain = Chain.parse(inputs.options.method_to_run, form, with_transform)
         self.chain.check(inputs)
-        self.adapts = bool(self.chain.steps)  # false for the method `si`
+        self.adapts = bool(self.chain.steps)  # false for the method `si`, and for a profile alone
         self.unadapted = Voice(inputs.models.si_model)
         self._schedule = self.chain.schedule
         self._speakers = iter(range(sys.maxsize))  # unlike itertools.count, it can be pickled
         self._logged_sources = set[PosteriorSource]()
+        self.profile: StoredSpeaker | None = None  # the one that `given` was called with
+        self._prior: Enrolled | Stats | None = None
+        self._start = AdaptationResult(self.unadapted)
 
     def adapt(self, utterances: Sequence[Utterance], check_last: bool = False) -> AdaptationResult:
         """Run EM on one speaker's utterances, starting from the unadapted model.
 
         Each E step measures the gain of the iteration before it. `check_last` adds one to measure the last gain too.
         """
-        result, previous_voice, log_likes = AdaptationResult(self.unadapted), None, []
+        result, previous_voice, log_likes = self._start, None, []
         if not self.adapts:
             return result
         mix = self.posterior_mix(utterances)
@@ -92,7 +98,7 @@ class Adaptation:
 
             # M step
             if warm_up:
-                result = AdaptationResult(warm_up(self.inputs, stats, self.unadapted), stats.total)
+                result = AdaptationResult(warm_up(self.inputs, self._with_profile(stats), self.unadapted), stats.total)
             else:
                 result = self.estimate(replace(stats, previous_voice=previous_voice))
                 previous_voice = result.voice
@@ -130,7 +136,7 @@ class Adaptation:
 
     def estimate(self, stats: Stats) -> AdaptationResult:
         """One M step: the voice that `stats` give."""
-        voice, gain, transform = self.chain.estimate(self.inputs, stats)
+        voice, gain, transform = self.chain.estimate(self.inputs, self._with_profile(stats))
         return AdaptationResult(voice, stats.total, gain, transform)
 
     def voices(self, voice: Voice, utterances: Sequence[Utterance]) -> Iterable[Voice]:
@@ -178,15 +184,43 @@ class Adaptation:
 
     @cached_property
     def for_other_speech(self) -> Adaptation:
-        """A copy that uses the transform's fixed prior, for a voice that will decode other utterances than its own.
-
-        The learnt prior lets a transform follow the very utterances that gave it, which does not carry over.
-        """
+        """A copy for voices that will decode other utterances than their own (docs/auto.md, "For later speech")."""
+        if self.inputs.for_other_speech:
+            return self
         models, other = self.inputs.models, copy.copy(self)
-        if models.eigenspace:
-            models = replace(models, eigenspace=replace(models.eigenspace, transform_prior=None))
+        if models.eigenspace and (prior := models.eigenspace.transform_prior):
+            models = replace(models, eigenspace=replace(models.eigenspace, transform_prior=prior.for_later_speech()))
         other.inputs = MethodInputs(models, self.inputs.options, for_other_speech=True)
         return other
+
+    def of_profile(self, profile: StoredSpeaker) -> AdaptationResult:
+        """The voice that a profile alone gives, for the speaker's later speech."""
+        stats = self._stats_of(profile)
+        return self.for_other_speech.estimate(stats) if stats.total else AdaptationResult(self.unadapted)
+
+    def given(self, profile: StoredSpeaker | None, only: bool = False) -> Adaptation:
+        """A copy for one speaker, which refines their `profile`, or with `only` keeps to it. With none, it is this."""
+        if not (profile and self.adapts and (stats := self._stats_of(profile)).total):
+            return self
+        later = self.for_other_speech
+        own, as_prior = copy.copy(self), self.chain.steps[0].as_prior
+        own.profile = profile
+        if only:
+            own.adapts, own._start = False, self.of_profile(profile)
+        else:
+            own._prior = as_prior(later.inputs, stats) if as_prior else stats
+        return own
+
+    def _stats_of(self, profile: StoredSpeaker) -> Stats:
+        stats = profile.of_model(self.unadapted.gmm).stats
+        if len(stats.gaussians) and not self.chain.can_use(self.inputs, stats):
+            raise KaldiEvError(f"{profile.name} was saved with another method or space, and lacks what this one needs")
+        return stats
+
+    def _with_profile(self, stats: Stats) -> Stats:
+        if isinstance(self._prior, Stats):
+            return replace(stats + self._prior, posterior_mix=stats.posterior_mix)
+        return replace(stats, enrolled=self._prior)
 
     def _accumulator(self, utterances: Sequence[Utterance], mix: PosteriorMix) -> StatsAccumulator:
         step = min(self._ubm_step, sum(len(each.feats) for each in utterances) // tuning.FEWEST_STEPPED_FRAMES) or 1

@@ -1,48 +1,32 @@
 """Incremental adaptation, which goes on while a speaker talks (Digalakis 1999)."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-
-from kaldi_ev.adapt.em_loop import Adaptation, AdaptationResult
-from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.stats.moments import PosteriorMix, Stats
+from kaldi_ev.adapt.em_loop import Adaptation
+from kaldi_ev.adapt.profile import StoredSpeaker, mark_of, split_mark
 from kaldi_ev.stats.posteriors import Utterance
 
 
 class OnlineState:
-    """One speaker's statistics so far, `stats`, and the result that they give, `adapted`.
+    """One speaker's `profile` so far, and the result that it gives, `adapted`.
 
-    To resume a saved state, pass its `stats` and the utterances that it has `heard`. Those are then not added again,
-    but counted in `repeats`.
+    Utterances that the profile held at the start are not added again, but counted in `repeats`.
     """
 
-    def __init__(
-        self, adaptation: Adaptation, stats: Stats | None = None, heard: Sequence[str] = (), name: object = "the state"
-    ) -> None:
-        self._adaptation = adaptation.for_other_speech
-        self.heard = dict.fromkeys(heard)  # each utterance in the statistics, by key and length
+    def __init__(self, adaptation: Adaptation, profile: StoredSpeaker | None = None) -> None:
+        self._adaptation = adaptation
+        self.profile = profile or adaptation.profile or StoredSpeaker.new(adaptation.unadapted.gmm)
         self.repeats = 0
-        self._earlier = frozenset(heard)
-        self.stats = stats or Stats.empty(adaptation.unadapted.gmm.dim)
-        if len(self.stats.gaussians) and not adaptation.chain.can_use(adaptation.inputs, self.stats):
-            raise KaldiEvError(f"{name} was saved with another method or space, and lacks what this one needs")
-        self.adapted = self._estimate()
-
-    def _estimate(self) -> AdaptationResult:
-        adaptation = self._adaptation
-        return adaptation.estimate(self.stats) if self.stats.total else AdaptationResult(adaptation.unadapted)
+        self._earlier = {split_mark(mark)[0] for mark in self.profile.heard}
+        self.adapted = adaptation.of_profile(self.profile)
 
     def add(self, utterance: Utterance, ubm: bool = False) -> None:
         """Add an utterance's statistics, gathered under the voice so far, and estimate the voice again."""
-        if utterance.key:
-            label = f"{utterance.key} {len(utterance.feats)}"
-            if label in self._earlier:
-                self.repeats += 1
-                return
-            if ubm or self._adaptation.can_adapt_on(utterance):
-                self.heard[label] = None
+        if self._adaptation.profile and not self._adaptation.adapts:  # it is to keep to that profile
+            return
+        mark = mark_of(utterance.key, utterance.feats)
+        if mark in self._earlier:
+            self.repeats += 1
+            return
+        is_heard = utterance.key and (ubm or self._adaptation.can_adapt_on(utterance))
         new = self._adaptation.accumulate([utterance], self.adapted.voice, ubm)
-        # One guessed utterance is enough for MAP to learn errors from.
-        supervised = all(part.posterior_mix.supervised for part in (self.stats, new) if len(part.gaussians))
-        self.stats = replace(self.stats + new, posterior_mix=PosteriorMix(supervised=supervised))
-        self.adapted = self._estimate()
+        self.profile = self.profile.joined(new, [mark] if is_heard else [])
+        self.adapted = self._adaptation.of_profile(self.profile)

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from kaldi_ev.options import JobOptions, SpaceOptions, TrainOptions
+from kaldi_ev.options import JobOptions, SpaceOptions
 from kaldi_ev.pipeline.training import TrainingDirs
 from kaldi_ev.usage import parsing as opt
 from kaldi_ev.usage.unused_options import warn_unused_in_training
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 @opt.kaldi_command(
     opt.options(SpaceOptions),
-    opt.option("data", None, Path, "A data directory whose spk2gender and spk2age are kept for `plot`."),
+    opt.option("data", None, Path, "The training data, for its features' options, and its labels for `plot`."),
     opt.options(JobOptions, "num_threads"),
     opt.arguments("lang_dir"),
     opt.model_folder("ali_dir"),
@@ -31,10 +31,10 @@ def command(lang_dir: Path, ali_dir: Path, ev_dir: Path, stats_rspecifiers: tupl
 
     --reference-iters is only recorded here. It takes effect in `acc-train`.
     """
-    options = opt.pick(TrainOptions, values)
+    options = opt.pick(SpaceOptions, values)
     warn_unused_in_training(options)
     training = TrainingDirs.load(lang_dir, ali_dir, options, values["phone_sets"])
     speakers = training.read_stats(stats_rspecifiers)
     with blas_threads(values["num_threads"]):
-        eigenspace = training.write(ev_dir, speakers, options, values["reference_models"], values["data"])
+        eigenspace = training.write(ev_dir, speakers, options, values["data"])
     log.info("wrote %s: %s", ev_dir / "final.ev", eigenspace)

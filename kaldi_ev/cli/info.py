@@ -48,6 +48,8 @@ def _eigenspace_facts(file: EvFile) -> Iterator[Fact]:
             yield "transform-prior-other-variance", f"{prior['other_variance']:.3g}"
         else:
             yield "transform-prior-count", "not learnt"
+        for config, options in file.features.items():
+            yield config, " ".join(f"--{name}={value}" for name, value in options.items()) or "Kaldi's defaults"
         yield "finds-speakers", str(file.has_plda).lower()
         if beta := file.header[tensors.SI].get("beta"):
             yield "beta", f"{beta:.4g}"
@@ -98,7 +100,7 @@ def command(name: str | None) -> None:
     """Describe NAME, or without it this installation.
 
     NAME may be a Kaldi model, a model directory, a data directory, or a file that we wrote. Our files include final.ev,
-    a speaker's state, and the archives of `adapt` and `acc-stats`. The checksums of a final.ev are verified.
+    a speaker's profile, and the archives of `adapt` and `acc-stats`. The checksums of a final.ev are verified.
     """
     for key, value in _facts(name):
         click.echo(f"{key} {value}")

@@ -17,8 +17,12 @@ from kaldi_ev.errors import EXPECTED, KaldiEvError, cause_of
 _MAIN = {
     "install-steps": "Switch a Kaldi recipe to eigenvoices, or put our scripts into it.",
     "train": "Learn eigenvoices from a Kaldi system's training alignments.",
+    "transcribe": "Print the words of recordings, with no Kaldi installed.",
+    "enrol": "Make a speaker's profile from a few sentences.",
+    "export": "Write one speaker's model for Kaldi's own decoders, the online one too.",
     "decode": "Adapt and recognise a data directory, with no Kaldi installed.",
-    "find-speakers": "Group a data directory's utterances into speakers, by their sound.",
+    "find-speakers": "Group utterances or recordings into speakers, by their sound.",
+    "textgrids": "Write the words and phones of an alignment directory for Praat.",
     "compare": "Compare the word errors of several methods on your data.",
     "plot": "Draw the eigenvalues, and the training speakers on the first two eigenvoices.",
     "info": "Describe a model, a directory, or a file that we wrote.",

@@ -59,10 +59,11 @@ class Comparison:
         """Adapt to one speaker by every method and recognise their utterances, for the table and for the curve."""
         guessed = utterances
         if any(adaptation.adapts for adaptation in self._unsupervised.values()):
-            guessed = self._unadapted.first_pass(utterances)  # for the curve, and most methods' plans
+            guessed = self._unadapted.for_speaker().first_pass(utterances)  # for the curve, and most methods' plans
         for method, decoder in self._decoders.items():
             for unit in [[utterance] for utterance in guessed] if self.per_utt else [guessed]:
-                heard = unit if decoder.plan.first == self._unadapted.plan.first else decoder.first_pass(unit)
+                has_same_first = decoder.plan.first == self._unadapted.plan.first
+                heard = unit if has_same_first else decoder.for_speaker().first_pass(unit)
                 voices = decoder.adaptation.voices(decoder.adaptation.adapt(heard).voice, heard)
                 self.hypotheses[method, WHOLE] |= decoder.recognise(voices, heard)
         if self.amounts:

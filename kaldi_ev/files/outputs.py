@@ -152,15 +152,16 @@ def discard_stdout() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
-def refuse_other_kind(path: Path, mark: bytes) -> None:
-    """Raise KaldiEvError if an output that the user named holds something else than the format with this `mark`."""
-    if (head := head_of(path)) and mark not in head:
+def refuse_other_kind(path: Path, start: bytes) -> None:
+    """Raise KaldiEvError if an output that the user named holds a file that does not `start` with this pattern."""
+    if (head := head_of(path)) and not re.match(start, head, re.DOTALL):
         raise KaldiEvError(f"cannot write {path}: it holds another kind of file; move it, or write elsewhere")
 
 
 def _refuse_model(path: Path) -> None:
-    """Raise KaldiEvError if `path` is a model, tree or final.ev. A wspecifier may name any other file, as in Kaldi."""
-    if re.match(rb'(\0B)?(<TransitionModel>|ContextDependency)|.{8}\{"__metadata__"', head_of(path), re.DOTALL):
+    """Raise KaldiEvError if `path` is a model, tree, final.ev or profile. As in Kaldi, any other may be replaced."""
+    starts = rb'(\0B)?(<TransitionModel>|ContextDependency|<EvProfile>)|.{8}\{"__metadata__"'
+    if re.match(starts, head_of(path), re.DOTALL):
         raise KaldiEvError(f"cannot write {path}: it holds a model; check the order of the arguments")
 
 

@@ -24,7 +24,7 @@ from kaldi_ev.kaldi.lang_dir import silence_phones
 from kaldi_ev.kaldi.model_dir import are_paired
 from kaldi_ev.kaldi.model_file import load_model
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.options import COUNT, JobOptions, PlanOptions, RunnerOptions, SpeakerOptions, option
+from kaldi_ev.options import COUNT, JobOptions, PlanOptions, ProfileOptions, RunnerOptions, SpeakerOptions, option
 from kaldi_ev.pipeline.finding import require_finder
 from kaldi_ev.pipeline.plan import Plan
 
@@ -65,6 +65,13 @@ class Decoding:
         is_own = same_bytes(self._first_model, self._si_model)  # a model of the user's is used as it is
         self.plan = Plan.of(replace(options, quick_first_pass=options.quick_first_pass and is_own), bool(choice.space))
         self.found: Found | None = None
+        self._profiles = ProfileOptions()
+
+    def use_profiles(self, profiles: ProfileOptions, for_all: bool) -> None:
+        """Start each speaker from their profile, in the passes that follow. `for_all` says that nobody lacks one."""
+        self._profiles = profiles
+        if profiles.profile_only and for_all:
+            self.plan = self.plan.single_search()
 
     def find_speakers(self, speech: Speech, most_jobs: int) -> Found:
         """Find the speakers of `speech`, for the passes that follow."""
@@ -82,7 +89,7 @@ class Decoding:
             models = ModelFiles(self._first_model, None, None, [])
         else:
             say("first pass, with an adapted model")
-        job = PassJob(self._own(speech), models, self.plan.first, "", self._options.num_threads)
+        job = PassJob(self._own(speech), models, self.plan.first, "", self._options.num_threads, self._profiles)
         lattices = self._search(job, si_dir / "log/decode.JOB.log", flags, speech)
         move_results(self._dealt(lattices, job.speech, speech), si_dir, speech.jobs, "lat.JOB.gz")
 
@@ -94,7 +101,7 @@ class Decoding:
         takes_means = Chain.parse(options.method).transforms and are_paired(self._choice.model, final)
         found = self.found and FoundTransforms(self.found)
         transforms = found.own if found else work / "trans.JOB"
-        job = PassJob(own, self._models, self.plan.main, "", options.num_threads, transforms=transforms)
+        job = PassJob(own, self._models, self.plan.main, "", options.num_threads, self._profiles, transforms=transforms)
         if is_other and takes_means:
             job = replace(job, further=Path(final.name))
 

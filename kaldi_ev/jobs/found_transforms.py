@@ -11,18 +11,21 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.paths import present
 from kaldi_ev.files.text import by_key, read_pairs
 from kaldi_ev.jobs.found_jobs import Found
 from kaldi_ev.jobs.runner import Runner, for_each_job, of_job
 from kaldi_ev.jobs.space_jobs import Aligned
 from kaldi_ev.jobs.speech import Evidence
 from kaldi_ev.jobs.transform_jobs import TransformJob
+from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.options import AdaptOptions
 from kaldi_ev.tables.matrices import read_matrix
 from kaldi_ev.tables.specifiers import ReadSpec
 from kaldi_ev.tables.table_reader import read_all
 from kaldi_ev.tables.table_writer import TableWriter
-from kaldi_ev.util.arrays import Array
+from kaldi_ev.util.arrays import Array, square
 from kaldi_ev.xform.fmllr_solver import identity
 
 log = logging.getLogger(__name__)
@@ -79,7 +82,7 @@ class FoundTransforms:
         by_speaker = _read(*for_each_job(self.own, jobs))
         if by_label.earlier:
             so_far = _read(*for_each_job(self._earlier, jobs))
-            by_speaker = {name: by_speaker[name] @ _square(so_far[name]) for name in by_speaker if name in so_far}
+            by_speaker = {name: by_speaker[name] @ square(so_far[name]) for name in by_speaker if name in so_far}
         unchanged = identity(len(next(iter(self.found.shifts.values()))))
         for job, part in enumerate(self._user_parts, 1):
             own = dict.fromkeys([*part, *part.values()], unchanged)
@@ -88,7 +91,7 @@ class FoundTransforms:
                     own[utt] = own[label] = _after_shift(transform, self.found.shifts[utt])
             if by_label.earlier:
                 so_far = _read(Path(of_job(by_label.earlier, job)))
-                own = {key: own[key] @ np.linalg.pinv(_square(so_far[key])) for key in own if key in so_far}
+                own = {key: own[key] @ np.linalg.pinv(square(so_far[key])) for key in own if key in so_far}
             if mixed := self._mixed & own.keys():
                 of_labels = _read(Path(of_job(pooled, job)))
                 own |= {label: of_labels.get(label, unchanged) for label in mixed}
@@ -108,6 +111,21 @@ def estimate_transforms(
     return done
 
 
+def to_own_means(transforms: Path, jobs: int, data: DataDir, pipeline: FeaturePipeline) -> None:
+    """Turn the `transforms`, which are for the cepstral means `data.cmvn`, into those for the means of its cmvn.scp."""
+    if not (data.cmvn and pipeline.norm_means and present(data.path / "cmvn.scp")):
+        return
+    own_of, utterances = replace(data, cmvn=None).cmvn_by_utterance(), data.speakers()
+    for path in for_each_job(transforms, jobs):
+        table = _read(path)
+        for key, transform in table.items():
+            utt = utterances[key][0] if key in utterances else key
+            if (used := data.cmvn.get(data.utt2spk[utt])) is not None and (own := own_of(utt)) is not None:
+                mean = own[:1, :-1] / own[0, -1]
+                table[key] = _after_shift(transform, (pipeline(mean, used) - pipeline(mean, own))[0])
+        write_transforms(f"ark:{path}", table)
+
+
 def with_utterances(transforms: Path, utt2spk: Path) -> Transforms:
     """The entries of the file `transforms`; and for each utterance of `utt2spk` that has none, that of its speaker."""
     given = _read(transforms)
@@ -124,11 +142,6 @@ def write_transforms(wspecifier: str, transforms: Transforms) -> None:
 
 def _read(*paths: Path) -> Transforms:
     return read_all([ReadSpec(path) for path in paths], read_matrix)
-
-
-def _square(transform: Array) -> Array:
-    """[A b] with the row [0 ... 0 1] below it, so that products compose transforms."""
-    return np.vstack([transform, np.eye(transform.shape[1])[-1]])
 
 
 def _after_shift(transform: Array, shift: Array) -> Array:

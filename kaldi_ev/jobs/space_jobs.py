@@ -63,7 +63,7 @@ class Training:
         dirs = TrainingDirs.load(self.lang, self.ali_dir, options, self.options.phone_sets)
         speakers = dirs.read_stats(f"ark:{path}" for path in for_each_job(self.stats, jobs) if path.exists())
         with blas_threads(threads):
-            log.info("built %s", dirs.write(target, speakers, options, self.options.reference_models, data))
+            log.info("built %s", dirs.write(target, speakers, self.options, data))
 
 
 def space_options(options: SpaceJobOptions) -> SpaceOptions:
@@ -86,7 +86,7 @@ def build_space(
     counts = runner.run(Path(f"{log_prefix}_acc.JOB.log"), partial(training.accumulate, sample), sample.jobs)
     if sum(speakers for _, speakers in counts) < 2:
         return None
-    fit = partial(training.fit, sample.jobs, folder / "space", None, runner.threads)
+    fit = partial(training.fit, sample.jobs, folder / "space", aligned.speech.split.parent, runner.threads)
     runner.run(Path(f"{log_prefix}_fit.log"), fit, threaded=True)
     for path in folder.glob("stats.*"):
         path.unlink()

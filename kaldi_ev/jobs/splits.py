@@ -18,6 +18,7 @@ from kaldi_ev.files.paths import present, require_files
 from kaldi_ev.files.text import by_key, encode_lines, read_keyed, read_pairs, split_words
 from kaldi_ev.jobs.runner import for_each_job, succeeds
 from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.tables.table_writer import encode_indexed
 
 log = logging.getLogger(__name__)
 Utt2Spk = dict[str, str]
@@ -76,7 +77,16 @@ def split_data(data: DataDir, jobs: int, copy: Path, leave_split: bool = True, w
     require_files(_SPLITTER)
     shutil.rmtree(copy, ignore_errors=True)
     lists = Lists.read(data.utt2spk, [data.path], with_text)
+    if data.cmvn:
+        copy.mkdir(parents=True)
+        archive, index = encode_indexed(data.cmvn, copy / "cmvn.ark")
+        (copy / "cmvn.ark").write_bytes(archive)
+        (copy / "cmvn.scp").write_bytes(index)
+        lists.tables.setdefault("cmvn.scp", {}).update(read_keyed(copy / "cmvn.scp"))
     lists.write(copy, data.utt2spk)
+    for config in data.path.glob("conf/*.conf"):  # how the features were made, which final.ev records
+        (copy / "conf").mkdir(exist_ok=True)
+        (copy / "conf" / config.name).symlink_to(config.absolute())
     parts = _read_split(data, data.path, jobs)
     if not (parts and _is_current(data, parts)):
         parts = _new_split(data, data.path, jobs) if leave_split else None

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from kaldi_ev.util.arrays import Array
 
 log = logging.getLogger(__name__)
 SPEAKER_LABELS = ("spk2gender", "spk2age")
+ARCHIVE = "feats.ark"  # of a directory whose features we made
 _LISTS = ("utt2spk", "spk2utt", "feats.scp", "cmvn.scp", "text")
 
 
@@ -27,7 +28,7 @@ def _utt2spk_from(path: Path) -> dict[str, str]:
     return {utt: speaker for speaker, utts in read_spk2utt(path).items() for utt in utts}
 
 
-def _find_speakers(path: Path, listed: dict[str, str]) -> tuple[str, dict[str, str]]:
+def listed_speakers(path: Path, listed: Iterable[str]) -> tuple[str, dict[str, str]]:
     """The name of the file that lists the utterances, and each utterance's speaker by that file."""
     if present(path / "utt2spk"):
         return "utt2spk", read_pairs(path / "utt2spk")
@@ -47,19 +48,27 @@ def _disagrees(spk2utt: Path, utt2spk: dict[str, str]) -> bool:
 class DataDir:
     """The utterances of a data directory, and their speakers.
 
-    `utt2spk` is sorted, and `order` is the file's own order. `cmvn`, by speaker, stands in for cmvn.scp if it is set.
+    `utt2spk` is sorted, and `order` is the file's own order. `cmvn` stands in for cmvn.scp, for the speakers that it
+    has. A directory that we made from audio has that audio's `source`, and the `faults` of any utterances in it.
     """
 
     path: Path
     utt2spk: dict[str, str]
     order: list[str]
     cmvn: dict[str, Array] | None = None
+    source: Path | None = None
+    faults: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def name(self) -> Path:
+        """The path by which the user knows this data."""
+        return self.source or self.path
 
     @staticmethod
     def load(path: Path, max_skipped: float = 0.0) -> DataDir:
         """Read the utterances and speakers of a directory, whose feats.scp may be empty only if `max_skipped` is 1."""
         listed = read_keyed(require(path, "feats.scp", "a data directory"))
-        name, utt2spk = _find_speakers(path, listed)
+        name, utt2spk = listed_speakers(path, listed)
         if not utt2spk or (not listed and max_skipped < 1):
             raise KaldiEvError(f"{path / ('feats.scp' if utt2spk else name)} is empty")
         faults = []
@@ -91,16 +100,18 @@ class DataDir:
         text = {utt: words for utt, words in read_lists(path).items() if utt in self.utt2spk}
         if missing := [utt for utt in self.utt2spk if utt not in text]:
             names = ", ".join(missing) if text else "all"
-            log.warning("%s lacks %d of the %d utterances: %s", path, len(missing), len(self.order), names)
+            shown = self.name / "text"
+            log.warning("%s lacks %d of the %d utterances: %s", shown, len(missing), len(self.order), names)
         return text or None
 
     def cmvn_by_utterance(self) -> Callable[[str], Array | None]:
         """A function that gives an utterance's CMVN statistics, if any, and only once for each utterance."""
-        if (given := self.cmvn) is not None:
-            return lambda utt: given[self.utt2spk[utt]]
+        given = self.cmvn or {}
+        if given and (self.source or given.keys() >= set(self.utt2spk.values())):
+            return lambda utt: given.get(self.utt2spk[utt])
         path = require(self.path, "cmvn.scp", "complete (steps/compute_cmvn_stats.sh writes it)")
         table = listed_matrices(path)
-        of_speaker = cache(table.take)  # a table gives each entry only once
+        of_speaker = cache(lambda name: given[name] if name in given else table.take(name))  # a table gives each once
         return lambda utt: table.take(utt) if (stats := of_speaker(self.utt2spk[utt])) is None else stats
 
     def cleaned(self, name: str) -> bytes:
@@ -136,7 +147,7 @@ class DirFeatures:
         """The speaker-independent features (T, D) of `utt`, as `FeatureTable.take` describes them."""
         raw = self._raw.take(utt)
         if raw is None or not raw.size:
-            return raw
+            return self._data.faults.get(utt, raw)
         stats = self._cmvn_of(utt) if self._cmvn_of else None
         if self._cmvn_of and stats is None:
             return f"{self._data.path / 'cmvn.scp'} has no statistics for speaker '{self._data.utt2spk[utt]}'"

@@ -1,12 +1,14 @@
 """Writing a whole data directory from another, in the form that utils/validate_data_dir.sh accepts."""
 
+import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from kaldi_ev.files.outputs import writing
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import present
 from kaldi_ev.files.text import by_key, encode_lines, encode_lists, read_keyed, split_words
-from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.data_dir import ARCHIVE, DataDir
 from kaldi_ev.tables.table_writer import encode_indexed
 
 ORIGINAL_NAMES = "utt2original"
@@ -25,6 +27,12 @@ def write_regrouped(data: DataDir, target: OutputFolder) -> None:
     names = {utt: f"{speaker}-{utt}" for utt, speaker in data.utt2spk.items()}
     files = {name: (data.path / name).read_bytes() for name in _matching(data.path, _FEATURE_OPTIONS)}
     files[ORIGINAL_NAMES] = _renamed({utt: utt for utt in names}, names)
+    if data.source:  # the features were made for this run, so they come along
+        with writing(target.path / ARCHIVE):
+            shutil.copyfile(data.path / ARCHIVE, target.stage(ARCHIVE))
+        offsets = {utt: place.rpartition(":")[2] for utt, place in read_keyed(data.path / "feats.scp").items()}
+        archive = target.path.absolute() / ARCHIVE
+        files["feats.scp"] = _renamed({utt: f"{archive}:{offset}" for utt, offset in offsets.items()}, names)
     _write(_lists(data, names, target) | files, target)
 
 

@@ -95,6 +95,25 @@ class FeaturePipeline:
         """How many frames to either side a feature depends on."""
         return self.delta_order * self.delta_window if self.lda is None else max(self.left_context, self.right_context)
 
+    @property
+    def contexts(self) -> tuple[int, int]:
+        """How many frames to the left, and to the right, a feature depends on."""
+        return (self.reach, self.reach) if self.lda is None else (self.left_context, self.right_context)
+
+    def raw_dim(self, dim: int) -> int | None:
+        """The width of the raw features of a model of `dim` dimensions, or None if --truncate allows any."""
+        if self.lda is not None:
+            spliced = sum(self.contexts) + 1
+            return self.lda.shape[1] // spliced if spliced > 1 else None  # the matrix may have a column of offsets
+        return None if self.truncate else dim // (self.delta_order + 1)
+
+    def as_matrix(self, width: int, cmvn: Array | None = None) -> Array:
+        """The affine matrix that gives these features from raw ones of this `width`, spliced by the `contexts`."""
+        left, right = self.contexts
+        impulses = np.eye((left + right + 1) * width + 1)[:, :-1].reshape(-1, left + right + 1, width)
+        *responses, offset = (self(frames, cmvn)[left] for frames in impulses)
+        return np.column_stack([(responses - offset).T, offset])
+
     def __call__(self, raw: Array, cmvn: Array | None) -> Array:
         """Speaker-independent features (T, D) in float32, from `raw` ones (T, d) and CMVN statistics (2, d + 1)."""
         with np.errstate(all="ignore"):  # NaN passes through, to be reported with its utterance
@@ -128,6 +147,18 @@ def cmvn_stats(raw: Array) -> Array:
     with np.errstate(all="ignore"):
         wide = raw.astype(np.float64)
         return np.array([[*wide.sum(axis=0), len(wide)], [*(wide**2).sum(axis=0), 0]])
+
+
+def unnormalised_as(stats: Array, example: Array) -> Array:
+    """CMVN `stats` (..., 2, d + 1) with a mean of 0 and a variance of 1 wherever the `example` has those.
+
+    That is how `compute_cmvn_stats.sh --fake` and `--fake-dims` turn normalisation off.
+    """
+    if example.shape != stats.shape[-2:]:
+        return stats
+    fake, stats = np.flatnonzero((example[0] == 0) & (example[1] == example[0, -1])), stats.copy()
+    stats[..., 0, fake], stats[..., 1, fake] = 0, stats[..., 0, -1:]
+    return stats
 
 
 def _shifted(feats: Array, left: int, right: int) -> list[Array]:

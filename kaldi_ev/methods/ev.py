@@ -8,6 +8,7 @@ from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import Space
 from kaldi_ev.spaces.kernel import KernelSpace
+from kaldi_ev.stats.enrolled import WeightEvidence
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array
 
@@ -34,16 +35,17 @@ def reported_weights(inputs: MethodInputs, point: mled.SpacePoint) -> Array:
     return weights
 
 
-def estimate(inputs: MethodInputs, stats: Stats, voice: Voice) -> Voice:
+def estimate(inputs: MethodInputs, stats: Stats, voice: Voice, earlier: WeightEvidence | None = None) -> Voice:
     """The voice at the most probable point of the eigenspace, by MLED or, in a kernel space, by gradient ascent.
 
     The point replaces the means of `voice`. If an earlier method moved those, they are one more direction with a weight
-    of its own. The voice's `weights` are the `reported_weights`.
+    of its own. The voice's `weights` are the `reported_weights`. `earlier` is as in `mled.solve`.
     """
     space = inputs.space(voice)
     if isinstance(space, KernelSpace):
         return kev.solve(inputs, space, stats, robust=False)
-    point = mled.solve(inputs.additive_space(voice), stats, inputs.ridge(stats), extra_directions(inputs, voice))
+    directions = extra_directions(inputs, voice)
+    point = mled.solve(inputs.additive_space(voice), stats, inputs.ridge(stats), directions, earlier=earlier)
     return voice.moved(point.offsets, reported_weights(inputs, point), point.gain)
 
 

@@ -47,6 +47,12 @@ class FirstStage:
 
         return by_blocks(offsets, sat_model.num_gaussians)
 
+    def moved_home(self, stats: Stats) -> Stats:
+        """The `stats` that gave this stage, less what their environment added to the means."""
+        if not self.at_home:
+            return stats
+        return stats.centred_on(self.voice.offsets(stats.gaussians) - self.at_home.offsets(stats.gaussians))
+
     def lasting_variances(self, gmm: Gmm) -> Gmm:
         """`gmm` with the environment's variances, less their average change over speech, which a transform undoes."""
         if self.factors is None:
@@ -65,10 +71,11 @@ def first_stage(inputs: MethodInputs, stats: Stats, voice: Voice) -> FirstStage:
     if not eigenspace:
         return FirstStage(inputs, voice)
     environments, widened = eigenspace.environments, eigenspace.si.widened
+    earlier = stats.enrolled.si if stats.enrolled else None
     if not environments:
-        return FirstStage(inputs, replace(ev.estimate(inputs, stats, voice), widened=widened))
+        return FirstStage(inputs, replace(ev.estimate(inputs, stats, voice, earlier), widened=widened))
     space, directions = inputs.additive_space(voice), ev.extra_directions(inputs, voice)
-    point, weights = mled.solve_with(environments.directions, space, stats, inputs.ridge(stats), directions)
+    point, weights = mled.solve_with(environments.directions, space, stats, inputs.ridge(stats), directions, earlier)
     at_home = voice.moved(point.offsets, ev.reported_weights(inputs, point))
     shift = environments.shift(weights)
     moved = at_home.moved(lambda which: at_home.offsets(which) + shift(which))

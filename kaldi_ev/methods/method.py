@@ -7,6 +7,7 @@ from enum import Enum
 from kaldi_ev.methods.method_inputs import MethodInputs
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import Space
+from kaldi_ev.stats.enrolled import Enrolled
 from kaldi_ev.stats.moments import Stats
 
 
@@ -65,6 +66,7 @@ class Method:
     how to run it. `transforms` says that it gives a feature transform, and `variants` replace `estimate` for a caller
     who can use only part of a voice. `options` names the fields of AdaptOptions that it reads and that not every method
     does, so that a user who sets one in vain is told. With `comes_first`, no other method may precede it in a chain.
+    `as_prior` turns a profile's statistics into `Stats.enrolled`. Without it, they are added to the new speech's.
     """
 
     name: str
@@ -76,3 +78,4 @@ class Method:
     options: tuple[str, ...] = ()
     comes_first: bool = False
     needs_no_space: bool = False
+    as_prior: Callable[[MethodInputs, Stats], Enrolled] | None = None

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.spaces.base import AdditiveSpace
+from kaldi_ev.stats.enrolled import WeightEvidence
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.util.arrays import Array, Index
 
@@ -89,6 +90,12 @@ class MledEquations:
         sums: list[Any] = [sum(terms) for terms in zip(*parts, strict=True)]
         return MledEquations(*sums)
 
+    def joined(self, earlier: WeightEvidence | None) -> MledEquations:
+        """These equations with the evidence of any `earlier` speech, which has no say in the extra directions."""
+        if not earlier:
+            return self
+        return replace(self, matrix=self.matrix + earlier.matrix, vector=self.vector + earlier.vector)
+
     @staticmethod
     def _of_block(
         space: AdditiveSpace, stats: Stats, directions: Sequence[Direction], more: Directions | None
@@ -118,21 +125,29 @@ def _heavy(stats: Stats, ridge: float) -> Stats:
     return stats.select(np.flatnonzero(stats.count > (_LEAST_PRUNED_COUNT if pruned else _LEAST_COUNT)))
 
 
+def evidence(space: AdditiveSpace, stats: Stats) -> WeightEvidence:
+    """What `stats` say of the weights."""
+    sums = MledEquations.of(space, stats)
+    return WeightEvidence(sums.matrix, sums.vector)
+
+
 def solve(
     space: AdditiveSpace,
     stats: Stats,
     ridge: float,
     directions: Sequence[Direction] = (),
     near: SpacePoint | None = None,
+    earlier: WeightEvidence | None = None,
 ) -> SpacePoint:
     """The most probable point of the space, and of any extra `directions`, given a speaker's statistics.
 
     `ridge` weights a unit Gaussian prior on all the weights, which is centred on `near`, or else on the space's centre.
     With 0 the estimate is by maximum likelihood. Otherwise Gaussians with a small fraction of a frame are left out. The
-    point has a `gain` only if there are no `directions`. `near` must have an extra weight for each direction.
+    point has a `gain` only if there are no `directions`. `near` must have an extra weight for each direction. `earlier`
+    is from other speech of the speaker's.
     """
     sums = MledEquations.of(space, _heavy(stats, ridge), directions)
-    weights, extras = _solution(sums, ridge, near)
+    weights, extras = _solution(sums.joined(earlier), ridge, near)
     if directions:
         return SpacePoint(space, weights, directions, extras)
     gain = np.vdot(sums.vector - (sums.matrix @ weights[..., None])[..., 0] / 2, weights)
@@ -140,10 +155,16 @@ def solve(
 
 
 def solve_with(
-    more: Directions, space: AdditiveSpace, stats: Stats, ridge: float, directions: Sequence[Direction]
+    more: Directions,
+    space: AdditiveSpace,
+    stats: Stats,
+    ridge: float,
+    directions: Sequence[Direction],
+    earlier: WeightEvidence | None = None,
 ) -> tuple[SpacePoint, Array]:
     """As `solve`, with `more` directions that are no part of the point. Their weights are the second result."""
-    weights, extras = _solution(MledEquations.of(space, _heavy(stats, ridge), directions, more), ridge)
+    sums = MledEquations.of(space, _heavy(stats, ridge), directions, more)
+    weights, extras = _solution(sums.joined(earlier), ridge)
     return SpacePoint(space, weights, directions, extras[: len(directions)]), extras[len(directions) :]
 
 

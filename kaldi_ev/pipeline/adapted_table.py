@@ -1,6 +1,6 @@
 """Adapting to the speakers of a table, and writing each one's model, likelihoods, weights or transform."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import starmap
@@ -23,6 +23,7 @@ class TableAdapter:
 
     With `incremental`, each utterance gets an entry of its own, from what its speaker's earlier utterances gave.
     `further_model` is a model trained further, as by MMI, that takes over the adaptation before it is written.
+    `of_speaker` gives a speaker's own adaptation, if they may have a profile.
     """
 
     adaptation: Adaptation
@@ -30,6 +31,7 @@ class TableAdapter:
     incremental: bool
     further_model: KaldiModel | None
     threads: int
+    of_speaker: Callable[[str], Adaptation] | None = None
 
     def __post_init__(self) -> None:
         self._voice_to_write = lru_cache(maxsize=1)(self._carried)  # a speaker's utterances may share a voice
@@ -66,22 +68,25 @@ class TableAdapter:
         Entries are lazy, so a state is complete only after they have been read.
         """
         outcome: AdaptationResult | OnlineState
+        adaptation = self.of_speaker(speaker) if self.of_speaker else self.adaptation
         if self.incremental:
-            outcome = OnlineState(self.adaptation)
+            outcome = OnlineState(adaptation)
             entries = self._incremental_entries(outcome, utterances)
         else:
-            outcome = self.adaptation.adapt_speaker(speaker, utterances)
-            entries = self._batch_entries(speaker, outcome.voice, utterances)
+            outcome = adaptation.adapt_speaker(speaker, utterances)
+            entries = self._batch_entries(speaker, adaptation, outcome.voice, utterances)
         model_per_utterance = self.incremental and self.writer.output in ("gmm", "mdl")
         if self.threads > 1 and not model_per_utterance and sum(len(utt.feats) for utt in utterances) < _EAGER_FRAMES:
             entries = [(key, list(pieces)) for key, pieces in entries]
         return speaker, entries, outcome
 
-    def _batch_entries(self, speaker: str, voice: Voice, utterances: list[Utterance]) -> Iterable[Entry]:
+    def _batch_entries(
+        self, speaker: str, adaptation: Adaptation, voice: Voice, utterances: list[Utterance]
+    ) -> Iterable[Entry]:
         """One entry for the speaker; or, for likelihoods, one for each utterance under that utterance's own voice."""
         if self.writer.output != "likes":
             return self._encode(speaker, voice, utterances)
-        pairs = zip(self.adaptation.voices(voice, utterances), utterances, strict=True)  # lazy: one voice at a time
+        pairs = zip(adaptation.voices(voice, utterances), utterances, strict=True)  # lazy: one voice at a time
         return (entry for own, utterance in pairs for entry in self._encode(speaker, own, [utterance]))
 
     def _incremental_entries(self, state: OnlineState, utterances: list[Utterance]) -> Iterable[Entry]:

@@ -4,6 +4,7 @@ A model directory implies a pipeline, but the model may have been trained by an 
 """
 
 import contextlib
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_ev import tuning
+from kaldi_ev.audio.extractor import FBANK, MFCC, Extractor
 from kaldi_ev.errors import KaldiEvError
+from kaldi_ev.files.text import read_options
 from kaldi_ev.kaldi.data_dir import DataDir, DirFeatures
 from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.mfa_features import check_features_for
@@ -23,6 +26,7 @@ from kaldi_ev.store.probes import read_probe
 from kaldi_ev.tables.table_reader import listed_matrices
 from kaldi_ev.util.sampling import evenly
 
+log = logging.getLogger(__name__)
 _CMVN_OPTIONS = {
     "--norm-means=false --norm-vars=false": (False, False),
     "--norm-means=true --norm-vars=false": (True, False),
@@ -50,11 +54,22 @@ def check_pipeline(model_dir: Path, gmm: Gmm, space: Path | None = None) -> bool
 def check_features(data: DataDir, model_dir: Path, si_model: Gmm, space: Path | None = None) -> None:
     """As `check_pipeline`; and raise KaldiEvError too if a sample of `data` gives features of another kind."""
     check_features_for(model_dir, data.path)
+    _compare_options(data.path, space or model_dir / "final.ev")
     is_tested, pipeline = check_pipeline(model_dir, si_model, space), FeaturePipeline.load(model_dir)
     if fault := _sample_misfit(data, pipeline, si_model):
         remedy = "" if is_tested else _cmvn_remedy(pipeline, lambda other: _sample_misfit(data, other, si_model) == "")
         remedy = remedy or "Make the features and cmvn.scp with the same scripts and options as for training"
-        raise KaldiEvError(f"the features of {data.path} do not fit the model in {model_dir}: {fault}. {remedy}")
+        raise KaldiEvError(f"the features of {data.name} do not fit the model in {model_dir}: {fault}. {remedy}")
+
+
+def _compare_options(data: Path, space: Path) -> None:
+    """Warn if the config files that Kaldi left in `data` have other options than final.ev has recorded."""
+    with contextlib.suppress(KaldiEvError, AttributeError):
+        for config in (path for path in (data / "conf" / MFCC, data / "conf" / FBANK) if path.is_file()):
+            used, wanted = read_options(config), EvFile(space).features.get(config.name)
+            if wanted is not None and used != wanted and not Extractor.are_alike(config.name, used, wanted):
+                shown = " ".join(f"--{name}={value}" for name, value in wanted.items()) or "Kaldi's defaults"
+                log.warning("%s has other options than the features of training, which had: %s", config, shown)
 
 
 def _probe(path: Path, gmm: Gmm) -> Probe | None:

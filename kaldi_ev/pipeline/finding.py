@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +19,7 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.paths import present
 from kaldi_ev.files.text import by_key, encode_lines
 from kaldi_ev.kaldi.data_dir import DataDir
-from kaldi_ev.kaldi.features import FeaturePipeline, cmvn_stats
+from kaldi_ev.kaldi.features import FeaturePipeline, cmvn_stats, unnormalised_as
 from kaldi_ev.kaldi.model_file import KaldiModel, load_model
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.speakers.excerpts import Excerpt
@@ -45,13 +46,13 @@ class Described(NamedTuple):
 class _ColdFeatures:
     """Features for an `UtteranceReader`, each with its own mean. `raw` are the raw features that were taken last."""
 
-    def __init__(self, table: Table[Array], pipeline: FeaturePipeline) -> None:
+    def __init__(self, table: Table[Array], pipeline: FeaturePipeline, faults: dict[str, str]) -> None:
         self.name, self.raw = table.name, np.zeros((0, 0))
-        self._table, self._pipeline = table, pipeline
+        self._table, self._pipeline, self._faults = table, pipeline, faults
 
-    def take(self, utt: str) -> Array | None:
+    def take(self, utt: str) -> Array | str | None:
         if (raw := self._table.take(utt)) is None or not raw.size:
-            return raw
+            return self._faults.get(utt, raw)
         self.raw = raw
         try:
             return self._pipeline(raw, cmvn_stats(raw))
@@ -80,14 +81,15 @@ class SpeakerFinder:
     def describe(self, data: DataDir, tally: UtteranceTally, threads: int) -> Iterator[Described]:
         """Yield what grouping needs of each usable utterance. The data's speakers and cmvn.scp are not read."""
         with listed_matrices(data.path / "feats.scp") as table:
-            feats = _ColdFeatures(table, FeaturePipeline.load(self.model_dir))
+            feats = _ColdFeatures(table, FeaturePipeline.load(self.model_dir), data.faults)
             alone = UtteranceReader(self.si_model, feats, None, tally).speakers(data.speakers(per_utt=True))
             speech = ((key, utterances[0].feats, feats.raw) for key, utterances in alone if utterances)
-            described = ordered_map(lambda item: self._described(*item), speech, threads)
+            described = ordered_map(lambda item: self.described(*item), speech, threads)
             yield from progress(described, len(data.utt2spk), "voiceprints")
-        tally.check(data.path)
+        tally.check(data.name)
 
-    def _described(self, key: str, feats: Array, raw: Array) -> Described:
+    def described(self, key: str, feats: Array, raw: Array) -> Described:
+        """What grouping needs of one utterance, whose `feats` have its own cepstral mean removed."""
         excerpt = Excerpt.of(feats, raw)
         return Described(key, self.maker.vector(excerpt), self.maker.gap(excerpt), len(excerpt), cmvn_stats(raw))
 
@@ -120,13 +122,10 @@ class FoundSpeakers:
     @staticmethod
     def among(data: DataDir, described: Iterable[Described], plda: Plda) -> FoundSpeakers:
         """Group the `described` utterances into speakers, under names that do not recur in other data."""
-        from kaldi_ev.speakers.grouping import group_speakers  # it loads much of SciPy
-
-        keys, prints, gaps, cmvn = _as_arrays(described, data)
-        numbers = group_speakers(plda, prints, gaps, quiet=min(cmvn.shape[2] - 1, tuning.CHANNEL_CEPSTRA))
+        keys, prints, cmvn, numbers = grouped(described, plda, data.name)
         sums = np.zeros((numbers.max() + 1, *cmvn.shape[1:]))
         np.add.at(sums, numbers, cmvn)
-        _keep_unnormalised(sums, data.path / "cmvn.scp")
+        sums = unnormalised_as(sums, _first_cmvn(data))
         prefix, width = f"spk{zlib.crc32(encode_lines([keys])) >> 8:06x}", len(str(len(sums)))
         names = [f"{prefix}_{number:0{width}}" for number in range(1, len(sums) + 1)]
         utt2spk = by_key({key: names[number] for key, number in zip(keys, numbers.tolist(), strict=True)})
@@ -134,19 +133,28 @@ class FoundSpeakers:
             replace(data, utt2spk=utt2spk, order=keys, cmvn=dict(zip(names, sums, strict=True))), prints
         )
 
-    def sizes(self) -> list[int]:
-        """Each speaker's number of utterances, largest first."""
-        return sorted(map(len, self.data.speakers().values()), reverse=True)
-
     def __str__(self) -> str:
-        sizes = self.sizes()
-        return (
-            f"found {len(sizes)} speakers in {sum(sizes)} utterances: the largest has {sizes[0]}, the median "
-            f"{sizes[len(sizes) // 2]}, and {sizes.count(1)} have only one"
-        )
+        return summary(self.data.utt2spk)
 
 
-def _as_arrays(described: Iterable[Described], data: DataDir) -> tuple[list[str], Voiceprints, Array, Array]:
+def summary(utt2spk: dict[str, str]) -> str:
+    """A line that says how many speakers were found, and how large they are."""
+    sizes = sorted(Counter(utt2spk.values()).values(), reverse=True)
+    return (
+        f"found {len(sizes)} speakers in {sum(sizes)} utterances: the largest has {sizes[0]}, the median "
+        f"{sizes[len(sizes) // 2]}, and {sizes.count(1)} have only one"
+    )
+
+
+def grouped(described: Iterable[Described], plda: Plda, name: object) -> tuple[list[str], Voiceprints, Array, Array]:
+    """The utterances' keys, voiceprints and CMVN sums, and the number of each one's speaker. `name` is for an error."""
+    from kaldi_ev.speakers.grouping import group_speakers  # it loads much of SciPy
+
+    keys, prints, gaps, cmvn = _as_arrays(described, name)
+    return keys, prints, cmvn, group_speakers(plda, prints, gaps, quiet=min(cmvn.shape[2] - 1, tuning.CHANNEL_CEPSTRA))
+
+
+def _as_arrays(described: Iterable[Described], name: object) -> tuple[list[str], Voiceprints, Array, Array]:
     """The utterances' keys, voiceprints, gaps and CMVN sums. A million small arrays would take twice the memory."""
     keys, frames, vectors, cmvn = [], [], bytearray(), bytearray()
     for each in described:
@@ -155,21 +163,18 @@ def _as_arrays(described: Iterable[Described], data: DataDir) -> tuple[list[str]
         vectors += np.array([each.vector, each.gap], np.float32).tobytes()
         cmvn += each.cmvn.tobytes()
     if not keys:
-        raise KaldiEvError(f"{data.path} has no usable utterance to find speakers in")
+        raise KaldiEvError(f"{name} has no usable utterance to find speakers in")
     whole, gaps = np.frombuffer(vectors, np.float32).reshape(len(keys), 2, -1).swapaxes(0, 1)
     return keys, Voiceprints(whole, np.array(frames)), gaps, np.frombuffer(cmvn).reshape(len(keys), 2, -1)
 
 
-def _keep_unnormalised(sums: Array, cmvn_scp: Path) -> None:
-    """Give the CMVN `sums` (S, 2, d + 1) a mean of 0 and a variance of 1 wherever the data's own first entry has those.
-
-    That is how `compute_cmvn_stats.sh --fake` and `--fake-dims` turn normalisation off.
-    """
-    with contextlib.suppress(KaldiEvError), listed_matrices(cmvn_scp) as table:
-        _, own = next(iter(table), ("", np.zeros(0)))
-        if own.shape == sums.shape[1:]:
-            fake = np.flatnonzero((own[0] == 0) & (own[1] == own[0, -1]))
-            sums[:, 0, fake], sums[:, 1, fake] = 0, sums[:, 0, -1:]
+def _first_cmvn(data: DataDir) -> Array:
+    """The CMVN statistics of one of the data's own speakers, or an empty array if it has none."""
+    if data.cmvn:
+        return next(iter(data.cmvn.values()))
+    with contextlib.suppress(KaldiEvError), listed_matrices(data.path / "cmvn.scp") as table:
+        return next(iter(table), ("", np.zeros(0)))[1]
+    return np.zeros(0)
 
 
 def suggest_finding(utterances: int, speakers: int, option: str) -> None:

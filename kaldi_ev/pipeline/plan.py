@@ -81,6 +81,10 @@ class Plan(NamedTuple):
         last = replace(main, source=PosteriorSource.SECOND_PASS, search=None) if reestimates else None
         return Plan(first, main, last)
 
+    def single_search(self) -> Plan:
+        """The plan for speakers whose voices are known beforehand."""
+        return Plan(None, replace(self.main, source=PosteriorSource.UBM), None)
+
 
 def _first_pass(options: PlanOptions, adapts: bool, has_space: bool) -> Pass:
     search = Search(options.acwt, options.first_beam, options.first_max_active, options.first_lattice_beam)

@@ -29,8 +29,9 @@ from kaldi_ev.kaldi.model_dir import check_phones, copy_model_dir, job_files, lo
 from kaldi_ev.kaldi.model_file import KaldiModel, read_any_gmm
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.model.probe import Probe
-from kaldi_ev.options import JobOptions, TrainOptions
+from kaldi_ev.options import JobOptions, SpaceOptions, TrainOptions, part
 from kaldi_ev.pipeline.feature_check import check_features
+from kaldi_ev.pipeline.front_end import configs_of_training, given_configs
 from kaldi_ev.pipeline.sampler import Sample, Sampler
 from kaldi_ev.pipeline.simulating import with_environments
 from kaldi_ev.spaces.build import SpeakerStats, TrainingModels, build
@@ -184,14 +185,14 @@ class TrainingDirs:
         self,
         ev_dir: Path,
         speakers: Iterable[tuple[str, SpeakerStats]],
-        options: TrainOptions,
-        reference_models: str | None,
+        files: SpaceOptions,
         data: Path | None,
     ) -> Eigenspace:
         """Fit an eigenspace to `speakers` and return it. `ev_dir` gets a copy of the model, and final.ev.
 
-        `reference_models` is an rspecifier of the user's own models of the speakers. `data` gives the labels for plots.
+        The directory `data` gives the labels for plots, and the options that its features were made with.
         """
+        options, reference_models, configs = part(TrainOptions, files), files.reference_models, given_configs(files)
         sample = EvenSample[tuple[Excerpt, ...]](tuning.MOST_EXCERPTS, len)
         passages = EvenSample[Passage](tuning.MOST_PASSAGE_FRAMES, len)
         probe: Probe | None = None
@@ -219,7 +220,9 @@ class TrainingDirs:
                 lambda: stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=scratch)),  # /tmp may be memory
                 self._reference_means(reference_models) if reference_models else None,
             )
-            eigenspace = replace(eigenspace, probe=probe)
+            width = probe.raw.shape[1] if probe else FeaturePipeline.load(self.ali_dir).raw_dim(self.si_model.gmm.dim)
+            features = configs_of_training(configs, self.ali_dir, data, width)
+            eigenspace = replace(eigenspace, probe=probe, features=features)
             if options.learn_speakers and sample.items:
                 log.info("learning how a speaker's utterances vary")
                 eigenspace = replace(eigenspace, plda=learn_plda(sample.items, VoiceprintMaker(eigenspace).voiceprints))

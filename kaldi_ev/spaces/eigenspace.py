@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -52,7 +52,8 @@ class Eigenspace:
     `si` describes speakers on speaker-independent features. `sat` describes what still sets them apart after a feature
     transform, on final.mdl. `occupancy` (P) is each pdf's training frames, `speakers` names the references, and
     `options` are those of training. `discount` is what a frame counts for against the weights' prior (d0 in
-    docs/auto.md, "Stage 1"). The fields that are None are those that training had nothing to learn from.
+    docs/auto.md, "Stage 1"). The fields that are None are those that training had nothing to learn from. `features`
+    has the options that made the raw features, by the name of their config file, if training knew them.
     """
 
     si: ModelSpace
@@ -67,6 +68,7 @@ class Eigenspace:
     plda: Plda | None = None
     probe: Probe | None = None
     environments: Environments | None = None
+    features: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def rounded(self) -> Eigenspace:
         """A copy whose widening and transform prior take less room."""

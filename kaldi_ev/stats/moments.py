@@ -9,7 +9,8 @@ import numpy as np
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.native.rows import add_rows
-from kaldi_ev.util.arrays import Array, blocks, by_blocks, compact, gaussian_blocks, triangle, with_ones
+from kaldi_ev.stats.enrolled import Enrolled
+from kaldi_ev.util.arrays import Array, blocks, by_blocks, compact, gaussian_blocks, square, triangle, with_ones
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ class Stats:
     statistics, so there is a row for each pair of a frame and a Gaussian. Statistics add with `+`.
 
     `posterior_mix` says how far to trust them, and `previous_voice` is the last iteration's estimate, from which a
-    solver may start. A sum keeps neither, and keeps `outer` and `terms` only if both sides have them.
+    solver may start. `enrolled` is what the speaker's profile says of them. A sum keeps none of these three, and keeps
+    `outer` and `terms` only if both sides have them.
     """
 
     gaussians: Array
@@ -67,6 +69,7 @@ class Stats:
     terms: Array | None = None
     posterior_mix: PosteriorMix = field(default_factory=PosteriorMix)
     previous_voice: Voice | None = None  # the last iteration's estimate, where a solver that climbs can start
+    enrolled: Enrolled | None = None
 
     @staticmethod
     def empty(dim: int) -> Stats:
@@ -141,6 +144,11 @@ class Stats:
 
         first = by_blocks(first_of, len(self.gaussians))
         return Stats(self.gaussians, self.count, first, posterior_mix=self.posterior_mix)
+
+    def mapped(self, transform: Array, gmm: Gmm) -> Stats:
+        """The statistics, still against `gmm`, that the frames would have given after the affine `transform`."""
+        outer = None if self.outer is None else square(transform) @ self.outer @ square(transform).T
+        return replace(self.transformed(transform, gmm, gmm), outer=outer, terms=self.terms)
 
 
 def weighted_outer(weights: Array, points: Array) -> Array:

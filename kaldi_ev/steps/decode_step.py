@@ -10,17 +10,20 @@ from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.paths import require_files
 from kaldi_ev.files.text import encode_lines, read_integer_file, read_lists
 from kaldi_ev.jobs.decoding_jobs import Decoding, DecodingOptions
+from kaldi_ev.jobs.found_transforms import to_own_means
 from kaldi_ev.jobs.model_choice import ModelChoice, choose_models
 from kaldi_ev.jobs.runner import Runner, succeeds
 from kaldi_ev.jobs.speech import Speech
 from kaldi_ev.jobs.splits import split_data
 from kaldi_ev.jobs.workspace import RESULTS, report, say, workspace
 from kaldi_ev.kaldi.data_dir import DataDir
+from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.graph import check_graph
 from kaldi_ev.methods.chain import Chain
-from kaldi_ev.options import COUNT, IGNORED, STAGE, option
+from kaldi_ev.options import COUNT, IGNORED, STAGE, ProfileOptions, option, part
 from kaldi_ev.pipeline.feature_check import check_features
 from kaldi_ev.pipeline.finding import require_finder
+from kaldi_ev.pipeline.profile_folder import ProfileFolder, check_profile_options, with_profiles
 from kaldi_ev.steps.checks import check_text, count_jobs_for, require_plain_paths, require_programs
 from kaldi_ev.usage import parsing as opt
 from kaldi_ev.usage.unused_options import warn_unused_by_methods
@@ -30,7 +33,7 @@ _SCORER, _REPORT = "local/score.sh", "steps/diagnostic/analyze_lats.sh"
 
 
 @dataclass(frozen=True)
-class Options(DecodingOptions):
+class Options(ProfileOptions, DecodingOptions):
     """The script's options."""
 
     nj: int = option(4, COUNT, "The number of parallel jobs.")
@@ -61,11 +64,16 @@ def decode_ev(graph_dir: Path, data_dir: Path, decode_dir: Path, options: Option
     system, si_dir = decode_dir.parent, options.si_dir or Path(f"{decode_dir}.si")
     options = _without_unused(options)
     data, choice = _checked_inputs(graph_dir, data_dir, decode_dir, options)
-    jobs = count_jobs_for(data, options.nj, options.find_speakers, suggest=not options.per_utt)
+    all_enrolled = False
+    if options.profiles:
+        profiles = ProfileFolder(options.profiles, choice.si_model.gmm, choice.si_model.name)
+        data, all_enrolled = with_profiles(data, profiles, options.profile_only)
+    jobs = count_jobs_for(data, options.nj, options.find_speakers, suggest=not (options.per_utt or options.profiles))
 
     with workspace(decode_dir, RESULTS) as work:
         runner = Runner(options.cmd.split(), work, options.num_threads)
         decoding = Decoding(runner, decode_dir, graph_dir, choice, options)
+        decoding.use_profiles(part(ProfileOptions, options), all_enrolled)
         speech = Speech(split_data(data, jobs, work / "data"), jobs, system)
         to_score = _data_for_scoring(data_dir, work / "score")
 
@@ -83,6 +91,7 @@ def decode_ev(graph_dir: Path, data_dir: Path, decode_dir: Path, options: Option
             if decoding.plan.first and read_integer_file(si_dir / "num_jobs") != [jobs]:
                 raise KaldiEvError(f"--nj is {jobs}, and {si_dir} was made by another number of jobs")
             decoding.main_passes(speech, si_dir)
+            to_own_means(decode_dir / "trans.JOB", jobs, data, FeaturePipeline.load(system))
             (decode_dir / "num_jobs").write_text(f"{jobs}\n")
 
         if options.stage <= 5:
@@ -104,6 +113,7 @@ def _without_unused(options: Options) -> Options:
 def _checked_inputs(graph: Path, data_dir: Path, target: Path, options: Options) -> tuple[DataDir, ModelChoice]:
     """The data and the models, after every check that needs no work."""
     system, models = target.parent, (options.alignment_model, options.adapt_model, options.final_model)
+    check_profile_options(options, options.find_speakers)
     require_plain_paths(graph, data_dir, target, options.si_dir, *models)
     require_files(graph / "HCLG.fst", graph / "words.txt", graph / "phones/silence.csl")
     require_files(data_dir / "feats.scp", *models)

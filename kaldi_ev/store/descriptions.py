@@ -1,4 +1,4 @@
-"""What `kaldi-ev info` says of a file that we wrote. A state or archive is known by its start, others by name."""
+"""What `kaldi-ev info` says of a file that we wrote. A profile or archive is known by its start, others by name."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -6,12 +6,13 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
-from kaldi_ev.files.inputs import read_object
 from kaldi_ev.files.ownership import LEDGER, is_ours
 from kaldi_ev.files.paths import head_of
 from kaldi_ev.files.source import ByteSource
 from kaldi_ev.kaldi.model_file import read_mixtures
-from kaldi_ev.store.stats_file import STATS_MARK, StoredStats, read_stats
+from kaldi_ev.stats.moments import Stats
+from kaldi_ev.store.profile_file import PROFILE_MARK, load_profile
+from kaldi_ev.store.stats_file import STATS_MARK, read_stats
 from kaldi_ev.tables.matrices import read_matrix, read_vector
 from kaldi_ev.tables.specifiers import ReadSpec
 from kaldi_ev.tables.table_reader import Table
@@ -24,13 +25,17 @@ def _span(values: Sequence[int]) -> str:
     return str(least) if least == most else f"{least} to {most}"
 
 
-def _measure_stats(entry: StoredStats) -> tuple[int, ...]:
-    return entry.stats.si.first.shape[1], round(entry.stats.si.total), len(entry.stats.si.gaussians)
+def _measure_stats(stats: Stats) -> tuple[int, ...]:
+    return stats.first.shape[1], round(stats.total), len(stats.gaussians)
+
+
+def _read_si_stats(source: ByteSource) -> Stats:
+    return read_stats(source).stats.si
 
 
 # How an entry starts after its key; its kind; its reader; and its measures, by name.
 _KINDS: list[tuple[bytes, str, Callable[[ByteSource], Any], Callable[[Any], tuple[int, ...]], str]] = [
-    (rb"\0B" + STATS_MARK, "statistics", read_stats, _measure_stats, "dimension frames gaussians-seen"),
+    (rb"\0B" + STATS_MARK, "statistics", _read_si_stats, _measure_stats, "dimension frames gaussians-seen"),
     (rb"(\0B)?<DIMENSION>", "Gaussians", read_mixtures, lambda each: each.inv_vars.shape, "gaussians dimension"),
     (rb"\0B([FD]M |CM)| *\[ *\n", "matrices", read_matrix, lambda each: each.shape, "rows columns"),
     (rb"\0B[FD]V | *\[", "vectors", read_vector, lambda each: each.shape, "length"),
@@ -50,6 +55,7 @@ _NAMED = {
     "*.occs": "the training frames of each pdf",
     "tree": "the model's decision tree",
     "phones.txt": "the phones' numbers",
+    "*.conf": "options of one of Kaldi's programs",
     "spk2*": "a list by speaker",
 }
 
@@ -59,13 +65,14 @@ def describe_output(path: Path) -> list[Fact]:
     head = head_of(path, 5000)
     if path.name == LEDGER:
         return [("kind", "the ledger of our files in this folder"), ("entries", len(path.read_bytes().splitlines()))]
-    if head.startswith(b"\0B" + STATS_MARK):
-        state = read_object(path, read_stats)
+    if head.startswith((b"\0B" + PROFILE_MARK, b"\0B" + STATS_MARK)):
+        profile = load_profile(path)
         return [
-            ("kind", "a speaker's state"),
-            *zip(_KINDS[0][4].split(), _measure_stats(state), strict=True),
-            ("utterances-named", len(state.parts)),
-            ("supervised", str(state.stats.si.posterior_mix.supervised).lower()),
+            ("kind", "a speaker's profile"),
+            *zip(_KINDS[0][4].split(), _measure_stats(profile.stats), strict=True),
+            ("utterances-named", len(profile.heard)),
+            ("supervised", str(profile.stats.posterior_mix.supervised).lower()),
+            ("has-cepstral-mean", str(profile.cmvn is not None).lower()),
         ]
     for start, kind, reader, measure, names in _KINDS:
         if re.match(rb"[^\s\0]+ (%b)" % start, head):

@@ -29,8 +29,8 @@ from kaldi_ev.store.tensors import SAT, SI
 from kaldi_ev.util.arrays import Array
 from kaldi_ev.xform.transform_prior import TransformPrior
 
-KIND, VERSION = "an eigenspace", 4
-MARK = b'{"__metadata__":{"kaldi_ev":'  # near the start of the file
+KIND, VERSION = "an eigenspace", 5
+MARK = rb'.{8}\{"__metadata__":\{"kaldi_ev":'  # how the file starts
 _GMM_FIELDS = ("weights", "means", "variances")
 # For each type of space, its arrays and their axes: G Gaussians, D dimensions, E = D + 1, K eigenvoices,
 # M segments, S speakers, P pdfs, C regression classes, N kernel references.
@@ -44,6 +44,7 @@ _LAYOUTS: dict[str, tuple[type, dict[str, str]]] = {
 }
 _PACKED_FIELD = {"linear": "basis", "tied": "pdf_basis"}  # at four bits, it is stored as codes and scales
 _PRIOR_LAYOUT = {"whitening": "DEE", "variances": "R", "directions": "RW"}  # R directions of W = D x E coefficients
+_LASTING = "transform_prior.lasting"
 _PLDA_LAYOUT = {"mean": "V", "between": "VV", "within": "VV"}  # V values of a voiceprint
 
 
@@ -58,6 +59,8 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_m
         "options": eigenspace.options,
         "tree_depth": eigenspace.tree.depth,
     }
+    if eigenspace.features:
+        header["features"] = eigenspace.features
     arrays = {"tree": eigenspace.tree.leaf, "occupancy": eigenspace.occupancy.astype(np.float32)}
     arrays["silence_pdfs"] = eigenspace.silence_pdfs.astype(np.int32)
     for name, part in ((SI, eigenspace.si), (SAT, eigenspace.sat)):
@@ -81,6 +84,8 @@ def save_eigenspace(path: Path, staged: Path, eigenspace: Eigenspace, with_sat_m
     if prior := eigenspace.transform_prior:
         header["transform_prior"] = {"count": prior.count, "other_variance": prior.other_variance}
         arrays |= {f"transform_prior.{field}": getattr(prior, field) for field in _PRIOR_LAYOUT}
+        if prior.lasting is not None:
+            arrays[_LASTING] = prior.lasting
     if plda := eigenspace.plda:
         header["plda"] = {"half_frames": plda.half_frames}
         arrays |= {f"plda.{field}": getattr(plda, field) for field in _PLDA_LAYOUT}
@@ -114,6 +119,12 @@ class EvFile:
     def has_plda(self) -> bool:
         """Whether the file has what finding speakers needs."""
         return "plda" in self.header
+
+    @property
+    def features(self) -> dict[str, dict[str, str]]:
+        """The options that made the training features, by the name of their config file. Empty if not recorded."""
+        configs = self.header.get("features", {})
+        return {name: {key: str(value) for key, value in options.items()} for name, options in configs.items()}
 
     def plda(self) -> Plda | None:
         """The file's PLDA, checked, or None if it has none. It needs no model."""
@@ -195,6 +206,7 @@ class EvFile:
                 plda=self.plda(),
                 probe=read_probe(self.arrays, dim),
                 environments=read_environments(self.arrays, si_model),
+                features=self.features,
             )
 
     def _transform_prior(self, sizes: dict[str, int]) -> TransformPrior | None:
@@ -203,9 +215,11 @@ class EvFile:
         whitening, variances, directions = (
             self._array(f"transform_prior.{field}", axes, sizes) for field, axes in _PRIOR_LAYOUT.items()
         )
-        prior = TransformPrior(whitening, directions, variances, values["other_variance"], values["count"])
-        if not (prior.count > 0 and prior.other_variance > 0 and (variances > 0).all()):
-            raise ValueError("the transform's prior is out of range")
+        lasting = self._array(_LASTING, "L", {"L": sizes["R"] + 1}) if _LASTING in self.arrays else None
+        prior = TransformPrior(whitening, directions, variances, values["other_variance"], values["count"], lasting)
+        for each in (prior, prior.for_later_speech()):
+            if not (each.count > 0 and each.other_variance > 0 and (each.variances > 0).all()):
+                raise ValueError("the transform's prior is out of range")
         return prior
 
     def _array(self, key: str, axes: str, sizes: dict[str, int]) -> Array:

@@ -1,4 +1,4 @@
-"""Statistics on disk: an entry of a table, or a speaker's saved state. See docs/formats.md."""
+"""Statistics on disk: an entry of a table. See docs/formats.md."""
 
 import hashlib
 import itertools
@@ -7,13 +7,11 @@ import struct
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kaldi_ev.errors import KaldiEvError
-from kaldi_ev.files.inputs import read_object
 from kaldi_ev.files.outputs import Outputs, writing
 from kaldi_ev.files.source import ByteSource
 from kaldi_ev.files.text import by_key
@@ -128,17 +126,6 @@ def stats_for(gmm: Gmm, stored: StoredStats, name: object, model: object) -> Spe
     if not gmm.matches(stored.fingerprint):
         raise KaldiEvError(f"{name} and {model} do not belong together: the statistics are of another model")
     return stored.stats
-
-
-def encode_state(stats: Stats, heard: Sequence[str], gmm: Gmm) -> bytes:
-    """The bytes of a speaker's state file: `stats` on the model `gmm`, and the ids of the utterances `heard`."""
-    return b"\0B" + encode_stats(SpeakerStats(stats), gmm.fingerprint, heard)
-
-
-def load_state(path: Path, gmm: Gmm) -> tuple[Stats, tuple[str, ...]]:
-    """The statistics in a speaker's state file, which must be of `gmm`, and the ids of the utterances in them."""
-    stored = read_object(path, read_stats)
-    return stats_for(gmm, stored, path, "this model").si, stored.parts
 
 
 class StatsWriter:

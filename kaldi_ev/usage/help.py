@@ -13,6 +13,9 @@ EXAMPLES = {
     "demo": "demo .",
     "train": "train data/train data/lang exp/mono_ali exp/mono_ev",
     "decode": "decode exp/mono_ev exp/mono/graph data/test exp/mono_ev/decode",
+    "enrol": "enrol exp/mono_ev data/lang data/test profiles",
+    "export": "export exp/mono_ev profiles/test00.profile exp/mono_test00",
+    "textgrids": "textgrids data/train data/lang exp/mono_ali textgrids",
     "find-speakers": "find-speakers exp/mono_ev data/test data/test_found",
     "compare": "compare --methods=si,auto --amounts=1 exp/mono_ev exp/mono/graph data/test exp/mono_ev/compare",
     "plot": "plot exp/mono_ev",
@@ -29,6 +32,7 @@ EXAMPLES = {
     "copy-data": "copy-data data/test data/test_clean",
 }
 _NEEDED = {
+    "export": ("enrol",),
     "adapt": ("feats",),
     "acc-stats": ("feats",),
     "sum-stats": ("feats", "acc-stats", "acc-train"),

@@ -107,6 +107,11 @@ def triangle(size: int) -> tuple[Array, Array, Array]:
     return rows, columns, place
 
 
+def square(transform: Array) -> Array:
+    """The affine [A b] with the row [0 ... 0 1] below it, so that products compose transforms."""
+    return np.vstack([transform, np.eye(transform.shape[1])[-1]])
+
+
 def with_ones(rows: Array) -> Array:
     """A copy of `rows` (n, D), in their dtype, with a 1 appended to each, as affine transforms [A b] take them."""
     return np.concatenate([rows, np.ones((len(rows), 1), rows.dtype)], axis=1)
