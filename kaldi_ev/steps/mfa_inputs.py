@@ -6,10 +6,11 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
+from kaldi_ev.audio.extractor import Configs
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.paths import present, require
-from kaldi_ev.files.text import encode_lines, encode_lists, read_lists
+from kaldi_ev.files.text import encode_configs, encode_lines, encode_lists, read_lists
 from kaldi_ev.kaldi import mfa
 from kaldi_ev.kaldi.mfa_dictionary import Lexicon, read_dictionary
 from kaldi_ev.kaldi.mfa_features import feature_configs
@@ -21,10 +22,12 @@ _UNKNOWN_WORDS = "unknown_words.txt"
 _NEARLY_NEVER = 0.0001  # Kaldi takes the logarithm of a silence probability, and of its complement
 
 
-def write_inputs(model_dir: Path, dictionary: Path, data: Path, target: Path) -> tuple[str, list[str]]:
+def write_inputs(
+    model_dir: Path, dictionary: Path, data: Path, target: Path, speech: Path
+) -> tuple[str, list[str], Configs]:
     """Write conf, dict, text and unknown_words.txt into `target`. dict is for the transcripts of the directory `data`.
 
-    Returns the unknown word and the options for utils/prepare_lang.sh.
+    Returns the unknown word, the options for utils/prepare_lang.sh, and those in conf. Messages call the data `speech`.
     """
     require(model_dir, "final.mdl", "a model directory")
     if not (model := mfa.settings(model_dir)):
@@ -59,8 +62,8 @@ def write_inputs(model_dir: Path, dictionary: Path, data: Path, target: Path) ->
         for name, rows in tables.items():
             outputs.put(target / "dict" / name, encode_lines(rows))
         outputs.put(target / "dict/final.mdl", (model_dir / "final.mdl").read_bytes())
-        for name, options in feature_configs(model).items():
-            outputs.put(target / "conf" / name, encode_lines([f"--{key}={value}"] for key, value in options.items()))
+        for name, contents in encode_configs(feature_configs(model)).items():
+            outputs.put(target / "conf" / name, contents)
         outputs.put(target / _UNKNOWN_WORDS, encode_lines(unknown.most_common()))
         if has_text:
             outputs.put(target / "text", encode_lists(transcripts.text))
@@ -71,15 +74,16 @@ def write_inputs(model_dir: Path, dictionary: Path, data: Path, target: Path) ->
             "The transcripts must already have spaces between the words, as the dictionary divides them",
             model.own_tokeniser,
         )
-    _report_unknown(unknown, sum(map(len, transcripts.words.values())), data / "text", target / _UNKNOWN_WORDS)
-    _report_utterances(transcripts, data, target)
+    shown = data / "text" if data == speech else speech
+    _report_unknown(unknown, sum(map(len, transcripts.words.values())), shown, target / _UNKNOWN_WORDS)
+    _report_utterances(transcripts, data, shown, target)
     flags = [
         "--position-dependent-phones",
         str(by_position).lower(),
         "--phone-symbol-table",
         f"{target}/dict/phones.txt",
     ]
-    return model.word_settings.oov_word, flags
+    return model.word_settings.oov_word, flags, feature_configs(model)
 
 
 def _lexicon_tables(lexicon: Lexicon, model: mfa.MfaSettings) -> Tables:
@@ -118,13 +122,13 @@ def _report_unknown(unknown: Counter[str], total: int, text: Path, listed: Path)
     )
 
 
-def _report_utterances(transcripts: Transcripts, data: Path, target: Path) -> None:
+def _report_utterances(transcripts: Transcripts, data: Path, text: Path, target: Path) -> None:
     """Name the utterances that have no words, and those that a user without audio cannot align as they are typed."""
     if empty := [utterance for utterance, words in transcripts.words.items() if not words]:
-        log.warning("%s: these utterances have no words, and count as silence: %s", data / "text", " ".join(empty))
+        log.warning("%s: these utterances have no words, and count as silence: %s", text, " ".join(empty))
     if not present(data / "wav.scp") and (misread := transcripts.misread()):
         log.warning(
             "Kaldi reads %s word by word, so brackets or quotes around several words, or unusual spaces, mislead it. "
             "Use %s in its place, or these utterances get wrong phones: %s",
-            *(data / "text", target / "text", " ".join(misread)),
+            *(text, target / "text", " ".join(misread)),
         )

@@ -5,13 +5,13 @@ import math
 import os
 import re
 import shutil
-import struct
 import wave
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 from helpers import ROOT, names, shell
 
 from kaldi_ev.cli.main import run
@@ -53,13 +53,6 @@ def write_wav(path, rate=16000, width=2):
         audio.writeframes(np.random.default_rng(0).bytes(rate * width // 2))
 
 
-def write_float_wav(path):
-    write_wav(path, width=4)
-    with open(path, "r+b") as audio:
-        audio.seek(20)
-        audio.write(struct.pack("<H", 3))
-
-
 def write_data(recordings, segments=None):
     """A data directory in which each utterance is its own speaker, and says yes."""
     utterances = segments or recordings
@@ -74,7 +67,7 @@ def write_data(recordings, segments=None):
 def folder(kaldi_root, tmp_path, monkeypatch):
     make_recipe(tmp_path, kaldi_root, monkeypatch)
     write_wav("good.wav")
-    write_float_wav("float.wav")
+    soundfile.write("float.wav", np.random.default_rng(0).uniform(-1, 1, 8000), 16000, "FLOAT")
 
 
 @pytest.fixture(scope="module")
@@ -152,57 +145,55 @@ def test_speech_is_aligned_with_the_words_as_typed(folder, own_text):
     assert spoken == {"a": "R AH B AW T JH IY EH M IY EH F spn N AY N", "b": ""}
 
 
-def test_audio_that_kaldi_cannot_read_gives_the_cause_and_keeps_the_logs(folder):
+def test_audio_that_kaldi_cannot_read_gives_features(folder):
     write_wav("deep.wav", width=3)
-    write_data({"a": "float.wav", "b": "deep.wav", "c": "gone.wav", "d": "no-such-program x |"})
+    write_wav("fast.wav", rate=44100)
+    write_data({"a": "float.wav", "b": "deep.wav", "c": "fast.wav"})
+    shell(PREPARE.replace("sat.zip", "pitch.zip"))
+    assert read_keyed("out/data/utt2num_frames").keys() == {"a", "b", "c"}
+    shell("utils/validate_data_dir.sh out/data")
+
+
+def test_unreadable_audio_gives_the_cause_and_keeps_the_logs(folder):
+    write_data({"a": "words", "b": "good.wav", "c": "gone.wav", "d": "no-such-program x |"})
     done = shell(PREPARE, check=False)
     assert done.returncode
-    assert re.search(r"no features for a \(float.wav\): .*only PCM", done.stderr)
-    assert re.search(r"no features for b \(deep.wav\): .*24", done.stderr)
-    assert re.search(r"no features for c \(gone.wav\): .*open", done.stderr)
-    assert re.search(r"no features for d .*no-such-program: .*not found", done.stderr)
-    named = set(re.findall(r"out/\S+\.(?:log|txt)", done.stderr))
-    assert "out/log/make_mfcc_data.1.log" in named
-    assert [path for path in named if not Path(path).exists()] == []
+    assert "no features for a: words: it is not audio" in done.stderr
+    assert re.search(r"no features for c: .*gone.wav: No such file", done.stderr)
+    assert re.search(r"no features for d: .*no-such-program x' exited with status 127", done.stderr)
+    assert "3 of 4 utterances were dropped; see out/dropped.txt" in done.stderr
     assert names("out") == {".kaldi-ev", ".unfinished", "log", "dropped.txt", "unknown_words.txt"}
 
 
-def test_the_few_that_kaldi_drops_quietly_are_named(folder):
+def test_the_few_that_are_dropped_are_named(folder):
     segments = {f"good{number}": "good 0 0.4" for number in range(60)}
-    segments |= {"float": "float 0 0.4", "late": "good 7 8", "short": "good 0 0.01"}
-    write_data({"float": "float.wav", "good": "good.wav"}, segments)
+    segments |= {"text": "text 0 0.4", "late": "good 7 8", "short": "good 0 0.01"}
+    write_data({"text": "words", "good": "good.wav"}, segments)
     write_table("text", {key: "yes" for key in segments if key != "good0"})
     said = shell(PREPARE.replace(" ", " --nj 2 ", 1)).stderr
     causes = read_keyed("out/dropped.txt")
-    assert set(causes) == {"float", "late", "short"}
-    assert "only PCM" in causes["float"]
-    assert "out of" in causes["late"]
-    assert "too short" in causes["short"]
+    assert set(causes) == {"text", "late", "short"}
+    assert "not audio" in causes["text"]
+    assert "after its recording's end" in causes["late"]
+    assert "under one frame" in causes["short"]
     assert "3 of 63 utterances were dropped" in said
     assert set(read_keyed("out/data/utt2spk")) == set(segments) - set(causes)
     assert set(read_keyed("out/data/text")) == set(segments) - set(causes) - {"good0"}
 
 
-def test_a_recording_shorter_than_a_frame_is_named(folder):
-    with wave.open("tiny.wav", "wb") as audio:
-        audio.setparams((1, 2, 16000, 0, "NONE", ""))
-        audio.writeframes(bytes(20))
-    write_data({"a": "good.wav", "b": "tiny.wav"})
-    assert "no features for b (tiny.wav): it is shorter than one frame" in shell(PREPARE).stderr
-    assert list(read_keyed("out/data/feats.scp")) == ["a"]
-
-
-def test_a_recording_that_stops_its_job_is_told_from_the_others(folder):
-    write_wav("fast.wav", rate=44100)
-    write_data({"a": "fast.wav", "b": "good.wav"})
-    shell(PREPARE.replace("sat.zip", "pitch.zip"), check=False)
-    causes = read_keyed("out/dropped.txt")
-    assert "44100" in causes["a"]
-    assert "its job failed" in causes["b"]
+def test_a_folder_of_recordings_is_taken(folder):
+    for name in ("my corpus/anna b/one two", "my corpus/bo/one"):
+        Path(name).parent.mkdir(parents=True)
+        shutil.copy("good.wav", f"{name}.wav")
+        Path(f"{name}.lab").write_text("Yes!\r\n", "utf-16")
+    shell(PREPARE.replace(" data ", " 'my corpus' "))
+    assert read_keyed("out/data/utt2spk") == {"anna_b-one_two": "anna_b", "bo-one": "bo"}
+    assert read_keyed("out/data/text") == {"anna_b-one_two": "Yes!", "bo-one": "Yes!"}
+    assert read_keyed("out/data/cmvn.scp").keys() == {"anna_b", "bo"}
 
 
 def test_a_rerun_after_a_failure_works_and_destroys_nothing(folder):
-    write_data({"a": "float.wav"})
+    write_data({"a": "words"})
     shell(PREPARE, check=False)
     Path("out/notes").write_text("mine")
     Path("out/unknown_words.txt").write_text("edited")
