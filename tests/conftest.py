@@ -148,6 +148,18 @@ def kaldi_root():
     return Path(os.environ["KALDI_ROOT"])
 
 
+@pytest.fixture(scope="session")
+def kaldi_programs():
+    if not shutil.which("latgen-faster-mapped"):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Kaldi's programs on the PATH")
+
+
+@pytest.fixture
+def empty(tmp_path, monkeypatch):
+    """Inside an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture
 def any_recipe(an4):
     """As `an4`, with our scripts in place. The others are Kaldi's if KALDI_ROOT is set, and else our small ones."""

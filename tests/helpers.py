@@ -22,6 +22,8 @@ from kaldi_ev.tables.table_writer import TableWriter
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = Path(os.environ.get("KALDI_EV_SHARED", ROOT.parent / "shared")).resolve()
+SYSTEM, SAMPLES = ROOT / "egs/an4/system", ROOT / "egs/an4/samples"
+MEMO, MEMO_WORDS = SAMPLES / "memo.flac", "FOUR ONE TWO NINE SEVEN THREE"
 OWN_RECIPE = ROOT / "tests/data/recipe"
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 

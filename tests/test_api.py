@@ -2,7 +2,8 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import matrices
+import soundfile
+from helpers import MEMO, MEMO_WORDS, SYSTEM, matrices
 from worlds import distance
 
 import kaldi_ev
@@ -185,3 +186,76 @@ def test_voices_adapters_and_speakers_can_be_pickled(world, tmp_path, space, met
     speaker.add(feats[:600])
     twin = copied(speaker)
     np.testing.assert_allclose(*(each.add(feats[600:]).model().means for each in (speaker, twin)), atol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return kaldi_ev.Recogniser.load(SYSTEM, SYSTEM / "graph")
+
+
+def test_samples_give_what_their_file_does(small):
+    samples, rate = soundfile.read(MEMO)
+    assert small.transcribe(samples, rate=rate).words == small.transcribe(MEMO).words
+    assert small.transcribe(np.c_[samples, samples].repeat(3, axis=0), rate=3 * rate).text == MEMO_WORDS
+
+
+def test_a_profile_is_the_same_after_saving_or_pickling(small, tmp_path):
+    profile = small.enrol([MEMO], [MEMO_WORDS])
+    profile.save(tmp_path / "me")
+    transforms = [
+        small.system.adapter.voice_of(each).transform
+        for each in (profile, pickle.loads(pickle.dumps(profile)), tmp_path / "me")
+    ]
+    np.testing.assert_allclose(transforms[1:], [transforms[0]] * 2, atol=2e-3)
+    assert small.enrol(MEMO, MEMO_WORDS, profile=profile).frames == profile.frames
+
+
+def test_a_profile_and_a_space_never_replace_each_other(small, tmp_path):
+    small.enrol(MEMO).save(tmp_path / "profile")
+    small.system.adapter.save(tmp_path / "space")
+    for save, name in ((small.enrol(MEMO).save, "space"), (small.system.adapter.save, "profile")):
+        with pytest.raises(kaldi_ev.KaldiEvError, match="another kind of file"):
+            save(tmp_path / name)
+
+
+def test_a_methods_options_and_a_first_pass_reach_the_estimate(small):
+    adapter, feats = small.system.adapter, small.system.features(MEMO)
+    assert not adapter.adapt(feats, method="mllr").offsets().any()
+    assert adapter.adapt([feats, feats], method="mllr", mllr_threshold=300).offsets().any()
+    pdfs = kaldi_ev.Voice(adapter.gmm).log_likelihoods(feats).argmax(axis=1)
+    guessed, known = (adapter.adapt(feats, pdfs, first_pass=each).weights for each in (True, False))
+    assert not np.allclose(guessed, known, atol=0.01)
+
+
+def test_a_voice_is_exported_as_its_profile_is(small, tmp_path):
+    profile = small.enrol(MEMO, MEMO_WORDS)
+    small.system.export(profile, tmp_path / "a")
+    small.system.export(small.system.adapter.voice_of(profile), tmp_path / "b")
+    for name in ("final.mdl", "final.mat"):
+        assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda it: it.transcribe(MEMO.parent), "transcribe_all"),
+        (lambda it: it.transcribe("gone.wav"), "gone.wav: cannot read"),
+        (lambda it: it.transcribe(np.zeros(16000)), "needs"),
+        (lambda it: it.transcribe(np.zeros(16000), rate=16000), "silent"),
+        (lambda it: it.transcribe(np.arange(16000), rate=16000), "from -1 to 1"),
+        (lambda it: it.transcribe(np.ones(16000), rate="fast"), "rate"),
+        (lambda it: it.transcribe(MEMO, profile=3), "Profile"),
+        (lambda it: list(it.transcribe_all([MEMO, 3])), "not a path"),
+        (lambda it: it.enrol([MEMO], ["one", "two"]), "2 transcripts"),
+        (lambda it: it.enrol(MEMO, "hello there"), "none of the recordings"),
+        (lambda it: it.enrol([]), "none of the recordings"),
+        (lambda it: it.decode([np.zeros((9, 40))], voice="mine"), "Voice"),
+        (lambda it: it.system.export(None, "out"), "Profile"),
+        (lambda it: it.system.adapter.adapt(np.zeros((9, 40)), taw=3), "--taw"),
+        (lambda it: it.system.adapter.adapt(np.zeros((9, 40)), tau=-3), "tau"),
+        (lambda it: it.system.adapter.adapt([np.zeros((9, 40))] * 2, [np.zeros(9)]), "2 utterances"),
+    ],
+)
+def test_bad_arguments_for_audio_and_profiles_say_what_is_wrong(small, call, cause):
+    with pytest.raises(kaldi_ev.KaldiEvError, match=cause):
+        call(small)

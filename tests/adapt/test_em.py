@@ -71,17 +71,17 @@ def test_incremental_statistics_add_up_to_the_batch_ones(world, space):
     )  # frames stay shared alike
     for utterance in utterances:
         state.add(utterance)
-    assert_close(state.stats, world.stats(*utterances))
+    assert_close(state.profile.stats, world.stats(*utterances))
 
 
-def test_a_voice_for_later_utterances_is_under_the_fixed_prior(world, space):
-    state = OnlineState(Adaptation(world.inputs(space)))
-    state.add(world.speak(world.speaker() + 0.5, 800))
-    learnt, fixed = (
-        Adaptation(world.inputs(each)).estimate(state.stats).transform
-        for each in (space, replace(space, transform_prior=None))
-    )
-    assert np.array_equal(state.adapted.transform, fixed) and not np.allclose(fixed, learnt, atol=1e-3)
+def test_a_voice_for_later_utterances_is_under_the_prior_that_was_learnt_for_those(world, space):
+    utterance, prior, transforms = world.speak(world.speaker() + 0.5, 800), space.transform_prior, []
+    for changed in ({}, {"variances": prior.variances / 100}, {"lasting": prior.lasting / 100}):
+        state = OnlineState(Adaptation(world.inputs(replace(space, transform_prior=replace(prior, **changed)))))
+        state.add(utterance)
+        transforms.append(state.adapted.transform)
+    assert np.array_equal(transforms[0], transforms[1])
+    assert not np.allclose(transforms[0], transforms[2], atol=1e-3)
 
 
 def test_gaussians_alone_find_the_speaker(world, space):
@@ -163,18 +163,20 @@ def test_an_online_state_skips_what_it_has_heard_and_refuses_what_it_cannot_use(
     first = OnlineState(adaptation)
     first.add(replace(utterance, key="failed", posteriors=None))
     first.add(utterance)
-    again = OnlineState(adaptation, first.stats, list(first.heard))
+    again = OnlineState(adaptation, first.profile)
     again.add(utterance)
     again.add(replace(utterance, key="failed", posteriors=None), ubm=True)
-    assert again.repeats == 1 and again.stats.total == pytest.approx(60) and list(again.heard) == ["u 30", "failed 30"]
+    assert again.repeats == 1
+    assert again.profile.stats.total == pytest.approx(60)
+    assert again.profile.heard == ("u 30", "failed 30")
     kernel = Adaptation(world.inputs(world.space(space="kernel", num_eigenvoices=3), method="ev"))
     assert kernel.chain.can_use(kernel.inputs, kernel.accumulate([utterance], kernel.unadapted))
     for method, stats in (
-        (adaptation, replace(first.stats, outer=None)),
-        (kernel, replace(first.stats, terms=np.ones((1, 4)))),
+        (adaptation, replace(first.profile.stats, outer=None)),
+        (kernel, replace(first.profile.stats, terms=np.ones((1, 4)))),
     ):
         with pytest.raises(KaldiEvError, match="another method"):
-            OnlineState(method, stats)
+            OnlineState(method, replace(first.profile, stats=stats))
 
 
 @pytest.mark.parametrize(
@@ -192,7 +194,7 @@ def test_speech_without_posteriors_counts_only_when_none_are_expected(world, spa
     assert (state.adapted.frames, state.adapted.gain, state.adapted.voice.shift) == (0, 0, None)
     state.add(bare)
     assert state.adapted.frames == pytest.approx(frames) == adaptation.adapt_speaker("s", [bare]).frames
-    assert len(state.heard) == len(caplog.records) == bool(frames)
+    assert len(state.profile.heard) == len(caplog.records) == bool(frames)
 
 
 def test_no_adaptation_has_no_frames_and_no_gain(world):
@@ -238,7 +240,7 @@ def test_an_online_state_is_supervised_while_all_of_its_speech_is(world, space, 
     state = OnlineState(Adaptation(world.inputs(space), posteriors))
     for each in (False, ubm, False):
         state.add(world.speak(0, 30), each)
-    assert state.stats.posterior_mix == PosteriorMix(supervised=supervised)
+    assert state.profile.stats.posterior_mix == PosteriorMix(supervised=supervised)
 
 
 def test_a_method_without_a_transform_is_the_prior_of_one_from_the_same_statistics(world, space):

@@ -4,7 +4,7 @@ import re
 import shlex
 
 import pytest
-from helpers import shell
+from helpers import ROOT, shell
 
 from kaldi_ev.evaluate.synthetic import write_corpus
 from kaldi_ev.methods.chain import known_methods
@@ -14,7 +14,7 @@ from kaldi_ev.usage.help import EXAMPLES
 def test_every_commands_example_runs(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     people, scripts = cli.ok("--help").out.split("Main commands:")[1].split("Commands for your own scripts:")
-    assert set(re.findall(r"^  ([a-z-]+) ", people + scripts, re.MULTILINE)) == set(EXAMPLES)
+    assert set(re.findall(r"^  ([a-z-]+) ", people + scripts, re.MULTILINE)) == {*EXAMPLES, "transcribe"}
     assert "  decode " in people and "  acc-train " in scripts
     for name in EXAMPLES:
         shown = cli.ok(name, "--help").out
@@ -30,7 +30,13 @@ def test_every_commands_example_runs(cli, tmp_path, monkeypatch):
     cli.fails("info", "exp/mono_ev/decode/hyp.txt", saying="hyp.txt")
 
 
-@pytest.mark.parametrize("name", ["adapt", "acc-stats", "sum-stats", "est-space"])
+def test_the_example_of_transcribe_runs_in_a_clone(cli, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (line,) = re.findall(r"^ +kaldi-ev (transcribe .*)", cli.ok("transcribe", "--help").out, re.MULTILINE)
+    assert "memo FOUR ONE TWO NINE SEVEN THREE\n" in cli.ok(*line.split()).out
+
+
+@pytest.mark.parametrize("name", ["export", "adapt", "acc-stats", "sum-stats", "est-space"])
 def test_an_example_on_tables_makes_its_own_inputs(cli, tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     write_corpus(tmp_path, 0)

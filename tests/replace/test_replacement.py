@@ -7,7 +7,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, contents, names, shell
+from helpers import OWN_RECIPE, ROOT, contents, names, shell
 
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
@@ -179,3 +179,16 @@ def test_the_folder_that_all_recipes_share_is_refused(cli, tree):
     (tree / "egs/other/s5/steps").unlink()
     (tree / "egs/other/s5/steps").symlink_to("../../mine/s5/steps")
     cli.fails("install-steps", "--replace", tree / "egs/other/s5", saying="another recipe's replaced steps")
+
+
+def test_a_dry_run_says_what_replace_does_and_changes_nothing(cli, empty):
+    shutil.copytree(OWN_RECIPE / "steps", "steps")
+    Path("steps/decode_fmllr.sh").write_text("echo my own way\n")
+    before = contents(".")
+    dry = cli.ok("install-steps", "--replace", "--dry-run")
+    assert contents(".") == before
+    assert "decode_fmllr.sh" in dry.err
+    switched = cli.ok("install-steps", "--replace").err.split("now use eigenvoices: ")[1].strip().split(", ")
+    assert dry.out.splitlines() == [f"steps/{name} would use eigenvoices" for name in switched]
+    assert cli.ok("install-steps", "--replace", "--dry-run").out == dry.out
+    cli.fails("install-steps", "--dry-run", saying="needs --replace")

@@ -20,12 +20,13 @@ from kaldi_ev.pipeline.feature_check import check_pipeline
 from kaldi_ev.speakers.excerpts import Excerpt
 from kaldi_ev.store import tensors
 from kaldi_ev.store.ev_file import KIND, EvFile
-from kaldi_ev.store.stats_file import load_state, read_stats
+from kaldi_ev.store.profile_file import load_profile
+from kaldi_ev.store.stats_file import read_stats
 from kaldi_ev.tables.matrices import read_vector
 from kaldi_ev.tables.table_reader import read_all
 
 V1 = Path(__file__).parent.parent / "data/v1"
-V2, V3, V4 = (V1.parent / name for name in ("v2", "v3", "v4"))  # spaces for the same model
+V2, V3, V4, V5 = (V1.parent / name for name in ("v2", "v3", "v4", "v5"))  # spaces for the same model
 EXPECTED = json.loads((V1 / "weights.json").read_text())
 
 
@@ -79,7 +80,7 @@ def test_converting_a_tied_space_keeps_its_first_eigenvoices(cli, tmp_path):
     gmm = load_model(V1 / "final.mdl").gmm
     one, both = (EvFile(path).bind(gmm, gmm, "final.mdl").si.space for path in (tmp_path / "one.ev", V3 / "tied.ev"))
     np.testing.assert_allclose(one.eigenvoices(gmm.gaussians), both.eigenvoices(gmm.gaussians)[..., :1], atol=1e-6)
-    assert "format-version 4" in cli.ok("info", tmp_path / "one.ev").out
+    assert "format-version 5" in cli.ok("info", tmp_path / "one.ev").out
 
 
 def test_converting_keeps_all_else_and_loses_nothing_the_second_time(cli, tmp_path):
@@ -118,7 +119,7 @@ def test_a_state_keeps_its_utterances(tmp_path):
     speaker = IncrementalSpeaker(adapter, method="ev", state=V1 / "parts.state")
     np.testing.assert_allclose(speaker.voice.weights, EXPECTED["state"], atol=1e-4)
     speaker.save(tmp_path / "state")
-    assert load_state(tmp_path / "state", adapter.gmm)[1] == ("u 90",)
+    assert load_profile(tmp_path / "state").heard == ("u 90",)
 
 
 @pytest.mark.parametrize("folder", [V1, V2])
@@ -204,7 +205,7 @@ def test_a_newer_version_asks_for_an_upgrade(cli, tmp_path):
 
 def test_info_describes_a_state_and_refuses_a_cut_one(cli, tmp_path):
     shown = cli.ok("info", V1 / "parts.state").out
-    assert "kind a speaker's state\ndimension 3\n" in shown and "utterances-named 1\n" in shown
+    assert "kind a speaker's profile\ndimension 3\n" in shown and "utterances-named 1\n" in shown
     (tmp_path / "cut.state").write_bytes((V1 / "parts.state").read_bytes()[:-9])
     cli.fails("info", tmp_path / "cut.state", saying=["cut.state", "truncated"])
 
@@ -225,7 +226,6 @@ def test_a_space_with_environments_gives_the_same_voice_also_when_converted(cli,
     gmm, expected = load_model(V1 / "final.mdl").gmm, json.loads((V4 / "first_gaussian.json").read_text())
     cli.ok("convert", V4 / "environments.ev", tmp_path / "converted.ev")
     for path in (V4 / "environments.ev", tmp_path / "converted.ev"):
-        assert "format-version 4\n" in cli.ok("info", path).out
         model = Adapter.load(path, gmm).adapt(matrices(V1 / "feats.ark")["u"]).model()
         np.testing.assert_allclose([model.means[0], model.variances[0]], list(expected.values()), atol=2e-3)
 
@@ -241,3 +241,28 @@ def test_statistics_keep_their_passage_when_summed(cli, tmp_path):
     (stored,) = read_all(f"ark:{tmp_path}/summed", read_stats).values()
     np.testing.assert_array_equal(stored.stats.passage.raw, matrices(V1 / "feats.ark")["u"][:8])
     assert stored.stats.passage.pdfs.tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
+
+
+def test_a_space_keeps_its_features_and_its_prior_for_later_speech_also_when_converted(cli, tmp_path):
+    gmm, expected = load_model(V1 / "final.mdl").gmm, json.loads((V5 / "expected.json").read_text())
+    cli.ok("convert", V5 / "later.ev", tmp_path / "converted.ev")
+    for path in (V5 / "later.ev", tmp_path / "converted.ev"):
+        assert "mfcc.conf --num-ceps=3\n" in cli.ok("info", path).out
+        lasting = EvFile(path).bind(gmm, gmm, "final.mdl").transform_prior.lasting
+        np.testing.assert_allclose(lasting, expected["lasting"], atol=1e-4)
+
+
+@pytest.mark.parametrize("change", [lambda values: values[1:], np.negative])
+def test_a_bad_prior_for_later_speech_is_damage(cli, tmp_path, change):
+    file, key = EvFile(V5 / "later.ev"), "transform_prior.lasting"
+    assert_damaged(cli, tmp_path, file, file.arrays | {key: change(file.arrays[key])})
+
+
+def test_a_profile_holds_what_the_state_of_the_same_speech_did():
+    profile, state = load_profile(V1 / "speaker.profile"), load_profile(V1 / "parts.state")
+    assert profile.heard == ("u 90 0123456789abcdef",)
+    assert profile.cmvn.tolist() == [[9, 18, 27, 90], [90, 180, 270, 0]]
+    np.testing.assert_array_equal(profile.stats.outer, state.stats.outer)
+    adapter = Adapter.load(V1 / "linear.ev", load_model(V1 / "final.mdl").gmm)
+    weights = adapter.voice_of(V1 / "speaker.profile", method="ev").weights
+    np.testing.assert_allclose(weights, EXPECTED["state"], atol=1e-3)
