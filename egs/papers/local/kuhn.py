@@ -9,8 +9,8 @@ import numpy as np
 from claims import SI, Condition, Counts, counted, verdicts
 from whole_words import Fold, Token, folds, read_speakers
 
+from kaldi_ev import Voice
 from kaldi_ev.adapt.em_loop import Adaptation
-from kaldi_ev.model.voice import Voice
 
 LETTERS, STATES, PARTS, TAU = string.ascii_uppercase, 6, 4, 20.0
 # Nine cepstra and their deltas: eighteen features with the channel taken out, as in the paper.

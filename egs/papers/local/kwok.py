@@ -11,7 +11,7 @@ from claims import SI, Condition, Counts, verdicts
 from kaldialign import edit_distance
 from whole_words import PAUSE, Token, folds, read_speakers
 
-from kaldi_ev.model.voice import Voice
+from kaldi_ev import Voice
 
 DIGITS = ("ZERO", "OH", "ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "EIGHT", "NINE")
 SIZES = {**dict.fromkeys(DIGITS, 16), PAUSE: 3}

@@ -5,28 +5,25 @@ from __future__ import annotations
 import sys
 
 from claims import SI, Condition, Counts, counted, verdicts
-from triphones import HALF, Bench, heading
+from triphones import HALF, Bench, Setup, heading
 
-from kaldi_ev.adapt.em_loop import Adaptation
-from kaldi_ev.adapt.online import OnlineState
-from kaldi_ev.adapt.posterior_source import PosteriorSource
-from kaldi_ev.methods.method_inputs import MethodInputs
-from kaldi_ev.pipeline.recogniser import aligned
+from kaldi_ev import IncrementalSpeaker
 
 AMOUNTS, BATCH, ONLINE = (1, 2, 5, 10, 15), "supervised", "incremental"
 METHODS = ("`smllr`", "`ev`", "`sev`", "`smllr+ev`", "`smllr+sev`", "`ev+smllr`", "`sev+smllr`")
 REFERENCES = "--reference=smap --reference-iters=10"
 
 
-def _incremental(bench: Bench, method: str, inputs: MethodInputs) -> None:
+def _incremental(bench: Bench, method: str, setup: Setup) -> None:
     """Each utterance is recognised with what the earlier ones gave. The other half is tested along the way."""
-    adaptation = Adaptation(inputs, PosteriorSource.FIRST_PASS)
     for name, pool, test in bench.splits(HALF):
-        state = OnlineState(adaptation)
+        speaker = IncrementalSpeaker(setup.adapter, **setup.options)
         for amount, utterance in enumerate(pool, 1):
-            state.add(aligned(utterance, *bench.paths(state.adapted.voice, [utterance])))
+            (path,) = bench.paths(speaker.voice, [utterance])
+            if len(path.pdfs) == len(utterance.feats):
+                speaker.add(utterance.feats, path.pdfs)
             if amount in AMOUNTS:
-                bench.score((ONLINE, method, amount), name, test, bench.paths(state.adapted.voice, test))
+                bench.score((ONLINE, method, amount), name, test, bench.paths(speaker.voice, test))
     print(f"{ONLINE}, {method}, {HALF}: {bench.counts.rate((ONLINE, method, HALF)):.2f}", file=sys.stderr)
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import dijkstra
 
+from kaldi_ev import Voice
 from kaldi_ev.model.gmm import expand, log_sum_mixtures
-from kaldi_ev.model.voice import Voice
 from kaldi_ev.pipeline.search import BestPath
 from kaldi_ev.util.arrays import Array, edges, ranges
 

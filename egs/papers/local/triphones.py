@@ -7,23 +7,19 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from claims import SI, Condition, Counts
 from rescoring import read_lattices, rescore
 
-from kaldi_ev.adapt.em_loop import Adaptation
-from kaldi_ev.adapt.posterior_source import PosteriorSource
+from kaldi_ev import Adapter, Recogniser, Voice
 from kaldi_ev.evaluate.scoring import Score
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.utterances import UtteranceTally
-from kaldi_ev.methods.method_inputs import MethodInputs
-from kaldi_ev.model.voice import Voice
-from kaldi_ev.options import AdaptOptions, PlanOptions
+from kaldi_ev.options import PlanOptions
 from kaldi_ev.pipeline.recogniser import EmbeddedDecoder, aligned
 from kaldi_ev.pipeline.search import BestPath
-from kaldi_ev.pipeline.system import load_ev_dir
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 from kaldi_ev.tables.posterior_tables import read_alignment
 from kaldi_ev.tables.table_reader import read_all
@@ -32,6 +28,14 @@ PUBLISHED = "--precision=full --num-eigenvoices=50"  # where an experiment says 
 MODEL, SEARCH = Path("exp/delta"), PlanOptions("si", acwt=0.0556, beam=11.0, max_active=2000)
 HALF = 10  # of a speaker's utterances
 Speech = Sequence[Utterance]
+
+
+class Setup(NamedTuple):
+    """The `adapter` of a model directory, `folder`, and the `options` to adapt with."""
+
+    folder: Path
+    adapter: Adapter
+    options: dict[str, Any]
 
 
 class Bench:
@@ -55,7 +59,7 @@ class Bench:
         frames = [len(each.feats) for utterances in self.speakers.values() for each in utterances]
         self.counts.facts["seconds"] = float(np.mean(frames)) / 100
 
-    def inputs(self, space: str = "", stats: str = "", **options: Any) -> MethodInputs:
+    def inputs(self, space: str = "", stats: str = "", **options: Any) -> Setup:
         """The papers' maximum likelihood, in the space that the options `space` of est-space give, if any."""
         folder = MODEL
         if space:
@@ -66,7 +70,7 @@ class Bench:
             ):
                 if not result.exists():
                     subprocess.run(["kaldi-ev", *command.split()], check=True)
-        return load_ev_dir(folder, ["si"], replace(AdaptOptions(prior=False), **options), self.recogniser.graph_dir)[1]
+        return Setup(folder, Recogniser.load(folder, "exp/graph").system.adapter, {"prior": False} | options)
 
     def paths(self, voice: Voice, speech: Speech) -> list[BestPath]:
         return rescore(
@@ -92,16 +96,16 @@ class Bench:
         self,
         mode: str,
         method: str,
-        inputs: MethodInputs,
+        setup: Setup,
         amounts: Sequence[int],
         recognise: Callable[[Voice, Speech], list[BestPath]] | None = None,
     ) -> None:
-        adaptation = Adaptation(
-            inputs, PosteriorSource.TRANSCRIPT if mode == "supervised" else PosteriorSource.FIRST_PASS
-        )
         for amount in amounts:
             for name, pool, test in self.splits(amount):
-                voice = adaptation.adapt([self.labelled[mode][each.key] for each in pool]).voice
+                labelled = (self.labelled[mode][each.key] for each in pool)
+                pairs = [(each.feats, each.posteriors.label) for each in labelled if each.posteriors]
+                feats, pdfs = zip(*pairs, strict=True) if pairs else (pool[0].feats[:0], [])
+                voice = setup.adapter.adapt(feats, pdfs, first_pass=mode != "supervised", **setup.options)
                 self.score((mode, method, amount), name, test, (recognise or self.paths)(voice, test))
             print(f"{mode}, {method}, {amount}: {self.counts.rate((mode, method, amount)):.2f}", file=sys.stderr)
 

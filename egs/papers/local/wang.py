@@ -7,6 +7,7 @@ from triphones import Bench, heading
 
 from kaldi_ev.spaces.linear import LinearSpace
 from kaldi_ev.spaces.transforms import TransformSpace
+from kaldi_ev.store.ev_file import EvFile
 
 AMOUNTS, MODE, IN_FULL = (1, 2, 4, 8, 15), "supervised", "B, decoded in full"
 SPACES = {
@@ -22,8 +23,7 @@ def measure() -> Counts:
     for name, options in SPACES.items():
         inputs = bench.inputs(options, method="ev")
         bench.batch(MODE, name, inputs, AMOUNTS)
-        assert inputs.models.eigenspace
-        space = inputs.models.eigenspace.si.space
+        space = EvFile(inputs.folder).bind(inputs.adapter.gmm, inputs.adapter.sat_gmm, name).si.space
         assert isinstance(space, LinearSpace | TransformSpace)
         bench.counts.facts[name] = (space.basis.nbytes + space.centre.nbytes) / 1e6
     bench.batch(MODE, IN_FULL, bench.inputs(SPACES["B, K=20"], method="ev"), [8], bench.decoded)

@@ -13,11 +13,10 @@ from typing import Any
 import kaldifst
 import numpy as np
 
+from kaldi_ev import Gmm, Voice
 from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.files.text import read_pairs
 from kaldi_ev.methods.method_inputs import AdaptableModels, MethodInputs
-from kaldi_ev.model.gmm import Gmm
-from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import AdaptOptions, TrainOptions
 from kaldi_ev.pipeline.plan import Search
 from kaldi_ev.pipeline.search import search
