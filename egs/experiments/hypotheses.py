@@ -12,7 +12,8 @@ import numpy as np
 from bench import RESULTS, run
 
 from kaldi_ev.evaluate.scoring import Score
-from kaldi_ev.pipeline.recogniser import Transcripts
+
+Transcripts = dict[str, list[str]]
 
 
 def _speaker(key: str) -> str:
@@ -30,7 +31,7 @@ class Run:
     command: str
     hypotheses: Transcripts
     score: Score
-    seconds: float = 0.0  # of CPU, if it was timed; on the curve, of a speaker's adaptation speech
+    seconds: float = 0.0  # of CPU, if it was timed; in enrolment, of a speaker's enrolled speech
     lm_weight: int = 0  # the best one, if several were tried
 
     @staticmethod

@@ -13,8 +13,8 @@ from pathlib import Path
 from bench import CONFIG, LM_WEIGHTS, TEST_SET, Row, enter_recipe, keep, run
 from hypotheses import at_best_weight
 
+from kaldi_ev import Adapter
 from kaldi_ev.files.text import read_lists
-from kaldi_ev.kaldi.model_file import load_model
 
 GAUSSIANS, ALI, LARGE = 150_000, "exp/tri3_ali", "exp/large"
 FEATS = f"ark,s,cs:kaldi-ev feats {ALI} data/train ark:- |"
@@ -42,7 +42,7 @@ def compare(corpus: str, system: str) -> Row:
         errors = at_best_weight("", out, "exp/tri3/graph", read_lists(f"{test}/text"), LM_WEIGHTS[corpus]).score.rate
         size = Path(folder, f"final.{file}").stat().st_size / 1e6
         sides.append((f"{cost.cpu:.0f}", f"{cost.megabytes:.0f}", f"{errors:.2f}", f"{size:.1f}"))
-    gaussians = load_model(f"{system}/final.mdl").gmm.num_gaussians
+    gaussians = Adapter.load(system).gmm.num_gaussians
     return gaussians, *(figure for pair in zip(*sides, strict=True) for figure in pair)
 
 

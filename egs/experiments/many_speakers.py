@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 from bench import keep, run
 
+from kaldi_ev import Gmm
 from kaldi_ev.evaluate.synthetic import transitions
 from kaldi_ev.files.text import encode_lines
 from kaldi_ev.kaldi.model_file import Mixtures, encode_model
-from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.tables.matrices import encode_integers, encode_matrix
 
 MIXTURE, HIDDEN, PHONES_SAID, STATE_FRAMES = 8, 20, 25, 4  # an utterance lasts 3 s

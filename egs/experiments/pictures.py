@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from bench import RESULTS, kept
 from conditions import DECIBELS
+from enrolment import AMOUNTS
+from profile_tables import SETS
 from tabulation import AN4, OCEAN, stored
 
 from kaldi_ev.options import PlanOptions
@@ -74,29 +76,27 @@ def speakers() -> bytes:
     return _png(panel)
 
 
-def curve() -> bytes:
-    """A PNG of word errors on other utterances than those adapted on, against the seconds adapted on."""
-    (panel,) = _panels("Adapt on a speaker's first utterances, then recognise ten OTHER utterances (speechocean762)")
-    amounts = sorted(int(path.suffixes[1][1:]) for path in (RESULTS / OCEAN).glob("curve.auto.*"))
-    seconds = [stored(OCEAN, f"curve.auto.{amount}").seconds for amount in amounts]
-    unadapted = stored(OCEAN, "curve.unadapted").score.rate
-    panel.plot(seconds, [unadapted] * len(seconds), "--", color=_GREY)
-    _label(panel, "no adaptation", (seconds[0], unadapted), (0, 8), color=_GREY)
-    for name, label, colour, shift in (
-        ("fmllr", "Kaldi's fMLLR", _BLUE, (10, 4)),
-        ("basis", "Kaldi's basis fMLLR", _ORANGE, (-20, 12)),
-        ("auto", "kaldi_ev", _GREEN, (0, 12)),
-    ):
-        rates = [stored(OCEAN, f"curve.{name}.{amount}").score.rate for amount in amounts]
-        panel.semilogx(seconds, rates, "o-", color=colour)
-        _label(panel, label, (seconds[1], rates[1]), shift, color=colour)
-    panel.set(
-        xlabel="speech adapted on: utterances, and their seconds", ylabel="word errors on the other utterances (%)"
-    )
-    note = "Kaldi's scripts recognise the very utterances\nthat they adapt on. There its transforms do help."
-    panel.text(0.99, 0.97, note, transform=panel.transAxes, ha="right", va="top", fontsize=9, color=_GREY)
-    panel.set_xticks(seconds, [f"{amount}\n{each:.0f} s" for amount, each in zip(amounts, seconds, strict=True)])
-    panel.minorticks_off()
+def enrolment() -> bytes:
+    """A PNG of word errors against the seconds enrolled. Every point is on the utterances after the last amount."""
+    panels = _panels("Enrol on a speaker's first sentences, then recognise their later ones", len(SETS), (10.5, 4.4))
+    for panel, (title, (corpus, test_set)) in zip(panels, SETS.items(), strict=True):
+        tested = stored(corpus, f"enrolment.{test_set}.{AMOUNTS[-1]}.alone").hypotheses
+        for system, label, style, colour in (
+            ("unadapted", "Kaldi, unadapted", "--", _GREY),
+            ("map", "Kaldi's MAP", "v:", _RED),
+            ("fmllr", "Kaldi's fMLLR", "o-", _BLUE),
+            ("basis", "Kaldi's basis fMLLR", "s-", _ORANGE),
+            ("profile-only", "kaldi_ev, the profile alone", "D-", _GREEN),
+            ("refined", "kaldi_ev, the profile and the utterance", "^--", _GREEN),
+        ):
+            runs = [stored(corpus, f"enrolment.{test_set}.{amount}.{system}") for amount in AMOUNTS]
+            kept_rows = (np.isin(list(each.hypotheses), list(tested)) for each in runs)
+            pairs = zip(runs, kept_rows, strict=True)
+            rates = [100 * each.score.errors[rows].sum() / each.score.words[rows].sum() for each, rows in pairs]
+            panel.plot([each.seconds for each in runs], rates, style, color=colour, label=label)
+        panel.set(title=title, xlabel="seconds enrolled (1, 2 and 5 sentences)", xlim=0)
+    panels[0].set_ylabel("word errors after the fifth sentence (%)")
+    panel.figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return _png(panel)
 
 
@@ -167,7 +167,7 @@ class Picture(NamedTuple):
 
 PICTURES = {
     "vowels": Picture(vowels, f"rows/vowels-{OCEAN}.tsv"),
-    "curve": Picture(curve, f"{OCEAN}/curve.*"),
+    "enrolment": Picture(enrolment, "*/enrolment.*"),
     "speakers": Picture(speakers, f"rows/voices-{OCEAN}.tsv"),
     "noise": Picture(noise, f"{AN4}/conditions.snr*"),
     "beams": Picture(beams, f"{OCEAN}/speaker.*"),

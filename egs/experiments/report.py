@@ -14,12 +14,15 @@ import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+import profile_tables
+import tabulation
 from bench import RESULTS, ROOT, TEST_SET
 from decodes import OF_RECIPE
 from pictures import PICTURES
 from replaced import IN_PLACE_OF
-from tabulation import TABLES, markdown, stored
+from tabulation import markdown, stored
 
+TABLES = tabulation.TABLES | profile_tables.TABLES
 PAPERS = ROOT / "egs/papers"
 sys.path.append(str(PAPERS / "local"))
 
@@ -27,7 +30,7 @@ sys.path.append(str(PAPERS / "local"))
 def section(name: str) -> str:
     """The Markdown that belongs after the marker <!--report:`name`-->."""
     if name in TABLES:
-        return markdown(name)
+        return markdown(TABLES[name]())
     counts = importlib.import_module("claims").Counts.load(PAPERS / f"counts/{name}.json")
     return f"{importlib.import_module(name).report(counts).strip()}\n"
 

@@ -15,11 +15,11 @@ from pathlib import Path
 import numpy as np
 from bench import Row, keep, run
 
+from kaldi_ev import Gmm
 from kaldi_ev.evaluate.synthetic import transitions
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.text import encode_lines
 from kaldi_ev.kaldi.model_file import Mixtures, encode_model
-from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.spaces.build import SpeakerStats
 from kaldi_ev.stats.moments import Stats
 from kaldi_ev.store.stats_file import StatsWriter

@@ -68,10 +68,11 @@ def interval(corpus: str, name: str) -> str:
 
 def p_value(corpus: str, name: str, other: str) -> str:
     """The p of a paired test between two stored decodes."""
-    return NONE if name == other else _p(stored(corpus, name).score, stored(corpus, other).score)
+    return NONE if name == other else shown_p(stored(corpus, name).score, stored(corpus, other).score)
 
 
-def _p(score: Score, other: Score) -> str:
+def shown_p(score: Score, other: Score) -> str:
+    """The p of a paired test between two scores, as a table shows it."""
     p = score.p_value(other)
     return "<0.001" if p < 0.001 else f"{p:.2g}"
 
@@ -90,7 +91,7 @@ def headline() -> Rows:
             after, before = stored(corpus, ours).score, stored(corpus, theirs).score
             rates = rate(corpus, f"{unit}.unadapted"), rate(corpus, theirs), f"**{rate(corpus, ours)}**"
             change = f"{after.rate - before.rate:+.1f}", "{:+.1f} to {:+.1f}".format(*after.interval(before))
-            yield title, TITLES[unit], *rates, *change, _p(after, before)
+            yield title, TITLES[unit], *rates, *change, shown_p(after, before)
 
 
 def elsewhere() -> Rows:
@@ -100,7 +101,7 @@ def elsewhere() -> Rows:
         for test_set in test_sets:
             theirs, ours = (stored(LIBRISPEECH, f"conditions.{test_set}.{unit}.{n}").score for n in (peer, "auto"))
             rates = f"{theirs.rate:.2f}", f"**{ours.rate:.2f}**", f"{ours.rate / theirs.rate - 1:+.0%}"
-            yield KINDS_OF_SPEECH[test_set], TITLES[unit], *rates, _p(ours, theirs)
+            yield KINDS_OF_SPEECH[test_set], TITLES[unit], *rates, shown_p(ours, theirs)
 
 
 def simulation() -> Rows:
@@ -365,7 +366,7 @@ def finding_simulated() -> Rows:
         if (name, "speaker.auto") in runs_of(corpus):
             best = stored(corpus, f"conditions.{name}.speaker.auto").score.rate
             true, share = f"{best:.2f}", f"{(cold.rate - found.rate) / (cold.rate - best):.0%}"
-        yield CORPORA[corpus], f"`{name}`", f"{cold.rate:.2f}", true, f"{found.rate:.2f}", _p(found, cold), share
+        yield CORPORA[corpus], f"`{name}`", f"{cold.rate:.2f}", true, f"{found.rate:.2f}", shown_p(found, cold), share
 
 
 def no_space() -> Rows:
@@ -421,7 +422,8 @@ def chain(corpus: str, rows: Sequence[str] = (*CHAIN_INPUTS,), seeds: Sequence[s
         peer = _over_seeds(corpus, f"{unit}.ivectors", seeds)
         for row in rows:
             score = _over_seeds(corpus, f"{unit}.{row}", seeds)
-            against = (NONE, NONE) if row == "ivectors" else (f"{score.rate / peer.rate - 1:+.1%}", _p(score, peer))
+            change = f"{score.rate / peer.rate - 1:+.1%}"
+            against = (NONE, NONE) if row == "ivectors" else (change, shown_p(score, peer))
             each = (rate(corpus, f"chain.{unit}.{row}.{seed}") for seed in shown)
             yield title, CHAIN_INPUTS[row], f"{score.rate:.2f}", *against, *each
 
@@ -432,7 +434,7 @@ def chain_simulated() -> Rows:
     for unit, title in TITLES.items():
         without = _over_seeds(OCEAN, f"{unit}.ev", SEEDS)
         ours = _over_seeds(f"simulated/{OCEAN}", f"{unit}.ev", SEEDS[:1] * len(SEEDS))
-        yield title, f"{without.rate:.2f}", f"{ours.rate:.2f}", _p(ours, without)
+        yield title, f"{without.rate:.2f}", f"{ours.rate:.2f}", shown_p(ours, without)
 
 
 def chain_cost() -> Rows:
@@ -460,7 +462,7 @@ TABLES["chain_paired"] = partial(chain, f"paired/{LIBRISPEECH}", ["ivectors", "r
 TABLES["chain_large"] = partial(chain, OCEAN, ["ivectors", "ev"], ["large"])
 
 
-def markdown(name: str) -> str:
-    """The table `name` as Markdown."""
-    head, *rows = ("|" + "".join(f" {cell} |" for cell in row) + "\n" for row in TABLES[name]())
+def markdown(table: Rows) -> str:
+    """A table as Markdown."""
+    head, *rows = ("|" + "".join(f" {cell} |" for cell in row) + "\n" for row in table)
     return "".join([head, "|---" * (head.count("|") - 1) + "|\n", *rows])

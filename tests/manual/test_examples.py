@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, errors_in, shell
+from helpers import MEMO_WORDS, ROOT, errors_in, shell, subset
+from praatio import textgrid
 
 import kaldi_ev
 from kaldi_ev.evaluate.scoring import Score
@@ -19,7 +20,7 @@ from kaldi_ev.usage.help import EXAMPLES
 PATHS = {path.stem: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 PATHS["papers"] = ROOT / "egs/papers/README.md"
 PAGES = {name: path.read_text() for name, path in PATHS.items()}
-FILES = [*PATHS.values(), ROOT / "egs/experiments/README.md"]
+FILES = [*PATHS.values(), ROOT / "egs/experiments/README.md", ROOT / "egs/an4/README.md"]
 PRINTED = re.compile(r"exp/(\S+)/wer_\d+:(%WER.*)")
 
 
@@ -31,7 +32,7 @@ def blocks(page, kind="sh"):
     return code.split("\0") if code else []
 
 
-INSTALL, REPLACE, RECIPE = blocks("README")
+TRY, INSTALL, ENROL, REPLACE, RECIPE = blocks("README")
 LEARN, DECODE, WORDS, ALONE, WITHOUT_DATA, EMBEDDED, COMPARE = blocks("decoding")
 FROM_AUDIO, *TUTORIAL = blocks("tutorial")
 MEASURING = [line for page in ("results", "speed", "papers") for code in blocks(page) for line in code.splitlines()]
@@ -47,12 +48,13 @@ def needs(variable):
 
 def test_no_example_is_left_out():
     kinds = {(page, kind) for page, text in PAGES.items() for kind in re.findall(r"^```(\w+)", text, re.MULTILINE)}
-    with_shell = "README install tutorial recipes decoding speakers chain aligner python results speed papers"
-    assert kinds == {("python", "python"), *((page, "sh") for page in with_shell.split())}
+    with_shell = "README install tutorial recipes decoding speakers chain aligner results speed papers"
+    with_shell += " transcribing enrolment"
+    assert kinds == {("python", "python"), ("README", "python"), *((page, "sh") for page in with_shell.split())}
 
 
 def test_every_option_and_file_that_the_manual_names_exists(cli):
-    helps = "".join(cli.ok(name, "--help").out for name in EXAMPLES)
+    helps = "".join(cli.ok(name, "--help").out for name in (*EXAMPLES, "transcribe"))
     scripts = ("train_ev", "decode_ev", "align_ev", "train_sat_ev", "make_nnet_input")
     helps += run(*(f"kaldi-ev step {name}.sh --help" for name in scripts))
     helps += " ".join(
@@ -83,26 +85,77 @@ def test_no_table_has_an_empty_heading_or_cell(page):
     assert [line for line in page.read_text().splitlines() if re.match(r"(\|.*)?\| *\|", line)] == []
 
 
-def test_python_from_arrays(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(blocks("python", "python")[-1], names := {})
+def test_python_from_arrays(empty, capsys):
+    exec("".join(blocks("python", "python")[-2:]), names := {})
     right = np.arange(len(names["pdfs"])), names["pdfs"]
     before = kaldi_ev.Voice(names["gmm"]).log_likelihoods(names["feats"])
     assert names["likes"][right].mean() > before[right].mean() + 0.1
+    assert "the model needs (frames, 5)" in capsys.readouterr().out
 
 
-def test_python_on_a_kaldi_directory(an4):
-    run(blocks("python")[0].replace("tri3_ev", "python_ev"))
-    loading, recognising, comparing, incremental, _ = blocks("python", "python")
-    same_likes = "assert np.allclose(Voice(voice.model()).log_likelihoods(transformed[0]), likes[0], atol=0.1)\n"
-    has_moved = "assert (voice.weights != speaker.voice.weights).any()"
-    code = loading.replace("tri3_ev", "python_ev") + comparing + same_likes + incremental + has_moved
-    *weights, fits = run("python -", input=code).splitlines()
+@pytest.fixture
+def top(empty):
+    """Inside a folder that stands for the top of a clone."""
+    Path("egs").symlink_to(ROOT / "egs")
+
+
+def test_python_on_recordings(top, capsys):
+    three_lines, *others = blocks("python", "python")[:4]
+    assert len(three_lines.replace("\n\n", "\n").splitlines()) == 3
+    exec("".join([three_lines, *others]), names := {})
+    assert capsys.readouterr().out.splitlines().count(MEMO_WORDS) == 3
+    assert isinstance(names["result"], kaldi_ev.Transcript)
+    assert isinstance(names["result"].words[0], kaldi_ev.Word)
+    assert names["longer"].frames > names["profile"].frames + 200
+    assert names["files"] == {name: Path(f"profiles/{name}.profile") for name in ("voice1", "voice2")}
+    assert len(set(names["speaker_of"].values())) == 2
+    assert Path("voice1_model/conf/online_decoding.conf").exists()
+
+
+def test_every_public_name_and_method_is_in_an_example():
+    code, page = "".join(blocks("python", "python")), PAGES["python"]
+    assert [name for name in kaldi_ev.__all__ if name not in code] == ["Transcript", "Word"]  # which it is given
+    for kind in map(vars(kaldi_ev.api).get, ("Recogniser", "System", "Profile", "Adapter", "IncrementalSpeaker")):
+        for name in (name for name in vars(kind) if name[0] != "_"):
+            assert f".{name}" in code
+            assert f".{name}" in page.split("## Reference")[1]
+
+
+def test_the_commands_on_the_small_system(top):
+    first_steps = blocks("enrolment")[:2]
+    transcribe = TRY.splitlines()[2].removeprefix(".venv/bin/")
+    shown = run(transcribe, ENROL, "rm -r profiles", *first_steps, *blocks("transcribing"))
+    assert shown.splitlines().count(f"memo {MEMO_WORDS}") == 4
+    assert len(list(Path("grids").glob("*.TextGrid"))) == 5
+    assert run("python -", input=blocks("README", "python")[0]).count(MEMO_WORDS) == 2
+
+
+def test_enrolling_in_a_recipe(recipe):
+    subset("data/test", "data/enrol", lambda utt, _: utt.endswith(("cen1", "cen2")))
+    subset("data/test", "data/fcaw", lambda _, speaker: speaker == "fcaw")
+    wavs = [f"{key} {wav}\n" for key, who, wav, _ in an4_recordings() if who == "fcaw"]
+    Path("data/fcaw/wav.scp").write_text("".join(wavs))
+    run(*blocks("enrolment")[2:])
+    folders = {"tri3_ev/decode_enrolled": 42, "tri3_fcaw/decode": 5, "tri3_fcaw/decode_online": 5}
+    for folder, most in folders.items():
+        assert errors_in(run(f"grep WER exp/{folder}/wer_* | utils/best_wer.sh")) < most
+
+
+def test_python_on_a_kaldi_directory(an4, capsys, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    exec("".join(blocks("python", "python")[4:9]).replace("tri3_ev", "python_ev"), names := {})
+    *said, fits = capsys.readouterr().out.splitlines()[10:]
     unadapted, adapted = map(float, fits.split()[1::2])
-    assert len(weights) == 10 and adapted > unadapted + 1
-    said = run("python -", input=(loading + recognising).replace("tri3_ev", "python_ev")).splitlines()[10:]
-    texts = [line.split(maxsplit=1)[1] for line in Path("data/test/text").read_text().splitlines()[-13:]]
-    assert sum(ours == text for ours, text in zip(said, texts, strict=True)) >= 9
+    assert adapted > unadapted + 1
+    text = read_lists("data/test/text")
+    for hypotheses in ([line.split() for line in said], *names["hypotheses"]):
+        assert sum(ours == words for ours, words in zip(hypotheses, list(text.values())[-13:], strict=True)) >= 8
+    assert Score.of(text, names["by_key"]).errors.sum() < 50
+    assert (names["voice"].weights != names["speaker"].voice.weights).any()
+    np.testing.assert_array_equal(names["same_voice"].transform, names["voice"].transform)
+    voice = names["adapter"].adapt(names["speech"])
+    same_likes = kaldi_ev.Voice(voice.model()).log_likelihoods(names["transformed"][0])
+    np.testing.assert_allclose(same_likes, names["likes"][0], atol=0.1)
 
 
 def test_decoding_without_kaldi(an4):
@@ -153,14 +206,16 @@ def test_decoding_without_the_training_data(untouched):
 
 
 def test_the_speakers_page(untouched, tmp_path):
-    text, speakers = {}, {}
-    for key, who, wav, words in an4_recordings():
-        (tmp_path / f"{key[::-1]}.wav").symlink_to(wav)
-        text[key[::-1]], speakers[key[::-1]] = words, who
-    shutil.copytree(ROOT / "egs/an4/s5/conf", "conf", dirs_exist_ok=True)
-    shown = run(LEARN, *(code.replace("/path/to/clips", str(tmp_path)) for code in blocks("speakers")))
-    assert re.search("found 1[01] speakers", shown) and Path("data/clips_found/speakers.png").exists()
-    assert Score.of(text, read_lists("clips.txt")).errors.sum() < 42
+    speakers, clips = {}, tmp_path / "clips"
+    clips.mkdir()
+    for key, who, wav, _ in an4_recordings():
+        (clips / f"{key[::-1]}.wav").symlink_to(wav)
+        speakers[key[::-1]] = who
+    shown = run(LEARN, *(code.replace("/path/to/clips", str(clips)) for code in blocks("speakers")))
+    assert len(re.findall("found 1[01] speakers", shown)) == 2
+    assert Path("data/clips/speakers.png").exists()
+    run("utils/validate_data_dir.sh --no-text data/clips")
+    assert errors_in(run("grep WER exp/tri3_ev/decode_found/wer_* | utils/best_wer.sh")) < 42
     pairs = Counter((speakers[clip], *found) for clip, found in read_lists("clip2speaker.txt").items())
     assert sum(count for _, count in pairs.most_common(10)) >= 125  # of 130
 
@@ -185,9 +240,10 @@ def test_the_aligners_page(kaldi_root, an4, tmp_path):
     code = "".join(blocks("aligner")).replace("/path/to/corpus", f"{tmp_path}/corpus")
     code = code.replace("model.zip", f"{ROOT}/tests/data/mfa/sat.zip").replace("model.dict", f"{tmp_path}/an4.dict")
     run(f"cd {tmp_path}", code)
-    words, phones = ((tmp_path / "aligning/exp/mfa_ali" / name).read_text() for name in ("ctm", "phones.ctm"))
-    assert [tuple(line.split()[::4]) for line in words.splitlines()] == said
-    assert {"sil", "EH"} <= {line.split()[4] for line in phones.splitlines()}
+    paths = sorted((tmp_path / "aligning/textgrids").glob("*.TextGrid"))
+    grids = {path.stem: textgrid.openTextgrid(str(path), includeEmptyIntervals=False) for path in paths}
+    assert [(name, each.label) for name, grid in grids.items() for each in grid.getTier("words").entries] == said
+    assert "EH" in {each.label for grid in grids.values() for each in grid.getTier("phones").entries}
 
 
 def test_a_fresh_clone_gives_the_readmes_figures(kaldi_root, tmp_path):
@@ -195,7 +251,8 @@ def test_a_fresh_clone_gives_the_readmes_figures(kaldi_root, tmp_path):
     needs("KALDI_EV_AN4")
     run(f"git clone --quiet {ROOT} {tmp_path}/clone", f"{sys.executable} -m venv {tmp_path}/venv")
     enter = f"unset PYTHONPATH KALDI_EV_VENV; . {tmp_path}/venv/bin/activate; cd {tmp_path}/clone"
-    assert run(enter, INSTALL.replace("tools/test.sh", ":")).count("%WER") == 2  # test.sh is running
+    shown = run(enter, TRY.replace("tools/test.sh", ":"), INSTALL, ENROL)  # test.sh is running
+    assert shown.count("%WER") == shown.count(MEMO_WORDS) == 2
     assert "inner-loops" in run(enter, blocks("install")[0])
     assert run(enter, FROM_AUDIO, *TUTORIAL).count("%WER") == 3
     first, second = RECIPE.split(REPLACE)

@@ -25,7 +25,7 @@ def test_the_tables_and_pictures_agree_with_what_is_stored():
 
 
 @pytest.mark.parametrize(
-    ("name", "page"), [("an4/speaker.replaced.txt", "README.md"), ("speechocean762/curve.auto.1.txt", "curve.png")]
+    ("name", "page"), [("an4/speaker.replaced.txt", "README.md"), ("an4/conditions.snr5.cold.auto.txt", "noise.png")]
 )
 def test_one_more_error_is_noticed(tmp_path, name, page):
     def worsened(lines):
@@ -49,4 +49,4 @@ def test_the_stored_counts_are_those_of_the_stored_words(shared, corpus, test_se
         rows = [line.split() for line in path.read_text().splitlines()[1:]]
         score = Score.of({row[0]: text[row[0]] for row in rows}, {row[0]: row[5:] for row in rows})
         assert score.errors.tolist() == [sum(map(int, row[2:5])) for row in rows], path
-        assert len(rows) == len(text) or path.name.startswith(("curve", "children")), path
+        assert len(rows) == len(text) or path.name.startswith(("enrolment", "children")), path
