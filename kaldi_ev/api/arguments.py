@@ -3,7 +3,7 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from kaldi_ev.errors import KaldiEvError, cause_of
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.model.misfit import misfit
+from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import dashed
 from kaldi_ev.stats.posteriors import Posteriors, Utterance
 from kaldi_ev.usage.parsing import parse
@@ -55,6 +56,16 @@ def options_of(group: type[T], given: Mapping[str, object], known: Sequence[str]
     return parse(group, [f"--{dashed(name)}={value}" for name, value in given.items() if value is not None], known)
 
 
+def voice_of_model(value: object, *models: Gmm) -> Voice:
+    """A caller's voice, which must be of one of the `models`, with a transform that fits."""
+    voice, dim = expect(value, Voice, "voice"), models[0].dim
+    if not any(gmm.matches(expect(voice.gmm, Gmm, "the voice's model").fingerprint) for gmm in models):
+        raise KaldiEvError("the voice is of another model")
+    if voice.transform is not None and getattr(voice.transform, "shape", None) != (dim, dim + 1):
+        raise KaldiEvError(f"the voice's transform must be an array of the shape {(dim, dim + 1)}")
+    return voice
+
+
 def pdf_ids(gmm: Gmm, values: object, what: str) -> Array:
     """A caller's `values`, which must be pdf-ids of `gmm`."""
     labels = whole_numbers(values, what)
@@ -80,7 +91,7 @@ def utterances(gmm: Gmm, feats: Any, pdfs: Any = None) -> list[Utterance]:
     """A speaker's utterances, from one array of features or a list of them, with any `pdfs` in the same form."""
     if not (isinstance(feats, list | tuple) and feats and _is_matrix(feats[0])):
         return [utterance(gmm, feats, pdfs)]
-    labels = [None] * len(feats) if pdfs is None else list(pdfs) if isinstance(pdfs, Iterable) else []
+    labels = [None] * len(feats) if pdfs is None else list(pdfs) if np.iterable(pdfs) else []
     if len(labels) != len(feats):
         raise KaldiEvError(f"there are {len(feats)} utterances, and pdf-ids for {len(labels)}")
     return [utterance(gmm, *pair, str(number)) for number, pair in enumerate(zip(feats, labels, strict=True))]

@@ -10,7 +10,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from kaldi_ev.api.arguments import PathLike, as_path, is_path, on_files, options_of, utterance
+from kaldi_ev.api.arguments import PathLike, as_path, is_path, on_files, options_of, utterance, voice_of_model
 from kaldi_ev.api.profiles import Profile
 from kaldi_ev.api.systems import System, recordings_among
 from kaldi_ev.audio.folders import Recording, names_of
@@ -88,7 +88,7 @@ class Recogniser:
         if rate is None:
             return transcriber.of_features(utterance(self.system.adapter.gmm, audio).feats)  # type: ignore[arg-type]
         samples, rates = numbers(audio, "the samples"), numbers(rate, "the rate's values", float)
-        if samples.ndim not in (1, 2) or rates.ndim or not samples.size:
+        if samples.ndim not in (1, 2) or rates.ndim or not samples.size or samples.size > len(samples) ** 2:
             raise KaldiEvError(f"the samples have the shape {samples.shape}, and need (frames) or (frames, channels)")
         if abs(samples).max() > 100:
             raise KaldiEvError("the samples must lie from -1 to 1; divide 16-bit ones by 32768")
@@ -149,17 +149,16 @@ class Recogniser:
 
         A `profile` is refined. With a `voice` there is one search with it, and no adapting.
         """
-        speech, gmm = self._speech(utterances), self.system.adapter.gmm
+        speech, adapter = self._speech(utterances), self.system.adapter
         if voice is None:
             return list(self._decoder.for_speaker(self.system._stored(profile)).decode("", speech)[0].values())
-        if not isinstance(voice, Voice) or (voice.gmm.num_pdfs, voice.gmm.dim) != (gmm.num_pdfs, gmm.dim):
-            raise KaldiEvError("voice must be a Voice of this recogniser's model")
+        voice = voice_of_model(voice, adapter.gmm, adapter.sat_gmm)
         return list(self._decoder.recognise(voice, speech).values())
 
     @on_files()
-    def decode_dir(self, data_dir: PathLike, decode_dir: PathLike, **options: Any) -> dict[str, list[str]]:
+    def decode_dir(self, speech: PathLike, decode_dir: PathLike, **options: Any) -> dict[str, list[str]]:
         """Do what `kaldi-ev decode` does, with its other `options`, and return each utterance's words."""
-        paths, chosen = (as_path(data_dir), as_path(decode_dir)), options_of(DirectoryOptions, options)
+        paths, chosen = (as_path(speech), as_path(decode_dir)), options_of(DirectoryOptions, options)
         return decode_directory(self._decoder, self.system._front, *paths, chosen)
 
     def _speech(self, utterances: Any) -> list[Utterance]:

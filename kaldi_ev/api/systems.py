@@ -10,9 +10,10 @@ from typing import Any
 
 from kaldi_ev.adapt.profile import StoredSpeaker
 from kaldi_ev.api.adapters import Adapter
-from kaldi_ev.api.arguments import PathLike, as_path, expect, is_path, on_files, options_of
+from kaldi_ev.api.arguments import PathLike, as_path, expect, is_path, on_files, options_of, voice_of_model
 from kaldi_ev.api.profiles import Profile, stored_in
 from kaldi_ev.audio.folders import Recording, as_key, recordings_in
+from kaldi_ev.audio.pauses import trimmed
 from kaldi_ev.audio.sound import BadAudioError
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.evaluate import plots
@@ -111,20 +112,23 @@ class System:
         for recording, text in zip(recordings, texts, strict=True):
             words = recording.transcript() if text is None else split_words(expect(text, str, "a transcript"))
             try:
-                takes.append(Take(as_key(recording.path.stem), self._raw(recording.path), words or ()))
+                takes.append(Take(as_key(recording.path.stem), self._raw(recording.path, trims=True), words or ()))
             except BadAudioError as error:
                 log.warning("leaving out %s", error)
         earlier = self._stored(profile) or StoredSpeaker.new(self.adapter.gmm)
-        enrolled = self._enroller(as_path(lang_dir), any(take.words for take in takes)).add(earlier, takes).profile
-        if not enrolled.stats.total:
+        enroller = self._enroller(as_path(lang_dir), any(take.words for take in takes))
+        enrolled, added, repeats = enroller.add(earlier, takes)
+        if not added + repeats:
             raise KaldiEvError("none of the recordings could be enrolled; the warnings say why")
+        if repeats:
+            log.warning("%d recordings are in the profile already, and do not count again", repeats)
         return Profile(enrolled)
 
     @on_files()
     def enrol_all(self, lang_dir: PathLike, speech: PathLike, profile_dir: PathLike) -> dict[str, Path]:
         """Enrol every speaker of `speech`, as `kaldi-ev enrol` does, and return each one's file in `profile_dir`."""
         lang_dir, speech, profiles = as_path(lang_dir), as_path(speech), self._profiles(as_path(profile_dir))
-        with open_speech(speech, self._front) as data:
+        with open_speech(speech, self._front, trims=True) as data:
             self._check(data)
             enroller = self._enroller(lang_dir, (data.path / "text").exists())
             return DirectoryEnroller(enroller, profiles).enrol(data, has_lasting_keys=is_data_dir(speech))
@@ -153,22 +157,22 @@ class System:
         return found.data.utt2spk
 
     @on_files()
-    def export(self, speaker: Profile | Voice | PathLike, model_dir: PathLike, **options: Any) -> None:
-        """Write an ordinary Kaldi model directory for a profile or a voice. `options` are as in `Adapter.voice_of`."""
+    def export(self, speaker: Profile | Voice | PathLike, model_dir: PathLike) -> None:
+        """Write an ordinary Kaldi model directory for a profile or a voice."""
         check_pipeline(self._folder, self.adapter.gmm)
         if isinstance(speaker, Voice):
-            voice, cmvn = speaker, None
-            if not any(gmm.matches(voice.gmm.fingerprint) for gmm in (self._models.si_model, self._models.sat_model)):
-                raise KaldiEvError(f"the voice is of another model than that in {self._folder}")
+            voice, cmvn = voice_of_model(speaker, self.adapter.gmm, self.adapter.sat_gmm), None
         else:
             stored = self._stored(speaker)
-            voice, cmvn = self.adapter.voice_of(speaker, **options), stored.cmvn if stored else None
+            voice, cmvn = self.adapter.voice_of(speaker), stored.cmvn if stored else None
         model = load_model(self._folder / "final.mdl")
         exporting.export(self._front, model, voice, cmvn, as_path(model_dir))
 
-    def _raw(self, path: Path) -> Array:
+    def _raw(self, path: Path, trims: bool = False) -> Array:
         try:
-            if not len(raw := self._front.extractor(self._front.reader.whole(path))):
+            extractor = self._front.extractor
+            samples = self._front.reader.whole(path)
+            if not len(raw := extractor(trimmed(samples, extractor.rate, extractor.shift) if trims else samples)):
                 raise BadAudioError("it is under one frame")
         except BadAudioError as error:
             raise BadAudioError(f"{path}: {error}") from None

@@ -56,10 +56,14 @@ def recordings_in(path: Path) -> list[Recording]:
 
 def names_of(recordings: Sequence[Recording]) -> list[str]:
     """Each file's name without its extension. Where several share one, they get as much more as tells them apart."""
-    names = [each.path.stem for each in recordings]
-    for longer in (lambda each: each.within.with_suffix(""), lambda each: each.within, lambda each: each.path):
-        counts = Counter(names)
-        names = [str(longer(each)) if counts[name] > 1 else name for each, name in zip(recordings, names, strict=True)]
+    paths = [Path(os.path.abspath(each.path)) for each in recordings]
+    names = [path.stem for path in paths]
+    stems = Counter(path.with_suffix("") for path in set(paths))
+    wholes = [path if stems[path.with_suffix("")] > 1 else path.with_suffix("") for path in paths]
+    for depth in range(1, max((len(path.parts) for path in paths), default=0)):
+        holders = Counter(name for name, _ in set(zip(names, paths, strict=True)))
+        pairs = zip(names, wholes, strict=True)
+        names = ["/".join(whole.parts[1:][-depth:]) if holders[name] > 1 else name for name, whole in pairs]
     return [to_text(os.fsencode(name)) for name in names]
 
 

@@ -42,3 +42,8 @@ def sounding(samples: Array, rate: int, shift: int) -> list[slice]:
     heard = np.flatnonzero(np.ptp(frames, axis=1) > 2 * SILENCE)
     runs = np.split(heard, np.flatnonzero(np.diff(heard) > 3 * margin) + 1) if len(heard) else []
     return [slice(max(int(run[0]) - margin, 0) * shift, (int(run[-1]) + 1 + margin) * shift) for run in runs]
+
+
+def trimmed(samples: Array, rate: int, shift: int) -> Array:
+    """The `sounding` stretches of `samples`, one after another."""
+    return np.concatenate([samples[:0], *(samples[stretch] for stretch in sounding(samples, rate, shift))])

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 FULL_SCALE = 32768
 _BLOCK = 1 << 17
 SILENCE = 2.0  # the peak of a recording that holds only dither
-_LOWEST_RATE = 1000
+_LOWEST_RATE, _HIGHEST_RATE = 1000, 1_000_000
 _UNKNOWN_SIZE = 0x7FFF0000  # a program that writes WAV into a pipe claims about this many bytes, or more
 # What libsndfile notes of a file that ends early. It reads what is there, and raises no error.
 _SHORT_DATA = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.MULTILINE)
@@ -85,7 +85,7 @@ class SoundReader:
         return mono if rate == self.rate else soxr.resample(mono, rate, self.rate)
 
     def _check_rate(self, rate: float, name: object) -> None:
-        if not rate >= _LOWEST_RATE:
+        if not _LOWEST_RATE <= rate <= _HIGHEST_RATE:
             raise BadAudioError(f"its sampling rate is {rate:g} Hz")
         if rate < self.rate and rate not in self._warned:
             self._warned.add(rate)

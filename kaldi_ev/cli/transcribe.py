@@ -1,7 +1,7 @@
 """`kaldi-ev transcribe`: from recordings to words."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import click
 
 from kaldi_ev.api.recognisers import OPTIONS, Recogniser
 from kaldi_ev.audio.timed_words import Transcript
+from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.paths import require_files
@@ -21,7 +22,7 @@ from kaldi_ev.usage.unused_options import warn_unused_by_methods
 
 log = logging.getLogger(__name__)
 _FORMATS: dict[str, tuple[str, Callable[[Transcript], str]]] = {
-    "text": (".txt", lambda result: " ".join([*result.name.splitlines(), *result.text.split()]) + "\n"),
+    "text": (".hyp.txt", lambda result: " ".join([*result.name.splitlines(), *result.text.split()]) + "\n"),
     "ctm": (".ctm", Transcript.ctm),
     "textgrid": (".TextGrid", Transcript.textgrid),
 }
@@ -49,19 +50,37 @@ def command(ev_dir: Path, graph_dir: Path, audio: tuple[Path, ...], output_dir: 
     \b
     kaldi-ev transcribe egs/an4/system egs/an4/system/graph egs/an4/samples
     """
-    suffix, shown = _FORMATS[form := values.pop("format")]
+    form = values.pop("format")
     if form != "text":
         require_files(graph_dir / LEXICON, ev_dir / "tree")
     warn_unused_by_methods([values["method"]])
     recogniser = Recogniser.load(ev_dir, graph_dir, **{name: values.pop(name) for name in OPTIONS})
-    for number, result in enumerate(recogniser.transcribe_all(audio, times=form != "text", **values)):
-        if speakers := dict.fromkeys(word.speaker for word in result.words if word.speaker):
-            log.info("%s has %s", result.name, ", ".join(speakers))
-        if output_dir:
-            with Outputs() as outputs:
+    results = map(_with_speakers_logged, recogniser.transcribe_all(audio, times=form != "text", **values))
+    if output_dir:
+        _write(results, form, output_dir)
+        return
+    for number, result in enumerate(results):
+        if number == 1 and form == "textgrid":
+            log.warning("Praat reads one TextGrid a file; for that, give --output-dir")
+        click.echo(to_bytes(_FORMATS[form][1](result)), nl=False)
+
+
+def _with_speakers_logged(result: Transcript) -> Transcript:
+    if speakers := dict.fromkeys(word.speaker for word in result.words if word.speaker):
+        log.info("%s has %s", result.name, ", ".join(speakers))
+    return result
+
+
+def _write(results: Iterable[Transcript], form: str, folder: Path) -> None:
+    """Write a file for each result. They stay even if the run then fails for its bad recordings."""
+    (suffix, shown), failure = _FORMATS[form], None
+    with Outputs() as outputs:
+        target = OutputFolder(folder, outputs)
+        try:
+            for result in results:
                 contents = f"{result.text}\n" if form == "text" else shown(result)
-                OutputFolder(output_dir, outputs).put(file_name(result.name, suffix), to_bytes(contents))
-        else:
-            if number == 1 and form == "textgrid":
-                log.warning("Praat reads one TextGrid a file; for that, give --output-dir")
-            click.echo(to_bytes(shown(result)), nl=False)
+                target.put(file_name(result.name, suffix), to_bytes(contents))
+        except KaldiEvError as error:
+            failure = error
+    if failure:
+        raise failure

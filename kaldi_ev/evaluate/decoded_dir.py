@@ -17,7 +17,7 @@ from kaldi_ev.pipeline.finding import FoundSpeakers, SpeakerFinder, suggest_find
 from kaldi_ev.pipeline.front_end import FrontEnd
 from kaldi_ev.pipeline.profile_folder import ProfileFolder, check_profile_options, with_profiles
 from kaldi_ev.pipeline.recogniser import DirectoryDecoder, EmbeddedDecoder, Transcripts
-from kaldi_ev.pipeline.speech_input import open_speech
+from kaldi_ev.pipeline.speech_input import is_data_dir, open_speech
 
 log = logging.getLogger(__name__)
 SCORE = "wer"
@@ -56,7 +56,7 @@ def decode_directory(
     decoder = DirectoryDecoder(recogniser, profiles, options.profile_only, saves=bool(options.state_dir))
     with open_speech(speech, front) as data, Outputs() as outputs:
         check_features(data, recogniser.folder, gmm)
-        references, words_known = recogniser.references(data)
+        references, words_known = recogniser.references(data, as_typed=not is_data_dir(speech))
         target = OutputFolder(decode_dir, outputs)
         write_words = target.open("hyp.txt")
         write_score = target.open(SCORE) if references else None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -33,10 +33,23 @@ class Pronouncer:
             raise KaldiEvError(f"{self._path} has no pronunciation of '{self.words.get(word, word)}'")
         return ways
 
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        """The words that have a pronunciation."""
+        return Vocabulary({number: word for number, word in self.words.items() if str(number) in self._lines})
+
+
+class Vocabulary:
+    """Some `words`, by number, in which to look up those of a transcript."""
+
+    def __init__(self, words: Mapping[int, str]) -> None:
+        self._words = words
+        self._by_spelling = {word: number for number, word in words.items() if number}
+
     def numbers(self, typed: Sequence[str]) -> list[tuple[str, int | None]]:
         """Each word of a transcript with its word-id, or with None if it is unknown.
 
-        A word that the lexicon lacks as it stands is looked up without regard to case or punctuation.
+        A word that is not there as it stands is looked up without regard to case or punctuation.
         """
         words: list[tuple[str, int | None]] = []
         for token in typed:
@@ -46,9 +59,9 @@ class Pronouncer:
                 words += [(word, self._by_normal_form.get(word)) for word in self._tokeniser.words(token)]
         return words
 
-    @cached_property
-    def _by_spelling(self) -> dict[str, int]:
-        return {word: number for number, word in self.words.items() if number and str(number) in self._lines}
+    def respelt(self, typed: Sequence[str]) -> list[str]:
+        """The words of a transcript, spelt as they are here."""
+        return [self._words[number] if number else word for word, number in self.numbers(typed)]
 
     @cached_property
     def _by_normal_form(self) -> dict[str, int]:

@@ -101,7 +101,7 @@ class Enroller:
         """The alignment of a transcript, or the reason why there is none."""
         assert self._aligner
         lexicon = self._aligner.lexicon
-        words = lexicon.numbers(typed)
+        words = lexicon.vocabulary.numbers(typed)
         unknown = [word for word, number in words if number is None]
         if unknown and (lexicon.unknown_word is None or 2 * len(unknown) > len(words)):
             return f"{lexicon.folder / 'words.txt'} lacks {len(unknown)} of its words, such as '{unknown[0]}'"
@@ -128,10 +128,12 @@ class Enroller:
 
 
 def _unheard(profile: StoredSpeaker, takes: Sequence[Take]) -> Iterator[Take]:
-    heard = {part for mark in profile.heard for part in split_mark(mark)}
+    digest_by_mark = dict(map(split_mark, profile.heard))
+    heard = {split_mark(mark)[1] for mark in profile.heard}
     for take in takes:
         mark, digest = split_mark(take.mark)
-        if digest not in heard and not (take.has_lasting_key and mark in heard):
+        is_known_by_key = mark in digest_by_mark and (take.has_lasting_key or not digest_by_mark[mark])
+        if digest not in heard and not is_known_by_key:
             heard.add(digest)
             yield take
 

@@ -92,24 +92,21 @@ def _online_files(front: FrontEnd, model: KaldiModel, transform: Array, cmvn: Ar
         "splice-config": place / "conf/splice.conf",
         "lda-matrix": place / "online.mat",
         "model": place / "final.mdl",
+        # Its fMLLR adds more errors to an adapted model than it removes. It has no switch, and it insists on a basis.
         "fmllr-basis": place / "fmllr.basis",
+        "basis.fmllr-min-count": "1e30",
         "silence-phones": ":".join(map(str, phones)),
         "endpoint.silence-phones": ":".join(map(str, phones)),
     }
     for name in extractor.configs:  # such as --pitch-process-config=conf/pitch_process.conf
         online[dashed(name.replace(".conf", "_config"))] = place / "conf" / name
     online["add-pitch"] = in_shell(PITCH in configs)
-    # That decoder cannot run without a basis for its fMLLR. With no learnt one, it gets a count that it never reaches.
-    prior = models.eigenspace and models.eigenspace.transform_prior
-    changes = prior.changes() if prior else transform[None]
-    if not prior:
-        online["basis.fmllr-min-count"] = "1e30"
     files = {f"conf/{name}": contents for name, contents in encode_configs(configs).items()}
     return files | {
         ONLINE: encode_configs({ONLINE: online})[ONLINE],
         "online.mat": _matrix(transform @ square(pipeline.as_matrix(extractor.dim, pitch_alone))),
         "global_cmvn.stats": b"\0B" + encode_matrix(cmvn),
-        "fmllr.basis": _basis(changes @ np.linalg.inv(square(transform))),
+        "fmllr.basis": _unused_basis(len(transform)),
     }
 
 
@@ -117,8 +114,7 @@ def _matrix(values: Array) -> bytes:
     return b"\0B" + encode_matrix(values.astype(np.float32))
 
 
-def _basis(directions: Array) -> bytes:
-    """The bytes of a file fmllr.basis with these `directions` (R, D, D + 1)."""
-    head = b"\0B<BASISFMLLRPARAM> <NUMBASIS> " + struct.pack("<bI", -4, len(directions))
-    matrices = b"".join(map(encode_matrix, directions.astype(np.float32)))
-    return head + b"<BASIS> " + matrices + b"</BASISFMLLRPARAM> "
+def _unused_basis(dim: int) -> bytes:
+    """The bytes of a file fmllr.basis with one matrix of zeros."""
+    head, zeros = b"\0B<BASISFMLLRPARAM> <NUMBASIS> " + struct.pack("<bI", -4, 1), np.zeros((dim, dim + 1), np.float32)
+    return head + b"<BASIS> " + encode_matrix(zeros) + b"</BASISFMLLRPARAM> "

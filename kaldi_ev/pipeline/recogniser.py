@@ -13,10 +13,12 @@ from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.adapt.profile import StoredSpeaker
 from kaldi_ev.adapt.totals import GainTotals
 from kaldi_ev.files.outputs import Outputs
+from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.kaldi.data_dir import DataDir, open_features
 from kaldi_ev.kaldi.features import FeaturePipeline
 from kaldi_ev.kaldi.graph import Graph, load_graph
 from kaldi_ev.kaldi.lang_dir import check_words
+from kaldi_ev.kaldi.lexicon import Vocabulary
 from kaldi_ev.kaldi.model_file import KaldiModel
 from kaldi_ev.kaldi.utterances import UtteranceReader, UtteranceTally
 from kaldi_ev.methods.method_inputs import MethodInputs
@@ -80,9 +82,15 @@ class EmbeddedDecoder:
         check_features(data, self.folder, self.si_model.gmm)
         return data
 
-    def references(self, data: DataDir) -> tuple[Transcripts | None, bool]:
-        """The transcripts of `data`, if it has any, and whether they fit the graph's words."""
+    def references(self, data: DataDir, as_typed: bool = False) -> tuple[Transcripts | None, bool]:
+        """The transcripts of `data`, if it has any, and whether they fit the graph's words.
+
+        Those that are `as_typed` by people get the graph's spellings, and lose their punctuation.
+        """
         text = data.text()
+        if text and as_typed:
+            vocabulary = Vocabulary(self.graph.words)
+            text = {key: vocabulary.respelt(typed) for key, typed in text.items()}
         words = self.graph.words.values()
         return text, text is None or check_words(text, data.name / "text", words, self.graph_dir / "words.txt")
 
@@ -172,16 +180,17 @@ class DirectoryDecoder:
         labels = data.utt2spk if per_utt and not self._saves else {}
         speakers = self._recogniser.speakers(data, per_utt, tally)
         results = ordered_map(lambda item: self._decode(*item, labels.get(item[0], item[0])), speakers, threads)
-        keeps_means = self._saves and FeaturePipeline.load(self._recogniser.folder).norm_means
+        target = OutputFolder(self._profiles.folder, outputs) if self._profiles and self._saves else None
+        keeps_means = target and FeaturePipeline.load(self._recogniser.folder).norm_means
         means = data.cmvn_by_utterance() if keeps_means else None
         for speaker, words, adapted, state in progress(results, len(data.speakers(per_utt)), "speakers decoded"):
             hypotheses |= words
             self.totals.add(adapted)
-            if state and self._profiles and self._saves:
+            if state and self._profiles and target:
                 profile = state.profile
                 if profile.cmvn is None and means and words:
                     profile = replace(profile, cmvn=means(next(iter(words))))
-                outputs.put(self._profiles.path(speaker), encode_profile(profile))
+                target.put(self._profiles.path(speaker).name, encode_profile(profile))
                 self.repeats += state.repeats
         return hypotheses
 

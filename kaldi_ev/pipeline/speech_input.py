@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from kaldi_ev.audio.extractor import Extractor
 from kaldi_ev.audio.folders import by_utterance
+from kaldi_ev.audio.pauses import trimmed
 from kaldi_ev.audio.sound import BadAudioError, SoundReader
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs
@@ -42,8 +43,11 @@ def is_data_dir(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def open_speech(path: Path, front: FrontEnd) -> Iterator[DataDir]:
-    """A context with the speech at `path`: a data directory, with features or with only wav.scp, or recordings."""
+def open_speech(path: Path, front: FrontEnd, trims: bool = False) -> Iterator[DataDir]:
+    """A context with the speech at `path`: a data directory, with features or with only wav.scp, or recordings.
+
+    With `trims`, audio loses its long digital silences, and so its frames no longer tell the time.
+    """
     if is_data_dir(path) and (present(path / "feats.scp") or not present(path / "wav.scp")):
         yield DataDir.load(path)
         return
@@ -54,7 +58,7 @@ def open_speech(path: Path, front: FrontEnd) -> Iterator[DataDir]:
                     Path(scratch, each.name).symlink_to(each)
         else:
             list_recordings(path, Path(scratch))
-        yield replace(_with_features(Path(scratch), front, path), source=path)
+        yield replace(_with_features(Path(scratch), front, path, trims), source=path)
 
 
 def list_recordings(path: Path, folder: Path) -> None:
@@ -77,17 +81,17 @@ def read_segments(folder: Path) -> dict[str, Segment]:
     segments = {}
     for key, fields in read_lists(folder / "segments").items():
         try:
-            recording, start, end, *channel = fields
-            segments[key] = Segment(recording, float(start), None if end == "-1" else float(end), *map(int, channel))
-            if not 0 <= float(start) < 1e9 or not -1 <= float(end) < 1e9:
+            (start, end), channel = map(float, fields[1:3]), [int(each) for each in fields[3:]]
+            if not (0 <= start < 1e9 and (end == -1 or 0 <= end < 1e9) and min(channel, default=0) >= 0):
                 raise ValueError(fields)
+            segments[key] = Segment(fields[0], start, None if end == -1 else end, *channel)
         except (ValueError, TypeError):
             raise KaldiEvError(f"{folder / 'segments'}: '{key}' needs a recording, a start and an end") from None
     return segments
 
 
 def raw_features(
-    folder: Path, utterances: Iterable[str], reader: SoundReader, extractor: Extractor
+    folder: Path, utterances: Iterable[str], reader: SoundReader, extractor: Extractor, trims: bool = False
 ) -> Iterator[tuple[str, Array | str]]:
     """Yield these utterances of a data directory, each with its raw features or with the reason why it has none."""
     places, segments = read_keyed(folder / "wav.scp"), read_segments(folder)
@@ -100,28 +104,31 @@ def raw_features(
     for (recording, channel), own in progress(in_recording.items(), len(in_recording), "recordings read"):
         place = os.fsdecode(to_bytes(places[recording]))
         try:
-            yield from _of_segments(reader.whole(place, channel), own, extractor).items()
+            yield from _of_segments(reader.whole(place, channel), own, extractor, trims).items()
         except BadAudioError as error:
             yield from ((key, f"{place}: {error}") for key in own)
 
 
-def _of_segments(samples: Array, segments: Mapping[str, Segment], extractor: Extractor) -> dict[str, Array | str]:
+def _of_segments(
+    samples: Array, segments: Mapping[str, Segment], extractor: Extractor, trims: bool
+) -> dict[str, Array | str]:
     found: dict[str, Array | str] = {}
     for key, (_, start, end, _) in segments.items():
-        raw = extractor(samples[int(start * extractor.rate) : None if end is None else int(end * extractor.rate)])
+        own = samples[int(start * extractor.rate) : None if end is None else int(end * extractor.rate)]
+        raw = extractor(trimmed(own, extractor.rate, extractor.shift) if trims else own)
         is_late = start * extractor.rate >= len(samples)
         found[key] = raw if len(raw) else "it starts after its recording's end" if is_late else "it is under one frame"
     return found
 
 
-def _with_features(folder: Path, front: FrontEnd, name: Path) -> DataDir:
+def _with_features(folder: Path, front: FrontEnd, name: Path, trims: bool) -> DataDir:
     """Make the features of the data directory `folder` in it."""
     extractor, utt2spk = front.extractor, listed_speakers(folder, read_segments(folder))[1]
     cmvn: dict[str, Array] = {}
     faults = {}
     with Outputs() as outputs:
         writer = TableWriter(f"ark,scp:{folder}/{ARCHIVE},{folder}/feats.scp", outputs)
-        for key, raw in raw_features(folder, utt2spk, front.reader, extractor):
+        for key, raw in raw_features(folder, utt2spk, front.reader, extractor, trims):
             if isinstance(raw, str):
                 faults[key] = raw
             else:

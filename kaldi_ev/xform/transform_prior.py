@@ -51,11 +51,6 @@ class TransformPrior:
     def _directions(self) -> Array:
         return self.directions.astype(np.float32, copy=False)
 
-    def changes(self) -> Array:
-        """The `directions` as changes (R, D, E) of a transform. They are a basis, as basis fMLLR has one."""
-        dim = len(self.whitening)
-        return (self._directions.reshape(-1, dim, 1, dim + 1) @ self.whitening)[:, :, 0]
-
     def count_for(self, frames: float) -> float:
         """The frames that the prior is worth against a speaker's `frames`, which is more when those are few.
 

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
-from helpers import MEMO, MEMO_WORDS, SAMPLES, SYSTEM, contents, names, shell
+from helpers import MEMO, MEMO_WORDS, SAMPLES, SYSTEM, contents, errors_in, names, shell
 from praatio import textgrid
 
+from kaldi_ev.audio.folders import Recording, names_of
 from kaldi_ev.files.text import read_keyed, read_lists
+from kaldi_ev.store.profile_file import load_profile
 
 pytestmark = pytest.mark.usefixtures("empty")
 SOUND, TRANSCRIBE = soundfile.read(MEMO)[0], ("transcribe", SYSTEM, SYSTEM / "graph")
@@ -150,11 +152,40 @@ def test_textgrids_have_the_words_of_the_ctm_and_like_names_stay_apart(cli):
     assert cli.ok(*TRANSCRIBE, "--format=textgrid", "in/x").out == Path("out/x%2Fa.TextGrid").read_text()
 
 
-def test_a_users_transcript_in_the_way_is_kept(cli):
+def test_text_that_is_written_beside_a_recording_is_not_its_transcript_and_outlasts_a_failure(cli):
     Path("memo.txt").write_text("mine")
-    cli.ok(*TRANSCRIBE, "--output-dir=.", MEMO)
-    assert Path("memo.txt").read_text() == f"{MEMO_WORDS}\n"
-    assert Path(".backup/1/memo.txt").read_text() == "mine"
+    Path("bad.wav").touch()
+    cli.fails(*TRANSCRIBE, "--output-dir=.", MEMO, "bad.wav", saying="1 of 2")
+    assert Path("memo.hyp.txt").read_text() == f"{MEMO_WORDS}\n"
+    assert Path("memo.txt").read_text() == "mine"
+
+
+def test_names_get_only_as_much_as_tells_them_apart():
+    paths = ["x/deep/a.wav", "y/deep/a.wav", "x/b.wav", "x/b.flac", "x/c.wav", "x/c.wav"]
+    found = names_of([Recording(Path(path), Path(path)) for path in paths])
+    assert found == ["x/deep/a", "y/deep/a", "b.wav", "b.flac", "c", "c"]
+
+
+def test_typed_transcripts_are_scored_by_their_words_and_a_states_speech_is_not_enrolled_again(cli):
+    options = "--incremental", "--state-dir=states"
+    assert errors_in(cli.ok("decode", *options, SYSTEM, SYSTEM / "graph", SAMPLES / "speakers/voice1", "out").out) < 5
+    said = cli.ok("enrol", SYSTEM, SYSTEM / "graph", SAMPLES / "speakers/voice1", "states").err
+    assert "0 utterances added" in said
+
+
+def test_digital_silence_stays_out_of_a_profiles_mean(cli):
+    write("plain/a.wav")
+    write("padded/a.wav", sound=np.pad(SOUND, 5 * 16000))
+    cli.ok("enrol", SYSTEM, SYSTEM / "graph", ".", "profiles")
+    plain, padded = (load_profile(Path(f"profiles/{name}.profile")).cmvn[0] for name in ("plain", "padded"))
+    assert padded[0] / padded[-1] == pytest.approx(plain[0] / plain[-1], abs=2)
+
+
+@pytest.mark.parametrize("line", ["u memo 0", "u memo 0 -0.5", "u memo 0 3 -5", "u memo nan 3", "u memo 0 3 0 0"])
+def test_a_bad_segment_is_refused(cli, line):
+    Path("wav.scp").write_text(f"memo {MEMO}\n")
+    Path("segments").write_text(line)
+    cli.fails("decode", SYSTEM, SYSTEM / "graph", ".", "out", saying="'u' needs a recording, a start and an end")
 
 
 def test_speakers_are_found_among_the_files(cli):
@@ -207,7 +238,7 @@ def test_a_data_directory_with_only_a_wav_scp_serves_three_commands(cli):
     Path("data/wav.scp").write_text(f"plain my twice.wav\npiped cat {MEMO} |\n")
     cli.ok("decode", SYSTEM, SYSTEM / "graph", "data", "out")
     assert read_keyed("out/hyp.txt") == {"piped": MEMO_WORDS, "plain": f"{MEMO_WORDS} {MEMO_WORDS}"}
-    Path("data/segments").write_text(f"a plain 0 {half}\nb plain {half} -1\nc piped 0 99\nd gone 0 1\n")
+    Path("data/segments").write_text(f"a plain 0 {half}\nb plain {half} -1.0\nc piped 0 99\nd gone 0 1\n")
     Path("data/utt2spk").write_text("a me\nb me\nc me\nd me\n")
     Path("data/text").write_text("".join(f"{key} {MEMO_WORDS}\n" for key in "abcd"))
     before = contents("data")

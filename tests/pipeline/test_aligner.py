@@ -22,8 +22,9 @@ def aligned(golden, tri1, shared):
     model, text = load_model(tri1), read_lists(shared / "an4/data/test/text")
     aligner = Aligner(tri1.parent, model, shared / "an4/data/lang")
     paths = read_all(f"ark:{golden}/ali.ark", read_alignment)
+    numbers = aligner.lexicon.vocabulary.numbers
     speech = {
-        key: ([n for _, n in aligner.lexicon.numbers(text[key])], feats, model.transitions.ids.pdf[paths[key].label])
+        key: ([n for _, n in numbers(text[key])], feats, model.transitions.ids.pdf[paths[key].label])
         for key, feats in matrices(golden / "feats.delta.ark").items()
     }
     return aligner, Voice(model.gmm), speech
