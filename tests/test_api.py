@@ -248,6 +248,8 @@ def test_a_voice_is_exported_as_its_profile_is(small, tmp_path):
         (lambda it: list(it.transcribe_all([MEMO, 3])), "not a path"),
         (lambda it: it.enrol([MEMO], ["one", "two"]), "2 transcripts"),
         (lambda it: it.enrol(MEMO, "hello there"), "none of the recordings"),
+        (lambda _: kaldi_ev.Recogniser(SYSTEM, SYSTEM / "graph"), "call Recogniser.load"),
+        (lambda _: kaldi_ev.Profile("me.profile"), "call Profile.load"),
         (lambda it: it.enrol([]), "none of the recordings"),
         (lambda it: it.decode([np.zeros((9, 40))], voice="mine"), "Voice"),
         (lambda it: it.decode([], voice=kaldi_ev.Voice(it.system.adapter.gmm, transform=np.eye(3))), "transform"),

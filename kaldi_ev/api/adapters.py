@@ -13,7 +13,17 @@ from kaldi_ev.adapt.em_loop import Adaptation
 from kaldi_ev.adapt.online import OnlineState
 from kaldi_ev.adapt.posterior_source import PosteriorSource
 from kaldi_ev.adapt.training_stats import TrainingAccumulator
-from kaldi_ev.api.arguments import PathLike, as_path, expect, on_files, options_of, pdf_ids, utterance, utterances
+from kaldi_ev.api.arguments import (
+    PathLike,
+    as_path,
+    expect,
+    made_by_load,
+    on_files,
+    options_of,
+    pdf_ids,
+    utterance,
+    utterances,
+)
 from kaldi_ev.api.profiles import Profile, stored_in
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs, refuse_other_kind
@@ -47,7 +57,7 @@ class Adapter:
     """
 
     def __init__(self, models: AdaptableModels) -> None:
-        self._models = models
+        self._models = made_by_load(models, AdaptableModels, self)
         self.gmm, self.sat_gmm = models.si_model, models.sat_model
         self._inputs: MethodInputs | None = None  # the last that were used, which keep what they have computed
 

@@ -30,6 +30,14 @@ def expect(value: object, kind: type[T], name: str) -> T:
     return value
 
 
+def made_by_load(value: object, kind: type[T], public: object) -> T:
+    """The `value` that a `public` object is made of. A caller who gives anything else has left out `.load`."""
+    if not isinstance(value, kind):
+        name = type(public).__name__
+        raise KaldiEvError(f"{name}(...) is not called directly; call {name}.load(...)")
+    return value
+
+
 def is_path(value: object) -> bool:
     """Whether a caller's `value` is meant as a path."""
     return isinstance(value, str | os.PathLike)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from kaldi_ev.adapt.profile import StoredSpeaker
-from kaldi_ev.api.arguments import PathLike, as_path, expect, is_path, on_files
+from kaldi_ev.api.arguments import PathLike, as_path, expect, is_path, made_by_load, on_files
+from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.outputs import Outputs, refuse_other_kind
 from kaldi_ev.model.gmm import Gmm
 from kaldi_ev.store.profile_file import REPLACEABLE, encode_profile, load_profile
@@ -13,13 +14,18 @@ class Profile:
     """What is known of one speaker, for one model. Get one from `enrol` or `Profile.load`. It never changes."""
 
     def __init__(self, stored: StoredSpeaker) -> None:
-        self._stored = stored
+        self._stored = made_by_load(stored, StoredSpeaker, self)
 
     @classmethod
     @on_files()
     def load(cls, path: PathLike) -> Profile:
         """Read a profile, or the saved state of an `IncrementalSpeaker`."""
-        return cls(load_profile(as_path(path)))
+        place = as_path(path)
+        if place.is_dir() or not place.exists():
+            fault, folder = ("is a folder", place) if place.is_dir() else ("does not exist", place.parent)
+            others = ", ".join(map(str, sorted(folder.glob("*.profile"))[:5]))
+            raise KaldiEvError(f"the profile {place} {fault}" + f"; there are these: {others}" * bool(others))
+        return cls(load_profile(place))
 
     @on_files()
     def save(self, path: PathLike) -> None:

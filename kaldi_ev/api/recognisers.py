@@ -10,7 +10,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from kaldi_ev.api.arguments import PathLike, as_path, is_path, on_files, options_of, utterance, voice_of_model
+from kaldi_ev.api.arguments import (
+    PathLike,
+    as_path,
+    is_path,
+    made_by_load,
+    on_files,
+    options_of,
+    utterance,
+    voice_of_model,
+)
 from kaldi_ev.api.profiles import Profile
 from kaldi_ev.api.systems import System, recordings_among
 from kaldi_ev.audio.folders import Recording, names_of
@@ -50,7 +59,7 @@ class Recogniser:
     """
 
     def __init__(self, decoder: EmbeddedDecoder, system: System) -> None:
-        self._decoder, self.system = decoder, system
+        self._decoder, self.system = made_by_load(decoder, EmbeddedDecoder, self), system
 
     @classmethod
     @on_files()

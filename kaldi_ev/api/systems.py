@@ -128,6 +128,8 @@ class System:
     def enrol_all(self, lang_dir: PathLike, speech: PathLike, profile_dir: PathLike) -> dict[str, Path]:
         """Enrol every speaker of `speech`, as `kaldi-ev enrol` does, and return each one's file in `profile_dir`."""
         lang_dir, speech, profiles = as_path(lang_dir), as_path(speech), self._profiles(as_path(profile_dir))
+        if profiles.folder.suffix == ".profile" and not profiles.folder.is_dir():
+            raise KaldiEvError(f"{profiles.folder} is to be a folder, which gets a file <speaker>.profile for each")
         with open_speech(speech, self._front, trims=True) as data:
             self._check(data)
             enroller = self._enroller(lang_dir, (data.path / "text").exists())

@@ -65,8 +65,10 @@ class SoundReader:
                 if sound.format == "MP3" and stream.tell() < _LEAST_READ * stream.seek(0, os.SEEK_END):
                     raise BadAudioError("its header does not tell its length, so its end would be lost; convert it")
         except soundfile.LibsndfileError as error:
-            cause = "it is damaged or cut short" if frames else "it is not audio that we can read, or is cut short"
-            raise BadAudioError(f"{cause}: {error.error_string}") from None
+            if frames:
+                raise BadAudioError(f"it is damaged or cut short: {error.error_string}") from None
+            advice = "Convert M4A and the like to WAV, as with ffmpeg -i in.m4a out.wav"
+            raise BadAudioError(f"it is not audio that we can read, or is cut short. {advice}") from None
         if peak <= SILENCE:
             raise BadAudioError("it is silent" if frames else "it is empty")
 

@@ -3,6 +3,7 @@
 Recipes start it many times, so a command's module is imported only when it runs.
 """
 
+import difflib
 import importlib
 import logging
 import os
@@ -55,6 +56,8 @@ class _Commands(click.Group):
         if cmd_name == "script":
             raise KaldiEvError("this recipe's scripts are from an earlier release; run kaldi-ev install-steps")
         if cmd_name not in (*_COMMANDS, *_PRIVATE):
+            for near in difflib.get_close_matches(cmd_name, _COMMANDS, 1, cutoff=0.8):
+                ctx.fail(f"No such command '{cmd_name}'. Did you mean '{near}'?")
             return None
         log_as(f"kaldi-ev {cmd_name}")
         return importlib.import_module(f"kaldi_ev.cli.{cmd_name.replace('-', '_')}").command

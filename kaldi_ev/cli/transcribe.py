@@ -44,6 +44,8 @@ _FORMATS: dict[str, tuple[str, Callable[[Transcript], str]]] = {
 def command(ev_dir: Path, graph_dir: Path, audio: tuple[Path, ...], output_dir: Path | None, **values: Any) -> None:
     """Print the words of each recording. AUDIO is a file, such as WAV, FLAC, MP3 or Ogg, or a folder of them.
 
+    EV_DIR is a model directory, such as one from `kaldi-ev train`, and GRAPH_DIR has that model's HCLG.fst.
+
     As text, a line has a file's name without the extension, and then its words. Each file is taken for one speaker,
     and is adapted to. A long one is cut at its pauses. Kaldi is not needed.
 

@@ -71,6 +71,9 @@ class Enroller:
     def add(self, profile: StoredSpeaker, takes: Sequence[Take]) -> Enrolment:
         """Add to `profile` the takes that it lacks. One whose transcript cannot be aligned is named and left out."""
         new = list(_unheard(profile, takes))
+        transcripts = [sum(bool(take.words) for take in each) for each in (takes, new)]
+        if transcripts[0] > transcripts[1] and profile.stats.total and not profile.stats.posterior_mix.supervised:
+            log.warning("%s may hold this speech without its transcripts; to use those, delete it first", profile.name)
         usable = self._aligned(profile, new) if new else []
         if usable:
             profile = self._under_new_mean(profile, [take.raw for take, _ in usable])
@@ -104,7 +107,8 @@ class Enroller:
         words = lexicon.vocabulary.numbers(typed)
         unknown = [word for word, number in words if number is None]
         if unknown and (lexicon.unknown_word is None or 2 * len(unknown) > len(words)):
-            return f"{lexicon.folder / 'words.txt'} lacks {len(unknown)} of its words, such as '{unknown[0]}'"
+            advice = "; write numbers as words" if any(map(str.isdigit, "".join(unknown))) else ""
+            return f"{lexicon.folder / 'words.txt'} lacks {len(unknown)} of its words, such as '{unknown[0]}'{advice}"
         said, silence = [number or lexicon.unknown_word or 0 for _, number in words], self._silence
         path = self._aligner.path(said, voice.likes(feats))
         is_right = path.is_whole
@@ -166,7 +170,9 @@ class DirectoryEnroller:
         """Write the profiles, all or none, and return the file of each speaker who has one."""
         text = read_lists(data.path / "text") if (data.path / "text").exists() else {}
         if untranscribed := sum(not text.get(utt) for utt in data.utt2spk):
-            log.info("%d of %d utterances have no transcript, and are enrolled without", untranscribed, len(data.order))
+            where = "in the file text" if has_lasting_keys else "such as memo.txt beside memo.wav"
+            total = len(data.order)
+            log.info("%d of %d utterances have no transcript %s, and are enrolled without", untranscribed, total, where)
         files, speakers = {}, data.speakers()
         with Outputs() as outputs, listed_matrices(data.path / "feats.scp") as table:
             target = OutputFolder(self.profiles.folder, outputs)
@@ -179,8 +185,7 @@ class DirectoryEnroller:
                     target.put(path.name, encode_profile(profile))
                 if added or profile.stats.total:
                     files[speaker] = path
-                    known = f"; {repeats} were in it already, and do not count again" if repeats else ""
-                    log.info("%s: %d utterances added to %s%s", speaker, added, path, known)
+                    log.info("%s: utterances added: %d; held already: %d", path, added, repeats)
                 else:
                     log.warning("speaker '%s' has no usable speech, and gets no profile", speaker)
             if not files:

@@ -61,7 +61,7 @@ def test_with_the_profile_only_no_utterance_affects_another(cli, enrolled):
 
 def test_enrolling_again_counts_no_utterance_twice(cli, enrolled):
     before = contents("profiles")
-    assert "0 utterances added to profiles/test00.profile; 2 were in it" in cli.ok(*ENROL, "first", "profiles").err
+    assert "test00.profile: utterances added: 0; held already: 2" in cli.ok(*ENROL, "first", "profiles").err
     assert contents("profiles") == before
     cli.ok(*ENROL, part("more", 1, 4), "profiles")
     cli.ok(*ENROL, part("all", 0, 4), "at_once")
@@ -137,7 +137,7 @@ def test_an_incremental_state_is_a_profile_and_one_under_its_old_name_goes_on(cl
     assert "test00.profile" not in names("profiles")
     assert len(load_profile(Path("profiles/test00.state")).heard) == 8
     cli.ok(*DECODE, "--incremental", "--state-dir=states", "first", "out")
-    assert "6 utterances added to states/test00.profile; 2 were" in cli.ok(*ENROL, "data/test", "states").err
+    assert "test00.profile: utterances added: 6; held already: 2" in cli.ok(*ENROL, "data/test", "states").err
 
 
 def test_export_replaces_only_an_export(cli, enrolled):

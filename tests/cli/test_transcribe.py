@@ -170,7 +170,7 @@ def test_typed_transcripts_are_scored_by_their_words_and_a_states_speech_is_not_
     options = "--incremental", "--state-dir=states"
     assert errors_in(cli.ok("decode", *options, SYSTEM, SYSTEM / "graph", SAMPLES / "speakers/voice1", "out").out) < 5
     said = cli.ok("enrol", SYSTEM, SYSTEM / "graph", SAMPLES / "speakers/voice1", "states").err
-    assert "0 utterances added" in said
+    assert "utterances added: 0" in said
 
 
 def test_digital_silence_stays_out_of_a_profiles_mean(cli):
@@ -212,12 +212,24 @@ def test_a_folder_is_enrolled_and_its_profile_is_used(cli):
     cli.fails(*TRANSCRIBE, "--profile=one/voice1.profile", "--find-speakers", MEMO, saying="one speaker")
 
 
+def test_a_newcomers_mistakes_in_enrolling_get_a_remedy(cli):
+    enrol = "enrol", SYSTEM, SYSTEM / "graph", Path(write("my name/a.wav")).parent
+    cli.fails("enroll", saying="Did you mean 'enrol'?")
+    cli.fails(*enrol, "me.profile", saying="is to be a folder")
+    assert "such as memo.txt beside memo.wav" in cli.ok(*enrol, "profiles").err
+    for wrong in ("profiles", "profiles/my name.profile"):
+        cli.fails(*TRANSCRIBE, f"--profile={wrong}", MEMO, saying="there are these: profiles/my_name.profile")
+    Path("my name/a.txt").write_text("4 1 2 9 7 3")
+    assert "to use those, delete it first" in cli.ok(*enrol, "profiles").err
+    assert "write numbers as words" in cli.fails(*enrol, "new").err
+
+
 def test_a_recording_is_known_by_its_sound_and_not_by_its_name(cli):
     write("me/first.wav")
     cli.ok("enrol", SYSTEM, SYSTEM / "graph", "me", "profiles")
     shutil.copy("me/first.wav", "me/copy.wav")
     write("me/first.wav", sound=SOUND / 2)
-    assert "1 utterances added" in cli.ok("enrol", SYSTEM, SYSTEM / "graph", "me", "profiles").err
+    assert "utterances added: 1" in cli.ok("enrol", SYSTEM, SYSTEM / "graph", "me", "profiles").err
     assert "utterances-named 2" in cli.ok("info", "profiles/me.profile").out
 
 
@@ -245,7 +257,7 @@ def test_a_data_directory_with_only_a_wav_scp_serves_three_commands(cli):
     done = cli.ok("decode", "--max-skipped=0.3", SYSTEM, SYSTEM / "graph", "data", "out")
     assert done.out.startswith("%WER 25.00 [ 6 / 24, 0 ins, 6 del")
     assert "'d': wav.scp has no audio for it" in done.err
-    assert "me: 3 utterances added" in cli.ok("enrol", SYSTEM, SYSTEM / "graph", "data", "profiles").err
+    assert "me.profile: utterances added: 3" in cli.ok("enrol", SYSTEM, SYSTEM / "graph", "data", "profiles").err
     assert "in 3 utterances" in cli.ok("find-speakers", "--max-skipped=0.3", SYSTEM, "data", "found").out
     assert contents("data") == before
 
