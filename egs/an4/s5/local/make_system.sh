@@ -8,7 +8,7 @@ cd "$(dirname "$0")/.."
 steps/train_sat.sh 400 1500 data/train data/lang exp/tri2_ali exp/small
 # AN4 wants an LM weight of 20. Its grammar's costs are raised, so that the decoder's default of 12 gives the same.
 rm -rf data/lang_small
-cp -r data/lang data/lang_small
+cp -R data/lang data/lang_small
 fstmap --map_type=power --power=1.67 data/lang/G.fst data/lang_small/G.fst
 rm -rf data/lang_small/tmp
 utils/mkgraph.sh data/lang_small exp/small exp/small/graph
