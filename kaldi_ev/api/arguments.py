@@ -1,6 +1,7 @@
 """Checks of what callers give the public classes. Whatever is wrong with it raises KaldiEvError."""
 
 import contextlib
+import inspect
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -86,7 +87,7 @@ def utterance(gmm: Gmm, feats: ArrayLike, pdfs: ArrayLike | None = None, key: st
     """One utterance from a caller's features, and any pdf-id for each frame."""
     frames = gmm.frames(feats)
     if fault := misfit(gmm, frames):
-        warnings.warn(f"the features do not fit the model: {fault}", stacklevel=3)
+        warnings.warn(f"the features do not fit the model: {fault}", stacklevel=_callers_level())
     if pdfs is None:
         return Utterance(key, frames)
     labels = pdf_ids(gmm, pdfs, "the pdf-ids")
@@ -103,6 +104,14 @@ def utterances(gmm: Gmm, feats: Any, pdfs: Any = None) -> list[Utterance]:
     if len(labels) != len(feats):
         raise KaldiEvError(f"there are {len(feats)} utterances, and pdf-ids for {len(labels)}")
     return [utterance(gmm, *pair, str(number)) for number, pair in enumerate(zip(feats, labels, strict=True))]
+
+
+def _callers_level() -> int:
+    """The stacklevel that lays a warning at the first line outside this package."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("kaldi_ev."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def _is_matrix(value: Any) -> bool:

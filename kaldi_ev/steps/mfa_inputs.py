@@ -23,11 +23,11 @@ _NEARLY_NEVER = 0.0001  # Kaldi takes the logarithm of a silence probability, an
 
 
 def write_inputs(
-    model_dir: Path, dictionary: Path, data: Path, target: Path, speech: Path
+    model_dir: Path, dictionary: Path, data: Path, target: Path, speech: Path | None = None
 ) -> tuple[str, list[str], Configs]:
     """Write conf, dict, text and unknown_words.txt into `target`. dict is for the transcripts of the directory `data`.
 
-    Returns the unknown word, the options for utils/prepare_lang.sh, and those in conf. Messages call the data `speech`.
+    Returns the unknown word, the options for utils/prepare_lang.sh, and those in conf. `speech` is what `data` lists.
     """
     require(model_dir, "final.mdl", "a model directory")
     if not (model := mfa.settings(model_dir)):
@@ -74,7 +74,7 @@ def write_inputs(
             "The transcripts must already have spaces between the words, as the dictionary divides them",
             model.own_tokeniser,
         )
-    shown = data / "text" if data == speech else speech
+    shown = speech if speech and speech != data else data / "text"
     _report_unknown(unknown, sum(map(len, transcripts.words.values())), shown, target / _UNKNOWN_WORDS)
     _report_utterances(transcripts, data, shown, target)
     flags = [

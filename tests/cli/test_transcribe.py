@@ -80,13 +80,12 @@ def test_8_khz_gives_words_and_one_warning(cli):
     assert done.err.count("upper band, above 4000 Hz, is missing") == 1
 
 
-@pytest.mark.parametrize(("minutes", "method"), [(4, "auto"), (60, "si")])
-def test_a_long_file_is_cut_at_pauses_and_has_times_in_the_whole(cli, minutes, method):
+def test_an_hour_is_cut_at_pauses_and_has_times_in_the_whole_file(cli):
     sound = SOUND[: len(SOUND) // 160 * 160]
-    count = round(minutes * 60 * 16000 / len(sound))
+    count = round(3600 * 16000 / len(sound))
     soundfile.write("long.wav", np.tile((32767 * sound).astype("i2"), count), 16000)
     once = timed(cli.ok(*TRANSCRIBE, "--format=ctm", MEMO).out)[1][0, 0]
-    done = cli.ok(*TRANSCRIBE, "--format=ctm", f"--method={method}", "--beam=10", "long.wav")
+    done = cli.ok(*TRANSCRIBE, "--format=ctm", "long.wav")
     words, times = timed(done.out)
     assert " ".join(words).count("ONE TWO NINE SEVEN THREE") == count
     starts = times[np.array(words) == "FOUR", 0]

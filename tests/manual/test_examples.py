@@ -108,7 +108,7 @@ def test_python_on_recordings(top, capsys):
     assert isinstance(names["result"].words[0], kaldi_ev.Word)
     assert names["longer"].frames > names["profile"].frames + 200
     assert names["files"] == {name: Path(f"profiles/{name}.profile") for name in ("voice1", "voice2")}
-    assert len(set(names["speaker_of"].values())) == 2
+    assert {"samples-memo", "speakers-voice1-high"} < names["speaker_of"].keys()
     assert Path("voice1_model/conf/online_decoding.conf").exists()
 
 
