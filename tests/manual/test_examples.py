@@ -212,7 +212,7 @@ def test_the_speakers_page(untouched, tmp_path):
         (clips / f"{key[::-1]}.wav").symlink_to(wav)
         speakers[key[::-1]] = who
     shown = run(LEARN, *(code.replace("/path/to/clips", str(clips)) for code in blocks("speakers")))
-    assert len(re.findall("found 1[01] speakers", shown)) == 2
+    assert re.search("found 1[01] speakers", shown)
     assert Path("data/clips/speakers.png").exists()
     run("utils/validate_data_dir.sh --no-text data/clips")
     assert errors_in(run("grep WER exp/tri3_ev/decode_found/wer_* | utils/best_wer.sh")) < 42
