@@ -167,7 +167,7 @@ def test_unreadable_audio_gives_the_cause_and_keeps_the_logs(folder):
 
 def test_the_few_that_are_dropped_are_named(folder):
     segments = {f"good{number}": "good 0 0.4" for number in range(60)}
-    segments |= {"text": "text 0 0.4", "late": "good 7 8", "short": "good 0 0.01"}
+    segments |= {"text": "text 0 0.4", "late": "good 7 8", "short": "good 0 0.001"}
     write_data({"text": "words", "good": "good.wav"}, segments)
     write_table("text", {key: "yes" for key in segments if key != "good0"})
     said = shell(PREPARE.replace(" ", " --nj 2 ", 1)).stderr
