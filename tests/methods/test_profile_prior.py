@@ -41,6 +41,15 @@ def test_a_few_frames_and_a_profile_give_the_whole_speaker(world, kind, has_spac
     assert fit(adaptation.given(profile).adapt([few]).voice, later) > only - 0.15 * (only - alone)
 
 
+@pytest.mark.parametrize("learn_priors", [True, False])
+def test_with_a_few_frames_the_transform_stays_at_the_profiles(world, learn_priors):
+    speaker, adaptation = speakers(world)["transform"], Adaptation(world.inputs(world.space(learn_priors=learn_priors)))
+    profile, few = profile_of(adaptation, world.speak(speaker, 9000)), world.speak(speaker, 3)
+    own = adaptation.of_profile(profile).voice.transform
+    refined, alone = (each.adapt([few]).voice.transform - own for each in (adaptation.given(profile), adaptation))
+    assert np.linalg.norm(refined) < 0.2 * np.linalg.norm(alone)
+
+
 def test_much_new_speech_overrules_a_profile(world):
     adaptation, speaker = Adaptation(world.inputs(world.space())), world.speaker()
     speech, later = (world.speak(speaker + 1, 9000, seed) for seed in (1, 2))
