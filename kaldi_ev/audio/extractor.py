@@ -103,6 +103,11 @@ class Extractor:
             raise KaldiEvError(f"{self._name}: the options for {what} are out of range")
 
 
+def shown_options(options: dict[str, str]) -> str:
+    """The options of one config file, for a user to read."""
+    return " ".join(f"--{name}={value}" for name, value in options.items()) or "Kaldi's defaults"
+
+
 def _first_with(groups: Sequence[Any], field: str) -> Any:
     return [group for group in groups if hasattr(group, field)][0]  # noqa: RUF015  (an IndexError says there is none)
 

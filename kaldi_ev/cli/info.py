@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from kaldi_ev import __version__
+from kaldi_ev.audio.extractor import shown_options
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.paths import head_of, present
 from kaldi_ev.kaldi import mfa
@@ -49,7 +50,7 @@ def _eigenspace_facts(file: EvFile) -> Iterator[Fact]:
         else:
             yield "transform-prior-count", "not learnt"
         for config, options in file.features.items():
-            yield config, " ".join(f"--{name}={value}" for name, value in options.items()) or "Kaldi's defaults"
+            yield config, shown_options(options)
         yield "finds-speakers", str(file.has_plda).lower()
         if beta := file.header[tensors.SI].get("beta"):
             yield "beta", f"{beta:.4g}"

@@ -8,17 +8,14 @@ from kaldi_ev.audio.sound import SoundReader
 from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.text import by_key, encode_configs, encode_lines, read_keyed, read_pairs
 from kaldi_ev.jobs.runner import Runner, for_each_job
-from kaldi_ev.pipeline.speech_input import Segment, raw_features, read_segments
+from kaldi_ev.pipeline.speech_input import by_recording, raw_features, read_segments
 from kaldi_ev.tables.table_writer import TableWriter
 
 
 def make_features(runner: Runner, log_file: Path, data: Path, configs: Configs, most_jobs: int) -> dict[str, str]:
     """Give the directory `data` what steps/make_mfcc.sh would. Returns why each utterance without features has none."""
     extractor, segments = Extractor(configs, data / "conf"), read_segments(data)
-    in_recording: dict[str, list[str]] = {}
-    for utt in read_pairs(data / "utt2spk"):
-        in_recording.setdefault(segments.get(utt, Segment(utt)).recording, []).append(utt)
-    recordings = list(in_recording.values())
+    recordings = list(by_recording(read_pairs(data / "utt2spk"), segments).values())
     parts = [[utt for utts in recordings[job::most_jobs] for utt in utts] for job in range(most_jobs)]
     (data / "data").mkdir()
     jobs = min(most_jobs, len(recordings))

@@ -12,7 +12,7 @@ from kaldi_ev.files.text import read_lines, read_lists, read_phones
 from kaldi_ev.kaldi.data_dir import DataDir
 from kaldi_ev.kaldi.model_dir import job_files, load_models
 from kaldi_ev.pipeline.aligner import Aligner, word_frames
-from kaldi_ev.pipeline.speech_input import Segment, read_segments
+from kaldi_ev.pipeline.speech_input import Segment, by_recording, read_segments
 from kaldi_ev.tables.posterior_tables import read_alignment
 from kaldi_ev.tables.table_reader import Table
 from kaldi_ev.util.progress import progress
@@ -28,9 +28,7 @@ def textgrids(data_dir: Path, lang: Path, ali_dir: Path) -> Iterator[tuple[str, 
     numbers = {word: number for number, word in lexicon.words.items()}
     segments = read_segments(data_dir) if present(data_dir / "segments") else {}
     frame_seconds = _frame_seconds(data_dir / "frame_shift")
-    in_recording: dict[str, list[str]] = {}
-    for utt in data.utt2spk:
-        in_recording.setdefault(segments.get(utt, Segment(utt)).recording, []).append(utt)
+    in_recording = by_recording(data.utt2spk, segments)
 
     with Table(job_files(ali_dir, "ali.JOB.gz"), read_alignment, wanted=data.utt2spk) as alignments:
         for recording, utterances in progress(in_recording.items(), len(in_recording), "recordings"):

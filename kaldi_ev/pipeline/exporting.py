@@ -16,13 +16,14 @@ from kaldi_ev.files.outputs import Outputs
 from kaldi_ev.files.ownership import OutputFolder
 from kaldi_ev.files.text import encode_configs, encode_lines
 from kaldi_ev.kaldi import mfa
-from kaldi_ev.kaldi.features import unnormalised_as
+from kaldi_ev.kaldi.features import FeaturePipeline, unnormalised_as
 from kaldi_ev.kaldi.model_file import KaldiModel, Mixtures, encode_model
 from kaldi_ev.model.voice import Voice
 from kaldi_ev.options import dashed, in_shell
 from kaldi_ev.pipeline.front_end import FrontEnd
 from kaldi_ev.tables.matrices import encode_matrix
 from kaldi_ev.util.arrays import Array, square
+from kaldi_ev.xform.fmllr_solver import identity
 
 log = logging.getLogger(__name__)
 _COPIED = "tree", "phones.txt", "final.occs"
@@ -36,16 +37,14 @@ def export(front: FrontEnd, model: KaldiModel, voice: Voice, cmvn: Array | None,
     pipeline, width = front.pipeline, front.width or (cmvn is not None and cmvn.shape[1] - 1)
     if not width:
         raise KaldiEvError(f"the width of the raw features of {front.folder} cannot be told; run kaldi-ev train on it")
-    transform = np.eye(voice.gmm.dim, voice.gmm.dim + 1) if voice.transform is None else voice.transform
-    splicing = dict(zip(("left-context", "right-context"), pipeline.contexts, strict=True))
-    normalising = {"norm-means": in_shell(pipeline.norm_means), "norm-vars": in_shell(pipeline.norm_vars)}
+    transform = identity(voice.gmm.dim) if voice.transform is None else voice.transform
     skipping = {"skip-dims": ":".join(map(str, pipeline.skip_dims))} if pipeline.skip_dims else {}
     files = {name: (front.folder / name).read_bytes() for name in _COPIED if (front.folder / name).is_file()}
     if (aligner := mfa.settings(front.folder)) and aligner.phones:
         files["phones.txt"] = aligner.kaldi_files()["phones.txt"]
     files["final.mdl"] = encode_model(model.transitions, Mixtures.of(voice.model()))
     files["final.mat"] = _matrix(transform @ square(pipeline.as_matrix(width)))
-    for name, options in (("splice_opts", splicing), ("cmvn_opts", normalising | skipping)):
+    for name, options in (("splice_opts", _splicing(pipeline)), ("cmvn_opts", _normalising(pipeline) | skipping)):
         files[name] = encode_lines([[f"--{key}={value}" for key, value in options.items()]])
 
     cmvn = front.probe.cmvn if cmvn is None and front.probe else cmvn
@@ -74,10 +73,9 @@ def _online_files(front: FrontEnd, model: KaldiModel, transform: Array, cmvn: Ar
     pitch_alone = unnormalised_as(cmvn, np.where(is_cepstrum, [[0.0], [cmvn[0, -1]]], cmvn))
     skipped = [dim for dim in pipeline.skip_dims if dim < extractor.spectral_dim]
     configs: dict[str, dict[str, object]] = {name: dict(options) for name, options in extractor.configs.items()}
-    configs["splice.conf"] = dict(zip(("left-context", "right-context"), pipeline.contexts, strict=True))
+    configs["splice.conf"] = _splicing(pipeline)
     configs["online_cmvn.conf"] = {
-        "norm-means": in_shell(pipeline.norm_means),
-        "norm-vars": in_shell(pipeline.norm_vars),
+        **_normalising(pipeline),
         "skip-dims": ":".join(map(str, skipped)),
         "global-frames": _MEAN_FRAMES,
     }
@@ -108,6 +106,14 @@ def _online_files(front: FrontEnd, model: KaldiModel, transform: Array, cmvn: Ar
         "global_cmvn.stats": b"\0B" + encode_matrix(cmvn),
         "fmllr.basis": _unused_basis(len(transform)),
     }
+
+
+def _splicing(pipeline: FeaturePipeline) -> dict[str, object]:
+    return dict(zip(("left-context", "right-context"), pipeline.contexts, strict=True))
+
+
+def _normalising(pipeline: FeaturePipeline) -> dict[str, object]:
+    return {"norm-means": in_shell(pipeline.norm_means), "norm-vars": in_shell(pipeline.norm_vars)}
 
 
 def _matrix(values: Array) -> bytes:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_ev import tuning
-from kaldi_ev.audio.extractor import FBANK, MFCC, Extractor
+from kaldi_ev.audio.extractor import FBANK, MFCC, Extractor, shown_options
 from kaldi_ev.errors import KaldiEvError
 from kaldi_ev.files.text import read_options
 from kaldi_ev.kaldi.data_dir import DataDir, DirFeatures
@@ -68,7 +68,7 @@ def _compare_options(data: Path, space: Path) -> None:
         for config in (path for path in (data / "conf" / MFCC, data / "conf" / FBANK) if path.is_file()):
             used, wanted = read_options(config), EvFile(space).features.get(config.name)
             if wanted is not None and used != wanted and not Extractor.are_alike(config.name, used, wanted):
-                shown = " ".join(f"--{name}={value}" for name, value in wanted.items()) or "Kaldi's defaults"
+                shown = shown_options(wanted)
                 log.warning("%s has other options than the features of training, which had: %s", config, shown)
 
 

@@ -90,6 +90,14 @@ def read_segments(folder: Path) -> dict[str, Segment]:
     return segments
 
 
+def by_recording(utterances: Iterable[str], segments: Mapping[str, Segment]) -> dict[str, list[str]]:
+    """The `utterances` of each recording. One that `segments` lacks is a recording of its own."""
+    grouped: dict[str, list[str]] = {}
+    for utt in utterances:
+        grouped.setdefault(segments.get(utt, Segment(utt)).recording, []).append(utt)
+    return grouped
+
+
 def raw_features(
     folder: Path, utterances: Iterable[str], reader: SoundReader, extractor: Extractor, trims: bool = False
 ) -> Iterator[tuple[str, Array | str]]:
